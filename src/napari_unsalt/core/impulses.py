@@ -1,0 +1,309 @@
+"""Salt and pepper: which values are impulses, and which pixels truly have those values.
+
+An impulse strikes whatever the surroundings, so its value turns up at the same rate even
+where the surroundings are far from it: that rate is its density. Any excess over that rate
+is true black or true saturation, and a logistic model of the surroundings, fitted to the
+plane itself, says where the excess lies.
+
+Pixels that have neither extreme value are called plain.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ._types import Array, Floats, Mask
+from .windows import RING, box_sum, shifted
+
+REACH = 8  # how far the model of the surroundings looks
+_SITES = 60_000
+_FAR = 3.5  # local standard deviations
+_LEAST_DENSITY = 2e-4
+_MOST_DENSITY = 0.975
+
+
+@dataclass(frozen=True)
+class Impulse:
+    """One impulse value of a plane."""
+
+    value: float  # on the plane's unit scale
+    density: float
+    weights: Floats | None = None  # of the surroundings; None if no pixel truly has the value
+
+
+def candidates(plane: Floats) -> tuple[float, float]:
+    """Return the values that pepper and salt would have: the outermost common ones."""
+    few = plane.ravel()[:: plane.size // _SITES | 1]
+    values, counts = np.unique(few[np.isfinite(few)], return_counts=True)
+    found = []
+    for side, extreme in ((1, np.nanmin(plane)), (-1, np.nanmax(plane))):
+        tally = counts[::side]
+        beside = np.maximum(np.append(tally[1:], 0), np.append(0, tally[:-1]))
+        beyond = np.cumsum(tally) - tally
+        spikes = (tally >= 8 + 6 * beside) & (beyond <= np.minimum(0.02 * few.size, 4 * tally))
+        common = len(tally) and tally[0] >= 8 and values[::side][0] == extreme
+        found.append(values[::side][spikes][0] if spikes.any() and not common else extreme)
+    if found[0] == found[1]:
+        found = [np.nanmin(plane), np.nanmax(plane)]
+    return float(found[0]), float(found[1])
+
+
+class _Surroundings:
+    """What lies around each pixel, the pixel itself left out."""
+
+    def __init__(self, plane: Floats, extremes: tuple[float, ...]) -> None:
+        self.plane = plane
+        self.plain = np.isfinite(plane)
+        for value in extremes:
+            self.plain &= plane != value
+        self.share = np.count_nonzero(self.plain) / plane.size
+        self.radius = 2 if self.share > 0.3 else 3 if self.share > 0.12 else 5
+        # Enough sites to judge by; an odd step does not keep to the even columns.
+        self.step = plane.size // _SITES | 1
+
+    def around(self, values: Array, radius: int) -> Array:
+        total: Array = box_sum(values, radius).ravel()[:: self.step] - self.at_sites(values)
+        return total
+
+    def at_sites(self, values: Array) -> Array:
+        return values.ravel()[:: self.step]
+
+    @cached_property
+    def count(self) -> Array:
+        return self.around(self.plain.view(np.uint8), self.radius)
+
+    @cached_property
+    def level(self) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation of the plain pixels."""
+        values, count = np.nan_to_num(self.plane) * self.plain, np.maximum(self.count, 1)
+        mean = self.around(values, self.radius) / count
+        variance = self.around(values * values, self.radius) / count - mean * mean
+        return mean, np.sqrt(np.maximum(variance, 0)) + 1e-3
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    density: float  # the lowest rate of the value in any kind of surroundings
+    far_hits: int  # how often it stands in surroundings that are far from it
+    far_rate: float
+    far_sites: int
+    has_excess: bool
+
+
+def _lowest(values: Array, share: float) -> Mask:
+    """Mark the sites in the lowest `share` of small whole `values`, ties included."""
+    reached = np.cumsum(np.bincount(values))
+    mask: Mask = values <= np.searchsorted(reached, max(share * len(values), 200))
+    return mask
+
+
+def _weigh(around: _Surroundings, value: float, other: float) -> _Evidence:
+    marked = around.plane == value
+    hit = around.at_sites(marked)
+    close = around.around(marked.view(np.uint8), 1)
+    wider = around.around(marked.view(np.uint8), around.radius)
+    mean, spread = around.level
+    distance = np.abs(mean - value)
+    # With no plain pixel about, as in text, the other extreme is the surroundings.
+    opposed = around.around((around.plane == other).view(np.uint8), around.radius)
+    far = np.where(around.count >= 3, distance > _FAR * spread, (opposed > wider) | (wider == 0))
+    alone = _lowest(close, 0.2)
+    kinds = [np.ones_like(far), alone, far & alone, far & _lowest(wider, 0.2)]
+    kinds += [_lowest(wider, 0.01), _lowest(wider, 0.001), _lowest(255 - around.count, 0.003)]
+    sites = np.array([np.count_nonzero(kind) for kind in kinds])
+    hits = np.array([np.count_nonzero(kind & hit) for kind in kinds])
+    best = np.argmin((hits + 3 * np.sqrt(hits) + 5) / np.maximum(sites, 1e-9))
+    density = max(hits[best], 0.5) / max(sites[best], 1)
+
+    def exceeds(kind: Mask) -> bool:
+        expected = density * np.count_nonzero(kind)
+        doubt = np.sqrt(expected * (1 - density) + expected**2 / max(hits[best], 1))
+        return bool(np.count_nonzero(kind & hit) > expected + 3 * doubt + 1)
+
+    risky = [kinds[0], around.count == 0, close >= 2, close >= 3, close >= 5, close >= 7]
+    risky += [_lowest(255 - wider, 0.002), distance < 0.03, distance < 0.1]
+    return _Evidence(
+        density, int(hits[2]), hits[2] / max(sites[2], 1), int(sites[2]), any(map(exceeds, risky))
+    )
+
+
+def _stands_out(around: _Surroundings, value: float) -> bool:
+    """Tell whether `value` is far commoner than the plain value next to it."""
+    gaps = np.abs(around.at_sites(around.plane)[around.at_sites(around.plain)] - value)
+    beside = np.count_nonzero(gaps == gaps.min()) if len(gaps) else 0
+    hits = np.count_nonzero(around.at_sites(around.plane) == value)
+    return bool(hits > 2 * beside + 3 * np.sqrt(beside))
+
+
+def _is_counts(around: _Surroundings, pepper: float) -> bool:
+    """Tell whether the plain values lie only a step or two above `pepper`."""
+    values = around.at_sites(around.plane)
+    values = values[values > pepper] - pepper
+    steps = np.abs(np.diff(values))
+    return not steps.any() or bool(np.median(steps[steps > 0]) > 0.3 * np.median(values))
+
+
+def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse, ...]:
+    """Find the impulses of a plane of unit range, with NaN at pixels to ignore.
+
+    `zero_based` says that its lowest value was 0 before scaling, as that of counts is.
+    With `assume`, the user has said that there are impulses, and less evidence will do.
+    """
+    values = candidates(plane)
+    common = max(np.count_nonzero(plane == value) for value in values)
+    if values[0] == values[1] or (not assume and common < max(4, _LEAST_DENSITY * plane.size)):
+        return ()
+    around = _Surroundings(plane, values)
+    pepper, salt = seen = _weigh(around, *values), _weigh(around, *values[::-1])
+    least_hits, least_rate = (1, 0.0) if assume else (4, _LEAST_DENSITY)
+    sure = [
+        e.far_hits >= least_hits
+        and e.far_rate >= least_rate
+        and e.far_sites >= 0.002 * min(plane.size, _SITES)
+        and e.density >= 0.3 * e.far_rate
+        for e in seen
+    ]
+    density = [pepper.density, salt.density]
+    if sum(density) > _MOST_DENSITY:  # the commoner value is the ground
+        ground = int(salt.density > pepper.density)
+        sure[ground], density[ground] = False, 0.0
+        if ground == 0 and zero_based and not assume and _is_counts(around, values[0]):
+            return ()
+    elif pepper.density > 0.25 and salt.density < pepper.density / 20:
+        sure[0] = sure[0] and not _is_counts(around, values[0])
+    # In an image as rough as noise nothing is far, but twin spikes are not of its making.
+    if (
+        not any(sure)
+        and min(density) > max(max(density) / 4, least_rate, 2 / plane.size)
+        and not any(e.has_excess for e in seen)
+        and all(_stands_out(around, value) for value in values)
+    ):
+        sure = [True, True]
+    if not any(sure):
+        return ()
+    for k in (0, 1):
+        if not sure[k]:  # it may yet be the other's twin
+            twin = seen[k].density * plane.size >= 1 and _stands_out(around, values[k])
+            twin = twin and seen[k].far_rate >= min(density) / 3 or not seen[k].far_sites
+            density[k] = min(density) if twin else 0.0
+    found = [Impulse(value, share) for value, share in zip(values, density, strict=True)]
+    return tuple(
+        replace(impulse, weights=_fit_surroundings(plane, impulse, found[1 - k]))
+        if impulse.density and (seen[k].has_excess or not sure[k])
+        else impulse
+        for k, impulse in enumerate(found)
+    )
+
+
+def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> Floats:
+    """Describe the surroundings of the flat indices `sites`; shape ``(features, sites)``."""
+    padded = np.pad(plane, 2, "reflect")
+    same = (padded == impulse.value).view(np.uint8)
+    opposite = (padded == other.value).view(np.uint8)
+    plain = np.isfinite(padded).view(np.uint8) - same - opposite
+    rows, cols = np.divmod(sites, plane.shape[1])
+    centres = (rows + 2) * padded.shape[1] + cols + 2
+    clean = 1 - impulse.density - other.density
+
+    def total(values: Array, steps: list[tuple[int, int]]) -> Array:
+        result: Array = np.add.reduce([shifted(values, 2, *s) for s in steps], dtype=values.dtype)
+        return result.take(sites)
+
+    def ringed(values: Array, radius: int) -> Floats:
+        result: Floats = (box_sum(values, radius) - values).take(centres).astype(np.float32)
+        return result
+
+    sides, corners = [s for s in RING if 0 in s], [s for s in RING if 0 not in s]
+    near = [[total(v, sides), total(v, corners), ringed(v, 2)] for v in (same, plain)]
+    features = [(n - size * impulse.density) / size for n, size in zip(near[0], (4, 4, 24), strict=True)]
+    features += [n / size for n, size in zip(near[1], (4, 4, 24), strict=True)]
+    # Where it is dense, the mere absence of plain pixels is the best sign.
+    counts = [near[1][2], ringed(plain, 4), ringed(plain, REACH - 1)]
+    for count, size in zip(counts, (24, 80, 224), strict=True):
+        features.append(np.log((count + 0.5) / (clean * size + 0.5)))
+    for radius, size in ((4, 80), (REACH - 1, 224)):
+        features.append((ringed(same, radius) / size - impulse.density) / max(clean, 0.1))
+    # Lines: the value on both sides, or twice in a row on one.
+    shift = {s: shifted(same, 2, *s) for s in RING}
+    across = sum(shift[dy, dx] & shift[-dy, -dx] for dy, dx in RING[:4])
+    runs = sum(shift[dy, dx] & shifted(same, 2, 2 * dy, 2 * dx) for dy, dx in RING)
+    features += [np.take(across, sites) > 0, np.minimum(np.take(runs, sites), 2) / 2]
+    # How near the plain pixels come to the value: the nearest, and on average.
+    gap = np.abs(np.nan_to_num(padded) - np.float32(impulse.value)) * plain
+    mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
+    mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
+    gap += 2 * (1 - plain)
+    least = np.minimum.reduce([shifted(gap, 2, *s) for s in RING]).take(sites)
+    features += [np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))]
+    return np.array([np.ones(len(sites)), *features], np.float32)
+
+
+def _prior(clean: float) -> Floats:
+    """Return the weights to lean on where the plane has few examples, in `_features` order."""
+    counts = [8 * clean, 3 * clean, 2 * clean, -2, -1, 0, -0.5, -0.5, -0.5 * (1 - clean), 0.5, 1]
+    return np.array([-5, *counts, 3 * clean**2, 2 * clean**2, -0.7, -0.7])
+
+
+def _chance(weights: Floats, features: Floats) -> Floats:
+    logit = np.einsum("f,fn->n", weights.astype(np.float32), features)
+    chance: Floats = 1 / (1 + np.exp(-np.clip(logit, -30, 15)))
+    return chance
+
+
+def _fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats:
+    """Fit the chance that a pixel truly has the value, by Fisher scoring."""
+    marked = plane == impulse.value
+    clean = 1 - impulse.density - other.density
+    # Most is learnt where the value is neither rare nor the rule, so look most there.
+    level = box_sum(marked.view(np.uint8), 2).ravel().astype(np.intp) * 2 + marked.ravel()
+    step = np.bincount(level, minlength=52) // 700 + 1
+    order = np.argsort(level.astype(np.uint8), kind="stable")
+    ends = np.cumsum(np.bincount(level, minlength=52))
+    sites = np.concatenate([g[::s] for g, s in zip(np.split(order, ends[:-1]), step, strict=True)])
+    sites = sites[np.isfinite(plane.take(sites))]
+    stands_for = step[level[sites]].astype(np.float32)
+    features, hit = _features(plane, impulse, other, sites), marked.take(sites)
+
+    prior = _prior(clean)
+    stiffness = np.append(0.1, np.full(len(prior) - 1, 0.5))
+    weights = prior
+
+    def cost(weights: Floats) -> float:
+        rate = np.clip(impulse.density + clean * _chance(weights, features), 1e-7, 1 - 1e-6)
+        fit = -(stands_for * np.log(np.where(hit, rate, 1 - rate))).sum(dtype=np.float64)
+        return float(fit + (stiffness * (weights - prior) ** 2).sum() / 2)
+
+    best = cost(weights)
+    for _ in range(15):
+        chance = _chance(weights, features)
+        rate = np.clip(impulse.density + clean * chance, 1e-7, 1 - 1e-6)
+        slope = clean * chance * (1 - chance)
+        gain = stands_for * slope / (rate * (1 - rate))
+        gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (weights - prior)
+        fisher = np.einsum("fn,gn->fg", features * (gain * slope), features) + np.diag(stiffness)
+        move = np.linalg.solve(fisher, gradient)
+        for length in 0.5 ** np.arange(8):
+            if (trial := cost(weights + length * move)) < best:
+                break
+        gained, best = best - trial, min(best, trial)
+        if gained > 0:
+            weights = weights + length * move
+        if gained < 0.5:
+            break
+    return weights
+
+
+def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
+    """Mark the pixels that are likelier to be impulses than to be true."""
+    found = np.zeros(plane.shape, bool)
+    for impulse, other in zip(impulses, impulses[::-1], strict=True):
+        if not impulse.density:
+            continue
+        marked = plane == impulse.value
+        if impulse.weights is not None:
+            sites = np.flatnonzero(marked)
+            chance = _chance(impulse.weights, _features(plane, impulse, other, sites))
+            marked.put(sites, chance * (1 - other.density) < (1 - chance) * impulse.density)
+        found |= marked
+    return found

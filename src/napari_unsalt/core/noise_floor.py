@@ -1,0 +1,89 @@
+"""The shot and read noise of a plane, fitted from the plane itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._types import Floats
+from .windows import ring_max
+
+_SITES = 12_000
+_BINS = np.array([0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.93, 0.97, 0.99, 1])
+_MAD_TO_SIGMA = 1.4826
+# In Gaussian noise, 4 % of the pixels top all their neighbours by 0.63 sigma.
+_TAIL_SHARE, _TAIL_SIGMAS = 0.04, 0.63
+
+
+class NoiseFloor(NamedTuple):
+    """``variance = read + shot * (level - dark)``, for levels above `dark`."""
+
+    read: float
+    shot: float
+    dark: float
+
+    def sigma(self, level: Floats) -> Floats:
+        """Return the standard deviation at each `level`."""
+        result: Floats = np.sqrt(self.read + self.shot * np.maximum(level - self.dark, 0))
+        return result
+
+
+def fit_noise_floor(plane: Floats, zero_based: bool) -> NoiseFloor:
+    """Fit a plane of about unit range, at least 3 x 3, with NaN at pixels to ignore.
+
+    `zero_based` says that its lowest value was 0 before scaling, as that of counts is.
+    """
+    top, bottom = ring_max(plane), -ring_max(-plane)
+    peaks = plane > top
+    gaps = plane[peaks] - top[peaks]
+    dips = (bottom - plane)[plane < bottom]
+    quantum = _quantum(gaps) if zero_based or len(dips) > len(gaps) / 10 else 0.0
+    least = max(quantum, 1e-6)  # so that the rounding of float32 cannot pass for an outlier
+    floor = _regress(plane, least / 2)
+    floor = floor._replace(read=max(floor.read, least**2))
+
+    # Counts and grain have longer tails than their median suggests.
+    rank = int(_TAIL_SHARE * np.count_nonzero(np.isfinite(top))) + 4
+    if len(gaps) <= rank:
+        return floor
+    tail = np.partition(gaps / floor.sigma(top[peaks]), -rank)[-rank]
+    excess = max(float(tail) / _TAIL_SIGMAS, 1) ** 2
+    return NoiseFloor(floor.read * excess, floor.shot * excess, floor.dark)
+
+
+def _quantum(gaps: Floats) -> float:
+    """Return the height that many lone peaks share (one count, one grey level), or 0."""
+    if len(gaps) < 20:
+        return 0.0
+    height = float(np.quantile(gaps, 0.3, method="lower"))
+    return height if np.mean(np.abs(gaps - height) < 0.13 * height) > 0.25 else 0.0
+
+
+def _regress(plane: Floats, least: float) -> NoiseFloor:
+    """Fit the variance of the finest detail against the level, robustly."""
+    step = max(int(np.sqrt(plane.size / _SITES)), 1)
+    patches = np.lib.stride_tricks.sliding_window_view(plane, (3, 3))[::step, ::step]
+    patches = patches.reshape(-1, 9)
+    ordered = np.sort(patches, axis=1)
+    # Flat patches are clipped or saturated, and NaN sorts last.
+    usable = ordered[:, 0] < ordered[:, 8]
+    if np.count_nonzero(usable) <= 0.3 * np.count_nonzero(np.isfinite(ordered[:, 8])):
+        return NoiseFloor(0.0, 0.0, 0.0)
+    ridge = np.outer([1, -2, 1], [1, -2, 1]).ravel().astype(np.float32) / 6
+    detail = np.abs(np.einsum("np,p->n", patches[usable], ridge))
+    order = np.argsort(ordered[usable, 4], kind="stable")
+    level, detail = ordered[usable, 4][order], detail[order]
+    edges = (_BINS * len(level)).astype(int)
+    bins = [(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True) if b - a >= 30]
+    bins = bins if len(bins) > 3 else [(0, len(level))]
+    levels = np.array([level[(a + b) // 2] for a, b in bins], np.float64)
+    sigmas = np.array([_MAD_TO_SIGMA * np.median(detail[a:b]) for a, b in bins], np.float64)
+    weights = np.sqrt([b - a for a, b in bins])
+    # Try each level at which shot noise overtakes read noise, and each bin as the anchor.
+    knees = np.geomspace(1e2, 1e-6, 65)[:, None]
+    offsets = 2 * np.log(np.maximum(sigmas, least)) - np.log1p((levels - levels[0]) / knees)
+    misfit = offsets[:, None, :] - offsets[:, :, None]
+    # Structure only ever adds to the detail, so a bin above the line counts for less.
+    loss = (np.where(misfit > 0, 0.5 * misfit, -misfit) * weights).sum(axis=2)
+    knee, anchor = np.unravel_index(np.argmin(np.round(loss, 2)), loss.shape)
+    read = float(np.exp(offsets[knee, anchor]))
+    return NoiseFloor(read, read / float(knees[knee, 0]), float(levels[0]))

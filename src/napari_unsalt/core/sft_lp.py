@@ -1,0 +1,86 @@
+"""The paper's two-part model, solved by ADMM.
+
+    minimise  a0 |M (C + T - G)|^p0  +  a1 |D C|^p1  +  a2 |D T|^p2
+
+Chen et al., "Salt and pepper noise removal method based on stationary Framelet transform
+with non-convex sparsity regularization".
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ._types import Floats
+from .framelet import analyse, synthesise
+from .shrinkage import shrink
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The paper's parameters, for an image on a 0..255 scale."""
+
+    a0: float
+    a1: float
+    a2: float
+    l0: float
+    l1: float
+    l2: float
+    p0: float
+    p1: float
+    p2: float
+    gamma: float
+    max_iter: int
+    tol: float
+
+
+class Parts(NamedTuple):
+    """The solver's state after a round."""
+
+    cartoon: Floats
+    texture: Floats
+
+
+def solve_part(weight: Floats, data: Floats, penalty: float, prior: Floats) -> Floats:
+    """Solve ``(weight + penalty D^T D) x = weight data + penalty prior``.
+
+    The frame is tight, so the system is diagonal and needs no conjugate gradients.
+    """
+    return (weight * data + penalty * prior) / (weight + penalty)
+
+
+def iterate(
+    G: Floats,
+    M: Floats,
+    k: Parameters,
+    *,
+    D: Callable[[Floats], Floats] = analyse,
+    Dt: Callable[[Floats], Floats] = synthesise,
+    split: bool = True,
+) -> Iterator[Parts]:
+    """Yield the two parts after each round, until they settle.
+
+    `G` is the image with a first guess in its noisy pixels, and `M` is 1 on trusted
+    pixels and 0 elsewhere. `D` and `Dt` may be any tight frame and its adjoint.
+    With ``split=False`` the texture stays zero.
+    """
+    C, T = G, np.zeros_like(G)
+    weight = k.l0 * M
+    rules = (k.a0 / k.l0, k.p0), (k.a1 / k.l1, k.p1), (k.a2 / k.l2, k.p2)
+    Q = [np.zeros_like(G), shrink(D(C), *rules[1]), D(T)]
+    U = [np.zeros_like(q) for q in Q]
+    for _ in range(k.max_iter):
+        before = C + T
+        data = G + Q[0] - U[0]
+        C = solve_part(weight, data - T, k.l1, Dt(Q[1] - U[1]))
+        if split:
+            T = solve_part(weight, data - C, k.l2, Dt(Q[2] - U[2]))
+        for i, R in enumerate((M * (C + T - G), D(C), D(T))):
+            Q[i] = shrink(R + U[i], *rules[i])
+            R -= Q[i]
+            R *= k.gamma
+            U[i] += R
+        yield Parts(C, T)
+        if np.square(C + T - before).sum() < k.tol**2 * np.square(before).sum():
+            return

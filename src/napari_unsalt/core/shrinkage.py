@@ -1,0 +1,18 @@
+"""p-shrinkage, the thresholding rule for an Lp penalty."""
+
+import numpy as np
+
+from ._types import Floats
+
+
+def shrink(x: Floats, threshold: float, p: float) -> Floats:
+    """Return ``sign(x) max(|x| - t^(2-p) |x|^(p-1), 0)``; the soft threshold at p = 1."""
+    if threshold == 0:
+        return x.copy()
+    # The same, as x (1 - (t / max(|x|, t))^(2-p)), which needs no case for x = 0.
+    factor: Floats = np.maximum(np.abs(x), threshold)
+    np.divide(threshold, factor, out=factor)
+    np.power(factor, 2 - p, out=factor)
+    np.subtract(1, factor, out=factor)
+    factor *= x
+    return factor

@@ -1,0 +1,54 @@
+"""The cartoon of an image, by the rolling guidance filter (Zhang et al., ECCV 2014).
+
+A blur removes whatever is smaller than the scale. Joint bilateral filters, each guided by
+the last result, then bring back the edges of what the blur left, and nothing else.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from ._types import Floats
+
+_ROUNDS = 4
+
+
+def reach(scale: float) -> int:
+    """Return how far a pixel has a say in the cartoon, for the overlap of tiles."""
+    return 4 * _radius(scale)
+
+
+def _radius(scale: float) -> int:
+    return int(2 * scale + 0.5)
+
+
+def edge_contrast(image: Floats, scale: float) -> float:
+    """Return the least step that counts as an edge: a little more than the texture."""
+    detail = np.square(image - ndimage.gaussian_filter(image, scale))
+    typical, strong = np.quantile(ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9])
+    return max(1.5 * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
+
+
+def cartoon(image: Floats, scale: float, contrast: float) -> Floats:
+    """Return the piecewise smooth part of `image`; `scale` is in pixels."""
+    guide: Floats = ndimage.gaussian_filter(image, scale)
+    for number in range(_ROUNDS):
+        smooth, guide = image, guide / (contrast * 2**0.5)
+        for axis in (0, 1) if number % 2 else (1, 0):
+            smooth = _bilateral(smooth.swapaxes(0, axis), guide.swapaxes(0, axis), scale)
+            smooth = smooth.swapaxes(0, axis)
+        guide = smooth
+    return guide
+
+
+def _bilateral(image: Floats, guide: Floats, scale: float) -> Floats:
+    """Average down the rows, among pixels that are alike in `guide`."""
+    image, guide = np.ascontiguousarray(image), np.ascontiguousarray(guide)
+    total, weights = image.copy(), np.ones_like(image)
+    for step in range(1, min(_radius(scale), len(image) - 1) + 1):
+        exponent = np.square(guide[step:] - guide[:-step]) + step**2 / (2 * scale**2)
+        weight = np.exp(-np.minimum(exponent, 50))
+        total[step:] += weight * image[:-step]
+        total[:-step] += weight * image[step:]
+        weights[step:] += weight
+        weights[:-step] += weight
+    return total / weights

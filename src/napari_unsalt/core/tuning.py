@@ -1,0 +1,143 @@
+"""Choosing the fill's settings from the image: hide trusted pixels, and see what finds them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._types import Floats, Mask
+from .blend import Blend, fit_blend
+from .fill import SOFT, Estimates, Recipe, estimate, refined
+from .likeness import correlation, whitening
+
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+CELL = 64
+_CELLS = 16
+_SEAM = 3  # pixels this near a cell's border are not scored
+_MOST_COMPANIONS = 4
+_LEAST_LIKENESS = 0.4
+_LEAST_GAIN = 0.9  # other planes must cut the squared error to this share, or they go unused
+_WORTH_RUNNING = 0.995
+_PRIOR = np.array([0.85, 0.1, 0.05, 0.0])
+_JOINT_PRIOR = np.array([0.3, 0.0, 0.0, 0.0, 0.6, 0.1])
+_REFINEMENT_PRIOR = np.array([0.3, 0.7])
+
+
+def hide(missing: Mask, share: float, seed: int = 0) -> Mask:
+    """Choose about `share` of the trusted pixels to hide, in the likeness of `missing`.
+
+    `missing` is ``(K, H, W)``. The choice is made for plane 0; the other planes are hidden
+    too as far as their noise coincides with its noise.
+    """
+    rng = np.random.default_rng(seed + 20_000_003)  # not a seed that trial noise is made with
+    height, width = missing.shape[1:]
+    rows, cols = np.divmod(np.flatnonzero(missing[0]), width)
+    if 0 < len(rows) < share * height * width / 2:
+        # Few enough to copy elsewhere as they are, clusters and dead columns included.
+        copies = int(share * height * width / len(rows))
+        dy, dx = rng.integers(0, [[height], [width]], (2, copies))[..., None]
+        hidden = np.zeros_like(missing)
+        hidden[:, (rows + dy) % height, (cols + dx) % width] = missing[:, None, rows, cols]
+    else:
+        hidden = np.zeros_like(missing)
+        draw = rng.random((height, width), np.float32)
+        hidden[0] = draw < share
+        for k in range(1, len(missing) if len(rows) else 0):
+            chance = missing[k].mean()
+            excess = (missing[k, rows, cols].mean() - chance) / (1 - chance + 1e-9)
+            hidden[k] = draw < share * excess
+    hidden &= ~missing[0]
+    return hidden
+
+
+def pieces(planes: Floats, missing: Mask) -> list[tuple[Floats, Mask, Mask]]:
+    """Cut a large sample down to two mosaics of cells: values, missing, and where to score.
+
+    Busy cells are the likelier to be taken, since that is where the error lies.
+    """
+    count, height, width = planes.shape
+    rows, cols = height // CELL, width // CELL
+    if rows * cols <= _CELLS:
+        return [(planes, missing, np.ones((height, width), bool))]
+
+    def cells(array: Any) -> Any:
+        return array[:, : rows * CELL, : cols * CELL].reshape(count, rows, CELL, cols, CELL)
+
+    x, lost = cells(planes), cells(missing)
+    seen = np.maximum((~lost[0, :, ::4]).sum(axis=(1, 3)), 1)
+    mean, square = (np.sum(v, axis=(1, 3)) / seen for v in (x[0, :, ::4], x[0, :, ::4] ** 2))
+    spread = np.sqrt(np.maximum(square - mean**2, 0)).ravel()
+    spread = np.round(4 * spread / (spread.mean() + 1e-9)) + 1  # coarse, so rounding cannot tip it
+    order = np.argsort(spread, kind="stable")
+    reach = np.cumsum(spread[order]) / spread.sum()
+    i, j = np.divmod(order[np.searchsorted(reach, (np.arange(_CELLS) + 0.5) / _CELLS)], cols)
+
+    def mosaic(array: Any, half: int) -> Any:
+        taken = array[:, i[half::2], :, j[half::2]].reshape(2, -1, count, CELL, CELL)
+        return taken.transpose(2, 0, 3, 1, 4).reshape(count, 2 * CELL, -1)
+
+    scored = np.tile(np.pad(np.ones((CELL - 2 * _SEAM,) * 2, bool), _SEAM), (2, _CELLS // 4))
+    return [(mosaic(x, half), mosaic(lost, half), scored) for half in range(2)]
+
+
+def likeness_to(own: Floats, own_missing: Mask, other: Floats, other_missing: Mask) -> float:
+    """Return how far `other` could help to fill `own`: 0 for not at all, up to 1."""
+    helped = np.count_nonzero(own_missing & ~other_missing)
+    if helped <= 0.02 * np.count_nonzero(own_missing):
+        return 0.0  # the same defects in both
+    pair = np.stack([own, other]), np.stack([own_missing, other_missing])
+    likeness = abs(float(correlation(*pair)[0, 1]))
+    return likeness if likeness >= _LEAST_LIKENESS else 0.0
+
+
+def best_companions(likeness: list[float]) -> list[int]:
+    """Return the indices of the few most helpful planes, best first."""
+    order = np.argsort(-np.round(likeness, 3), kind="stable")[:_MOST_COMPANIONS]
+    return [int(k) for k in order if likeness[k] > 0]
+
+
+def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> Recipe:
+    """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help."""
+    count = len(planes)
+    whiten = whitening(correlation(planes, missing)) if count > 1 else np.eye(1)
+    prior = _JOINT_PRIOR if count > 1 else _PRIOR
+    share = 0.05 + 0.1 * np.count_nonzero(missing[0]) / missing[0].size
+
+    def trial(piece: tuple[int, tuple[Floats, Mask, Mask]]) -> tuple[Estimates, Mask, Mask, Floats]:
+        seed, (x, lost, scored) = piece
+        hidden = hide(lost, share, seed)
+        lost = lost | hidden
+        found = estimate(x * ~lost, lost, whiten, [True] * len(prior))
+        test = (hidden[0] & scored).take(found.sites)
+        return found, lost, test, x.take(found.sites[test])
+
+    found, lost, tests, truths = zip(*mapper(trial, enumerate(pieces(planes, missing))), strict=True)
+    truth = np.concatenate(truths)
+
+    def fit(found: Iterable[Estimates], start: Floats) -> tuple[Blend, float]:
+        pairs = list(zip(found, tests, strict=True))
+        values = np.hstack([f.values[: len(start), test] for f, test in pairs])
+        contrast = np.hstack([f.contrast[test] for f, test in pairs])
+
+        def without(unused: list[int]) -> tuple[Blend, float]:
+            kept = np.delete(np.arange(len(start)), unused)
+            blend = fit_blend(values[kept], contrast, truth, start[kept] / start[kept].sum())
+            weights = np.zeros((2, len(start)), np.float32)
+            weights[:, kept] = blend.weights
+            blend = replace(blend, weights=weights)
+            return blend, float(np.square(blend(values, contrast) - truth).sum())
+
+        full = without([])
+        lean = without([SOFT]) if len(start) > 2 else full
+        return lean if full[1] > _WORTH_RUNNING * lean[1] else full
+
+    blend, error = fit(found, prior)
+    if count > 1 and error >= _LEAST_GAIN * fit(found, _PRIOR)[1]:
+        return tune(planes[:1], missing[:1], refine, mapper)
+    recipe = Recipe(whiten, blend)
+    if not refine:
+        return recipe
+    better = mapper(lambda pair: refined(pair[0], pair[1], recipe), zip(found, lost, strict=True))
+    return replace(recipe, refinement=fit(better, _REFINEMENT_PRIOR)[0])
