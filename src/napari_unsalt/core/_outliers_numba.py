@@ -9,12 +9,16 @@ from ._types import Array, Floats
 
 MARGIN = 8  # the padding that `score` needs
 LARGEST = 4
-PP = np.array([1.0, 2.2, 1.0, .3, .5, .2, .05, 4, 4.5])
+# How steeply a real spot may go on rising from its flanks, against their own slope: across
+# one pixel, and across more or at the border.
+_STEEP, _STEEPER = 1.1, 2.45
+_ROUGHNESS = 0.7  # the share of the local grain's variance that counts against a peak
+_SIZE_PENALTY = 0.02
 
 
 @kernel
 def score(
-    x: Floats, sign: Any, read: Any, shot: Any, dark: Any, least: Any, inside: Array, out: Floats, P
+    x: Floats, sign: Any, read: Any, shot: Any, dark: Any, least: Any, inside: Array, out: Floats
 ) -> None:
     """Write to `out` how many sigmas each cluster stands out by, where that tops `least`.
 
@@ -47,12 +51,11 @@ def score(
                 variance = read + shot * max(sign * top - dark, 0)
                 if weakest - top > least * np.sqrt(variance):
                     rough = _roughness(flat, width, cluster[0], cluster, size) ** 2
-                    variance = max(variance, P[3] * rough)
-                    z = (weakest - top) / np.sqrt(variance + P[5] * rough)
+                    z = (weakest - top) / np.sqrt(variance + 0.02 * rough)
                     for m in range(size):
-                        excess = _excess(flat, real, width, sign, cluster, size, m, P)
-                        z = min(z, P[2] * excess / np.sqrt(variance + P[4] * rough))
-                    z /= 1 + P[6] * (size - 1)
+                        excess = _excess(flat, real, width, sign, cluster, size, m)
+                        z = min(z, excess / np.sqrt(variance + _ROUGHNESS * rough))
+                    z /= 1 + _SIZE_PENALTY * (size - 1)
                     for m in range(size):
                         scores[cluster[m]] = max(scores[cluster[m]], z)
                 if cluster[size] < 0:
@@ -116,7 +119,7 @@ def _grow(x: Floats, real: Array, width: int, sign: Any, cluster: Array, size: i
 
 @kernel
 def _excess(
-    x: Floats, real: Array, width: int, sign: Any, cluster: Array, size: int, member: int, P
+    x: Floats, real: Array, width: int, sign: Any, cluster: Array, size: int, member: int
 ) -> Any:
     """Return how far a member tops the peak of the narrowest spot that its flanks allow."""
     here = cluster[member]
@@ -127,7 +130,7 @@ def _excess(
             before -= step
         while _holds(cluster, size, after):
             after += step
-        steep = P[0] if after - before == 2 * step else P[1]
+        steep = _STEEP if after - before == 2 * step else _STEEPER
         flank, rise, sides = 0.0, 0.0, 0
         for at, outer in ((before, before - step), (after, after + step)):
             if not np.isnan(x[at]):
@@ -136,7 +139,7 @@ def _excess(
                 if not np.isnan(x[outer]):
                     rise += sign * (x[at] - x[outer])
         if sides:
-            steep = steep if sides == 2 else P[1]
+            steep = steep if sides == 2 else _STEEPER
             excess = min(excess, sign * x[here] - (flank + steep * max(rise, 0)) / sides)
     return excess if excess < np.inf else 0.0
 

@@ -1,0 +1,89 @@
+"""Checks of the arrays that users give us."""
+
+from typing import Any
+
+import numpy as np
+
+from ._layout import Layout
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell whether `array` is read piece by piece, as dask and Zarr arrays are."""
+    return hasattr(array, "chunks") and not isinstance(array, np.ndarray)
+
+
+def _as_array(value: Any, what: str) -> Any:
+    if type(value).__module__.startswith("zarr.") and not hasattr(value, "shape"):
+        value = _open_zarr(value)
+    elif type(value).__module__.startswith("xarray."):
+        value = value.data
+    if is_lazy(value):
+        if not all(isinstance(n, int | np.integer) for n in value.shape):
+            raise ValueError(f"The {what} has an unknown shape. Call compute_chunk_sizes() first.")
+        return value
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"The {what} is not a regular array: {error}") from error
+
+
+def _open_zarr(store: Any) -> Any:
+    import zarr
+
+    node: Any = store if isinstance(store, zarr.Group) else zarr.open(store, mode="r")
+    if isinstance(node, zarr.Array):
+        return node
+    try:
+        return node[node.attrs.get("ome", node.attrs)["multiscales"][0]["datasets"][0]["path"]]
+    except (KeyError, IndexError, TypeError):
+        raise ValueError("The Zarr group is not an image. Give one of its arrays.") from None
+
+
+def check_kind(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse a shape or a dtype that no image can have."""
+    if dtype.kind == "b":
+        raise TypeError("The image is boolean, so it has no noise to find. Give an intensity image.")
+    if dtype.kind == "c":
+        raise TypeError("The image is complex. Give its magnitude, or its real or imaginary part.")
+    if dtype.kind not in "iuf":
+        raise TypeError(f"The image holds {dtype}, not numbers. Give an array of integers or floats.")
+    if len(shape) < 2:
+        raise ValueError(f"The image has shape {shape}. It needs at least two axes (2-D).")
+    if 0 in shape:
+        raise ValueError(f"The image is empty: its shape is {shape}. Give one with pixels in it.")
+
+
+def checked_image(image: Any) -> Any:
+    """Return `image` as a NumPy array, or as it is if it is lazy."""
+    image = _as_array(image, "image")
+    check_kind(tuple(image.shape), np.dtype(image.dtype))
+    return image
+
+
+def checked_mask(mask: Any, layout: Layout) -> Any:
+    """Return `mask` spread over the image's shape, uncopied; nonzero is noisy."""
+    if mask is None:
+        return None
+    mask = _as_array(mask, "mask")
+    if np.dtype(mask.dtype).kind not in "biuf":
+        raise TypeError(f"The mask holds {mask.dtype}. Give booleans, True where noisy.")
+    if is_lazy(mask):
+        import dask.array as da
+
+        mask = da.asarray(mask)
+    every = list(range(len(layout.shape)))
+    colour = [axis for axis in every if axis in layout.linked or axis > max(layout.plane_axes)]
+    grey = [axis for axis in every if axis not in colour]
+    # The mask's axes are the image's last ones, without the channels or with them.
+    for axes in (grey[-mask.ndim :], every[-mask.ndim :]):
+        sizes = dict(zip(axes, mask.shape, strict=False))
+        if (
+            len(axes) == mask.ndim
+            and all(sizes.get(axis) == layout.shape[axis] for axis in layout.plane_axes)
+            and all(size in (1, layout.shape[axis]) for axis, size in sizes.items())
+        ):
+            return np.broadcast_to(mask.reshape([sizes.get(a, 1) for a in every]), layout.shape)
+    raise ValueError(
+        f"The mask has shape {mask.shape}, and the image {layout.shape}. Give a mask of the "
+        f"image's shape, or of one plane's: {layout.plane_shape}."
+    )

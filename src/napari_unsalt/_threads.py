@@ -1,0 +1,74 @@
+"""One pool of threads for all runs, and the progress of a run."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+
+
+def thread_count() -> int:
+    """Return ``UNSALT_THREADS``, or else the number of cores that we may use."""
+    if asked := os.environ.get("UNSALT_THREADS"):
+        if not asked.isdecimal() or int(asked) < 1:
+            raise ValueError(f"UNSALT_THREADS is {asked!r}. Set it to 1 or more, or unset it.")
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process needs its own
+    return ThreadPoolExecutor(size, "unsalt")
+
+
+def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
+    """Apply `function` on this thread and on any that are idle, so that calls may nest."""
+    todo = list(enumerate(items))[::-1]
+    results: list[Any] = [None] * len(todo)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = todo.pop()
+                except IndexError:
+                    return
+                results[number] = function(item)
+        finally:
+            todo.clear()  # after a failure, start nothing more
+
+    helpers, spare = [], thread_count() - 1
+    with suppress(RuntimeError):  # the interpreter is shutting down
+        for _ in range(min(spare, len(todo) - 1)):
+            helpers.append(_pool(spare, os.getpid()).submit(work))
+    try:
+        work()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results
+
+
+def no_tick(pixels: float) -> None:
+    """Stand in for a `Progress` that nobody follows."""
+
+
+class Progress:
+    """Adds up the pixels done on any thread, and reports their share of `total`."""
+
+    def __init__(self, report: Callable[[float], object] | None, total: float) -> None:
+        self._report, self._total, self._done = report, total, 0.0
+        self._lock = threading.Lock()
+
+    def __call__(self, pixels: float) -> None:
+        """Count `pixels` as done. Zero only gives the listener its chance to cancel."""
+        if self._report is not None:
+            with self._lock:
+                self._done += pixels
+                self._report(min(self._done / self._total, 1.0))

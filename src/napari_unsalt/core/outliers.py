@@ -1,0 +1,80 @@
+"""Hot and dead pixels: how far each stands out, and how far is too far for this plane.
+
+Noise and fine structure give scores that thin out steadily. Hot pixels lie beyond that
+tail, so the threshold climbs until what is above it far outnumbers what is just below.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._outliers_numba import MARGIN, score
+from ._types import Floats, Mask
+from .noise_floor import NoiseFloor, fit_noise_floor
+
+REACH = 2 * MARGIN  # how far a pixel has a say, for the overlap of tiles
+_LOWEST, _HIGHEST = 3.8, 30.0  # thresholds, in sigmas
+_HIGHEST_IF_EXPECTED = 5.5
+_BAND = 1.25  # "just below" reaches down by this factor
+_OUTNUMBER = 3.4
+_SIGNS = 1, -1
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """What was fitted to a plane: its noise, and the bright and the dark threshold."""
+
+    floor: NoiseFloor
+    thresholds: tuple[float, ...]
+
+
+def _scores(plane: Floats, floor: NoiseFloor, least: tuple[float, ...]) -> list[Floats]:
+    padded = np.pad(plane, MARGIN, constant_values=np.nan)
+    inside = np.pad(np.ones(plane.shape, bool), MARGIN)
+    scores = []
+    for sign, limit in zip(_SIGNS, least, strict=True):
+        out = np.zeros_like(padded)
+        score(padded, *np.array([sign, *floor, limit], np.float32), inside, out)
+        scores.append(out[MARGIN:-MARGIN, MARGIN:-MARGIN])
+    return scores
+
+
+def _climb(scores: Floats, highest: float) -> float:
+    threshold = _LOWEST
+    while threshold < highest:
+        above = np.count_nonzero(scores > threshold)
+        below = np.count_nonzero(scores > threshold / _BAND) - above
+        if above >= _OUTNUMBER * below:
+            # With no outlier in a sample, leave room for the longer tail of the whole plane.
+            return threshold if above else min(threshold * _BAND, highest)
+        threshold *= _BAND**0.5
+    return highest
+
+
+def fit_outliers(
+    plane: Floats, zero_based: bool, assume: bool, sensitivity: float
+) -> tuple[Outliers, Mask]:
+    """Fit a plane of about unit range with NaN at pixels to ignore, and mark its outliers.
+
+    `zero_based` says that its lowest value was 0 before scaling, as that of counts is.
+    With `assume`, the user has said that there are outliers.
+    """
+    floor = fit_noise_floor(plane, zero_based)
+    # Sparse counts have a long tail, in which a few hot pixels would go unseen.
+    sparse = zero_based and np.count_nonzero(plane == 0) > 0.25 * plane.size
+    least = _LOWEST / max(_BAND, sensitivity)
+    found, thresholds = np.zeros(plane.shape, bool), []
+    for sign, scores in zip(_SIGNS, _scores(plane, floor, (least, least)), strict=True):
+        expected = sign > 0 and (assume or sparse)
+        climbed = _climb(scores[scores > 0], _HIGHEST_IF_EXPECTED if expected else _HIGHEST)
+        caution = (climbed / _LOWEST) ** (1 / max(sensitivity, 1) ** 2)
+        thresholds.append(_LOWEST * caution / sensitivity)
+        found |= scores > thresholds[-1]
+    return Outliers(floor, tuple(thresholds)), found
+
+
+def find_outliers(plane: Floats, outliers: Outliers) -> Mask:
+    """Mark the pixels that stand out, singly or in clusters of up to four."""
+    bright, dark = _scores(plane, outliers.floor, outliers.thresholds)
+    found: Mask = (bright > outliers.thresholds[0]) | (dark > outliers.thresholds[1])
+    return found
