@@ -27,6 +27,19 @@ def overexposed(name, gain):
     return np.clip(grey(name) * float(gain), 0, 255).round().astype(np.uint8)
 
 
+def clipped():
+    """Return images with large black or saturated areas, by name."""
+    return {
+        "phantom": grey("shepp_logan_phantom"),
+        "horse": grey("horse"),
+        "astronaut": grey("astronaut"),
+        "overexposed cell": overexposed("cell", 3),
+        "overexposed camera": overexposed("camera", 1.5),
+        "overexposed page": overexposed("page", 1.4),
+        "coins on black": np.clip(grey("coins") * 1.5 - 110, 0, 255).round().astype(np.uint8),
+    }
+
+
 def spots(sigma, peak, rng, count=300, side=512):
     """Return Gaussian spots at random places between pixels, and their nearest pixels."""
     centres = rng.uniform(0, side - 1, (count, 2))

@@ -10,10 +10,10 @@ from ._scale import Scale
 from ._settings import Settings
 from ._threads import parallel_map
 from ._tiles import Tile, Window
-from .core import impulses, outliers
+from .core import clipping, impulses, outliers
 from .core._types import Array, Floats, Mask
 
-HALO = impulses.REACH + outliers.REACH
+HALO = clipping.REACH + outliers.REACH
 _DENSE = 0.3  # among this much salt and pepper, too little is left to judge hot pixels by
 
 
@@ -23,7 +23,7 @@ class Detector:
 
     extremes: tuple[float, ...] = ()
     scale: Scale | None = None
-    salt_pepper: tuple[impulses.Impulse, ...] = ()
+    salt_pepper: tuple[clipping.Impulse, ...] = ()
     hot: outliers.Outliers | None = None
 
     def kinds(self, values: Array) -> Array:
@@ -34,7 +34,7 @@ class Detector:
         if self.scale is not None:
             plane = _unit_plane(values, self.scale, kinds)
             if self.salt_pepper:
-                kinds |= _code(impulses.find_impulses(plane, self.salt_pepper), SALT_PEPPER)
+                kinds |= _code(clipping.find_impulses(plane, self.salt_pepper), SALT_PEPPER)
             if self.hot is not None:
                 kinds |= _code(outliers.find_outliers(_ignoring(plane, kinds), self.hot), HOT)
         return kinds
@@ -104,7 +104,7 @@ def fit_detector(
     assume = settings.noise != "auto"
     if settings.noise != "hot-pixels" and (found := impulses.fit_impulses(plane, not lower, assume)):
         detector = replace(detector, salt_pepper=found)
-        kinds |= _code(impulses.find_impulses(plane, found), SALT_PEPPER)
+        kinds |= _code(clipping.find_impulses(plane, found), SALT_PEPPER)
     dense = sum(impulse.density for impulse in detector.salt_pepper) > _DENSE
     if settings.noise != "salt-pepper" and min(sample.shape) >= 3 and not dense:
         plane = _ignoring(plane, kinds)

@@ -17,6 +17,7 @@ _LOWEST, _HIGHEST = 3.8, 30.0  # thresholds, in sigmas
 _HIGHEST_IF_EXPECTED = 5.5
 _BAND = 1.25  # "just below" reaches down by this factor
 _OUTNUMBER = 3.4
+_FEW, _LOWEST_IF_FEW = 1e-4, 16.0  # a few specks in a finely detailed plane are likely detail
 _SIGNS = 1, -1
 
 
@@ -40,15 +41,24 @@ def _scores(plane: Floats, floor: NoiseFloor, least: tuple[float, ...]) -> list[
 
 
 def _climb(scores: Floats, highest: float) -> float:
-    threshold = _LOWEST
+    few, scores, threshold = _FEW * scores.size, scores[scores > 0], _LOWEST
+    detailed = np.count_nonzero((scores > _LOWEST) & (scores < _LOWEST * _BAND**2)) > few / 4 + 2
     while threshold < highest:
         above = np.count_nonzero(scores > threshold)
         below = np.count_nonzero(scores > threshold / _BAND) - above
-        if above >= _OUTNUMBER * below:
+        doubtful = detailed and 0 < above < few and threshold < _LOWEST_IF_FEW
+        if above >= _OUTNUMBER * below and not doubtful:
             # With no outlier in a sample, leave room for the longer tail of the whole plane.
             return threshold if above else min(threshold * _BAND, highest)
         threshold *= _BAND**0.5
     return highest
+
+
+def _is_sparse(plane: Floats) -> bool:
+    """Tell whether zeros are common, and strewn among the rest rather than one black area."""
+    zero = plane == 0
+    zeros, borders = np.count_nonzero(zero), np.count_nonzero(zero[:, 1:] != zero[:, :-1])
+    return bool(zeros > 0.25 * zero.size and borders > 0.3 * min(zeros, zero.size - zeros))
 
 
 def fit_outliers(
@@ -61,12 +71,12 @@ def fit_outliers(
     """
     floor = fit_noise_floor(plane, zero_based)
     # Sparse counts have a long tail, in which a few hot pixels would go unseen.
-    sparse = zero_based and np.count_nonzero(plane == 0) > 0.25 * plane.size
+    sparse = zero_based and _is_sparse(plane)
     least = _LOWEST / max(_BAND, sensitivity)
     found, thresholds = np.zeros(plane.shape, bool), []
     for sign, scores in zip(_SIGNS, _scores(plane, floor, (least, least)), strict=True):
         expected = sign > 0 and (assume or sparse)
-        climbed = _climb(scores[scores > 0], _HIGHEST_IF_EXPECTED if expected else _HIGHEST)
+        climbed = _climb(scores, _HIGHEST_IF_EXPECTED if expected else _HIGHEST)
         caution = (climbed / _LOWEST) ** (1 / max(sensitivity, 1) ** 2)
         thresholds.append(_LOWEST * caution / sensitivity)
         found |= scores > thresholds[-1]

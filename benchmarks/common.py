@@ -1,0 +1,66 @@
+"""What every benchmark needs: its arguments, a clock, tables and the peers."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from skimage.restoration import inpaint_biharmonic
+
+
+def arguments(description, parts, data=None):
+    """Read which `parts` to run (all by default), and the folder of reference `data`."""
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("data", type=Path, help=f"the folder that holds {data}")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--figures", type=Path, default=Path(__file__).parents[1] / "docs/images")
+    return parser.parse_args()
+
+
+def seconds(function, repeats=5):
+    """Return the median time of `function`, after one call to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def table(title, header, rows, digits=2):
+    """Print a Markdown table."""
+    print(f"\n### {title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = [f"{c:.{digits}f}" if isinstance(c, float | np.floating) else str(c) for c in row]
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def as_bytes(image):
+    return np.clip(np.rint(image), 0, 255).astype(np.uint8)
+
+
+def biharmonic(noisy, mask):
+    filled = inpaint_biharmonic(noisy.astype(float), mask)
+    return as_bytes(filled) if noisy.dtype == np.uint8 else filled
+
+
+def best_median(noisy, clean):
+    """Return the median filter whose size, from 3 to 9, does best against `clean`."""
+    tries = [ndimage.median_filter(noisy, size) for size in (3, 5, 7, 9)]
+    return min(tries, key=lambda image: np.square(image - clean.astype(float)).sum())
+
+
+def telea(noisy, mask):
+    import cv2
+
+    return cv2.inpaint(noisy, mask.astype(np.uint8), 3, cv2.INPAINT_TELEA)
+
+
+def fsr(noisy, mask, quality="FAST"):
+    import cv2
+
+    out, mode = np.zeros_like(noisy), getattr(cv2.xphoto, f"INPAINT_FSR_{quality}")
+    cv2.xphoto.inpaint(noisy * ~mask, (~mask).astype(np.uint8) * 255, out, mode)
+    return out
