@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, xlogy
 
 from ._types import Array, Floats, Mask
 from .windows import RING, box_sum, shifted
@@ -17,6 +17,7 @@ REACH = 8  # how far the model looks
 # A doubtful pixel that is true changes little when refilled; an impulse that is kept also
 # spoils the fill of its neighbours.
 _EAGERNESS = 2.5
+_LEAST_EVIDENCE = 3.0  # log likelihood, beyond the cost of leaving the prior
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,16 @@ class Impulse:
 
 def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> Floats:
     """Describe the surroundings of the flat indices `sites`; shape ``(features, sites)``."""
-    padded = np.pad(plane, 2, "reflect")
+    padded = np.pad(plane, REACH, "reflect")
     same = (padded == impulse.value).view(np.uint8)
     opposite = (padded == other.value).view(np.uint8)
     plain = np.isfinite(padded).view(np.uint8) - same - opposite
     rows, cols = np.divmod(sites, plane.shape[1])
-    centres = (rows + 2) * padded.shape[1] + cols + 2
+    centres = (rows + REACH) * padded.shape[1] + cols + REACH
     clean = 1 - impulse.density - other.density
 
     def total(values: Array, steps: list[tuple[int, int]]) -> Array:
-        result: Array = np.add.reduce([shifted(values, 2, *s) for s in steps], dtype=values.dtype)
+        result: Array = np.add.reduce([shifted(values, REACH, *s) for s in steps], dtype=values.dtype)
         return result.take(sites)
 
     def ringed(values: Array, radius: int) -> Floats:
@@ -57,16 +58,16 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     for radius, size in ((4, 80), (REACH - 1, 224)):
         features.append((ringed(same, radius) / size - impulse.density) / max(clean, 0.1))
     # Lines: the value on both sides, or twice in a row on one.
-    shift = {s: shifted(same, 2, *s) for s in RING}
+    shift = {s: shifted(same, REACH, *s) for s in RING}
     across = sum(shift[dy, dx] & shift[-dy, -dx] for dy, dx in RING[:4])
-    runs = sum(shift[dy, dx] & shifted(same, 2, 2 * dy, 2 * dx) for dy, dx in RING)
+    runs = sum(shift[dy, dx] & shifted(same, REACH, 2 * dy, 2 * dx) for dy, dx in RING)
     features += [np.take(across, sites) > 0, np.minimum(np.take(runs, sites), 2) / 2]
     # How near the plain pixels come to the value: the nearest, and on average.
     gap = np.abs(np.nan_to_num(padded) - np.float32(impulse.value)) * plain
     mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
     mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
     gap += 2 * (1 - plain)
-    least = np.minimum.reduce([shifted(gap, 2, *s) for s in RING]).take(sites)
+    least = np.minimum.reduce([shifted(gap, REACH, *s) for s in RING]).take(sites)
     features += [np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))]
     return np.array([np.ones(len(sites)), *features], np.float32)
 
@@ -83,8 +84,11 @@ def _chance(weights: Floats, features: Floats) -> Floats:
     return chance
 
 
-def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats:
-    """Fit the chance that a pixel truly has the value, by Fisher scoring."""
+def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats | None:
+    """Fit the chance that a pixel truly has the value, by Fisher scoring.
+
+    Return None if the value is as well explained by impulses alone.
+    """
     marked = plane == impulse.value
     clean = 1 - impulse.density - other.density
     # Most is learnt where the value is neither rare nor the rule, so look most there.
@@ -124,7 +128,9 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats:
             weights = weights + length * move
         if gained < 0.5:
             break
-    return weights
+    hits, misses = float(stands_for[hit].sum()), float(stands_for[~hit].sum())
+    by_chance = -sum(xlogy(n, n / (hits + misses)) for n in (hits, misses))
+    return weights if best < by_chance - _LEAST_EVIDENCE else None
 
 
 @lru_cache(64)

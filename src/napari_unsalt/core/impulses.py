@@ -20,6 +20,7 @@ _SITES = 60_000
 _FAR = 3.5  # local standard deviations
 _LEAST_DENSITY = 2e-4
 _MOST_DENSITY = 0.975
+_SPARSE = 0.004  # below this, an excess too small to see among the sites could still matter
 
 
 def candidates(plane: Floats) -> tuple[float, float]:
@@ -180,7 +181,7 @@ def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse
     found = [Impulse(value, share) for value, share in zip(values, density, strict=True)]
     return tuple(
         replace(impulse, weights=fit_surroundings(plane, impulse, found[1 - k]))
-        if impulse.density and (seen[k].has_excess or not sure[k])
+        if impulse.density and (seen[k].has_excess or not sure[k] or impulse.density < _SPARSE)
         else impulse
         for k, impulse in enumerate(found)
     )
