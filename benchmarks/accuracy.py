@@ -60,7 +60,10 @@ def joint(args):
         for method in METHODS:
             planes = [denoise(p, method=method).denoised for p in np.moveaxis(noisy, axis, 0)]
             alone = psnr(clean, np.stack(planes, axis))
-            scores += [alone, psnr(clean, denoise(noisy, method=method, **options).denoised) - alone]
+            scores += [
+                alone,
+                psnr(clean, denoise(noisy, method=method, **options).denoised) - alone,
+            ]
         rows.append([name, *scores])
     rows.insert(5, ["**mean of RGB**", *np.mean([row[1:] for row in rows[:5]], axis=0)])
     header = ["image", "framelet, by plane", "gain", "nonlocal, by plane", "gain"]

@@ -87,7 +87,9 @@ def hot(args):
     for name, (image, sigma) in images.items():
         image, truth = scenes.add_hot_pixels(image, sigma, rng)
         fixed = image - ndimage.maximum_filter(image, footprint=RING, mode="mirror") > 50
-        rows.append([name, f1(detect(image), truth), best_threshold_f1(image, truth), f1(fixed, truth)])
+        rows.append(
+            [name, f1(detect(image), truth), best_threshold_f1(image, truth), f1(fixed, truth)]
+        )
     rows.append(["**mean**", *np.mean([row[1:] for row in rows], axis=0)])
     header = ["image", "Unsalt", "median, best threshold", "50 over the brightest neighbour"]
     table("Hot pixels, F1; target 0.97", header, rows, 3)

@@ -1,6 +1,7 @@
 """Find and repair salt-and-pepper noise and hot pixels, and leave every other pixel alone."""
 
 from ._add_noise import add_noise
+from ._defects import find_defects
 from ._denoise import denoise, detect
 from ._findings import Findings
 from ._result import Result
@@ -13,6 +14,7 @@ __all__ = [
     "add_noise",
     "denoise",
     "detect",
+    "find_defects",
     "gmsd",
     "load_settings",
     "psnr",

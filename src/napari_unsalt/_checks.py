@@ -42,11 +42,15 @@ def _open_zarr(store: Any) -> Any:
 def check_kind(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     """Refuse a shape or a dtype that no image can have."""
     if dtype.kind == "b":
-        raise TypeError("The image is boolean, so it has no noise to find. Give an intensity image.")
+        raise TypeError(
+            "The image is boolean, so it has no noise to find. Give an intensity image."
+        )
     if dtype.kind == "c":
         raise TypeError("The image is complex. Give its magnitude, or its real or imaginary part.")
     if dtype.kind not in "iuf":
-        raise TypeError(f"The image holds {dtype}, not numbers. Give an array of integers or floats.")
+        raise TypeError(
+            f"The image holds {dtype}, not numbers. Give an array of integers or floats."
+        )
     if len(shape) < 2:
         raise ValueError(f"The image has shape {shape}. It needs at least two axes (2-D).")
     if 0 in shape:
@@ -72,8 +76,7 @@ def checked_mask(mask: Any, layout: Layout) -> Any:
 
         mask = da.asarray(mask)
     every = list(range(len(layout.shape)))
-    colour = [axis for axis in every if axis in layout.linked or axis > max(layout.plane_axes)]
-    grey = [axis for axis in every if axis not in colour]
+    grey = [axis for axis in every if axis not in layout.colour_axes]
     # The mask's axes are the image's last ones, without the channels or with them.
     for axes in (grey[-mask.ndim :], every[-mask.ndim :]):
         sizes = dict(zip(axes, mask.shape, strict=False))

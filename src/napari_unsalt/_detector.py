@@ -102,7 +102,9 @@ def fit_detector(
     scale = Scale.spanning(lower, upper if upper > lower else high)
     detector, plane = Detector(scale=scale), _unit_plane(sample, scale, kinds)
     assume = settings.noise != "auto"
-    if settings.noise != "hot-pixels" and (found := impulses.fit_impulses(plane, not lower, assume)):
+    if settings.noise != "hot-pixels" and (
+        found := impulses.fit_impulses(plane, not lower, assume)
+    ):
         detector = replace(detector, salt_pepper=found)
         kinds |= _code(clipping.find_impulses(plane, found), SALT_PEPPER)
     dense = sum(impulse.density for impulse in detector.salt_pepper) > _DENSE

@@ -130,7 +130,10 @@ class LazyResult(Result):
 
     @cached_property
     def _findings(self) -> dict[Index, Findings]:
-        keys, found = self._keys("count"), dict.fromkeys(self._pipeline.layout.indices(), Findings())
+        keys, found = (
+            self._keys("count"),
+            dict.fromkeys(self._pipeline.layout.indices(), Findings()),
+        )
         for key, count in zip(keys, self._compute(keys), strict=True):
             found[key.plane] += count
         return found

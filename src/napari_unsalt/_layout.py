@@ -63,6 +63,11 @@ class Layout:
         return [axis for axis in range(len(self.shape)) if axis not in self.plane_axes]
 
     @property
+    def colour_axes(self) -> list[int]:
+        """The axes that are known to hold channels."""
+        return [a for a in self.other_axes if a in self.linked or a > max(self.plane_axes)]
+
+    @property
     def plane_shape(self) -> tuple[int, int]:
         """The height and width of a plane."""
         return self.shape[self.plane_axes[0]], self.shape[self.plane_axes[1]]

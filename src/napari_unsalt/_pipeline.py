@@ -113,7 +113,9 @@ class Pipeline:
                 samples = [Key("sample", other) for other in group()]
                 return partial(_repair.fit_filler, settings, plane), [samples, kinds]
             case "denoised":
-                blocks = [[around(step, other) for other in group()] for step in ("source", "kinds")]
+                blocks = [
+                    [around(step, other) for other in group()] for step in ("source", "kinds")
+                ]
                 return partial(_denoised, place, tick), [Key("filler", plane), *blocks]
             case "error":
                 samples = [Key("sample", other) for other in group()]

@@ -25,7 +25,9 @@ def pooled_error(errors: Mapping[Index, float], findings: Mapping[Index, Finding
     if not (largest := max(errors.values(), default=0.0)):
         return 0.0
     squares = [(error / largest) ** 2 for error in errors.values()]
-    return largest * float(np.average(squares, weights=[findings[i].repaired for i in errors])) ** 0.5
+    return (
+        largest * float(np.average(squares, weights=[findings[i].repaired for i in errors])) ** 0.5
+    )
 
 
 class Result(ABC):

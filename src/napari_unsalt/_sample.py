@@ -95,9 +95,7 @@ def survey(shape: tuple[int, int], box: Box, block: Array, given: Array | None) 
     return Survey(block[rows].take(cols, axis=1), mask, low, high)
 
 
-def gather(
-    settings: Settings, spared: bool, surveys: Sequence[Sequence[Survey]]
-) -> Sample:
+def gather(settings: Settings, spared: bool, surveys: Sequence[Sequence[Survey]]) -> Sample:
     """Join the surveys of a plane's blocks, and fit the detector."""
     values = mosaic([[s.values for s in line] for line in surveys])
     low = min(s.low for line in surveys for s in line)

@@ -77,9 +77,7 @@ class Settings:
         "Raise it to find fainter hot pixels; lower it to spare more fine detail.",
         bounds=(0.1, 4),
     )
-    volume: bool = _setting(
-        False, "3-D", "Let neighbouring slices help, as far as they are alike."
-    )
+    volume: bool = _setting(False, "3-D", "Let neighbouring slices help, as far as they are alike.")
     texture_scale: float = _setting(
         3.0,
         "Texture scale",

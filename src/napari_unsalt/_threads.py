@@ -2,14 +2,16 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
+_alone = ContextVar("alone", default=False)
 
 
 def thread_count() -> int:
@@ -24,6 +26,16 @@ def thread_count() -> int:
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process needs its own
     return ThreadPoolExecutor(size, "unsalt")
+
+
+@contextmanager
+def alone(wanted: bool) -> Iterator[None]:
+    """Keep this thread from asking for help, when there is work for every core without it."""
+    token = _alone.set(wanted)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
@@ -42,7 +54,7 @@ def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) ->
         finally:
             todo.clear()  # after a failure, start nothing more
 
-    helpers, spare = [], thread_count() - 1
+    helpers, spare = [], 0 if _alone.get() else thread_count() - 1
     with suppress(RuntimeError):  # the interpreter is shutting down
         for _ in range(min(spare, len(todo) - 1)):
             helpers.append(_pool(spare, os.getpid()).submit(work))

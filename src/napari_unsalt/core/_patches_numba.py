@@ -66,8 +66,10 @@ def vote(
             _nearest(distance, members)
             unlike = _weigh(distance, members, weight) / np.float32(known + TRUST * (n - known))
             for m in range(GROUP):
-                members[m] = corner + np.int64(members[m]) // ACROSS * width + (
-                    np.int64(members[m]) % ACROSS
+                members[m] = (
+                    corner
+                    + np.int64(members[m]) // ACROSS * width
+                    + (np.int64(members[m]) % ACROSS)
                 )
             _centre(x, offset, members, weight, group, mean)
 

@@ -40,7 +40,9 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     clean = 1 - impulse.density - other.density
 
     def total(values: Array, steps: list[tuple[int, int]]) -> Array:
-        result: Array = np.add.reduce([shifted(values, REACH, *s) for s in steps], dtype=values.dtype)
+        result: Array = np.add.reduce(
+            [shifted(values, REACH, *s) for s in steps], dtype=values.dtype
+        )
         return result.take(sites)
 
     def ringed(values: Array, radius: int) -> Floats:
@@ -49,7 +51,9 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
 
     sides, corners = [s for s in RING if 0 in s], [s for s in RING if 0 not in s]
     near = [[total(v, sides), total(v, corners), ringed(v, 2)] for v in (same, plain)]
-    features = [(n - size * impulse.density) / size for n, size in zip(near[0], (4, 4, 24), strict=True)]
+    features = [
+        (n - size * impulse.density) / size for n, size in zip(near[0], (4, 4, 24), strict=True)
+    ]
     features += [n / size for n, size in zip(near[1], (4, 4, 24), strict=True)]
     # Where it is dense, the mere absence of plain pixels is the best sign.
     counts = [near[1][2], ringed(plain, 4), ringed(plain, REACH - 1)]
@@ -68,7 +72,9 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
     gap += 2 * (1 - plain)
     least = np.minimum.reduce([shifted(gap, REACH, *s) for s in RING]).take(sites)
-    features += [np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))]
+    features += [
+        np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))
+    ]
     return np.array([np.ones(len(sites)), *features], np.float32)
 
 
@@ -117,7 +123,9 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
         rate = np.clip(impulse.density + clean * chance, 1e-7, 1 - 1e-6)
         slope = clean * chance * (1 - chance)
         gain = stands_for * slope / (rate * (1 - rate))
-        gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (weights - prior)
+        gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (
+            weights - prior
+        )
         fisher = np.einsum("fn,gn->fg", features * (gain * slope), features) + np.diag(stiffness)
         move = np.linalg.solve(fisher, gradient)
         for length in 0.5 ** np.arange(8):
@@ -149,7 +157,9 @@ def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
         if impulse.weights is not None:
             sites = np.flatnonzero(marked)
             chance = _chance(impulse.weights, _features(plane, impulse, other, sites))
-            marked.put(sites, chance * (1 - other.density) < _EAGERNESS * (1 - chance) * impulse.density)
+            marked.put(
+                sites, chance * (1 - other.density) < _EAGERNESS * (1 - chance) * impulse.density
+            )
         else:  # no true ones in the sample, but a crowd that chance cannot gather is true
             marked &= box_sum(marked.view(np.uint8), 2) <= _crowd(impulse.density)
         found |= marked

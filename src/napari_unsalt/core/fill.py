@@ -19,7 +19,6 @@ from .steered import EDGES, SMOOTH, patterns, projectors
 
 # The estimates, in order. The last two exist only where there are other planes.
 SHARP, SOFT, NEAR, WIDE, JOINT_SHARP, JOINT_SOFT = range(6)
-_JOINT_ROUNDS = 30
 _PATCH_PLANES = 3
 _ALONE = projectors(np.eye(1))
 
@@ -29,6 +28,7 @@ class Recipe:
     """What was fitted to a plane, and is applied to each of its tiles."""
 
     whiten: Floats  # (K, K)
+    rounds: int
     blend: Blend
     refinement: Blend | None = None  # of the framelet fill and the non-local one
 
@@ -43,7 +43,14 @@ class Estimates:
     planes: Floats  # every plane, filled
 
 
-def estimate(planes: Floats, missing: Mask, whiten: Floats, wanted: Sequence[bool]) -> Estimates:
+def rounds_for(density: float) -> int:
+    """Return how long to descend: wider gaps take longer to settle."""
+    return max(round(9 / max(1 - density, 0.15)), EDGES.rounds)
+
+
+def estimate(
+    planes: Floats, missing: Mask, whiten: Floats, rounds: int, wanted: Sequence[bool]
+) -> Estimates:
     """Make the `wanted` estimates; the rest may stay zero."""
     sites = np.flatnonzero(missing[0])
     values = np.zeros((len(wanted), len(sites)), np.float32)
@@ -51,19 +58,19 @@ def estimate(planes: Floats, missing: Mask, whiten: Floats, wanted: Sequence[boo
     guess = planes[:1].copy()
     guess.put(sites, start)
     pattern = patterns(missing[:1])
-    filled = relax(guess, pattern, _ALONE, EDGES)
+    filled = relax(guess, pattern, _ALONE, EDGES._replace(rounds=rounds))
     values[SHARP] = filled.take(sites)
     if wanted[SOFT]:
-        values[SOFT] = relax(filled, pattern, _ALONE, SMOOTH).take(sites)
+        values[SOFT] = relax(filled, pattern, _ALONE, SMOOTH._replace(rounds=rounds)).take(sites)
     if len(planes) > 1:
         guess = np.stack([guess[0], *map(first_guess, planes[1:], missing[1:])])
         pattern, table = patterns(missing), projectors(whiten)
         colour = np.linalg.inv(whiten)
-        white = relax(_mix(whiten, guess), pattern, table, EDGES._replace(rounds=_JOINT_ROUNDS))
+        white = relax(_mix(whiten, guess), pattern, table, EDGES._replace(rounds=3 * rounds // 2))
         filled = np.where(missing, _mix(colour, white), planes)
         values[JOINT_SHARP] = filled.take(sites)
         if wanted[JOINT_SOFT]:
-            white = relax(white, pattern, table, SMOOTH._replace(rounds=_JOINT_ROUNDS))
+            white = relax(white, pattern, table, SMOOTH._replace(rounds=3 * rounds // 2))
             values[JOINT_SOFT] = _mix(colour[:1], white).take(sites)
     contrast = np.abs(values[SHARP] - values[NEAR]) + np.abs(values[NEAR] - values[WIDE])
     return Estimates(sites, values, contrast, filled)
@@ -87,7 +94,8 @@ def refined(found: Estimates, missing: Mask, recipe: Recipe) -> Estimates:
 
 def fill(planes: Floats, missing: Mask, recipe: Recipe) -> Floats:
     """Return plane 0 with its missing pixels filled."""
-    found, blend = estimate(planes, missing, recipe.whiten, recipe.blend.used), recipe.blend
+    blend = recipe.blend
+    found = estimate(planes, missing, recipe.whiten, recipe.rounds, blend.used)
     if recipe.refinement is not None and recipe.refinement.used[1]:
         found, blend = refined(found, missing, recipe), recipe.refinement
     filled: Floats = planes[0].copy()

@@ -176,7 +176,7 @@ def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse
     for k in (0, 1):
         if not sure[k]:  # it may yet be the other's twin
             twin = seen[k].density * plane.size >= 1 and _stands_out(around, values[k])
-            twin = twin and seen[k].far_rate >= min(density) / 3 or not seen[k].far_sites
+            twin = (twin and seen[k].far_rate >= min(density) / 3) or not seen[k].far_sites
             density[k] = min(density) if twin else 0.0
     found = [Impulse(value, share) for value, share in zip(values, density, strict=True)]
     return tuple(

@@ -24,7 +24,9 @@ def _radius(scale: float) -> int:
 def edge_contrast(image: Floats, scale: float) -> float:
     """Return the least step that counts as an edge: a little more than the texture."""
     detail = np.square(image - ndimage.gaussian_filter(image, scale))
-    typical, strong = np.quantile(ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9])
+    typical, strong = np.quantile(
+        ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9]
+    )
     return max(1.5 * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
 
 

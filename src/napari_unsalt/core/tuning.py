@@ -8,7 +8,7 @@ import numpy as np
 
 from ._types import Floats, Mask
 from .blend import Blend, fit_blend
-from .fill import SOFT, Estimates, Recipe, estimate, refined
+from .fill import SOFT, Estimates, Recipe, estimate, refined, rounds_for
 from .likeness import correlation, whitening
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -103,17 +103,20 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
     count = len(planes)
     whiten = whitening(correlation(planes, missing)) if count > 1 else np.eye(1)
     prior = _JOINT_PRIOR if count > 1 else _PRIOR
-    share = 0.05 + 0.1 * np.count_nonzero(missing[0]) / missing[0].size
+    density = np.count_nonzero(missing[0]) / missing[0].size
+    share, rounds = 0.05 + 0.1 * density, rounds_for(density)
 
     def trial(piece: tuple[int, tuple[Floats, Mask, Mask]]) -> tuple[Estimates, Mask, Mask, Floats]:
         seed, (x, lost, scored) = piece
         hidden = hide(lost, share, seed)
         lost = lost | hidden
-        found = estimate(x * ~lost, lost, whiten, [True] * len(prior))
+        found = estimate(x * ~lost, lost, whiten, rounds, [True] * len(prior))
         test = (hidden[0] & scored).take(found.sites)
         return found, lost, test, x.take(found.sites[test])
 
-    found, lost, tests, truths = zip(*mapper(trial, enumerate(pieces(planes, missing))), strict=True)
+    found, lost, tests, truths = zip(
+        *mapper(trial, enumerate(pieces(planes, missing))), strict=True
+    )
     truth = np.concatenate(truths)
 
     def fit(found: Iterable[Estimates], start: Floats) -> tuple[Blend, float]:
@@ -136,7 +139,7 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
     blend, error = fit(found, prior)
     if count > 1 and error >= _LEAST_GAIN * fit(found, _PRIOR)[1]:
         return tune(planes[:1], missing[:1], refine, mapper)
-    recipe = Recipe(whiten, blend)
+    recipe = Recipe(whiten, rounds, blend)
     if not refine:
         return recipe
     better = mapper(lambda pair: refined(pair[0], pair[1], recipe), zip(found, lost, strict=True))

@@ -1,0 +1,114 @@
+"""The ``unsalt`` command."""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any
+
+from tqdm import tqdm
+
+from ._settings import DEFINITIONS
+from ._settings_file import load_settings
+from .io import Outcome, clean_files
+from .io._batch import REPORT_NAME, tally
+from .io._image import Limits
+
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="unsalt",
+        usage="unsalt INPUT... -o OUTPUT [options]",
+        description="Repair salt-and-pepper noise and hot pixels in TIFF, OME-Zarr, PNG and NPY "
+        "files. Inputs are never changed, and a rerun carries on with what is missing.",
+        epilog="Exit status: 0 all is done, 1 some file failed, 2 wrong use, 130 interrupted.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="INPUT", help="files, folders (searched in depth) or globs")
+    add("-o", "--output", required=True, help="a folder, or a file name for a single input")
+    add("--overwrite", action="store_true", help="replace earlier outputs")
+    for step in ("mask", "cartoon", "texture"):
+        text = f"also write NAME_{step}"
+        add(f"--save-{step}", dest="extras", action="append_const", const=step, help=text)
+    add("--report", metavar="CSV", help=f"default: {REPORT_NAME} in an output folder")
+    add("--settings", metavar="JSON", help="saved from the widget; options given here win")
+    add("--mask", metavar="FILE", help="repair these pixels, such as a defect map, and no others")
+    add("--axes", help="override the file's axes: a letter each, such as TCYX")
+    add("--link-channels", action="store_true", help="let alike channels help each other")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+    for flag, limit in (
+        ("plane-megapixels", Limits.plane_megapixels),
+        ("gigabytes", Limits.gigabytes),
+    ):
+        add(f"--max-{flag}", type=float, metavar="N", help=f"refuse more (default: {limit})")
+    add("-q", "--quiet", action="store_true", help="print only warnings and failures")
+    add("--version", action="version", version=version("napari-unsalt"))
+    groups = [parser.add_argument_group(title) for title in ("settings", "sft-lp parameters")]
+    for name, setting in DEFINITIONS.items():
+        kind: dict[str, Any] = {"type": type(setting.default), "metavar": "N"}
+        if setting.choices:
+            kind = {"choices": setting.choices}
+        elif isinstance(setting.default, bool):
+            kind = {"action": argparse.BooleanOptionalAction}
+        text = f"{setting.help} (default: {setting.default})"
+        groups[setting.paper].add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+    return parser
+
+
+@contextmanager
+def _ending_tidily() -> Iterator[None]:
+    """Treat a request to terminate like Ctrl-C, so that drafts are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = vars(_parser().parse_args(arguments))
+    quiet = options.pop("quiet", False)
+    shape = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    bar = tqdm(total=1000, bar_format=shape, leave=False, disable=True if quiet else None)
+
+    def say(text: object, trouble: bool) -> None:
+        stream = sys.stderr if trouble else sys.stdout
+        code = stream.encoding or "utf-8"
+        if trouble or not quiet:
+            bar.write(str(text).encode(code, "backslashreplace").decode(code), file=stream)
+
+    def finished(outcome: Outcome) -> None:
+        for warning in outcome.warnings:
+            say(f"{outcome.name}: warning. {warning}", True)
+        say(outcome, outcome.status == "failed")
+
+    try:
+        with bar, _ending_tidily():
+            if "settings" in options:
+                options = load_settings(options.pop("settings")) | options
+            outcomes = clean_files(
+                progress=lambda share: bar.update(int(1000 * share) - bar.n),
+                finished=finished,
+                **options,
+            )
+    except KeyboardInterrupt:
+        say("unsalt: interrupted. Run the same command again to carry on.", True)
+        return INTERRUPTED
+    except (ValueError, OSError) as error:
+        say(f"unsalt: {error}", True)
+        return MISUSED
+    failed = any(outcome.status == "failed" for outcome in outcomes)
+    if len(outcomes) > 1:
+        say(tally(outcomes), failed)
+    return FAILED if failed else 0
