@@ -19,18 +19,32 @@ def peers(args):
     names = [*scenes.PHOTOGRAPHS, *scenes.MICROGRAPHS]
     rows = []
     for name in names:
-        clean, scores = scenes.grey(name, 256), []
+        clean, scores = scenes.grey(name), []
         for density in (0.2, 0.5, 0.8):
             noisy, mask = add_noise(clean, density), struck(clean.shape, density)
             images = [biharmonic(noisy, mask), best_median(noisy, clean), telea(noisy, mask)]
-            images += [fsr(noisy, mask), fsr(noisy, mask, "BEST")]
+            images += [fsr(noisy, mask)]
             images += [denoise(noisy, method=method).denoised for method in METHODS]
             scores.append([psnr(clean, image) for image in images])
         rows.append([name, *np.mean(scores, axis=0)])
     means = np.mean([row[1:] for row in rows], axis=0)
     rows += [["**mean**", *means], ["against biharmonic", *(means - means[0])]]
-    header = ["image", "biharmonic", "median", "Telea", "FSR fast", "FSR best", *METHODS]
+    header = ["image", "biharmonic", "median", "Telea", "FSR fast", *METHODS]
     table("PSNR, mean of 20, 50 and 80 %; targets +0.1 and +1.0", header, rows)
+
+
+def slow_peer(args):
+    """FSR's best mode takes minutes for a whole image, so it gets small crops."""
+    scores = []
+    for k, name in enumerate([*scenes.PHOTOGRAPHS, *scenes.MICROGRAPHS]):
+        clean, density = scenes.grey(name, 128), (0.2, 0.5, 0.8)[k % 3]
+        noisy, mask = add_noise(clean, density), struck(clean.shape, density)
+        images = [biharmonic(noisy, mask), fsr(noisy, mask, "BEST")]
+        images += [denoise(noisy, method=method).denoised for method in METHODS]
+        scores.append([name, f"{density:.0%}", *(psnr(clean, image) for image in images)])
+    scores.append(["**mean**", "", *np.mean([row[2:] for row in scores], axis=0)])
+    header = ["image", "density", "biharmonic", "FSR best", *METHODS]
+    table("PSNR on 128 x 128 crops", header, scores)
 
 
 def photons(args):
@@ -131,7 +145,7 @@ def picture(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, photons, joint, texture, error, picture)}
+    parts = {part.__name__: part for part in (peers, slow_peer, photons, joint, texture, error, picture)}
     args = arguments(__doc__, parts)
     for part in args.only:
         parts[part](args)

@@ -19,9 +19,9 @@ _SMALL_STEPS = "sample", "filler", "count"
 
 
 def _memo(pipeline: Pipeline, arrays: dict[str, Any], progress: _Report) -> Memo:
-    budget = budget_for(pipeline, arrays["source"].itemsize, thread_count())
+    budget = budget_for(pipeline, arrays["source"].dtype.itemsize, thread_count())
     supplied = {step: reader(pipeline, array) for step, array in arrays.items()}
-    tick = Progress(progress, arrays["source"].size)
+    tick = Progress(progress, float(np.prod(pipeline.layout.shape)))
     return Memo(pipeline, supplied, budget, _SMALL_STEPS, tick)
 
 
@@ -48,7 +48,7 @@ def _findings(memo: Memo) -> dict[Index, Findings]:
 def find(pipeline: Pipeline, image: Array, progress: _Report) -> tuple[Array, Findings]:
     """Return the mask alone, and what is in it."""
     memo = _memo(pipeline, {"source": image}, progress)
-    (mask,) = _collect(memo, ["mask"], image.dtype)
+    (mask,) = _collect(memo, ["mask"], np.dtype(image.dtype))
     return mask, sum(_findings(memo).values(), Findings())
 
 

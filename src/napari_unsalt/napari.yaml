@@ -1,0 +1,44 @@
+name: napari-unsalt
+display_name: Unsalt
+visibility: public
+categories: ["Image Processing"]
+contributions:
+  commands:
+    - id: napari-unsalt.denoise
+      title: Remove impulse noise
+      python_name: napari_unsalt.viewer.widgets:DenoiseWidget
+    - id: napari-unsalt.batch
+      title: Clean a folder
+      python_name: napari_unsalt.viewer.widgets:BatchWidget
+    - id: napari-unsalt.evaluate
+      title: Compare methods
+      python_name: napari_unsalt.viewer.widgets:EvaluationWidget
+    - id: napari-unsalt.sample_cell
+      title: Open a cell with salt and pepper
+      python_name: napari_unsalt.viewer.samples:cell
+    - id: napari-unsalt.sample_tissue
+      title: Open a stained tissue with salt and pepper
+      python_name: napari_unsalt.viewer.samples:tissue
+    - id: napari-unsalt.sample_time_lapse
+      title: Open a time-lapse with hot pixels
+      python_name: napari_unsalt.viewer.samples:time_lapse
+  widgets:
+    - command: napari-unsalt.denoise
+      display_name: Remove impulse noise
+    - command: napari-unsalt.batch
+      display_name: Clean a folder
+    - command: napari-unsalt.evaluate
+      display_name: Compare methods
+  menus:
+    napari/layers/filter:
+      - command: napari-unsalt.denoise
+  sample_data:
+    - command: napari-unsalt.sample_cell
+      key: cell
+      display_name: Cell with salt and pepper
+    - command: napari-unsalt.sample_tissue
+      key: tissue
+      display_name: Stained tissue with salt and pepper
+    - command: napari-unsalt.sample_time_lapse
+      key: time_lapse
+      display_name: Time-lapse with hot pixels

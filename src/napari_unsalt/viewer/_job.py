@@ -1,0 +1,120 @@
+"""Work on a background thread, whose result is taken up on the main one."""
+
+import math
+import sys
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future
+from typing import Any
+
+from napari.utils.notifications import show_error
+
+Report = Callable[[float], None]
+
+
+def _application() -> Any:
+    """Return Qt's application if there is one, without loading Qt to find out."""
+    core = sys.modules.get("qtpy.QtCore")
+    return core and core.QCoreApplication.instance()
+
+
+class Job(Future[Any]):
+    """A future that can be cancelled at any time, and waited for on the main thread.
+
+    `work` runs in the background, and should often pass its progress to the function that
+    it is given. `finish` turns its value into the result. A cancelled job never finishes.
+    """
+
+    def __init__(self, work: Callable[[Report], Any], finish: Callable[[Any], Any]) -> None:
+        super().__init__()
+        self.progress, self.message = 0.0, ""
+        self._work, self._finish, self._block = work, finish, False
+        self._outcome: tuple[Any, BaseException | None] | None = None
+        self._thread = threading.Thread(target=self._run, name="unsalt-job")
+
+    def start(self, block: bool = False) -> "Job":
+        """Begin. With `block`, wait and raise any failure; otherwise napari shows it."""
+        self._block = block
+        if application := _application():
+            application.aboutToQuit.connect(self.cancel)
+            self.add_done_callback(lambda _: application.aboutToQuit.disconnect(self.cancel))
+        self._thread.start()
+        if block:
+            try:
+                self.result()
+            finally:
+                self.cancel()  # after Ctrl-C, say
+        return self
+
+    def cancel(self) -> bool:
+        """Give up. The thread stops at its next report, and nothing is added."""
+        was_done, cancelled = self.done(), super().cancel()
+        if cancelled and not was_done:
+            self.set_running_or_notify_cancel()
+        return cancelled
+
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait for the result, and keep the viewer alive meanwhile."""
+        return super().result(self._wait(timeout))
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        """Wait like `result`, and return the failure, if any."""
+        return super().exception(self._wait(timeout))
+
+    def _wait(self, timeout: float | None) -> float | None:
+        if not self._block and threading.current_thread() is not threading.main_thread():
+            return timeout
+        end = time.monotonic() + (math.inf if timeout is None else timeout)
+        while not self.done() and time.monotonic() < end:
+            if application := _application():
+                application.processEvents()
+            elif self._block and self._outcome is not None:
+                self._deliver()
+            time.sleep(0.005)
+        return 0
+
+    def _report(self, share: float) -> None:
+        if self.cancelled():
+            raise CancelledError
+        self.progress = share
+
+    def _run(self) -> None:
+        try:
+            self._outcome = self._work(self._report), None
+        except BaseException as error:
+            self._outcome = None, error
+        if self.cancelled():
+            self._outcome = None
+        elif _application():
+            from superqt.utils import ensure_main_thread
+
+            ensure_main_thread(self._deliver)()
+        elif not self._block:
+            self._deliver()
+
+    def _deliver(self) -> None:
+        outcome, self._outcome = self._outcome, None
+        if outcome is None or not self._claim():
+            return
+        value, failure = outcome
+        try:
+            if failure is not None:
+                raise failure
+            result = self._finish(value)
+        except BaseException as error:
+            if not self._block:
+                show_error(f"Unsalt: {explain(error)}")
+            self.set_exception(error)
+        else:
+            self.set_result(result)
+
+    def _claim(self) -> bool:
+        return not self.done() and self.set_running_or_notify_cancel()
+
+
+def explain(error: BaseException) -> str:
+    """Say what went wrong, in words for the user."""
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Open the image lazily, or clean its file in a batch."
+    return str(error) or type(error).__name__

@@ -1,0 +1,44 @@
+"""What we remember of the mask layers that we made."""
+
+import zlib
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+
+class _Made(NamedTuple):
+    checksum: int
+    by_colour: Any  # for an RGB image, whose Labels layer cannot say which colours are bad
+
+
+_made: WeakKeyDictionary[Any, _Made] = WeakKeyDictionary()
+
+
+def _checksum(layer: Any) -> int:
+    data = layer.data[0] if layer.multiscale else layer.data
+    return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else 0
+
+
+def remember(layer: Any, by_colour: Any) -> None:
+    """Note a mask layer as it was made."""
+    _made[layer] = _Made(_checksum(layer), by_colour)
+
+
+def is_edited(layer: Any) -> bool:
+    """Tell whether the user has changed a mask layer of ours."""
+    return layer in _made and _made[layer].checksum != _checksum(layer)
+
+
+def mask_data(layer: Any, labels: Any, shape: tuple[int, ...]) -> Any:
+    """Return a copy of a Labels layer's marks, for an image of `shape`.
+
+    In our own mask of an RGB image, a mark that we made stands for its bad colours alone.
+    """
+    if not isinstance(labels, np.ndarray) and not hasattr(labels, "dask"):
+        return labels
+    marks = labels != 0
+    found = _made[layer].by_colour if layer in _made else None
+    if found is None or found.shape != shape or marks.shape != shape[:-1]:
+        return marks
+    return marks[..., None] & (found | ~found.any(axis=-1, keepdims=True))

@@ -1,0 +1,73 @@
+"""Repairing only the slice and the region on show, to the very values that Run would give."""
+
+from typing import Any
+
+import numpy as np
+
+from .._findings import Findings
+from .._pipeline import BLOCK, Key
+from .._tiles import TILE, mosaic
+from . import _layers
+from ._actions import watched
+from ._job import Job, Report
+from ._on_demand import OnDemand
+from ._request import Request
+
+ROLE = "preview"
+_WIDEST = 4096  # of a wider view, the middle is previewed
+
+
+def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int, int]]:
+    """Return the first and the last row on show, and the same for the columns."""
+    axes = request.layout.plane_axes
+    displayed = [axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed]
+    if sorted(displayed) != list(axes):
+        raise ValueError("The preview shows the image's own planes, in 2-D. Turn the view back.")
+    corners = layer.corner_pixels[:, axes] * layer.downsample_factors[layer.data_level][[*axes]]
+    region = []
+    for (first, last), length in zip(corners.T, request.layout.plane_shape, strict=True):
+        first, last = (0, length - 1) if last <= first else (first, min(last, length - 1))
+        spare = max(last - first - _WIDEST, 0) / 2
+        region.append((int(first + spare) // TILE * TILE, int(last - spare) // TILE * TILE))
+    return region
+
+
+def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[int, int]]) -> Job:
+    """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
+    side = BLOCK if request.lazy else 2 * TILE
+    rows, cols = (range(first // side, last // side + 1) for first, last in region)
+
+    def work(report: Report) -> tuple[Any, Findings]:
+        memo = OnDemand(request.pipeline(side), request.image, request.mask).memo
+        memo.tick = lambda _: report(0)
+        planes = request.planes_on_show
+        parts = [
+            mosaic([[memo(Key("denoised", p, i, j)) for j in cols] for i in rows]) for p in planes
+        ]
+        counts = (memo(Key("count", p, i, j)) for p in planes for i in rows for j in cols)
+        return np.stack(parts, axis=-1) if request.rgb else parts[0], sum(counts, Findings())
+
+    def finish(value: tuple[Any, Findings]) -> str:
+        (data, found), layout = value, request.layout
+        corner = list(request.shown)
+        corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0] * side, cols[0] * side
+        looks = _layers.like_source(layer, _layers.limits_for(data, request.rgb))
+        data = np.expand_dims(data, [axis for axis in layout.other_axes if axis < layer.ndim])
+        selected, notes = list(viewer.layers.selection), {"settings": request.options}
+        shown = _layers.show(
+            viewer, layer, ROLE, data, looks, notes, visible=True, corner=(*corner,)
+        )
+        shown.blending, shown.opacity = "translucent_no_depth", 1  # it must hide the noise
+        with viewer.layers.selection.events.active.blocker():
+            viewer.layers.selection = selected
+        return f"preview: {found}"
+
+    return watched(viewer, layer, work, finish)
+
+
+def remove_previews(viewer: Any, but: Any = None) -> None:
+    """Remove every preview layer, but for that of one source."""
+    kept = None if but is None else _layers.output_of(viewer, but, ROLE)
+    for layer in list(viewer.layers):
+        if _layers.role_of(layer) == ROLE and layer is not kept:
+            viewer.layers.remove(layer)

@@ -1,0 +1,84 @@
+"""From a layer and settings to a checked piece of work. This runs on the main thread."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels
+
+from .._checks import checked_image, checked_mask, is_lazy
+from .._layout import Index, Layout
+from .._pipeline import Pipeline
+from .._settings import Settings
+from ._masks import mask_data
+
+
+def unwrapped(value: Any) -> Any:
+    """Return the object behind one of the proxies that napari gives to plugins."""
+    return getattr(value, "__wrapped__", value)
+
+
+def full_resolution(layer: Any) -> Any:
+    """Return a layer's finest level."""
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to do, and to which pixels."""
+
+    image: Any
+    mask: Any
+    layout: Layout
+    settings: Settings
+    rgb: bool
+    shown: tuple[int, ...]  # the place on show, on each axis of the layer
+
+    @classmethod
+    def of(
+        cls, viewer: Any, layer: Any, mask: Any = None, channel_axis: Any = None, **options: Any
+    ) -> "Request":
+        """Check the arguments of `denoise_layer`."""
+        if not isinstance(layer, Image):
+            what = (
+                "No image layer is selected"
+                if layer is None
+                else f"{layer!s:.40} is not an image layer"
+            )
+            raise TypeError(f"{what}. Open an image, and select its layer.")
+        settings, image = Settings.of(**options), checked_image(full_resolution(layer))
+        shape, last = tuple(image.shape), len(image.shape) - 1
+        if layer.rgb:
+            layout = Layout.of(shape, last, settings.volume)
+            layout = replace(layout, alpha=(last, 3) if shape[-1] == 4 else None)
+        else:
+            layout = Layout.of(shape, channel_axis, settings.volume)
+        if isinstance(mask, Labels):
+            mask = mask_data(mask, full_resolution(mask), shape)
+        point = np.array(viewer.dims.point[-layer.ndim :])
+        shown = (
+            np.rint(layer.world_to_data(point)) if len(point) == layer.ndim else [0] * layer.ndim
+        )
+        shown = tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(shown, shape, strict=False))
+        return cls(image, checked_mask(mask, layout), layout, settings, layer.rgb, shown)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the image is read piece by piece."""
+        return is_lazy(self.image)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `denoise` that would do the same."""
+        axis = -1 if self.rgb else next(iter(self.layout.linked), None)
+        return {**self.settings.as_dict(), "channel_axis": axis}
+
+    @property
+    def planes_on_show(self) -> list[Index]:
+        """The plane on show, or one for each of its colours."""
+        index = tuple(self.shown[a] for a in self.layout.other_axes if a < len(self.shown))
+        return [(*index, c) for c in range(self.layout.shape[-1])] if self.rgb else [index]
+
+    def pipeline(self, block: int | None = None) -> Pipeline:
+        """Return the rules, for blocks of that side or for whole planes."""
+        return Pipeline(self.layout, self.settings, self.mask is not None, block)

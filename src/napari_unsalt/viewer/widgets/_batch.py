@@ -1,0 +1,106 @@
+"""The batch widget, over the code of the ``unsalt`` command."""
+
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
+from napari.utils.notifications import show_warning
+
+from ...io import Outcome, clean_files
+from ...io._batch import tally
+from .._job import Job, Report
+from ._form import SettingsForm
+from ._panel import Panel, button, column, row
+
+_MOST_AXES = 5
+
+
+def _path(edit: FileEdit) -> Path | None:
+    text = str(edit.line_edit.value).strip()
+    return Path(text).expanduser() if text else None
+
+
+class BatchWidget(Panel):
+    """Clean every image in a folder."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.input = FileEdit(mode="d", label="Input", tooltip="A folder; subfolders are searched.")
+        self.output = FileEdit(mode="d", label="Output", tooltip="A folder for the cleaned files.")
+        self.mask = FileEdit(label="Mask", tooltip="Optional: repair these pixels and no others.")
+        for edit in (self.input, self.output, self.mask):
+            edit.line_edit.value, edit.choose_btn.text = "", "…"
+        self.axes = LineEdit(label="Axes", tooltip="Optional: override the files' axes, as TCYX.")
+        self.extras = {
+            step: CheckBox(text=step, tooltip=f"Also write each file's {step}.")
+            for step in ("mask", "cartoon", "texture")
+        }
+        self.overwrite = CheckBox(text="Overwrite earlier outputs", tooltip="Inputs never are.")
+        self.form = SettingsForm()
+        self.form.offer_axes({axis: str(axis) for axis in range(-1, _MOST_AXES)})
+        self.form.channels.tooltip = (
+            "Any choice lets alike channels help each other.\n"
+            "The number counts only in files that do not name their axes."
+        )
+        self.run_button = button("Run", "Clean the files that have no output yet.", self.run)
+        self._starters = [self.run_button]
+        self.log = TextEdit()
+        self.log.native.setReadOnly(True)
+        self._news: deque[Outcome] = deque()
+        extras, c = row(*self.extras.values()), self.form.controls
+        extras.label = "Also save"
+        self.extend(
+            [
+                column(
+                    *(
+                        self.input,
+                        self.output,
+                        c["method"],
+                        c["noise"],
+                        c["sensitivity"],
+                        self.mask,
+                    ),
+                    *(c["texture_scale"], self.axes, self.form.channels, c["volume"]),
+                    *(extras, self.overwrite),
+                ),
+                *(self.form.buttons, row(self.run_button, self.cancel_button)),
+                *(self.progress, self.status, self.log),
+            ]
+        )
+        self.native.layout().addWidget(self.form.folded)
+
+    def run(self) -> None:
+        """Do what the Run button does."""
+        source, output = _path(self.input), _path(self.output)
+        if source is None or output is None:
+            raise ValueError("A batch needs two folders. Choose an input and an output.")
+        options: dict[str, Any] = self.form.values | {
+            "extras": [step for step, box in self.extras.items() if box.value],
+            "overwrite": self.overwrite.value,
+            "axes": self.axes.value.strip() or None,
+            "mask": _path(self.mask),
+        }
+        news = self._news = deque()
+        self.log.value = ""
+
+        def work(report: Report) -> list[Outcome]:
+            return clean_files(source, output, progress=report, finished=news.append, **options)
+
+        self.follow(Job(work, lambda outcomes: outcomes).start(), self._summary)
+
+    def _summary(self, outcomes: list[Outcome]) -> str:
+        self._show_news()
+        if any(outcome.status == "failed" for outcome in outcomes):
+            show_warning(f"Unsalt: {tally(outcomes)}. The widget's log says why.")
+        return tally(outcomes)
+
+    def _show_progress(self) -> None:
+        super()._show_progress()
+        self._show_news()
+
+    def _show_news(self) -> None:
+        while self._news:
+            outcome = self._news.popleft()
+            self.log.native.moveCursor(self.log.native.textCursor().MoveOperation.End)
+            self.log.native.insertPlainText(" ".join([f"{outcome}", *outcome.warnings]) + "\n")

@@ -1,0 +1,92 @@
+"""The evaluation widget."""
+
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import SpinBox, Table
+
+from ..._evaluation import Evaluation, evaluate
+from .. import _layers
+from .._actions import watched
+from .._job import Report
+from .._request import Request, unwrapped
+from ._choosers import ImageChooser
+from ._curves import Curves
+from ._panel import LayerPanel, button, column, row
+
+
+class EvaluationWidget(LayerPanel):
+    """Add noise to a clean layer, and compare the methods with a median filter."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(unwrapped(napari_viewer))
+        self.image = ImageChooser(
+            self.viewer, label="Clean image", tooltip="Of a stack, the slice on show is used."
+        )
+        self.density = SpinBox(
+            value=30, min=1, max=95, label="Noise, %", tooltip="How much salt and pepper to add."
+        )
+        self.run_button = button("Compare", "Run each method on a noisy copy.", self.run)
+        self._starters = [self.run_button]
+        self.table = Table(tooltip="Click a row to see that method's error.")
+        self.table.read_only = True
+        self.table.native.cellClicked.connect(self._show_error)
+        self.table.native.setMinimumHeight(160)
+        self.curves = Curves()
+        self._errors: list[str] = []
+        buttons = row(self.run_button, self.cancel_button)
+        self.extend(
+            [column(self.image, self.density), buttons, self.progress, self.status, self.table]
+        )
+        self.native.layout().addWidget(self.curves, 1)
+        self.watch_layers(self.image)
+
+    def run(self) -> None:
+        """Do what the Compare button does."""
+        layer, density = self.image.layer, self.density.value / 100
+        request = Request.of(self.viewer, layer)
+        stack = request.shown[:-2]
+
+        def work(report: Report) -> Evaluation:
+            plane = np.asarray(request.image[stack])
+            return evaluate(plane[..., :3] if request.rgb else plane, density, report)
+
+        def finish(found: Evaluation) -> Evaluation:
+            def show(role: str, plane: Any, looks: dict[str, Any]) -> Any:
+                data, notes = plane[(None,) * len(stack)], {"density": density}
+                corner = (*stack, 0, 0)
+                return _layers.show(
+                    self.viewer, layer, role, data, looks, notes, visible=False, corner=corner
+                )
+
+            show("noisy", found.noisy, _layers.like_source(layer, layer.contrast_limits))
+            # One scale for all, so that the images can be compared.
+            looks = _layers.diverging(next(iter(found.trials.values())).error)
+            errors = [
+                show(f"error, {n.split()[0]}", t.error, looks) for n, t in found.trials.items()
+            ]
+            self._errors = [str(error.unique_id) for error in errors]
+            return found
+
+        self.follow(watched(self.viewer, layer, work, finish).start(), self._fill_in)
+
+    def _fill_in(self, found: Evaluation) -> str:
+        trials = list(found.trials.values())
+        self.table.value = {
+            "data": [
+                [f"{t.scores.psnr:.2f}", *(f"{s:.4f}" for s in t.scores[1:]), f"{t.seconds:.2f}"]
+                for t in trials
+            ],
+            "index": list(found.trials),
+            "columns": ["PSNR", "SSIM", "GMSD", "s"],
+        }
+        self.table.native.resizeColumnsToContents()
+        self.curves.show_curves(found.curves)
+        best = int(np.argmax([trial.scores.psnr for trial in trials]))
+        self._show_error(best)
+        return f"best: {list(found.trials)[best]}. Click a row to see its error"
+
+    def _show_error(self, row: int, column: int = 0) -> None:
+        for layer in self.viewer.layers:
+            if str(layer.unique_id) in self._errors:
+                layer.visible = str(layer.unique_id) == self._errors[row]

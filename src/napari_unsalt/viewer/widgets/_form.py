@@ -1,0 +1,86 @@
+"""A control for each setting, made from its one definition."""
+
+import textwrap
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, SpinBox, show_file_dialog
+from superqt import QCollapsible
+
+from ..._settings import DEFINITIONS, Definition
+from ..._settings_file import load_settings, save_settings
+from ._panel import button, column, row
+
+_NO_AXIS = "none", "none"
+
+
+def _control(setting: Definition) -> Any:
+    common = {"name": setting.name, "label": setting.label, "tooltip": textwrap.fill(setting.help)}
+    if setting.choices:
+        return ComboBox(choices=setting.choices, value=setting.default, **common)
+    if isinstance(setting.default, bool):
+        return CheckBox(value=setting.default, **common)
+    low, high = setting.bounds
+    if isinstance(setting.default, int):
+        return SpinBox(min=low, max=high, value=setting.default, **common)
+    box = FloatSpinBox(min=low, max=high, step=None if setting.paper else 0.1, **common)
+    box.native.setDecimals(8 if setting.paper else 2)
+    box.native.setRange(low, high)  # the first range was rounded to fewer decimals
+    box.value = setting.default
+    return box
+
+
+class SettingsForm:
+    """The controls, which a widget lays out as it likes."""
+
+    def __init__(self) -> None:
+        self.controls = {name: _control(setting) for name, setting in DEFINITIONS.items()}
+        self._axes: dict[int, str] = {}
+        self.channels = ComboBox(
+            name="channel_axis",
+            label="Channel axis",
+            choices=lambda _: [_NO_AXIS, *((label, axis) for axis, label in self._axes.items())],
+            tooltip="Channels along this axis help each other, as far as they are alike.\n"
+            "RGB images do so by themselves.",
+        )
+        self.rgb = False
+        self.save_button = button(
+            "Save settings…", "For the unsalt command and scripts.", self._save
+        )
+        self.load_button = button("Load settings…", "Use saved settings.", self._load)
+        self.buttons = row(self.save_button, self.load_button)
+        self._paper = column(*(self.controls[n] for n, s in DEFINITIONS.items() if s.paper))
+        self.folded = QCollapsible("The paper's parameters (sft-lp)")
+        self.folded.addWidget(self._paper.native)
+        self.controls["method"].changed.connect(self._enable)
+        self._enable()
+
+    def offer_axes(self, labels: dict[int, str], rgb: bool = False) -> None:
+        """List the axes that could hold channels."""
+        self._axes, self.rgb = labels, rgb
+        self.channels.reset_choices()
+
+    def _enable(self) -> None:
+        is_paper = self.controls["method"].value == "sft-lp"
+        self._paper.enabled, self.controls["texture_scale"].enabled = is_paper, not is_paper
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The settings, as arguments of `denoise`."""
+        axis = None if self.channels.value == _NO_AXIS[1] else self.channels.value
+        values = {name: control.value for name, control in self.controls.items()}
+        return values | {"channel_axis": -1 if self.rgb else axis}
+
+    @values.setter
+    def values(self, values: dict[str, Any]) -> None:
+        for name, control in self.controls.items():
+            control.value = values.get(name, control.value)
+        axis = values.get("channel_axis")
+        self.channels.value = axis if axis in self._axes else _NO_AXIS[1]
+
+    def _save(self) -> None:
+        if path := show_file_dialog("w", "Save settings", "unsalt.json", "Settings (*.json)"):
+            save_settings(path, **self.values)
+
+    def _load(self) -> None:
+        if path := show_file_dialog("r", "Load settings", None, "Settings (*.json)"):
+            self.values = load_settings(path)

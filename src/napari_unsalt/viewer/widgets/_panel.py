@@ -1,0 +1,186 @@
+"""What all our widgets share: one job at a time, with progress, Cancel and a status line."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
+from napari.utils.notifications import show_error
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtWidgets import QSizePolicy
+
+from ..._add_noise import add_noise
+from ..._denoise import denoise
+from ...core._jit import COMPILING, is_compiling
+from .._job import Job, explain
+from ._choosers import ImageChooser
+
+
+@cache
+def _warm_up() -> None:
+    """Compile or load the kernels while the user is still choosing."""
+    image = add_noise(np.random.default_rng(0).poisson(100, (64, 64)), 0.1)
+    threading.Thread(target=denoise, args=[image], name="unsalt-warm-up").start()
+
+
+def row(*widgets: Widget) -> Container[Any]:
+    """Put widgets side by side."""
+    container: Container[Any] = Container(widgets=widgets, layout="horizontal", labels=False)
+    container.margins = 0, 0, 0, 0
+    return container
+
+
+def column(*widgets: Widget) -> Container[Any]:
+    """Put widgets under each other, with their labels."""
+    container: Container[Any] = Container(widgets=widgets)
+    container.margins = 0, 0, 0, 0
+    return container
+
+
+def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+    """Return a button whose failures become notifications."""
+
+    def act() -> None:
+        with notifying():
+            action()
+
+    widget = PushButton(text=text, tooltip=tooltip)
+    widget.changed.connect(act)
+    return widget
+
+
+@contextmanager
+def notifying() -> Iterator[None]:
+    """Show what the user can mend as a notification."""
+    try:
+        yield
+    except (ValueError, TypeError, OSError) as error:
+        show_error(f"Unsalt: {error}")
+
+
+class Panel(Container[Any]):
+    """A widget that runs jobs."""
+
+    def __init__(self) -> None:
+        super().__init__(labels=False)
+        self.job: Job | None = None
+        self.progress = ProgressBar(max=100, visible=False)
+        self.cancel_button = button("Cancel", "Stop the work under way.", self.cancel)
+        self.cancel_button.enabled = False
+        self.status = Label()
+        self.status.native.setWordWrap(True)
+        self.status.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        self._starters: Sequence[Widget] = ()
+        self._gone = False
+        self._clock = QTimer(self.native)
+        self._clock.setInterval(100)
+        self._clock.timeout.connect(self._show_progress)
+        self.native.destroyed.connect(self._on_destroyed)
+        self.native_parent_changed.connect(self._on_new_parent)
+        _warm_up()
+
+    def follow(self, job: Job, describe: Callable[[Any], str]) -> None:
+        """Show the progress of `job`, and then what `describe` says of its result."""
+        self.job = job
+        self._set_busy(True)
+        self._show_progress()
+
+        def done(_: object) -> None:
+            if self._gone:
+                return
+            self._set_busy(False)
+            if job.cancelled():
+                self.say("cancelled")
+            elif error := job.exception():
+                self.say(explain(error))
+            else:
+                self.say(describe(job.result()))
+
+        job.add_done_callback(done)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a job is under way."""
+        return self.job is not None and not self.job.done()
+
+    def say(self, text: str) -> None:
+        """Show a sentence."""
+        self.status.value = text[:1].upper() + text[1:] + ("" if text.endswith((".", "…")) else ".")
+
+    def cancel(self) -> None:
+        """Stop the job under way."""
+        if self.job is not None:
+            self.job.cancel()
+
+    def close(self) -> None:
+        """Stop any work, and close."""
+        self._leave()
+        super().close()
+
+    def _leave(self) -> None:
+        """Stop whatever goes on without the user."""
+        self.cancel()
+
+    def _on_new_parent(self) -> None:
+        if not self._gone and self.native.parent() is None:
+            self._leave()
+
+    def _on_destroyed(self) -> None:
+        self._gone = True
+        self.cancel()
+
+    def _set_busy(self, busy: bool) -> None:
+        for widget in self._starters:
+            widget.enabled = not busy
+        self.cancel_button.enabled = self.progress.visible = busy
+        if busy:
+            self._clock.start()
+        else:
+            self._clock.stop()
+
+    def _show_progress(self) -> None:
+        if self.job is not None:
+            self.progress.value = int(100 * self.job.progress)
+            self.say_working(self.job.message or "working…")
+
+    def say_working(self, text: str) -> None:
+        """Show `text`, unless the wait is for the compiler."""
+        self.say(f"{COMPILING}…" if is_compiling() else text)
+
+
+class LayerPanel(Panel):
+    """A widget that follows the viewer for as long as it exists."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self.viewer = viewer
+        self._listening: list[tuple[Any, Callable[..., None]]] = []
+
+    def listen(self, event: Any, callback: Callable[..., None]) -> None:
+        """Connect to one of napari's events."""
+        event.connect(callback)
+        self._listening.append((event, callback))
+
+    def watch_layers(self, image: ImageChooser, *others: Any) -> None:
+        """Keep lists of layers up to date, and `image` on the selection."""
+        self._choosers, layers = (image, *others), self.viewer.layers
+        for name in ("inserted", "removed", "renamed"):
+            self.listen(getattr(layers.events, name), self._refresh_layers)
+        self.listen(layers.selection.events.active, self._follow_selection)
+        image.follow_selection()
+
+    def _refresh_layers(self, event: Any = None) -> None:
+        for chooser in self._choosers:
+            chooser.reset_choices()
+
+    def _follow_selection(self, event: Any = None) -> None:
+        self._choosers[0].follow_selection()
+
+    def _on_destroyed(self) -> None:
+        super()._on_destroyed()
+        for event, callback in self._listening:
+            event.disconnect(callback)
