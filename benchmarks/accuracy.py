@@ -145,7 +145,9 @@ def picture(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, slow_peer, photons, joint, texture, error, picture)}
+    parts = {
+        part.__name__: part for part in (peers, slow_peer, photons, joint, texture, error, picture)
+    }
     args = arguments(__doc__, parts)
     for part in args.only:
         parts[part](args)

@@ -76,11 +76,11 @@ def lena(args):
     clean = image(args, "lena512")
     noisy = add_noise(clean, 0.2).astype(np.float32)
     missing = (noisy == 0) | (noisy == 255)
-    return clean, noisy, missing, first_guess(noisy, missing), (~missing).astype(np.float32)
+    return clean, noisy, first_guess(noisy, missing), (~missing).astype(np.float32)
 
 
 def ablations(args):
-    clean, noisy, missing, G, M = lena(args)
+    clean, noisy, G, M = lena(args)
     k = Settings().parameters
 
     def solve(G, M, k, **options):
@@ -117,7 +117,7 @@ def ablations(args):
 def convergence(args):
     import matplotlib.pyplot as plt
 
-    clean, _, _, G, M = lena(args)
+    clean, _, G, M = lena(args)
     images = [as_bytes(G), *(as_bytes(sum(p)) for p in iterate(G, M, Settings(tol=0).parameters))]
     figure, axes = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
     for ax, (name, score) in zip(axes, MEASURES.items(), strict=True):

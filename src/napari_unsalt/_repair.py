@@ -123,7 +123,7 @@ def expected_error(filler: Filler | None, samples: Sequence[Sample]) -> float:
     missing = np.stack([samples[k].missing for k in filler.chosen])
     x = filler.reduce([samples[k].values for k in filler.chosen], missing)
     # Where few pixels are good, hiding many would make the task harder than it was.
-    good = max(own.kinds.size - np.count_nonzero(own.kinds), 1)
+    good = max(own.kinds.size - int(np.count_nonzero(own.kinds)), 1)
     folds = min(int(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good))), _MOST_FOLDS)
 
     def fold(seed: int) -> Floats:

@@ -53,7 +53,7 @@ class Sample:
         """Return the sample with zero mean and unit mean slope, zero where it is bad."""
         missing, first = self.missing, self.trusted_scale()
         x = first.reduce(self.values, missing)
-        count = max(x.size - np.count_nonzero(missing), 1)
+        count = max(x.size - int(np.count_nonzero(missing)), 1)
         mean = float(x.sum()) / count
         unit = slope(x, missing) or 0.1
         x -= mean

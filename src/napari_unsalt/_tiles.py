@@ -36,7 +36,7 @@ class Window(NamedTuple):
     def tiles(self, halo: int) -> list[Tile]:
         """Return the tiles of the block, with up to `halo` pixels around each."""
         rows, cols = (_cut(s, n, halo) for s, n in zip(self.own, self.array.shape, strict=True))
-        return [Tile(*zip(row, col, strict=True)) for row in rows for col in cols]  # type: ignore[arg-type]
+        return [Tile(*zip(row, col, strict=True)) for row in rows for col in cols]
 
 
 def _cut(own: slice, length: int, halo: int) -> list[tuple[slice, slice, slice]]:

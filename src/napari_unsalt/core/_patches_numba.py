@@ -53,7 +53,7 @@ def vote(
             here, corner = np.uint64(row * width + col), top * width + left
             known, back = 0, n
             for d in range(n):
-                gone = np.int64(lost[here + np.uint64(offsets[d])])
+                gone = int(lost[here + np.uint64(offsets[d])])
                 back -= gone
                 slot = back if gone else known
                 index[slot], offset[slot] = d, offsets[d]

@@ -124,7 +124,7 @@ def _descend(
                 jxx = jyy = jxy = splat(0)
                 for k in range(count):
                     d = _differences(x, k * plane + (i + 1) * stride + j, stride)
-                    dx, dy, xx, yy, xy, xxy, xyy, xxyy = d
+                    dx, dy, xx, yy, xy, xxy, xyy, _ = d
                     own_xx = dx * dx * w1 + (xx * xx + xy * xy) * w2 + xxy * xxy * w3
                     own_yy = dy * dy * w1 + (yy * yy + xy * xy) * w2 + xyy * xyy * w3
                     jxy = jxy + dx * dy * w1 + xy * (xx + yy) * w2 + xxy * xyy * w3

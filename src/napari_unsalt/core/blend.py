@@ -20,7 +20,7 @@ class Blend:
     @property
     def used(self) -> list[bool]:
         """Which estimates have any weight."""
-        return list(self.weights.any(axis=0))
+        return [bool(pair.any()) for pair in self.weights.T]
 
     def __call__(self, estimates: Floats, contrast: Floats) -> Floats:
         """Mix `estimates`, shape ``(estimates, pixels)``."""

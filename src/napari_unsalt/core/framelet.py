@@ -3,6 +3,8 @@
 The frame is tight, borders included: ``synthesise(analyse(x)) == x``.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ._types import Floats
@@ -11,7 +13,7 @@ LOW, EDGE, RIDGE = range(3)
 _EDGE_TAP = 2**0.5 / 4
 
 
-def _along(axis: int, part: slice | int) -> tuple[object, ...]:
+def _along(axis: int, part: slice | int) -> Any:
     return (..., part) + (slice(None),) * (-1 - axis)
 
 

@@ -1,5 +1,6 @@
 """The shot and read noise of a plane, fitted from the plane itself."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def _regress(plane: Floats, least: float) -> NoiseFloor:
     order = np.argsort(ordered[usable, 4], kind="stable")
     level, detail = ordered[usable, 4][order], detail[order]
     edges = (_BINS * len(level)).astype(int)
-    bins = [(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True) if b - a >= 30]
+    bins = [(a, b) for a, b in pairwise(edges) if b - a >= 30]
     bins = bins if len(bins) > 3 else [(0, len(level))]
     levels = np.array([level[(a + b) // 2] for a, b in bins], np.float64)
     sigmas = np.array([_MAD_TO_SIGMA * np.median(detail[a:b]) for a, b in bins], np.float64)

@@ -35,7 +35,8 @@ def _scores(plane: Floats, floor: NoiseFloor, least: tuple[float, ...]) -> list[
     scores = []
     for sign, limit in zip(_SIGNS, least, strict=True):
         out = np.zeros_like(padded)
-        score(padded, *np.array([sign, *floor, limit], np.float32), inside, out)
+        side, read, shot, dark, above = np.array([sign, *floor, limit], np.float32)
+        score(padded, side, read, shot, dark, above, inside, out)
         scores.append(out[MARGIN:-MARGIN, MARGIN:-MARGIN])
     return scores
 

@@ -31,7 +31,7 @@ def letters_for(image: Image, override: str | None, channel_axis: int | None) ->
         return override
     if len(override) != sum(n > 1 for n in shape):
         raise ValueError(
-            f"--axes {override} does not fit its shape {shape} ({axes}). Give a letter for each axis."
+            f"--axes {override} does not fit its shape {shape} ({axes}). Give one for each axis."
         )
     letters = iter(override)
     return "".join(next(letters) if n > 1 else "Q" for n in shape)

@@ -87,12 +87,12 @@ def clean_image(
                 write(number, index, frame)
 
     channels = []
-    for place, (name, own) in enumerate(_by_channel(image, axes, layout).items()):
+    for count, (name, own) in enumerate(_by_channel(image, axes, layout).items()):
         chosen = spread_out([plane for plane in own if findings[plane].repaired])
         with closing(run(chosen, ["error"])) as results:
             errors = {plane: error for plane, (error,) in zip(chosen, results, strict=True)}
         found = sum((findings[plane] for plane in own), Findings())
-        channels.append(Channel(number, place, name[1], found, pooled_error(errors, findings)))
+        channels.append(Channel(number, count, name[1], found, pooled_error(errors, findings)))
     return channels
 
 

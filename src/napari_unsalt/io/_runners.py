@@ -133,7 +133,7 @@ def connect(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise ValueError(
-            "A scheduler needs dask.distributed. Install napari-unsalt with its 'distributed' extra."
+            "A scheduler needs dask.distributed. Install Unsalt with its 'distributed' extra."
         ) from error
     try:
         client = Client(address, timeout=10, set_as_default=False)

@@ -50,7 +50,9 @@ class _Pages:
                 for target, number in zip(out, numbers.flat, strict=True):
                     file.seek(self.start + int(number) * target.nbytes)
                     file.read_array(self.dtype, target.size, out=target)
-        return out.reshape(*numbers.shape, *page)[(..., *region[len(stack) :])]
+        return out.reshape(*numbers.shape, *page)[
+            (slice(None),) * len(stack) + region[len(stack) :]
+        ]
 
 
 @contextmanager
@@ -137,7 +139,7 @@ class Tiff(Document):
             self.path, shape, page_ndim, dtype, start, np.array([p.offset for p in pages])
         )
         axes = "".join(axis if axis in "TZCYXS" else "Q" for axis in series.axes)
-        # Samples are colours only in an RGB file, and not if they are a stack that was taken for one.
+        # Samples are colours only in an RGB file, and not if a stack was merely taken for one.
         planar = series.kind == "shaped" and not axes.endswith("S")
         if "C" not in axes and ((key.photometric in (0, 1) and not key.extrasamples) or planar):
             axes = axes.replace("S", "C")

@@ -22,10 +22,10 @@ _COPIED_TAGS = 274, 286, 287, 700, 33550, 33922, 34264, 34735, 34736, 50838, 508
 _DESCRIPTION, _SOFTWARE = 270, 305
 
 
-def open_tiff(path: Path, **flags: bool) -> Any:
+def open_tiff(path: Path, is_ome: bool = True) -> Any:
     """Open a file by its own pages, and never those of its siblings."""
-    flags = {name: value for name, value in flags.items() if not value}
-    return tifffile.TiffFile(path, is_mmstack=False, is_ndtiff=False, is_scanimage=False, **flags)
+    flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False, "is_scanimage": False}
+    return tifffile.TiffFile(path, is_ome=None if is_ome else False, **flags)
 
 
 def _options(page: Any, step: str) -> dict[str, Any]:
@@ -125,7 +125,7 @@ def _write_raw(tiff: Any, path: Path, step: str, large: bool) -> Iterator[Write]
     with tifffile.TiffWriter(
         path, bigtiff=big, byteorder=tiff.byteorder, ome=False, shaped=False
     ) as out:
-        options = _options(key, step) | {"tile": None, "truncate": truncate}
+        options: dict[str, Any] = _options(key, step) | {"tile": None, "truncate": truncate}
         start = out.write(shape=shape, dtype=dtype, returnoffset=True, **options)
     assert start is not None
     with path.open("r+b") as file:

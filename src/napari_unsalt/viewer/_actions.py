@@ -72,9 +72,10 @@ def _lazily(request: Request, report: Report) -> _Outputs:
     shared, planes = OnDemand(pipeline, request.image, request.mask), request.planes_on_show
     keys = [key for plane in planes for row in pipeline.blocks("denoised", plane) for key in row]
     keys = keys[:: -(-len(keys) // _FETCHED_BLOCKS)]
-    memo, idle, ends, found = shared.memo, shared.memo.tick, [], Findings()
-    for number, key in enumerate(keys):
-        memo.tick = lambda _, share=number / len(keys): report(share)  # type: ignore[misc]
+    memo, idle, found = shared.memo, shared.memo.tick, Findings()
+    ends: list[float] = []
+    memo.tick = lambda _: report(len(ends) / 2 / len(keys))
+    for key in keys:
         ends += [memo(key).min(), memo(key).max()]
         found += memo(key._replace(step="count"))
     looks = _layers.diverging(memo(Key("texture", planes[0])))

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels
-from napari.utils.colormaps import Colormap
+from napari.utils.colormaps import Colormap, CyclicLabelColormap
 from napari.utils.transforms import CompositeAffine
 
 from . import _masks
+from ._gl_guard import guard
 
 KEY = "unsalt"  # of our part of a layer's metadata
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
@@ -60,6 +61,11 @@ def diverging(values: Any) -> dict[str, Any]:
     return {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
 
 
+def _marks() -> dict[str, Any]:
+    """Return the looks of a mask: single pixels need a bright colour to be seen."""
+    return {"colormap": CyclicLabelColormap(["transparent", "#ff00ff"]), "opacity": 1}
+
+
 def levels_like(source: Any, data: Any) -> list[Any]:
     """Return a pyramid of `data` with the steps of that of `source`, by subsampling."""
     steps = np.maximum(np.rint(source.downsample_factors), 1).astype(int)
@@ -78,6 +84,7 @@ def show(
     corner: tuple[int, ...] | None = None,
 ) -> Any:
     """Add the `role` layer of `source`, or update it. Without `looks` it is a Labels layer."""
+    guard(viewer)
     multiscale = source.multiscale and corner is None and np.ndim(data) >= source.ndim
     rgb = bool(looks and looks["rgb"])
     place, ndim = placement(source, corner), data.ndim - rgb
@@ -94,7 +101,7 @@ def show(
     if layer is None:
         # Hidden at first, or a lazy layer would compute its first slice and not the one on show.
         options = {"name": f"{source.name} {role}", "visible": False, "multiscale": multiscale}
-        layer = (Image if looks else Labels)(data, **options, **place, **(looks or {}))
+        layer = (Image if looks else Labels)(data, **options, **place, **(looks or _marks()))
     else:
         layer.data = data
         for name, value in {**place, **(looks or {})}.items():
@@ -115,7 +122,8 @@ def add_mask(viewer: Any, source: Any, mask: Any, name: str) -> Any:
     by_colour = mask.ndim > 2 and mask.shape[-1] <= 4 < min(mask.shape[-3:-1])
     marks = (mask.any(axis=-1) if by_colour else mask).astype(np.uint8)
     fits = source is not None and marks.ndim <= source.ndim
-    layer = Labels(marks, name=name, **(_last_axes(placement(source), marks.ndim) if fits else {}))
+    place = _last_axes(placement(source), marks.ndim) if fits else {}
+    layer = Labels(marks, name=name, **place, **_marks())
     _masks.remember(layer, mask if by_colour else None)
     return viewer.add_layer(layer)
 

@@ -4,6 +4,7 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
 
@@ -26,8 +27,16 @@ class BatchWidget(Panel):
 
     def __init__(self) -> None:
         super().__init__()
-        self.input = FileEdit(mode="d", label="Input", tooltip="A folder; subfolders are searched.")
-        self.output = FileEdit(mode="d", label="Output", tooltip="A folder for the cleaned files.")
+        self.input = FileEdit(
+            mode=FileDialogMode.EXISTING_DIRECTORY,
+            label="Input",
+            tooltip="A folder; subfolders are searched.",
+        )
+        self.output = FileEdit(
+            mode=FileDialogMode.EXISTING_DIRECTORY,
+            label="Output",
+            tooltip="A folder for the cleaned files.",
+        )
         self.mask = FileEdit(label="Mask", tooltip="Optional: repair these pixels and no others.")
         for edit in (self.input, self.output, self.mask):
             edit.line_edit.value, edit.choose_btn.text = "", "…"

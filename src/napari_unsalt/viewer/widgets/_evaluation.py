@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import SpinBox, Table
+from qtpy.QtWidgets import QStyledItemDelegate
 
 from ..._evaluation import Evaluation, evaluate
 from .. import _layers
@@ -30,6 +31,8 @@ class EvaluationWidget(LayerPanel):
         self._starters = [self.run_button]
         self.table = Table(tooltip="Click a row to see that method's error.")
         self.table.read_only = True
+        # magicgui's own delegate would print our numbers again, in its own way.
+        self.table.native.setItemDelegate(QStyledItemDelegate(self.table.native))
         self.table.native.cellClicked.connect(self._show_error)
         self.table.native.setMinimumHeight(160)
         self.curves = Curves()
@@ -61,7 +64,7 @@ class EvaluationWidget(LayerPanel):
 
             show("noisy", found.noisy, _layers.like_source(layer, layer.contrast_limits))
             # One scale for all, so that the images can be compared.
-            looks = _layers.diverging(next(iter(found.trials.values())).error)
+            looks = _layers.diverging(found.trials["framelet"].error)
             errors = [
                 show(f"error, {n.split()[0]}", t.error, looks) for n, t in found.trials.items()
             ]

@@ -14,7 +14,11 @@ _NO_AXIS = "none", "none"
 
 
 def _control(setting: Definition) -> Any:
-    common = {"name": setting.name, "label": setting.label, "tooltip": textwrap.fill(setting.help)}
+    common: dict[str, Any] = {
+        "name": setting.name,
+        "label": setting.label,
+        "tooltip": textwrap.fill(setting.help),
+    }
     if setting.choices:
         return ComboBox(choices=setting.choices, value=setting.default, **common)
     if isinstance(setting.default, bool):

@@ -35,7 +35,8 @@ def row(*widgets: Widget) -> Container[Any]:
 
 def column(*widgets: Widget) -> Container[Any]:
     """Put widgets under each other, with their labels."""
-    container: Container[Any] = Container(widgets=widgets)
+    container: Container[Any] = Container()
+    container.extend(widgets)  # unlike the constructor, this lines the labels up
     container.margins = 0, 0, 0, 0
     return container
 

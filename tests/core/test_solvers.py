@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from images import smooth, struck
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, cg
+
+from napari_unsalt._settings import Settings
+from napari_unsalt.core import _steered_numba, averages, patches, sft_lp, steered
+from napari_unsalt.core.blend import fit_blend
+from napari_unsalt.core.framelet import analyse, synthesise
+
+
+def test_the_closed_form_update_is_what_conjugate_gradients_find():
+    rng, shape, penalty = np.random.default_rng(0), (7, 6), 0.3
+    weight, data, bands = (
+        0.8 * struck(shape, 0.6),
+        rng.normal(size=shape),
+        rng.normal(size=(3, 3, *shape)),
+    )
+
+    def normal_matrix(x):
+        x = x.reshape(shape)
+        return (weight * x + penalty * synthesise(analyse(x))).ravel()
+
+    right = weight * data + penalty * synthesise(bands)
+    expected, _ = cg(
+        LinearOperator((42, 42), normal_matrix, dtype=float), right.ravel(), rtol=1e-12
+    )
+    assert_allclose(sft_lp.solve_part(weight, data, penalty, synthesise(bands)).ravel(), expected)
+
+
+def test_admm_improves_on_its_start_and_stops_when_told():
+    clean, missing = smooth((40, 40)).astype(np.float32), struck((40, 40), 0.4)
+    start = averages.first_guess(clean * ~missing, missing)
+    rounds = list(sft_lp.iterate(start, 1.0 - missing, Settings(max_iter=30, tol=0).parameters))
+    assert len(rounds) == 30
+    assert np.abs(sum(rounds[-1]) - clean).mean() < 0.8 * np.abs(start - clean).mean()
+    assert len(list(sft_lp.iterate(start, 1.0 - missing, Settings(tol=0.5).parameters))) == 1
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([1, 2, 8, 64]))
+def test_the_compiled_blur_equals_numpy(height, width, step):
+    a = np.random.default_rng(0).random((2, height, width), np.float32)
+    b = a.copy()
+    averages.spread(a, step)
+    averages.spread_compiled(b, step)
+    assert_allclose(a, b, atol=1e-6)
+
+
+@given(
+    st.tuples(st.integers(1, 3), st.integers(1, 20), st.integers(1, 40)),
+    st.sampled_from([0.02, 0.5]),
+    st.sampled_from([steered.EDGES, steered.SMOOTH]),
+)
+def test_the_compiled_descent_equals_numpy(shape, density, prior):
+    planes = np.random.default_rng(1).normal(size=shape).astype(np.float32)
+    whiten = np.eye(shape[0]) + 0.3
+    problem = (
+        steered.patterns(struck(shape, density)),
+        steered.projectors(whiten),
+        prior._replace(rounds=4),
+    )
+    assert_allclose(
+        _steered_numba.relax(planes, *problem), steered.relax(planes, *problem), atol=2e-4
+    )
+
+
+@pytest.mark.parametrize("shape", [(1, 34, 45), (1, 9, 6), (3, 30, 38)])
+def test_the_compiled_patch_vote_equals_numpy(shape):
+    planes, missing = (smooth(shape, 1) / 20).astype(np.float32), struck(shape, 0.3)
+    fast, slow = (
+        next(patches.refine(planes, missing, np.eye(shape[0]), vote))
+        for vote in (patches.vote_compiled, patches.vote)
+    )
+    # Patches that tie for the last place in a group may be chosen differently.
+    assert np.quantile(np.abs(fast - slow), 0.95) < (1e-3 if shape[1] > 9 else 0.05)
+    assert np.array_equal(fast[~missing], planes[~missing])
+
+
+def test_a_blend_finds_the_estimate_that_is_right():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=3000)
+    estimates = truth + rng.normal(size=(3, 3000)) * [[1], [0.01], [1]]
+    blend = fit_blend(estimates, rng.random(3000), truth, np.array([0.8, 0.1, 0.1]))
+    assert_allclose(blend.weights, [[0, 1, 0]] * 2, atol=0.01)

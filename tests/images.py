@@ -1,0 +1,32 @@
+"""Images that the tests share."""
+
+import numpy as np
+from scipy import ndimage
+from skimage import data
+
+
+def photo(side=96):
+    return data.camera()[100 : 100 + side, 180 : 180 + side].clip(1, 254)
+
+
+def smooth(shape, sigma=2, seed=0):
+    """Return a smooth random field between 20 and 235."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), sigma)
+    return 20 + 215 * (field - field.min()) / np.ptp(field)
+
+
+def hot(shape, seed=0, density=0.003):
+    """Return camera frames with hot pixels, and where those are."""
+    rng = np.random.default_rng(seed)
+    truth = rng.random(shape) < density
+    image = 100 + rng.poisson(smooth(shape, 4, seed)) + truth * rng.integers(500, 3000, shape)
+    return image.astype(np.uint16), truth
+
+
+def struck(shape, density, seed=0):
+    """Return where `add_noise` strikes."""
+    return np.random.default_rng(seed).random(shape) < density
+
+
+def rmse(a, b):
+    return np.sqrt(np.mean(np.subtract(a, b, dtype=float) ** 2))

@@ -1,0 +1,170 @@
+import numpy as np
+import ome_types
+import pytest
+import tifffile
+from images import hot, smooth
+from numpy.testing import assert_allclose, assert_array_equal
+
+from napari_unsalt import add_noise, denoise
+from napari_unsalt.io import clean_files
+
+STACK, TRUTH = hot((2, 3, 48, 56))
+EXTRAS = "mask", "cartoon", "texture"
+
+
+@pytest.fixture
+def source(tmp_path):
+    return tmp_path / "in.tif"
+
+
+def clean(source, **options):
+    (outcome,) = clean_files(source, source.parent / "out", extras=EXTRAS, **options)
+    assert outcome.status == "done", outcome
+    return source.parent / "out" / source.name
+
+
+def failure(source, **options):
+    (outcome,) = clean_files(source, source.parent / "out", **options)
+    assert outcome.status == "failed"
+    assert not list(source.parent.glob("out/*.tif"))
+    return outcome.message
+
+
+@pytest.mark.parametrize("kind", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}])
+@pytest.mark.parametrize(
+    "storage",
+    [
+        {},
+        {"byteorder": ">"},
+        {"compression": "lzw", "predictor": True},
+        {"compression": "zlib", "byteorder": ">", "rowsperstrip": 5},
+    ],
+)
+def test_kind_storage_and_pixels_are_kept(source, kind, storage):
+    tifffile.imwrite(source, STACK, photometric="minisblack", resolution=(4, 5), **kind, **storage)
+    output, expected = clean(source), denoise(STACK)
+    with tifffile.TiffFile(source) as a, tifffile.TiffFile(output) as b:
+        for name in ("kind", "axes", "shape", "dtype"):
+            assert getattr(a.series[0], name) == getattr(b.series[0], name)
+        for name in ("compression", "resolution", "resolutionunit", "predictor"):
+            assert getattr(a.pages[0], name) == getattr(b.pages[0], name)
+        assert (a.byteorder, len(a.pages)) == (b.byteorder, len(b.pages))
+        assert_array_equal(b.asarray().reshape(STACK.shape), expected.denoised)
+    extras = [tifffile.imread(output.with_stem(f"in_{s}")).reshape(STACK.shape) for s in EXTRAS]
+    assert_array_equal(extras[0], expected.mask * 255)
+    assert_allclose(extras[1] + extras[2], expected.denoised, atol=1e-3)
+
+
+def test_imagej_calibration_labels_and_luts_are_kept(source):
+    metadata = {"axes": "TCYX", "unit": "um", "finterval": 2.5, "Labels": ["Zoë", "b", "c"] * 2}
+    metadata |= {"LUTs": [np.tile(np.arange(256, dtype=np.uint8), (3, 1))] * 3, "Info": "note"}
+    tifffile.imwrite(source, STACK, imagej=True, metadata=metadata)
+    with tifffile.TiffFile(source) as a, tifffile.TiffFile(clean(source)) as b:
+        np.testing.assert_equal(b.imagej_metadata, a.imagej_metadata)
+
+
+def test_an_imagej_file_with_one_directory_for_all_planes(source):
+    tifffile.imwrite(source, STACK, imagej=True, truncate=True, metadata={"axes": "TZYX"})
+    assert_array_equal(tifffile.imread(clean(source)), denoise(STACK).denoised)
+
+
+def test_ome_metadata_series_and_pyramids_are_kept(tmp_path):
+    source = tmp_path / "in.ome.tif"
+    metadata = {"axes": "TCYX", "PhysicalSizeX": 0.2, "PhysicalSizeXUnit": "µm", "TimeIncrement": 3}
+    metadata["Channel"] = {"Name": ["DAPI", "α-tubulin", "GFP"]}  # noqa: RUF001
+    with tifffile.TiffWriter(source, bigtiff=True) as tiff:
+        tiff.write(STACK, photometric="minisblack", subifds=1, tile=(16, 16), metadata=metadata)
+        tiff.write(STACK[..., ::2, ::2], photometric="minisblack", subfiletype=1, tile=(16, 16))
+        tiff.write(STACK[0, 0], metadata={"Name": "second"})
+    output, expected = clean(source), denoise(STACK).denoised
+    with tifffile.TiffFile(output) as tiff:
+        assert tiff.is_bigtiff
+        assert_array_equal(tiff.series[0].asarray(), expected)
+        assert_array_equal(tiff.series[1].asarray(), expected[0, 0])
+        halved = expected.reshape(2, 3, 24, 2, 28, 2).mean(axis=(3, 5))
+        assert_allclose(tiff.series[0].levels[1].asarray(), halved, atol=0.5)
+    before, after = (ome_types.from_tiff(path, validate=False) for path in (source, output))
+    assert after.images == before.images
+    assert tifffile.imread(output.with_name("in_texture.ome.tif")).dtype == np.float32
+    assert "α-tubulin" in (output.parent / "unsalt-report.csv").read_text("utf-8-sig")  # noqa: RUF001
+
+
+def test_a_file_of_an_ome_set_keeps_its_description(source):
+    xml = tifffile.OmeXml()
+    xml.addimage(np.uint16, (2, 48, 56), (2, 1, 1, 48, 56, 1), axes="ZYX")
+    links = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{n}">urn:uuid:{z}</UUID></TiffData>'
+        for z, n in enumerate(["in.tif", "other.tif"])
+    )
+    text = xml.tostring().replace('<TiffData IFD="0" PlaneCount="2"/>', links)
+    tifffile.imwrite(source, STACK[0, 0], description=text, metadata=None)
+    (outcome,) = clean_files(source, source.with_name("out.tif"))
+    assert "OME set" in outcome.warnings[0]
+    assert tifffile.tiffcomment(source.with_name("out.tif")) == text
+
+
+def test_rgb_is_linked_and_its_alpha_is_left(source):
+    noisy = add_noise(smooth((48, 56, 4), (2, 2, 3)).astype(np.uint8), 0.3)
+    tifffile.imwrite(source, noisy, photometric="rgb", extrasamples=["unassalpha"])
+    result = tifffile.imread(clean(source))
+    assert_array_equal(result[..., :3], denoise(noisy[..., :3], channel_axis=-1).denoised)
+    assert_array_equal(result[..., 3], noisy[..., 3])
+
+
+def test_four_planes_stored_as_rgba_are_all_repaired(source):
+    planes = hot((4, 48, 56))[0]
+    tifffile.imwrite(source, planes, photometric="rgb", planarconfig="separate")
+    assert_array_equal(tifffile.imread(clean(source)), denoise(planes).denoised)
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 56), (1, 1, 48, 56, 1), (48, 56, 1)])
+def test_singleton_axes_are_kept(source, shape):
+    tifffile.imwrite(source, STACK[0, 0].reshape(shape), photometric="minisblack")
+    assert_array_equal(
+        tifffile.imread(clean(source)), denoise(STACK[0, 0]).denoised.reshape(shape), strict=True
+    )
+
+
+def test_the_volume_is_along_z_and_axes_can_be_overridden(source):
+    noisy = add_noise(smooth((5, 2, 40, 40)).astype(np.uint8), 0.3)
+    tifffile.imwrite(source, noisy, imagej=True, metadata={"axes": "ZCYX"})
+    expected = denoise(noisy.swapaxes(0, 1), volume=True).denoised.swapaxes(0, 1)
+    assert_array_equal(tifffile.imread(clean(source, volume=True)), expected)
+    tifffile.imwrite(source, np.moveaxis(hot((6, 48, 56))[0], 0, -1), photometric="minisblack")
+    result = tifffile.imread(clean(source, axes="yxc", overwrite=True))
+    assert_array_equal(np.moveaxis(result, -1, 0), denoise(hot((6, 48, 56))[0]).denoised)
+
+
+@pytest.mark.parametrize("kind", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("kept", [0.0001, 0.1, 0.6])
+def test_a_file_that_is_cut_short_is_refused(source, kind, compression, kept):
+    tifffile.imwrite(source, STACK, photometric="minisblack", compression=compression, **kind)
+    source.write_bytes(source.read_bytes()[: int(kept * source.stat().st_size)])
+    assert "damaged" in failure(source)
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new"),
+    [
+        ({"imagej": True}, "slices=2", "slices=2000000000"),
+        ({"ome": True}, 'SizeT="1"', 'SizeT="2000000000"'),
+        ({}, "[2,", "[2000000000,"),
+    ],
+)
+def test_a_description_that_claims_too_much_is_refused(source, kind, old, new):
+    tifffile.imwrite(source, STACK, photometric="minisblack", **kind)
+    tifffile.tiffcomment(source, tifffile.tiffcomment(source).replace(old, new))
+    assert "claims" in failure(source)
+
+
+@pytest.mark.parametrize(
+    ("side", "cause"), [(60000, "limit of 300"), (15000, "more than it holds")]
+)
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_page_that_claims_too_much_is_refused(source, side, cause, compression):
+    tifffile.imwrite(source, STACK[0, 0], metadata=None, compression=compression)
+    with tifffile.TiffFile(source, mode="r+") as tiff:
+        for name in ("ImageWidth", "ImageLength", "RowsPerStrip"):
+            tiff.pages[0].tags[name].overwrite(side)
+    assert cause in failure(source)

@@ -1,0 +1,62 @@
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+import tifffile
+from distributed import Client, LocalCluster
+from images import hot
+from numpy.testing import assert_array_equal
+
+from napari_unsalt import denoise
+from napari_unsalt.cli import main
+from napari_unsalt.io import clean_files, save_mask
+
+STACK, TRUTH = hot((40, 96, 96))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_the_lazy_graph_runs_on_worker_processes(client):
+    result = denoise(da.from_array(STACK[:6], (2, 50, 50)), volume=True)
+    assert_array_equal(
+        client.compute(result.denoised).result(), denoise(STACK[:6], volume=True).denoised
+    )
+
+
+def test_the_command_runs_on_a_cluster(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("a.tif", STACK[:5], compression="zlib")
+    save_mask("m.tif", TRUTH[0])
+    assert (
+        main(["a.tif", "-o", "b.tif", "--mask", "m.tif", "--scheduler", client.scheduler.address])
+        == 0
+    )
+    assert_array_equal(tifffile.imread("b.tif"), denoise(STACK[:5], mask=TRUTH[0]).denoised)
+
+
+def test_a_worker_may_die_midway(client, tmp_path):
+    np.save(tmp_path / "a.npy", STACK)
+    victims = [next(iter(client.cluster.workers.values())).pid]
+
+    def kill_one(share):
+        if share > 0.2 and victims:
+            psutil.Process(victims.pop()).kill()
+
+    (outcome,) = clean_files(
+        tmp_path / "a.npy",
+        tmp_path / "b.npy",
+        scheduler=client.scheduler.address,
+        progress=kill_one,
+    )
+    assert (outcome.status, victims) == ("done", [])
+    assert_array_equal(np.load(tmp_path / "b.npy"), denoise(STACK).denoised)
+    client.wait_for_workers(2)

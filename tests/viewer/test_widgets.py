@@ -1,0 +1,196 @@
+import numpy as np
+import pytest
+import tifffile
+from images import hot, photo
+from npe2 import PluginManifest
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import QApplication
+
+from napari_unsalt import add_noise, denoise, load_settings
+from napari_unsalt.cli import main
+from napari_unsalt.viewer.widgets import (
+    BatchWidget,
+    DenoiseWidget,
+    EvaluationWidget,
+    _denoise,
+    _form,
+)
+
+NOISY = add_noise(photo(), 0.2)
+PATIENCE = 60_000
+
+
+@pytest.fixture
+def click(qtbot):
+    def click(button, panel=None):
+        qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
+        if panel is not None:
+            qtbot.waitUntil(lambda: not panel.busy, timeout=PATIENCE)
+
+    return click
+
+
+def dock(viewer, widget):
+    viewer.window.add_dock_widget(widget)
+    return widget
+
+
+@pytest.fixture
+def widget(viewer):
+    return dock(viewer, DenoiseWidget(viewer))
+
+
+@pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse"])
+def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
+    manifest = PluginManifest.from_distribution("napari-unsalt")
+    npe2pm.register(manifest)
+    assert manifest.contributions.menus["napari/layers/filter"]
+    viewer.open_sample("napari-unsalt", sample)
+    _, widget = viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
+    click(widget.run_button, widget)
+    assert len(viewer.layers) == 5
+    assert "pixels repaired" in widget.status.value
+    assert "Estimated error" in widget.status.value
+
+
+def test_it_follows_the_selection_but_not_to_its_outputs(viewer, widget, click):
+    first, stack = viewer.add_image(NOISY), viewer.add_image(hot((3, 32, 32))[0])
+    assert widget.image.layer is stack
+    assert widget.form.controls["volume"].visible
+    viewer.layers.selection.active = first
+    assert not widget.form.controls["volume"].visible
+    click(widget.run_button, widget)
+    assert widget.image.layer is first
+    assert all(control.tooltip for control in widget.form.controls.values())
+
+
+def test_with_no_layer_it_says_so(widget, click, notices):
+    click(widget.run_button)
+    assert "No image layer is selected" in notices[0]
+
+
+def test_detect_then_paint_then_run(viewer, widget, click):
+    image, truth = hot((64, 64))
+    viewer.add_image(image, name="x")
+    click(widget.detect_button, widget)
+    assert [layer.name for layer in viewer.layers] == ["x", "x mask"]
+    spared = tuple(np.argwhere(truth)[0])
+    viewer.layers["x mask"].paint(spared, 0)
+    viewer.layers["x mask"].paint((30, 31), 1)
+    truth[spared], truth[30, 31] = False, True
+    click(widget.run_button, widget)
+    assert_array_equal(viewer.layers["x denoised"].data, denoise(image, mask=truth).denoised)
+
+
+def test_a_mask_is_used_once_painted_and_dropped_once_out_of_date(viewer, widget, click):
+    viewer.add_image(NOISY, name="x")
+    click(widget.detect_button, widget)
+    widget.form.controls["sensitivity"].value = 2
+    assert widget.mask.layer is None
+    click(widget.run_button, widget)
+    viewer.layers["x mask"].paint((5, 5), 2)
+    assert widget.mask.layer is viewer.layers["x mask"]
+
+
+@pytest.mark.parametrize("ending", ["cancel", "close", "destroy"])
+def test_a_run_can_be_ended(viewer, widget, click, qtbot, ending):
+    viewer.add_image(NOISY)
+    widget.form.values = {"method": "sft-lp", "max_iter": 1_000_000, "tol": 0}
+    click(widget.run_button)
+    qtbot.wait(200)
+    assert widget.progress.visible
+    assert not widget.run_button.enabled
+    if ending == "cancel":
+        click(widget.cancel_button)
+        assert (widget.status.value, widget.run_button.enabled) == ("Cancelled.", True)
+    elif ending == "close":
+        viewer.window.remove_dock_widget(widget.native)
+    else:
+        widget.native.deleteLater()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    assert widget.job.cancelled()
+    viewer.add_image(NOISY)
+    assert len(viewer.layers) == 2
+
+
+def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qtbot):
+    stack = add_noise(np.tile(photo(300), (2, 4, 4)), 0.1)
+    source = viewer.add_image(stack, name="x", scale=(1, 2, 2), translate=(0, 5, 6))
+    viewer.dims.set_point(0, 1)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 1500, 1500), 4
+    widget.form.values = {"method": "sft-lp", "max_iter": 1_000_000, "tol": 0}
+    widget.preview.value = True
+    qtbot.waitUntil(lambda: widget.preview_job is not None)
+    stale = widget.preview_job
+    widget.form.values = {"method": "framelet"}
+    qtbot.waitUntil(lambda: "x preview" in viewer.layers, timeout=PATIENCE)
+    preview = viewer.layers["x preview"]
+    assert stale.cancelled()
+    assert_array_equal(preview.data[0], denoise(stack[1]).denoised[512:1024, 512:1024])
+    assert_allclose(preview.data_to_world((0, 0, 0)), source.data_to_world((1, 512, 512)))
+    assert viewer.layers.selection.active is source
+    viewer.dims.set_point(0, 0)
+    qtbot.waitUntil(lambda: preview.translate[0] == 0, timeout=PATIENCE)
+    widget.preview.value = False
+    qtbot.waitUntil(lambda: len(viewer.layers) == 1)
+    viewer.layers.clear()
+    viewer.add_image(NOISY)
+    assert viewer.screenshot(flash=False).any()  # this draw crashes without the OpenGL guard
+
+
+def test_saved_settings_and_masks_give_the_same_pixels_elsewhere(
+    viewer, widget, click, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_form, "show_file_dialog", lambda *_: "s.json")
+    monkeypatch.setattr(_denoise, "show_file_dialog", lambda *_: "m.tif")
+    stack = add_noise(np.stack([photo()] * 5), 0.2)
+    tifffile.imwrite("a.tif", stack)
+    viewer.add_image(stack, name="x")
+    widget.form.values = {"method": "nonlocal", "volume": True, "gamma": 2e-7}
+    for button in (widget.run_button, widget.form.save_button, widget.save_mask_button):
+        click(button, widget)
+    expected = viewer.layers["x denoised"].data
+    assert_array_equal(denoise(stack, **load_settings("s.json")).denoised, expected)
+    assert main(["a.tif", "-o", "b.tif", "--settings", "s.json"]) == 0
+    assert_array_equal(tifffile.imread("b.tif"), expected)
+    widget.form.values = {"method": "framelet", "gamma": 0}
+    click(widget.form.load_button)
+    assert widget.form.values == load_settings("s.json")
+    click(widget.open_mask_button)
+    assert_array_equal(widget.mask.layer.data, viewer.layers["x mask"].data)
+
+
+def test_the_batch_widget_cleans_a_folder_and_can_be_cancelled(
+    viewer, click, qtbot, tmp_path, notices
+):
+    batch = dock(viewer, BatchWidget())
+    click(batch.run_button)
+    assert "two folders" in notices[0]
+    tifffile.imwrite(tmp_path / "a.tif", NOISY)
+    (tmp_path / "bad.tif").write_text("no")
+    batch.input.value, batch.output.value = tmp_path, tmp_path / "out"
+    click(batch.run_button, batch)
+    assert batch.status.value == "1 done, 1 failed."
+    assert "bad.tif: failed" in batch.log.value
+    batch.form.values = {"method": "sft-lp", "max_iter": 1_000_000, "tol": 0}
+    batch.overwrite.value = True
+    click(batch.run_button)
+    qtbot.waitUntil(lambda: bool(list(tmp_path.glob("out/.*"))), timeout=PATIENCE)
+    click(batch.cancel_button)
+    qtbot.waitUntil(lambda: not list(tmp_path.glob("out/.*")), timeout=PATIENCE)
+    assert_array_equal(tifffile.imread(tmp_path / "out/a.tif"), denoise(NOISY).denoised)
+
+
+def test_the_evaluation_widget_scores_the_methods(viewer, click):
+    viewer.add_image(np.stack([photo()] * 2), name="x")
+    panel = dock(viewer, EvaluationWidget(viewer))
+    click(panel.run_button, panel)
+    assert panel.table.row_headers == ("median 5 x 5", "framelet", "nonlocal", "sft-lp")
+    scores = [float(value) for value in panel.table["PSNR"]]
+    assert min(scores[1:]) > scores[0] + 5
+    expected = denoise(add_noise(photo(), 0.3)).denoised - photo().astype(float)
+    assert_array_equal(viewer.layers["x error, framelet"].data[0], expected)
+    assert all(curve[-1].psnr > curve[0].psnr for curve in panel.curves.curves.values())
+    assert not panel.curves.grab().isNull()
