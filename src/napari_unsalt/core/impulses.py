@@ -80,6 +80,7 @@ class _Evidence:
     far_rate: float
     far_sites: int
     has_excess: bool
+    share: float  # of all pixels
 
 
 def _lowest(values: Array, share: float) -> Mask:
@@ -104,7 +105,7 @@ def _weigh(around: _Surroundings, value: float, other: float) -> _Evidence:
     kinds += [_lowest(wider, 0.01), _lowest(wider, 0.001), _lowest(255 - around.count, 0.003)]
     sites = np.array([np.count_nonzero(kind) for kind in kinds])
     hits = np.array([np.count_nonzero(kind & hit) for kind in kinds])
-    best = np.argmin((hits + 3 * np.sqrt(hits) + 5) / np.maximum(sites, 1e-9))
+    best = np.argmin((hits + 3 * np.sqrt(hits * (1 - hits / np.maximum(sites, 1))) + 5) / np.maximum(sites, 1e-9))
     density = max(hits[best], 0.5) / max(sites[best], 1)
 
     def exceeds(kind: Mask) -> bool:
@@ -114,9 +115,8 @@ def _weigh(around: _Surroundings, value: float, other: float) -> _Evidence:
 
     risky = [kinds[0], around.count == 0, close >= 2, close >= 3, close >= 5, close >= 7]
     risky += [_lowest(255 - wider, 0.002), distance < 0.03, distance < 0.1]
-    return _Evidence(
-        density, int(hits[2]), hits[2] / max(sites[2], 1), int(sites[2]), any(map(exceeds, risky))
-    )
+    far_rate, has_excess = hits[2] / max(sites[2], 1), any(map(exceeds, risky))
+    return _Evidence(density, int(hits[2]), far_rate, int(sites[2]), has_excess, hits[0] / sites[0])
 
 
 def _stands_out(around: _Surroundings, value: float) -> bool:
@@ -163,6 +163,11 @@ def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse
             return ()
     elif pepper.density > 0.25 and salt.density < pepper.density / 20:
         sure[0] = sure[0] and not _is_counts(around, values[0])
+    for k in (0, 1):
+        # What a nearly clipped image leaves lies in clumps; what dense noise leaves is strewn.
+        left = 1 - seen[k].share
+        if left < 0.2 and 1 - density[k] > 1.3 * left and density[1 - k] < density[k] / 20:
+            sure[k] = False
     # In an image as rough as noise nothing is far, but twin spikes are not of its making.
     if (
         not any(sure)

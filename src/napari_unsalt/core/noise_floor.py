@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._types import Floats
-from .windows import ring_max
+from ._types import Floats, Mask
+from .windows import box_sum, ring_max
 
 _SITES = 12_000
+_FEWEST_UNCLIPPED = 40
 _BINS = np.array([0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.93, 0.97, 0.99, 1])
 _MAD_TO_SIGMA = 1.4826
 # In Gaussian noise, 4 % of the pixels top all their neighbours by 0.63 sigma.
@@ -28,6 +29,20 @@ class NoiseFloor(NamedTuple):
         return result
 
 
+def _unclipped(plane: Floats) -> Mask:
+    """Mark the pixels whose surroundings show their noise: most are neither black nor saturated.
+
+    If that leaves too few to judge by, mark all.
+    """
+    free = np.ones(plane.shape, bool)
+    for extreme in (np.fmin.reduce(plane, axis=None), np.fmax.reduce(plane, axis=None)):
+        if np.count_nonzero(clipped := plane == extreme) > 0.02 * plane.size:
+            free &= ~clipped
+    if not free.all():
+        free = box_sum(free.view(np.uint8), 1) >= 5
+    return free if np.count_nonzero(free) >= _FEWEST_UNCLIPPED else np.ones_like(free)
+
+
 def fit_noise_floor(plane: Floats, zero_based: bool) -> NoiseFloor:
     """Fit a plane of about unit range, at least 3 x 3, with NaN at pixels to ignore.
 
@@ -39,11 +54,15 @@ def fit_noise_floor(plane: Floats, zero_based: bool) -> NoiseFloor:
     dips = (bottom - plane)[plane < bottom]
     quantum = _quantum(gaps) if zero_based or len(dips) > len(gaps) / 10 else 0.0
     least = max(quantum, 1e-6)  # so that the rounding of float32 cannot pass for an outlier
-    floor = _regress(plane, least / 2)
+    # The zeros of counts are not clipped, and a count is their noise.
+    is_counts = zero_based and quantum > 0 and np.median(gaps) < 1.5 * quantum
+    shown = np.ones(plane.shape, bool) if is_counts else _unclipped(plane)
+    floor = _regress(plane, shown, least / 2)
     floor = floor._replace(read=max(floor.read, least**2))
 
     # Counts and grain have longer tails than their median suggests.
-    rank = int(_TAIL_SHARE * np.count_nonzero(np.isfinite(top))) + 4
+    rank = int(_TAIL_SHARE * np.count_nonzero(np.isfinite(top) & shown)) + 4
+    gaps, peaks = gaps[shown[peaks]], peaks & shown
     if len(gaps) <= rank:
         return floor
     tail = np.partition(gaps / floor.sigma(top[peaks]), -rank)[-rank]
@@ -59,13 +78,13 @@ def _quantum(gaps: Floats) -> float:
     return height if np.mean(np.abs(gaps - height) < 0.13 * height) > 0.25 else 0.0
 
 
-def _regress(plane: Floats, least: float) -> NoiseFloor:
+def _regress(plane: Floats, shown: Mask, least: float) -> NoiseFloor:
     """Fit the variance of the finest detail against the level, robustly."""
-    step = max(int(np.sqrt(plane.size / _SITES)), 1)
+    step = max(int(np.sqrt(np.count_nonzero(shown) / _SITES)), 1)
     patches = np.lib.stride_tricks.sliding_window_view(plane, (3, 3))[::step, ::step]
-    patches = patches.reshape(-1, 9)
+    patches = patches[shown[1:-1:step, 1:-1:step]].reshape(-1, 9)
     ordered = np.sort(patches, axis=1)
-    # Flat patches are clipped or saturated, and NaN sorts last.
+    # Flat patches have no noise to fit, and NaN sorts last.
     usable = ordered[:, 0] < ordered[:, 8]
     if np.count_nonzero(usable) <= 0.3 * np.count_nonzero(np.isfinite(ordered[:, 8])):
         return NoiseFloor(0.0, 0.0, 0.0)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._outliers_numba import MARGIN, score
-from ._types import Floats, Mask
+from ._types import Array, Floats, Mask
 from .noise_floor import NoiseFloor, fit_noise_floor
 
 REACH = 2 * MARGIN  # how far a pixel has a say, for the overlap of tiles
 _LOWEST, _HIGHEST = 3.8, 30.0  # thresholds, in sigmas
-_HIGHEST_IF_EXPECTED = 5.5
+_HIGHEST_IF_EXPECTED, _HIGHEST_IF_CLUMPED = 5.5, 100.0
+_STREWN = 0.38  # n places at random fill 63 % of n equal cells
 _BAND = 1.25  # "just below" reaches down by this factor
 _OUTNUMBER = 3.4
 _FEW, _LOWEST_IF_FEW = 1e-4, 16.0  # a few specks in a finely detailed plane are likely detail
@@ -41,14 +42,31 @@ def _scores(plane: Floats, floor: NoiseFloor, least: tuple[float, ...]) -> list[
     return scores
 
 
-def _climb(scores: Floats, highest: float) -> float:
-    few, scores, threshold = _FEW * scores.size, scores[scores > 0], _LOWEST
+def _is_clumped(rows: Array, cols: Array, shape: tuple[int, ...]) -> bool:
+    """Tell whether places keep to a part of the plane, as detail does and hot pixels do not."""
+
+    def cells(side: float) -> int:
+        return len(np.unique((rows // side) * shape[1] + cols // side))
+
+    count = cells(4)  # about one for each cluster
+    return count >= 12 and cells(round((np.prod(shape) / count) ** 0.5)) < _STREWN * count
+
+
+def _climb(plane: Floats, expected: bool) -> float:
+    """Return the threshold for a plane of scores."""
+    rows, cols = np.divmod(np.flatnonzero(plane > _LOWEST / _BAND), plane.shape[1])
+    few, scores, threshold = _FEW * plane.size, plane[rows, cols], _LOWEST
     detailed = np.count_nonzero((scores > _LOWEST) & (scores < _LOWEST * _BAND**2)) > few / 4 + 2
+    highest = _HIGHEST_IF_EXPECTED if expected else _HIGHEST_IF_CLUMPED
     while threshold < highest:
-        above = np.count_nonzero(scores > threshold)
+        over = scores > threshold
+        above = np.count_nonzero(over)
         below = np.count_nonzero(scores > threshold / _BAND) - above
-        doubtful = detailed and 0 < above < few and threshold < _LOWEST_IF_FEW
-        if above >= _OUTNUMBER * below and not doubtful:
+        doubtful = detailed and (
+            (0 < above < few and threshold < _LOWEST_IF_FEW)
+            or _is_clumped(rows[over], cols[over], plane.shape)
+        )
+        if (above >= _OUTNUMBER * below or threshold > _HIGHEST) and not doubtful:
             # With no outlier in a sample, leave room for the longer tail of the whole plane.
             return threshold if above else min(threshold * _BAND, highest)
         threshold *= _BAND**0.5
@@ -76,8 +94,7 @@ def fit_outliers(
     least = _LOWEST / max(_BAND, sensitivity)
     found, thresholds = np.zeros(plane.shape, bool), []
     for sign, scores in zip(_SIGNS, _scores(plane, floor, (least, least)), strict=True):
-        expected = sign > 0 and (assume or sparse)
-        climbed = _climb(scores, _HIGHEST_IF_EXPECTED if expected else _HIGHEST)
+        climbed = _climb(scores, expected=sign > 0 and (assume or sparse))
         caution = (climbed / _LOWEST) ** (1 / max(sensitivity, 1) ** 2)
         thresholds.append(_LOWEST * caution / sensitivity)
         found |= scores > thresholds[-1]
