@@ -42,7 +42,7 @@ def as_bytes(image):
 
 
 def biharmonic(noisy, mask):
-    filled = inpaint_biharmonic(noisy.astype(float), mask)
+    filled = inpaint_biharmonic(noisy.astype(float, order="C"), mask.copy())
     return as_bytes(filled) if noisy.dtype == np.uint8 else filled
 
 

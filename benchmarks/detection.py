@@ -84,12 +84,15 @@ def hot(args):
             sigma = np.sqrt(ndimage.uniform_filter(counts, 3).clip(0) + 1)
             images[f"{name}, channel {channel}"] = counts, sigma
     rows = []
-    for name, (image, sigma) in images.items():
-        image, truth = scenes.add_hot_pixels(image, sigma, rng)
-        fixed = image - ndimage.maximum_filter(image, footprint=RING, mode="mirror") > 50
-        rows.append(
-            [name, f1(detect(image), truth), best_threshold_f1(image, truth), f1(fixed, truth)]
-        )
+    for name, (clean, sigma) in images.items():
+        scores = []
+        for _ in range(max(200_000 // clean.size, 1)):  # small images hold few hot pixels
+            image, truth = scenes.add_hot_pixels(clean, sigma, rng)
+            fixed = image - ndimage.maximum_filter(image, footprint=RING, mode="mirror") > 50
+            scores.append(
+                [f1(detect(image), truth), best_threshold_f1(image, truth), f1(fixed, truth)]
+            )
+        rows.append([name, *np.mean(scores, axis=0)])
     rows.append(["**mean**", *np.mean([row[1:] for row in rows], axis=0)])
     header = ["image", "Unsalt", "median, best threshold", "50 over the brightest neighbour"]
     table("Hot pixels, F1; target 0.97", header, rows, 3)

@@ -43,7 +43,9 @@ def test_the_command_runs_on_a_cluster(client, tmp_path, monkeypatch):
     assert_array_equal(tifffile.imread("b.tif"), denoise(STACK[:5], mask=TRUTH[0]).denoised)
 
 
-def test_a_worker_may_die_midway(client, tmp_path):
+def test_a_worker_may_die_midway(client, tmp_path, caplog):
+    # The scheduler's message about lost keys fails to format, which pytest would raise.
+    caplog.set_level("CRITICAL", "distributed.scheduler")
     np.save(tmp_path / "a.npy", STACK)
     victims = [next(iter(client.cluster.workers.values())).pid]
 
@@ -57,6 +59,6 @@ def test_a_worker_may_die_midway(client, tmp_path):
         scheduler=client.scheduler.address,
         progress=kill_one,
     )
-    assert (outcome.status, victims) == ("done", [])
+    assert (outcome.status, victims) == ("done", []), outcome.message
     assert_array_equal(np.load(tmp_path / "b.npy"), denoise(STACK).denoised)
     client.wait_for_workers(2)

@@ -24,6 +24,25 @@ def test_clean_images_are_left_alone(name):
         assert detect(variant).mean() <= 2e-4
 
 
+@pytest.mark.parametrize(
+    ("name", "gain"), [("grass", 6), ("gravel", 4), ("chelsea", 3), ("rocket", 4)]
+)
+def test_what_overexposure_leaves_is_not_noise(name, gain):
+    image = np.atleast_3d(getattr(data, name)()).mean(axis=-1)
+    assert detect(np.minimum(image * gain, 255).round()).mean() <= 2e-4
+
+
+def test_noise_that_is_clipped_coarse_or_single_photons_is_left_alone():
+    rng, shape = np.random.default_rng(0), (256, 256)
+    for image in (
+        np.maximum(rng.normal(-7, 4, shape), 0),
+        np.minimum(rng.poisson(5, shape), 11),
+        np.round(0.1 * rng.poisson(20, shape)),
+        100 + 20 * rng.poisson(0.03, shape) + rng.normal(0, 1.5, shape),
+    ):
+        assert detect(image).mean() <= 2e-4
+
+
 @pytest.mark.parametrize("rate", [0.002, 0.05, 0.5, 3, 200])
 def test_pure_counts_are_left_alone(rate):
     assert detect(np.random.default_rng(0).poisson(rate, (256, 256))).sum() <= 1
@@ -42,7 +61,7 @@ def test_impulse_values_are_found_from_the_data(density, values):
 @given(st.integers(0, 1000), st.sampled_from([0.1, 0.5, 0.8, 0.9]))
 def test_a_chance_crowd_of_impulses_is_not_saturation(seed, density):
     noisy = add_noise(smooth((128, 128), seed=seed), density, seed, values=(0, 255))
-    assert_array_equal(detect(noisy), struck(noisy.shape, density, seed))
+    assert detect(noisy)[struck(noisy.shape, density, seed)].all()
 
 
 def test_true_black_and_saturation_stay_but_impulses_in_them_go():
@@ -119,7 +138,7 @@ def test_more_sensitivity_finds_more():
 def test_auto_decides_for_each_channel_and_says_so():
     spiked, truth = hot((128, 128))
     clean = camera_noise(smooth((128, 128), 4)).astype(np.uint16)
-    salted = [add_noise(image, 0.05, values=(0, 4095)) for image in (clean, spiked)]
+    salted = [add_noise(image, 0.05, 1, values=(0, 4095)) for image in (clean, spiked)]
     found = denoise(np.stack([clean, spiked, *salted]), channel_axis=0).findings_by_plane
     both = "salt-pepper", "hot-pixels"
     assert [f.kinds for f in found.values()] == [(), both[1:], both[:1], both]

@@ -6,6 +6,7 @@ import pytest
 import zarr
 from images import hot, photo, smooth
 from napari.components import ViewerModel
+from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr.format import FormatV04, FormatV05
 from ome_zarr.io import parse_url
@@ -45,7 +46,8 @@ def write_ome_zarr(path, stack, version):
 
 
 @pytest.mark.parametrize("version", [FormatV04(), FormatV05()])
-def test_ome_zarr_is_read_back_with_its_metadata(tmp_path, version):
+def test_ome_zarr_is_read_back_with_its_metadata(tmp_path, version, npe2pm):
+    npe2pm.register(PluginManifest.from_distribution("napari-ome-zarr"))
     source, stack = tmp_path / "in.ome.zarr", hot((2, 4, 48, 56))[0]
     write_ome_zarr(source, stack, version)
     output, expected = clean(source), denoise(stack).denoised

@@ -105,7 +105,9 @@ def _weigh(around: _Surroundings, value: float, other: float) -> _Evidence:
     kinds += [_lowest(wider, 0.01), _lowest(wider, 0.001), _lowest(255 - around.count, 0.003)]
     sites = np.array([np.count_nonzero(kind) for kind in kinds])
     hits = np.array([np.count_nonzero(kind & hit) for kind in kinds])
-    best = np.argmin((hits + 3 * np.sqrt(hits * (1 - hits / np.maximum(sites, 1))) + 5) / np.maximum(sites, 1e-9))
+    best = np.argmin(
+        (hits + 3 * np.sqrt(hits * (1 - hits / np.maximum(sites, 1))) + 5) / np.maximum(sites, 1e-9)
+    )
     density = max(hits[best], 0.5) / max(sites[best], 1)
 
     def exceeds(kind: Mask) -> bool:
@@ -115,6 +117,15 @@ def _weigh(around: _Surroundings, value: float, other: float) -> _Evidence:
 
     risky = [kinds[0], around.count == 0, close >= 2, close >= 3, close >= 5, close >= 7]
     risky += [_lowest(255 - wider, 0.002), distance < 0.03, distance < 0.1]
+    # The end of the noise's own tail is seldom very far, and has the values next to it beside it.
+    almost = around.at_sites(around.plain) & (
+        np.abs(around.at_sites(around.plane) - value) < 0.55 * distance
+    )
+    very_far = np.count_nonzero(
+        kinds[2] & hit & ((distance > 1.6 * _FAR * spread) | (around.count < 3))
+    )
+    if very_far < 0.3 * hits[2] and np.count_nonzero(kinds[2] & almost) > hits[2]:
+        hits[2] = 0
     far_rate, has_excess = hits[2] / max(sites[2], 1), any(map(exceeds, risky))
     return _Evidence(density, int(hits[2]), far_rate, int(sites[2]), has_excess, hits[0] / sites[0])
 

@@ -101,6 +101,8 @@ def clean_files(
     folder = output.parent if single else output
     if report is None and not single:
         report = folder / REPORT_NAME
+    if report is not None and Path(report).suffix.lower() != ".csv":
+        raise ValueError(f"The report is a CSV file. Give a name that ends in .csv, not {report}.")
     sheet = None if report is None else Report(Path(report))
     if sheet and (
         protected.covers(sheet.path) or any(sheet.path in j.outputs.values() for j in jobs)

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import struct
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -69,6 +70,8 @@ def _refusing_damage() -> Iterator[None]:
     logger.addFilter(note)
     try:
         yield
+    except (struct.error, tifffile.TiffFileError) as error:
+        raise damaged(str(error)) from error
     finally:
         logger.removeFilter(note)
     if errors:

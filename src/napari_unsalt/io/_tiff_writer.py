@@ -1,6 +1,5 @@
 """Writing a TIFF in the likeness of another, page for page and with its metadata."""
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -121,11 +120,12 @@ def _write_raw(tiff: Any, path: Path, step: str, large: bool) -> Iterator[Write]
     key, dtype = series.keyframe, stored_dtype(step, series.dtype).newbyteorder(tiff.byteorder)
     truncate = series.is_truncated or (large and series.kind == "imagej" and not tiff.is_bigtiff)
     big = tiff.is_bigtiff or (large and not truncate)
-    shape = (series.size // math.prod(key.shape), *key.shape)
+    # A truncated file describes its first page alone, and the pixels of the rest just follow.
+    shape = (1 if truncate else series.size // key.size, *key.shape)
     with tifffile.TiffWriter(
         path, bigtiff=big, byteorder=tiff.byteorder, ome=False, shaped=False
     ) as out:
-        options: dict[str, Any] = _options(key, step) | {"tile": None, "truncate": truncate}
+        options: dict[str, Any] = _options(key, step) | {"tile": None}
         start = out.write(shape=shape, dtype=dtype, returnoffset=True, **options)
     assert start is not None
     with path.open("r+b") as file:
