@@ -12,6 +12,7 @@ from ._settings import Settings
 from ._threads import no_tick, parallel_map
 from ._tiles import Tile, Window
 from .core import sft_lp
+from .core._sft_lp_numba import split_step
 from .core._types import Array, Floats, Mask
 from .core.averages import first_guess
 from .core.fill import Recipe, fill
@@ -57,7 +58,7 @@ def paper_parts(
     """Run the paper's solver to its end."""
     trusted = (~missing).astype(np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        for parts in sft_lp.iterate(first_guess(x, missing), trusted, parameters):  # noqa: B007
+        for parts in sft_lp.iterate(first_guess(x, missing), trusted, parameters, step=split_step):  # noqa: B007
             tick(0)
     if not all(np.isfinite(part).all() for part in parts):
         raise ValueError("The sft-lp solver diverged. Move its parameters nearer the defaults.")

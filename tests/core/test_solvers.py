@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, cg
 
 from napari_unsalt._settings import Settings
-from napari_unsalt.core import _steered_numba, averages, patches, sft_lp, steered
+from napari_unsalt.core import _sft_lp_numba, _steered_numba, averages, patches, sft_lp, steered
 from napari_unsalt.core.blend import fit_blend
 from napari_unsalt.core.framelet import analyse, synthesise
 
@@ -77,6 +77,19 @@ def test_the_compiled_patch_vote_equals_numpy(shape):
     # Patches that tie for the last place in a group may be chosen differently.
     assert np.quantile(np.abs(fast - slow), 0.95) < (1e-3 if shape[1] > 9 else 0.05)
     assert np.array_equal(fast[~missing], planes[~missing])
+
+
+@given(st.floats(0, 50), st.floats(0.01, 1), st.floats(0, 1))
+def test_the_compiled_split_step_equals_numpy(threshold, p, gamma):
+    rng = np.random.default_rng(0)
+    R, U = (rng.normal(size=(2, 500)) * np.geomspace(1e-4, 1e4, 500)).astype(np.float32)
+    exact_U = U.astype(float)
+    expected = sft_lp.split_step(R.astype(float), exact_U, threshold, p, gamma)
+    scale = np.abs(R) + np.abs(U)
+    assert_allclose(
+        _sft_lp_numba.split_step(R, U, threshold, p, gamma) / scale, expected / scale, atol=1e-5
+    )
+    assert_allclose(U / scale, exact_U / scale, atol=1e-5)
 
 
 def test_a_blend_finds_the_estimate_that_is_right():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import bdtrc, xlogy
 
 from ._types import Array, Floats, Mask
-from .windows import RING, box_sum, shifted
+from .windows import RING, box_sum, ring_max, shifted
 
 REACH = 8  # how far the model looks
 # A doubtful pixel that is true changes little when refilled; an impulse that is kept also
@@ -46,7 +46,9 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
         return result.take(sites)
 
     def ringed(values: Array, radius: int) -> Floats:
-        result: Floats = (box_sum(values, radius) - values).take(centres).astype(np.float32)
+        result: Floats = np.subtract(
+            box_sum(values, radius).take(centres), values.take(centres), dtype=np.float32
+        )
         return result
 
     sides, corners = [s for s in RING if 0 in s], [s for s in RING if 0 not in s]
@@ -67,11 +69,11 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     runs = sum(shift[dy, dx] & shifted(same, REACH, 2 * dy, 2 * dx) for dy, dx in RING)
     features += [np.take(across, sites) > 0, np.minimum(np.take(runs, sites), 2) / 2]
     # How near the plain pixels come to the value: the nearest, and on average.
-    gap = np.abs(np.nan_to_num(padded) - np.float32(impulse.value)) * plain
+    gap = np.fmin(np.abs(padded - np.float32(impulse.value)), 1e6) * plain  # fmin drops NaN
     mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
     mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
     gap += 2 * (1 - plain)
-    least = np.minimum.reduce([shifted(gap, REACH, *s) for s in RING]).take(sites)
+    least = -ring_max(-gap).take(centres)
     features += [
         np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))
     ]
@@ -117,6 +119,7 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
         fit = -(stands_for * np.log(np.where(hit, rate, 1 - rate))).sum(dtype=np.float64)
         return float(fit + (stiffness * (weights - prior) ** 2).sum() / 2)
 
+    thin = 4 if clean < 0.7 else 1  # amid dense noise, a part of the sites sets the direction
     best = cost(weights)
     for _ in range(15):
         chance = _chance(weights, features)
@@ -126,7 +129,8 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
         gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (
             weights - prior
         )
-        fisher = np.einsum("fn,gn->fg", features * (gain * slope), features) + np.diag(stiffness)
+        few, say = features[:, ::thin].copy(), thin * (gain * slope)[::thin]
+        fisher = np.einsum("fn,gn->fg", few * say, few) + np.diag(stiffness)
         move = np.linalg.solve(fisher, gradient)
         for length in 0.5 ** np.arange(8):
             if (trial := cost(weights + length * move)) < best:

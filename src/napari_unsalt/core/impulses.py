@@ -67,7 +67,7 @@ class _Surroundings:
     @cached_property
     def level(self) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of the plain pixels."""
-        values, count = np.nan_to_num(self.plane) * self.plain, np.maximum(self.count, 1)
+        values, count = np.fmax(self.plane, -1e7) * self.plain, np.maximum(self.count, 1)
         mean = self.around(values, self.radius) / count
         variance = self.around(values * values, self.radius) / count - mean * mean
         return mean, np.sqrt(np.maximum(variance, 0)) + 1e-3

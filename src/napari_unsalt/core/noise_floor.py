@@ -100,7 +100,7 @@ def _one_photon(gaps: Floats, floor: NoiseFloor, pixels: int) -> float:
 
 
 def _tips(heights: Floats) -> float:
-    """Return the usual height of noise that only just gets past black or saturation, or 0.
+    """Return the sigma of noise that only just gets past black or saturation, or 0.
 
     Unlike hot pixels on a flat ground, such tips come in all heights down to the least.
     """
@@ -109,7 +109,7 @@ def _tips(heights: Floats) -> float:
     usual, lowest = float(np.median(heights)), heights.min()
     ties, more = np.mean(heights == lowest), heights > 2.1 * lowest
     in_steps = 0.02 < ties < np.mean(more & (heights < 7.1 * lowest)) / 1.2
-    return usual if in_steps or np.mean(more & (heights < 0.09 * usual)) > 0.025 else 0.0
+    return 1.5 * usual if in_steps or np.mean(more & (heights < 0.09 * usual)) > 0.025 else 0.0
 
 
 def _quantum(gaps: Floats) -> float:

@@ -50,6 +50,13 @@ def solve_part(weight: Floats, data: Floats, penalty: float, prior: Floats) -> F
     return (weight * data + penalty * prior) / (weight + penalty)
 
 
+def split_step(R: Floats, U: Floats, threshold: float, p: float, gamma: float) -> Floats:
+    """Update a splitting variable `Q`, and its dual `U` in place; return ``Q - U``."""
+    Q = shrink(R + U, threshold, p)
+    U += gamma * (R - Q)
+    return Q - U
+
+
 def iterate(
     G: Floats,
     M: Floats,
@@ -57,6 +64,7 @@ def iterate(
     *,
     D: Callable[[Floats], Floats] = analyse,
     Dt: Callable[[Floats], Floats] = synthesise,
+    step: Callable[[Floats, Floats, float, float, float], Floats] = split_step,
     split: bool = True,
 ) -> Iterator[Parts]:
     """Yield the two parts after each round, until they settle.
@@ -68,19 +76,16 @@ def iterate(
     C, T = G, np.zeros_like(G)
     weight = k.l0 * M
     rules = (k.a0 / k.l0, k.p0), (k.a1 / k.l1, k.p1), (k.a2 / k.l2, k.p2)
-    Q = [np.zeros_like(G), shrink(D(C), *rules[1]), D(T)]
-    U = [np.zeros_like(q) for q in Q]
+    V = [np.zeros_like(G), shrink(D(C), *rules[1]), D(T)]  # each Q - U
+    U = [np.zeros(v.shape, v.dtype) for v in V]
     for _ in range(k.max_iter):
         before = C + T
-        data = G + Q[0] - U[0]
-        C = solve_part(weight, data - T, k.l1, Dt(Q[1] - U[1]))
+        C = solve_part(weight, G + V[0] - T, k.l1, Dt(V[1]))
         if split:
-            T = solve_part(weight, data - C, k.l2, Dt(Q[2] - U[2]))
-        for i, R in enumerate((M * (C + T - G), D(C), D(T))):
-            Q[i] = shrink(R + U[i], *rules[i])
-            R -= Q[i]
-            R *= k.gamma
-            U[i] += R
+            T = solve_part(weight, G + V[0] - C, k.l2, Dt(V[2]))
+        V[0] = step(M * (C + T - G), U[0], *rules[0], k.gamma)
+        V[1] = step(D(C), U[1], *rules[1], k.gamma)
+        V[2] = step(D(T), U[2], *rules[2], k.gamma)
         yield Parts(C, T)
         if np.square(C + T - before).sum() < k.tol**2 * np.square(before).sum():
             return

@@ -10,9 +10,4 @@ def shrink(x: Floats, threshold: float, p: float) -> Floats:
     if threshold == 0:
         return x.copy()
     # The same, as x (1 - (t / max(|x|, t))^(2-p)), which needs no case for x = 0.
-    factor: Floats = np.maximum(np.abs(x), threshold)
-    np.divide(threshold, factor, out=factor)
-    np.power(factor, 2 - p, out=factor)
-    np.subtract(1, factor, out=factor)
-    factor *= x
-    return factor
+    return x * (1 - (threshold / np.maximum(np.abs(x), threshold)) ** (2 - p))
