@@ -70,8 +70,17 @@ def files(args):
                 write(Path(folder) / name, count)
                 found += [run(Path(folder) / name, n) for n in cores]
         (short, short_peak), (full, peak), (single, _) = found
-        rows.append([name, short, full, full / short, round(short_peak), round(peak), single / full])
-    header = ["file", "0.4 GB, s", "4 GB, s", "ratio (12)", "0.4 GB, peak MB", "4 GB, peak MB (1000)"]
+        rows.append(
+            [name, short, full, full / short, round(short_peak), round(peak), single / full]
+        )
+    header = [
+        "file",
+        "0.4 GB, s",
+        "4 GB, s",
+        "ratio (12)",
+        "0.4 GB, peak MB",
+        "4 GB, peak MB (1000)",
+    ]
     table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one (1.6)"], rows)
 
 
@@ -82,7 +91,9 @@ def tiled(args):
         whole, lazy = denoise(noisy), denoise(da.from_array(noisy, (300, 700)))
         denoised, mask = da.compute(lazy.denoised, lazy.mask)
         gap = psnr(clean, whole.denoised) - psnr(clean, denoised)
-        rows.append([f"{density:.0%}", (mask != whole.mask).sum(), (denoised != whole.denoised).sum(), gap])
+        rows.append(
+            [f"{density:.0%}", (mask != whole.mask).sum(), (denoised != whole.denoised).sum(), gap]
+        )
     header = ["noise", "mask pixels that differ", "values that differ", "PSNR gap (0.05)"]
     table("Tiled through dask against whole, 2560 x 2560", header, rows)
 

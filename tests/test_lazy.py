@@ -29,7 +29,7 @@ def test_chunks_change_nothing(chunks, volume):
 
 @pytest.mark.parametrize("case", ["hot", "colour", "mask", "sft-lp"])
 def test_blocks_leave_no_seams(case, monkeypatch):
-    monkeypatch.setattr(_denoise, "BLOCK", 256)
+    monkeypatch.setattr(_denoise, "BLOCK", 512)
     image, options = hot((700, 520))[0], {}
     if case == "colour":
         image = add_noise(smooth((300, 530, 3), (2, 2, 3)).astype(np.uint8), 0.2)

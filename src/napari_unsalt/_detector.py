@@ -9,7 +9,7 @@ from ._findings import EXTREME, GIVEN, HOT, NON_FINITE, SALT_PEPPER
 from ._scale import Scale
 from ._settings import Settings
 from ._threads import parallel_map
-from ._tiles import Tile, Window
+from ._tiles import WIDE_TILE, Tile, Window
 from .core import clipping, impulses, outliers
 from .core._types import Array, Floats, Mask
 
@@ -47,7 +47,7 @@ class Detector:
             tick(0)
             kinds[tile.target] = self.kinds(window.array[tile.outer])[tile.inner]
 
-        parallel_map(scan_tile, window.tiles(HALO))
+        parallel_map(scan_tile, window.tiles(HALO, WIDE_TILE))
         return kinds
 
 

@@ -1,6 +1,5 @@
 """Running the pipeline on an image in memory."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,14 @@ from ._findings import Findings
 from ._layout import Index
 from ._memo import Memo, budget_for, reader
 from ._pipeline import Key, Pipeline, output_dtype
-from ._result import Result
+from ._result import Report, Result
 from ._threads import Progress, parallel_map, thread_count
 from .core._types import Array
 
-_Report = Callable[[float], object] | None
 _SMALL_STEPS = "sample", "filler", "count"
 
 
-def _memo(pipeline: Pipeline, arrays: dict[str, Any], progress: _Report) -> Memo:
+def _memo(pipeline: Pipeline, arrays: dict[str, Any], progress: Report) -> Memo:
     budget = budget_for(pipeline, arrays["source"].dtype.itemsize, thread_count())
     supplied = {step: reader(pipeline, array) for step, array in arrays.items()}
     tick = Progress(progress, float(np.prod(pipeline.layout.shape)))
@@ -45,7 +43,7 @@ def _findings(memo: Memo) -> dict[Index, Findings]:
     return {plane: memo.kept[Key("count", plane)] for plane in memo.pipeline.layout.indices()}
 
 
-def find(pipeline: Pipeline, image: Array, progress: _Report) -> tuple[Array, Findings]:
+def find(pipeline: Pipeline, image: Array, progress: Report) -> tuple[Array, Findings]:
     """Return the mask alone, and what is in it."""
     memo = _memo(pipeline, {"source": image}, progress)
     (mask,) = _collect(memo, ["mask"], np.dtype(image.dtype))
@@ -55,20 +53,20 @@ def find(pipeline: Pipeline, image: Array, progress: _Report) -> tuple[Array, Fi
 class EagerResult(Result):
     """A result in NumPy arrays. It holds no reference to the input."""
 
-    def __init__(self, pipeline: Pipeline, image: Array, mask: Any, progress: _Report) -> None:
+    def __init__(self, pipeline: Pipeline, image: Array, mask: Any, progress: Report) -> None:
         super().__init__(pipeline)
         memo = _memo(pipeline, {"source": image, "given": mask}, progress)
         self.denoised, self.mask = _collect(memo, ["denoised", "mask"], image.dtype)
         self._kept, self._findings = memo.kept, _findings(memo)
         self._parts: tuple[Array, Array] | None = None
 
-    def _resume(self, progress: _Report) -> Memo:
+    def _resume(self, progress: Report) -> Memo:
         arrays = {"source": self.denoised, "denoised": self.denoised, "kinds": self.mask}
         memo = _memo(self._pipeline, arrays, progress)
         memo.kept = self._kept
         return memo
 
-    def split(self, progress: _Report = None) -> tuple[Any, Any]:
+    def split(self, progress: Report = None) -> tuple[Any, Any]:
         if self._parts is None:
             (cartoon,) = _collect(self._resume(progress), ["cartoon"], self.denoised.dtype)
             self._parts = cartoon, texture(self.denoised, cartoon)
@@ -78,5 +76,5 @@ class EagerResult(Result):
     def findings_by_plane(self) -> dict[Index, Findings]:
         return self._findings
 
-    def _errors(self, planes: list[Index]) -> list[float]:
-        return parallel_map(self._resume(None), [Key("error", plane) for plane in planes])
+    def _errors(self, planes: list[Index], progress: Report) -> list[float]:
+        return parallel_map(self._resume(progress), [Key("error", plane) for plane in planes])

@@ -14,7 +14,7 @@ from dask.task_spec import List, Task, TaskRef
 from ._findings import Findings
 from ._layout import Index
 from ._pipeline import Key, Pipeline, output_dtype
-from ._result import Result
+from ._result import Report, Result
 
 Name = Callable[[Key], tuple[Any, ...]]
 
@@ -125,7 +125,7 @@ class LazyResult(Result):
     def _parts(self) -> tuple[Any, Any]:
         return self._array("cartoon"), self._array("texture")
 
-    def split(self, progress: Callable[[float], object] | None = None) -> tuple[Any, Any]:
+    def split(self, progress: Report = None) -> tuple[Any, Any]:
         return self._parts
 
     @cached_property
@@ -142,5 +142,5 @@ class LazyResult(Result):
     def findings_by_plane(self) -> dict[Index, Findings]:
         return self._findings
 
-    def _errors(self, planes: list[Index]) -> list[float]:
+    def _errors(self, planes: list[Index], progress: Report) -> list[float]:
         return self._compute([Key("error", plane) for plane in planes])

@@ -21,10 +21,10 @@ from ._layout import Index, Layout
 from ._scale import part_dtype
 from ._settings import Settings
 from ._threads import no_tick
-from ._tiles import TILE, Box, join
+from ._tiles import WIDE_TILE, Box, join
 from .core._types import Array
 
-BLOCK = 8 * TILE  # the side of a lazy block
+BLOCK = 4 * WIDE_TILE  # the side of a lazy block
 OUTPUTS = "denoised", "cartoon", "texture", "mask"
 Tick: TypeAlias = Callable[[float], None]
 Rule: TypeAlias = tuple[Callable[..., Any], list[Any]]  # arguments: keys, lists of them, or None
@@ -119,7 +119,7 @@ class Pipeline:
                 return partial(_denoised, place, tick), [Key("filler", plane), *blocks]
             case "error":
                 samples = [Key("sample", other) for other in group()]
-                return _repair.expected_error, [own("filler"), samples]
+                return partial(_repair.expected_error, tick), [own("filler"), samples]
             case "splitter":
                 return partial(_cartoon.fit_splitter, settings), [sample]
             case "cartoon":

@@ -9,8 +9,8 @@ from ._layout import Index
 from ._sample import Sample, check_trusted
 from ._scale import Scale
 from ._settings import Settings
-from ._threads import no_tick, parallel_map
-from ._tiles import Tile, Window
+from ._threads import parallel_map
+from ._tiles import TILE, WIDE_TILE, Tile, Window
 from .core import sft_lp
 from .core._sft_lp_numba import split_step
 from .core._types import Array, Floats, Mask
@@ -19,8 +19,9 @@ from .core.fill import Recipe, fill
 from .core.tuning import best_companions, hide, likeness_to, tune
 
 HALO = 24
+_SPARSE = 0.005
 _HIDDEN_SHARE = 0.04
-_HIDDEN_WANTED = 6000
+_HIDDEN_WANTED = 4000
 _MOST_FOLDS = 8
 
 
@@ -33,6 +34,7 @@ class Filler:
     chosen: list[int]  # the plane itself (0), then its helpers, counted among its neighbours
     scales: list[Scale]
     recipe: Recipe | sft_lp.Parameters
+    side: int = TILE  # of its tiles
 
     def reduce(self, planes: Sequence[Array], missing: Mask) -> Floats:
         """Stack the chosen planes on their working scales."""
@@ -87,7 +89,8 @@ def fit_filler(
     missing = np.stack([samples[k].missing for k in chosen])
     recipe = tune(np.stack(planes), missing, settings.method == "nonlocal", parallel_map)
     count = len(recipe.whiten)
-    return Filler(own.low, own.high, chosen[:count], list(scales[:count]), recipe)
+    side = WIDE_TILE if missing[:count].mean() < _SPARSE else TILE
+    return Filler(own.low, own.high, chosen[:count], list(scales[:count]), recipe, side)
 
 
 def repair(
@@ -112,11 +115,13 @@ def repair(
             target.put(sites, filler.scales[0].restore(filled, filler.low, filler.high, out.dtype))
         tick(target.size)
 
-    parallel_map(repair_tile, windows[0].tiles(HALO))
+    parallel_map(repair_tile, windows[0].tiles(HALO, filler.side))
     return out
 
 
-def expected_error(filler: Filler | None, samples: Sequence[Sample]) -> float:
+def expected_error(
+    tick: Callable[[float], None], filler: Filler | None, samples: Sequence[Sample]
+) -> float:
     """Hide good pixels of the sample, fill them, and return the root mean square error."""
     if filler is None:
         return 0.0
@@ -128,9 +133,10 @@ def expected_error(filler: Filler | None, samples: Sequence[Sample]) -> float:
     folds = min(int(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good))), _MOST_FOLDS)
 
     def fold(seed: int) -> Floats:
+        tick(0)
         hidden = hide(missing, _HIDDEN_SHARE, seed)
         lost = missing | hidden
-        filled = filler(x * ~lost, lost, no_tick)[hidden[0]]
+        filled = filler(x * ~lost, lost, tick)[hidden[0]]
         values = scale.restore(filled, filler.low, filler.high, own.values.dtype)
         return scale.reduce(values) - x[0][hidden[0]]
 

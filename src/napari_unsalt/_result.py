@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ._findings import Findings
 from ._layout import Index
 from ._pipeline import Pipeline
 
+Report: TypeAlias = Callable[[float], object] | None
 ERROR_PLANES = 16  # the most planes that an error estimate is made from
 
 
@@ -44,6 +44,7 @@ class Result(ABC):
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
+        self._error: float | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -61,7 +62,7 @@ class Result(ABC):
         return self.split()[1]
 
     @abstractmethod
-    def split(self, progress: Callable[[float], object] | None = None) -> tuple[Any, Any]:
+    def split(self, progress: Report = None) -> tuple[Any, Any]:
         """Return the cartoon and the texture; `progress` is as in `denoise`."""
 
     @property
@@ -70,7 +71,7 @@ class Result(ABC):
         """What was found in each plane, by its place on the other axes: ``(channel,)``, say."""
 
     @abstractmethod
-    def _errors(self, planes: list[Index]) -> list[float]:
+    def _errors(self, planes: list[Index], progress: Report) -> list[float]:
         """Estimate the error of each of `planes`."""
 
     @property
@@ -78,12 +79,19 @@ class Result(ABC):
         """What was found in the whole image; ``str()`` of it is a sentence."""
         return sum(self.findings_by_plane.values(), Findings())
 
-    @cached_property
+    @property
     def estimated_rmse(self) -> float:
         """The expected error of the repaired pixels, in the image's units; 0 if there are none."""
-        findings = self.findings_by_plane
-        planes = spread_out([plane for plane, found in findings.items() if found.repaired])
-        return pooled_error(dict(zip(planes, self._errors(planes), strict=True)), findings)
+        return self.estimate_rmse()
+
+    def estimate_rmse(self, progress: Report = None) -> float:
+        """Return `estimated_rmse`; `progress` is called meanwhile, and may raise to cancel."""
+        if self._error is None:
+            findings = self.findings_by_plane
+            planes = spread_out([plane for plane, found in findings.items() if found.repaired])
+            errors = dict(zip(planes, self._errors(planes, progress), strict=True))
+            self._error = pooled_error(errors, findings)
+        return self._error
 
     def __repr__(self) -> str:
         return f"<Result of {self.settings['method']}: {self.denoised.shape} {self.denoised.dtype}>"

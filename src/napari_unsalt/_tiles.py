@@ -11,6 +11,7 @@ import numpy as np
 from .core._types import Array
 
 TILE = 256
+WIDE_TILE = 2 * TILE  # where there is little to do in each; blocks are multiples of it
 Box: TypeAlias = tuple[slice, slice]
 
 
@@ -33,16 +34,18 @@ class Window(NamedTuple):
         """The block without its surroundings."""
         return self.array[self.own]
 
-    def tiles(self, halo: int) -> list[Tile]:
+    def tiles(self, halo: int, side: int = TILE) -> list[Tile]:
         """Return the tiles of the block, with up to `halo` pixels around each."""
-        rows, cols = (_cut(s, n, halo) for s, n in zip(self.own, self.array.shape, strict=True))
+        rows, cols = (
+            _cut(s, n, halo, side) for s, n in zip(self.own, self.array.shape, strict=True)
+        )
         return [Tile(*zip(row, col, strict=True)) for row in rows for col in cols]
 
 
-def _cut(own: slice, length: int, halo: int) -> list[tuple[slice, slice, slice]]:
+def _cut(own: slice, length: int, halo: int, side: int) -> list[tuple[slice, slice, slice]]:
     cuts = []
-    for start in range(own.start, own.stop, TILE):
-        stop, first = min(start + TILE, own.stop), max(start - halo, 0)
+    for start in range(own.start, own.stop, side):
+        stop, first = min(start + side, own.stop), max(start - halo, 0)
         cuts.append(
             (
                 slice(first, min(stop + halo, length)),

@@ -29,14 +29,19 @@ def score(
     flat, scores, real = x.reshape(-1), out.reshape(-1), inside.reshape(-1)
     seeds = np.empty(width, np.uint8)
     cluster = np.empty(LARGEST + 1, np.int64)
-    count = width - 2 * MARGIN
+    count, zero = width - 2 * MARGIN, np.float32(0)
+    lean = least * least * shot * np.float32(0.5) if sign > 0 else zero
     for i in range(MARGIN, height - MARGIN):
         a, b, c = x[i - 1, MARGIN - 1 :], x[i, MARGIN - 1 :], x[i + 1, MARGIN - 1 :]
         for j in range(count):
             # A seed is a local peak, far above all but three of its neighbours.
             v = sign * b[j + 1]
             ring = a[j], a[j + 1], a[j + 2], b[j], b[j + 2], c[j], c[j + 1], c[j + 2]
-            limit = v - least * np.sqrt(read)
+            # The least gap that is `least` sigmas at the level of its lower end.
+            reach = np.sqrt(
+                lean * lean + least * least * (read + shot * max(b[j + 1] - dark, zero))
+            )
+            limit = v - max(reach - lean, least * np.sqrt(read))
             higher, near = _counts(ring, sign, v, limit)
             seeds[j] = (higher == 0) & (near < LARGEST) & (v == v)
         for j in range(count):

@@ -169,7 +169,7 @@ class _Batch:
         target.parent.mkdir(parents=True, exist_ok=True)
         channels: list[Channel] = []
         try:
-            with ExitStack() as stack:
+            with _drafts.flushing(drafts.values()), ExitStack() as stack:
                 writers = {s: stack.enter_context(document.writer(p, s)) for s, p in drafts.items()}
                 for number, image in enumerate(document.images):
 

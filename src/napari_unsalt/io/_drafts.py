@@ -4,8 +4,12 @@ import os
 import re
 import shutil
 import socket
+import threading
 import uuid
 import zlib
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -41,11 +45,34 @@ def _is_running(process: int) -> bool:
         return False
 
 
-def publish(draft: Path, path: Path, overwrite: bool) -> None:
-    """Give a finished draft its name."""
+def _flush(draft: Path) -> None:
     if draft.is_file():
         with draft.open("r+b") as file:
-            os.fsync(file.fileno())  # a full network disk may say so only now
+            os.fsync(file.fileno())
+
+
+@contextmanager
+def flushing(drafts: Collection[Path]) -> Iterator[None]:
+    """Send drafts to the disk as they grow, so that the end need not wait for gigabytes."""
+    done = threading.Event()
+
+    def keep_flushing() -> None:
+        while not done.wait(2):
+            for draft in drafts:
+                _flush(draft)
+
+    with ThreadPoolExecutor(1, "unsalt-flush") as pool:
+        flusher = pool.submit(keep_flushing)
+        try:
+            yield
+        finally:
+            done.set()
+    flusher.result()  # a failed write is reported to one flush only
+
+
+def publish(draft: Path, path: Path, overwrite: bool) -> None:
+    """Give a finished draft its name."""
+    _flush(draft)  # a full network disk may say so only now
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(f"{path} appeared during the run. Use --overwrite to replace it.")
     if not path.is_dir():

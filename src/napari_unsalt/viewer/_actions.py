@@ -53,10 +53,10 @@ def _labels(mask: Any, request: Request) -> Any:
 
 def _in_memory(request: Request, report: Report) -> _Outputs:
     result = EagerResult(request.pipeline(), request.image, request.mask, lambda s: report(s / 2))
-    result.split(lambda share: report(0.5 + share / 2))
+    result.split(lambda share: report(0.5 + 0.4 * share))
     arrays = {step: getattr(result, step) for step in OUTPUTS}
     arrays["texture"] = _grey(result.texture, request)
-    summary, error = str(result.findings), result.estimated_rmse
+    summary, error = str(result.findings), result.estimate_rmse(lambda _: report(0.9))
     if result.findings.repaired:
         summary += f". Estimated error of those: {error:.3g}"
     limits = _layers.limits_for(

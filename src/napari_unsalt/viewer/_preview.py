@@ -6,7 +6,7 @@ import numpy as np
 
 from .._findings import Findings
 from .._pipeline import BLOCK, Key
-from .._tiles import TILE, mosaic
+from .._tiles import WIDE_TILE, mosaic
 from . import _layers
 from ._actions import watched
 from ._job import Job, Report
@@ -28,13 +28,18 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
     for (first, last), length in zip(corners.T, request.layout.plane_shape, strict=True):
         first, last = (0, length - 1) if last <= first else (first, min(last, length - 1))
         spare = max(last - first - _WIDEST, 0) / 2
-        region.append((int(first + spare) // TILE * TILE, int(last - spare) // TILE * TILE))
+        region.append(
+            (
+                int(first + spare) // WIDE_TILE * WIDE_TILE,
+                int(last - spare) // WIDE_TILE * WIDE_TILE,
+            )
+        )
     return region
 
 
 def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[int, int]]) -> Job:
     """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
-    side = BLOCK if request.lazy else 2 * TILE
+    side = BLOCK if request.lazy else WIDE_TILE
     rows, cols = (range(first // side, last // side + 1) for first, last in region)
 
     def work(report: Report) -> tuple[Any, Findings]:
