@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _MOST_COMPANIONS = 4
 _LEAST_LIKENESS = 0.4
 _LEAST_GAIN = 0.9  # other planes must cut the squared error to this share, or they go unused
 _WORTH_RUNNING = 0.995
+_ENOUGH_HIDDEN, _MOST_TURNS = 2500, 6
+_CERTAIN = 2.0  # standard errors
+_FEW_CARRIERS = 60
 _PRIOR = np.array([0.85, 0.1, 0.05, 0.0])
 _JOINT_PRIOR = np.array([0.3, 0.0, 0.0, 0.0, 0.6, 0.1])
 _REFINEMENT_PRIOR = np.array([0.3, 0.7])
@@ -98,6 +101,54 @@ def best_companions(likeness: list[float]) -> list[int]:
     return [int(k) for k in order if likeness[k] > 0]
 
 
+class _Trial(NamedTuple):
+    """A piece of the sample, filled with some of its trusted pixels hidden."""
+
+    found: Estimates
+    lost: Mask
+    test: Mask  # which of the estimates are of hidden pixels
+    truth: Floats
+
+
+def _tested(trials: list[_Trial]) -> tuple[Floats, Floats, Floats]:
+    """Return the estimates, the contrast and the true values of all the hidden pixels."""
+    return (
+        np.hstack([t.found.values[:, t.test] for t in trials]),
+        np.hstack([t.found.contrast[t.test] for t in trials]),
+        np.hstack([t.truth for t in trials]),
+    )
+
+
+def _best_blend(trials: list[_Trial], prior: Floats) -> tuple[Blend, float]:
+    """Blend the first ``len(prior)`` estimates; return the squared error too."""
+    values, contrast, truth = _tested(trials)
+
+    def without(unused: list[int]) -> tuple[Blend, float]:
+        kept = np.delete(np.arange(len(prior)), unused)
+        blend = fit_blend(values[kept], contrast, truth, prior[kept] / prior[kept].sum())
+        weights = np.zeros((2, len(prior)), np.float32)
+        weights[:, kept] = blend.weights
+        blend = replace(blend, weights=weights)
+        return blend, float(np.square(blend(values[: len(prior)], contrast) - truth).sum())
+
+    full, lean = without([]), without([SOFT])
+    return lean if full[1] > _WORTH_RUNNING * lean[1] else full
+
+
+def _safe_refinement(trials: list[_Trial]) -> Blend:
+    """Blend a fill with its refinement, and only as far as the gain is beyond doubt."""
+    values, contrast, truth = _tested(trials)
+    blend = fit_blend(values, contrast, truth, _REFINEMENT_PRIOR)
+    errors = np.square(values[0] - truth, dtype=float)
+    gains = errors - np.square(blend(values, contrast) - truth)
+    sigmas = gains.sum() / (np.sqrt(np.square(gains).sum()) + 1e-30)
+    # Where a few bright pixels carry all of the error, those that we cannot see may differ.
+    carriers = errors.sum() ** 2 / (np.square(errors).sum() + 1e-30)
+    sigmas /= 1 + (_FEW_CARRIERS / (carriers + 1)) ** 2
+    refined_share = blend.weights[:, 1] * np.clip(sigmas / _CERTAIN, 0, 1) ** 2
+    return replace(blend, weights=np.stack([1 - refined_share, refined_share], 1, dtype=np.float32))
+
+
 def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> Recipe:
     """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help."""
     count = len(planes)
@@ -105,42 +156,25 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
     prior = _JOINT_PRIOR if count > 1 else _PRIOR
     density = np.count_nonzero(missing[0]) / missing[0].size
     share, rounds = 0.05 + 0.1 * density, rounds_for(density)
+    parts = pieces(planes, missing)
 
-    def trial(piece: tuple[int, tuple[Floats, Mask, Mask]]) -> tuple[Estimates, Mask, Mask, Floats]:
-        seed, (x, lost, scored) = piece
+    def attempt(seed: int) -> _Trial:
+        x, lost, scored = parts[seed % len(parts)]
         hidden = hide(lost, share, seed)
         lost = lost | hidden
         found = estimate(x * ~lost, lost, whiten, rounds, [True] * len(prior))
         test = (hidden[0] & scored).take(found.sites)
-        return found, lost, test, x.take(found.sites[test])
+        return _Trial(found, lost, test, x.take(found.sites[test]))
 
-    found, lost, tests, truths = zip(
-        *mapper(trial, enumerate(pieces(planes, missing))), strict=True
-    )
-    truth = np.concatenate(truths)
-
-    def fit(found: Iterable[Estimates], start: Floats) -> tuple[Blend, float]:
-        pairs = list(zip(found, tests, strict=True))
-        values = np.hstack([f.values[: len(start), test] for f, test in pairs])
-        contrast = np.hstack([f.contrast[test] for f, test in pairs])
-
-        def without(unused: list[int]) -> tuple[Blend, float]:
-            kept = np.delete(np.arange(len(start)), unused)
-            blend = fit_blend(values[kept], contrast, truth, start[kept] / start[kept].sum())
-            weights = np.zeros((2, len(start)), np.float32)
-            weights[:, kept] = blend.weights
-            blend = replace(blend, weights=weights)
-            return blend, float(np.square(blend(values, contrast) - truth).sum())
-
-        full = without([])
-        lean = without([SOFT]) if len(start) > 2 else full
-        return lean if full[1] > _WORTH_RUNNING * lean[1] else full
-
-    blend, error = fit(found, prior)
-    if count > 1 and error >= _LEAST_GAIN * fit(found, _PRIOR)[1]:
+    trials = list(mapper(attempt, range(len(parts))))
+    blend, error = _best_blend(trials, prior)
+    if count > 1 and error >= _LEAST_GAIN * _best_blend(trials, _PRIOR)[1]:
         return tune(planes[:1], missing[:1], refine, mapper)
     recipe = Recipe(whiten, rounds, blend)
     if not refine:
         return recipe
-    better = mapper(lambda pair: refined(pair[0], pair[1], recipe), zip(found, lost, strict=True))
-    return replace(recipe, refinement=fit(better, _REFINEMENT_PRIOR)[0])
+    # A small or very noisy plane has few pixels to hide at once, so hide others in turn.
+    turns = min(-(-_ENOUGH_HIDDEN // max(sum(len(t.truth) for t in trials), 1)), _MOST_TURNS)
+    trials += mapper(attempt, range(len(parts), turns * len(parts)))
+    better = mapper(lambda t: t._replace(found=refined(t.found, t.lost, recipe)), trials)
+    return replace(recipe, refinement=_safe_refinement(list(better)))
