@@ -61,6 +61,9 @@ def telea(noisy, mask):
 def fsr(noisy, mask, quality="FAST"):
     import cv2
 
+    # FSR leaves a last, partial block unfilled, so give it whole ones.
+    shape, spare = noisy.shape, [(0, -n % 16) for n in noisy.shape]
+    noisy, mask = np.pad(noisy, spare, "symmetric"), np.pad(mask, spare, "symmetric")
     out, mode = np.zeros_like(noisy), getattr(cv2.xphoto, f"INPAINT_FSR_{quality}")
     cv2.xphoto.inpaint(noisy * ~mask, (~mask).astype(np.uint8) * 255, out, mode)
-    return out
+    return out[: shape[0], : shape[1]]

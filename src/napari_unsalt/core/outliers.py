@@ -19,6 +19,7 @@ _STREWN = 0.38  # n places at random fill 63 % of n equal cells
 _BAND = 1.25  # "just below" reaches down by this factor
 _OUTNUMBER = 3.4
 _FEW, _LOWEST_IF_FEW = 1e-4, 16.0  # a few specks in a finely detailed plane are likely detail
+_FEW_IF_WARY = 25
 _SIGNS = 1, -1
 
 
@@ -52,11 +53,12 @@ def _is_clumped(rows: Array, cols: Array, shape: tuple[int, ...]) -> bool:
     return count >= 12 and cells(round((np.prod(shape) / count) ** 0.5)) < _STREWN * count
 
 
-def _climb(plane: Floats, expected: bool) -> float:
+def _climb(plane: Floats, expected: bool, wary: bool) -> float:
     """Return the threshold for a plane of scores."""
     rows, cols = np.divmod(np.flatnonzero(plane > _LOWEST / _BAND), plane.shape[1])
     few, scores, threshold = _FEW * plane.size, plane[rows, cols], _LOWEST
     detailed = np.count_nonzero((scores > _LOWEST) & (scores < _LOWEST * _BAND**2)) > few / 4 + 2
+    few = max(few, _FEW_IF_WARY) if wary else few
     highest = _HIGHEST_IF_EXPECTED if expected else _HIGHEST_IF_CLUMPED
     while threshold < highest:
         over = scores > threshold
@@ -91,10 +93,11 @@ def fit_outliers(
     floor = fit_noise_floor(plane, zero_based)
     # Sparse counts have a long tail, in which a few hot pixels would go unseen.
     sparse = zero_based and _is_sparse(plane)
+    wary = np.count_nonzero(np.isnan(plane)) > 0.005 * plane.size  # gaps make detail look sharp
     least = _LOWEST / max(_BAND, sensitivity)
     found, thresholds = np.zeros(plane.shape, bool), []
     for sign, scores in zip(_SIGNS, _scores(plane, floor, (least, least)), strict=True):
-        climbed = _climb(scores, expected=sign > 0 and (assume or sparse))
+        climbed = _climb(scores, expected=sign > 0 and (assume or sparse), wary=wary)
         caution = (climbed / _LOWEST) ** (1 / max(sensitivity, 1) ** 2)
         thresholds.append(_LOWEST * caution / sensitivity)
         found |= scores > thresholds[-1]
