@@ -113,6 +113,13 @@ def test_a_hot_pixel_among_sparse_counts_is_found_and_no_zero_is():
     assert np.argwhere(detect(counts)).tolist() == [[30, 40]]
 
 
+def test_two_counts_among_calibrated_ones_are_not_salt():
+    rng = np.random.default_rng(0)
+    counts = rng.choice([0.0, 1, 2], (100, 100), p=[0.955, 0.043, 0.002])
+    counts += (counts > 0) * (rng.random(counts.shape) < 0.3) * rng.uniform(0, 1.5, counts.shape)
+    assert not detect(counts).any()
+
+
 def test_a_wild_value_does_not_hide_the_rest():
     image, truth = hot((128, 128))
     image, truth[5, 5] = image.astype(np.float32), True

@@ -146,6 +146,15 @@ def _is_counts(around: _Surroundings, pepper: float) -> bool:
     return not steps.any() or bool(np.median(steps[steps > 0]) > 0.3 * np.median(values))
 
 
+def _is_a_few_counts(around: _Surroundings, salt: float) -> bool:
+    """Tell whether the plain pixels are lone counts, of which `salt` is only several."""
+    plain = around.at_sites(around.plain)
+    if not plain.any():
+        return False
+    lone = np.median(around.count[plain]) < 0.3 * (2 * around.radius + 1) ** 2
+    return bool(lone and salt < 6 * np.median(around.at_sites(around.plane)[plain]))
+
+
 def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse, ...]:
     """Find the impulses of a plane of unit range, with NaN at pixels to ignore.
 
@@ -174,6 +183,8 @@ def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Impulse
             return ()
     elif pepper.density > 0.25 and salt.density < pepper.density / 20:
         sure[0] = sure[0] and not _is_counts(around, values[0])
+    if zero_based and pepper.share > 0.5 and salt.share < around.share:
+        sure[1] = sure[1] and not _is_a_few_counts(around, values[1])
     for k in (0, 1):
         # What a nearly clipped image leaves lies in clumps; what dense noise leaves is strewn.
         left = 1 - seen[k].share

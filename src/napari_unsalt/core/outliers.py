@@ -97,7 +97,7 @@ def fit_outliers(
     least = _LOWEST / max(_BAND, sensitivity)
     found, thresholds = np.zeros(plane.shape, bool), []
     for sign, scores in zip(_SIGNS, _scores(plane, floor, (least, least)), strict=True):
-        climbed = _climb(scores, expected=sign > 0 and (assume or sparse), wary=wary)
+        climbed = _climb(scores, expected=sign > 0 and (assume or sparse), wary=bool(wary))
         caution = (climbed / _LOWEST) ** (1 / max(sensitivity, 1) ** 2)
         thresholds.append(_LOWEST * caution / sensitivity)
         found |= scores > thresholds[-1]

@@ -59,9 +59,11 @@ def _in_memory(request: Request, report: Report) -> _Outputs:
     summary, error = str(result.findings), result.estimate_rmse(lambda _: report(0.9))
     if result.findings.repaired:
         summary += f". Estimated error of those: {error:.3g}"
-    limits = _layers.limits_for(
-        result.denoised[..., :3] if request.rgb else result.denoised, request.rgb
-    )
+    planes = request.layout.stacked(result.denoised)
+    shown = np.stack([planes[plane] for plane in request.planes_on_show[:3]])
+    limits, whole = (_layers.limits_for(x, request.rgb) for x in (shown, result.denoised))
+    # One bright channel must not leave the one on show black.
+    limits = limits if 0 < np.ptp(shown.astype(float)) < (whole[1] - whole[0]) / 4 else whole
     notes = {"summary": summary, "estimated_rmse": error}
     return _Outputs(arrays, limits, _layers.diverging(arrays["texture"]), notes)
 

@@ -7,6 +7,7 @@ from typing import Any
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
+from qtpy.QtWidgets import QScrollArea
 
 from ...io import Outcome, clean_files
 from ...io._batch import tally
@@ -59,25 +60,20 @@ class BatchWidget(Panel):
         self._news: deque[Outcome] = deque()
         extras, c = row(*self.extras.values()), self.form.controls
         extras.label = "Also save"
-        self.extend(
-            [
-                column(
-                    *(
-                        self.input,
-                        self.output,
-                        c["method"],
-                        c["noise"],
-                        c["sensitivity"],
-                        self.mask,
-                    ),
-                    *(c["texture_scale"], self.axes, self.form.channels, c["volume"]),
-                    *(extras, self.overwrite),
-                ),
-                *(self.form.buttons, row(self.run_button, self.cancel_button)),
-                *(self.progress, self.status, self.log),
-            ]
+        self._fields = column(
+            *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
+            *(c["texture_scale"], self.axes, self.form.channels, c["volume"]),
+            *(extras, self.overwrite),
         )
-        self.native.layout().addWidget(self.form.folded)
+        self._fields.native.layout().addWidget(self.form.folded)
+        self._fields.native.layout().addStretch()
+        buttons = row(self.run_button, self.cancel_button)
+        self.extend([self.form.buttons, buttons, self.progress, self.status, self.log])
+        scroll = QScrollArea()  # so that it fits on a small screen, below the main widget
+        scroll.setWidgetResizable(True)
+        scroll.setWidget(self._fields.native)
+        scroll.setMinimumWidth(self._fields.native.minimumSizeHint().width() + 24)
+        self.native.layout().insertWidget(0, scroll, 3)
 
     def run(self) -> None:
         """Do what the Run button does."""

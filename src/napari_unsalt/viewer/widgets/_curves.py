@@ -19,7 +19,7 @@ class Curves(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.curves: dict[str, list[Scores]] = {}
-        self.setMinimumHeight(260)
+        self.setMinimumHeight(220)
         self.setToolTip("Convergence on the middle of the image, with the true mask.")
 
     def show_curves(self, curves: dict[str, list[Scores]]) -> None:

@@ -113,6 +113,8 @@ class DenoiseWidget(LayerPanel):
 
     def _on_image(self) -> None:
         layer, mask = self.image.layer, self.mask.layer
+        if not self.busy:
+            self.status.value = ""  # it spoke of another image
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
         is_stack, rgb = len(sizes) > 2, layer is not None and layer.rgb
         axes = {

@@ -34,7 +34,7 @@ class EvaluationWidget(LayerPanel):
         # magicgui's own delegate would print our numbers again, in its own way.
         self.table.native.setItemDelegate(QStyledItemDelegate(self.table.native))
         self.table.native.cellClicked.connect(self._show_error)
-        self.table.native.setMinimumHeight(160)
+        self.table.native.setMinimumHeight(150)
         self.curves = Curves()
         self._errors: list[str] = []
         buttons = row(self.run_button, self.cancel_button)
