@@ -66,6 +66,13 @@ def test_a_zarr_array_store_or_image_group_is_lazy(tmp_path):
         assert_array_equal(detect(source).compute(), truth)
 
 
+def test_a_large_stored_plane_is_read_block_by_block(tmp_path, monkeypatch):
+    monkeypatch.setattr(_denoise, "BLOCK", 512)
+    stack = hot((2, 530, 600))[0]
+    stored = zarr.create_array(tmp_path / "a.zarr", data=stack, chunks=(1, 200, 200))
+    assert_same(denoise(stored, channel_axis=0), denoise(stack, channel_axis=0))
+
+
 def test_a_lazy_mask_serves_an_image_in_memory():
     image, mask = smooth((2, 30, 30)), struck((30, 30), 0.1)
     assert_array_equal(

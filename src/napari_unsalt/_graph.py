@@ -1,7 +1,7 @@
 """The pipeline as a dask graph, for lazy images and for clusters."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
@@ -27,9 +27,10 @@ def namer(token: str) -> Name:
 def build_tasks(
     pipeline: Pipeline, keys: Iterable[Key], name: Name, supply: Callable[[Key], Any]
 ) -> dict[Any, Any]:
-    """Return the tasks that `keys` need; `supply` gives the function of a source or mask key.
+    """Return the tasks that `keys` need; `supply` says how to read a block.
 
-    It returns that function and the names of its arguments.
+    It returns a function and its arguments: our keys, or those of another graph. A block that
+    is read for the survey of a large plane is "surveyed", so that it may be dropped at once.
     """
     tasks: dict[Any, Any] = {}
     todo = list(keys)
@@ -46,11 +47,14 @@ def build_tasks(
         key = todo.pop()
         if (label := name(key)) in tasks:
             continue
-        if key.step in ("source", "given"):
+        if key.step in ("source", "given", "surveyed"):
             function, names = supply(key)
-            tasks[label] = Task(label, function, *map(TaskRef, names))
+            names = [refer(n) if isinstance(n, Key) else TaskRef(n) for n in names]
+            tasks[label] = Task(label, function, *names)
         else:
             function, arguments = pipeline.rule(key)
+            if key.step == "survey" and not pipeline.is_one_block:
+                arguments[0] = key._replace(step="surveyed")
             tasks[label] = Task(label, function, *map(refer, arguments))
     return tasks
 
@@ -65,6 +69,10 @@ def _as_plane(chunk: Any) -> Any:
     return np.asarray(chunk).reshape(chunk.shape[-2:])
 
 
+def _read(array: Any, part: Any, *after: Any) -> Any:
+    return np.asarray(array[part])
+
+
 class LazyResult(Result):
     """A result in dask arrays."""
 
@@ -75,6 +83,8 @@ class LazyResult(Result):
         if mask is not None:
             self._inputs["given"] = self._in_blocks(mask)
         names = [array.name for array in self._inputs.values()]
+        # Where we do the reading, a large plane is read twice and never held as a whole.
+        self._stored = None if isinstance(image, da.Array) or pipeline.is_one_block else image
         self._token = tokenize(names, repr(pipeline))
         self._name = namer(self._token)
 
@@ -88,7 +98,12 @@ class LazyResult(Result):
         return layout.stacked(array).rechunk(chunks, method="tasks")
 
     def _supply(self, key: Key) -> Any:
-        return _as_plane, [(self._inputs[key.step].name, *key.plane, key.row, key.col)]
+        if self._stored is None or key.step == "given":
+            array = self._inputs["given" if key.step == "given" else "source"]
+            return _as_plane, [(array.name, *key.plane, key.row, key.col)]
+        part = self._pipeline.layout.selection(key.plane, *self._pipeline.box(key))
+        after = [Key("sample", key.plane)] if key.step == "source" else []
+        return partial(_read, self._stored, part), after
 
     def _keys(self, step: str) -> list[Key]:
         planes = self._pipeline.layout.indices()

@@ -61,6 +61,11 @@ class Pipeline:
             for n in self.layout.plane_shape
         ]
 
+    @property
+    def is_one_block(self) -> bool:
+        """Whether each plane is a single block."""
+        return len(self.cuts[0]) == len(self.cuts[1]) == 1
+
     def box(self, key: Key) -> Box:
         """Return where a block lies in its plane."""
         return self.cuts[0][key.row], self.cuts[1][key.col]
@@ -109,7 +114,7 @@ class Pipeline:
             case "count":
                 return Findings.count, [own("kinds")]
             case "filler":
-                kinds = own("kinds") if len(self.cuts[0]) == len(self.cuts[1]) == 1 else None
+                kinds = own("kinds") if self.is_one_block else None
                 samples = [Key("sample", other) for other in group()]
                 return partial(_repair.fit_filler, settings, plane), [samples, kinds]
             case "denoised":

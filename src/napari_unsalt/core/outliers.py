@@ -19,7 +19,7 @@ _STREWN = 0.38  # n places at random fill 63 % of n equal cells
 _BAND = 1.25  # "just below" reaches down by this factor
 _OUTNUMBER = 3.4
 _FEW, _LOWEST_IF_FEW = 1e-4, 16.0  # a few specks in a finely detailed plane are likely detail
-_FEW_IF_WARY = 25
+_FEWEST, _FEWEST_IF_WARY = 8, 25  # what counts as a few in a small plane
 _SIGNS = 1, -1
 
 
@@ -58,7 +58,7 @@ def _climb(plane: Floats, expected: bool, wary: bool) -> float:
     rows, cols = np.divmod(np.flatnonzero(plane > _LOWEST / _BAND), plane.shape[1])
     few, scores, threshold = _FEW * plane.size, plane[rows, cols], _LOWEST
     detailed = np.count_nonzero((scores > _LOWEST) & (scores < _LOWEST * _BAND**2)) > few / 4 + 2
-    few = max(few, _FEW_IF_WARY) if wary else few
+    few = max(few, _FEWEST_IF_WARY if wary else _FEWEST)
     highest = _HIGHEST_IF_EXPECTED if expected else _HIGHEST_IF_CLUMPED
     while threshold < highest:
         over = scores > threshold

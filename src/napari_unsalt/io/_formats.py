@@ -63,5 +63,5 @@ def output_name(denoised: Path, step: str) -> Path:
     if stem.lower().endswith(".ome"):
         stem, suffix = stem[:-4], stem[-4:] + suffix
     if format_named(denoised) == "PNG" and step != "mask":
-        suffix = ".tif"
+        suffix += ".tif"
     return denoised.with_name(f"{stem}_{step}{suffix}")

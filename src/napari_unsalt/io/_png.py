@@ -45,7 +45,8 @@ class Png(Document):
         self._chunks = _chunks(self._content(limits))
         named = dict(self._chunks)
         width, height, self._bits, kind = struct.unpack(">IIBB", named[b"IHDR"][:10])
-        limits.check((height, width), np.dtype(np.uint8), height * width)
+        is_binary = self._bits == 1 and kind != _PALETTE
+        limits.check((height, width), np.dtype(bool if is_binary else np.uint8), height * width)
         held = sum(len(body) for name, body in self._chunks if name == b"IDAT")
         if height * width * _SAMPLES[kind] * self._bits > 8 * _BEST_DEFLATE * held:
             raise damaged(f"its header claims {height} x {width} pixels, more than it holds")
