@@ -135,16 +135,16 @@ def _best_blend(trials: list[_Trial], prior: Floats) -> tuple[Blend, float]:
     return lean if full[1] > _WORTH_RUNNING * lean[1] else full
 
 
-def _safe_refinement(trials: list[_Trial]) -> Blend:
+def _safe_refinement(trials: list[_Trial], small: bool) -> Blend:
     """Blend a fill with its refinement, and only as far as the gain is beyond doubt."""
     values, contrast, truth = _tested(trials)
     blend = fit_blend(values, contrast, truth, _REFINEMENT_PRIOR)
     errors = np.square(values[0] - truth, dtype=float)
     gains = errors - np.square(blend(values, contrast) - truth)
     sigmas = gains.sum() / (np.sqrt(np.square(gains).sum()) + 1e-30)
-    # Where a few bright pixels carry all of the error, those that we cannot see may differ.
-    carriers = errors.sum() ** 2 / (np.square(errors).sum() + 1e-30)
-    sigmas /= 1 + (_FEW_CARRIERS / (carriers + 1)) ** 2
+    if small:  # a few bright pixels may carry all of the error, and the unseen ones differ
+        carriers = errors.sum() ** 2 / (np.square(errors).sum() + 1e-30)
+        sigmas /= 1 + (_FEW_CARRIERS / (carriers + 1)) ** 2
     refined_share = blend.weights[:, 1] * np.clip(sigmas / _CERTAIN, 0, 1) ** 2
     return replace(blend, weights=np.stack([1 - refined_share, refined_share], 1, dtype=np.float32))
 
@@ -177,4 +177,4 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
     turns = min(-(-_ENOUGH_HIDDEN // max(sum(len(t.truth) for t in trials), 1)), _MOST_TURNS)
     trials += mapper(attempt, range(len(parts), turns * len(parts)))
     better = mapper(lambda t: t._replace(found=refined(t.found, t.lost, recipe)), trials)
-    return replace(recipe, refinement=_safe_refinement(list(better)))
+    return replace(recipe, refinement=_safe_refinement(list(better), small=len(parts) == 1))
