@@ -4,6 +4,7 @@ Rows are cut into blocks of `LANES` pixels, and only the blocks that touch a mis
 are visited. Planes are padded by a row above and below, and a block left and right.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,9 @@ def relax(planes: Floats, pattern: Array, table: Floats, prior: Prior) -> Floats
 
 def _aligned(shape: tuple[int, ...]) -> Floats:
     """Return zeros whose blocks do not straddle cache lines."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     buffer = np.zeros(size + LANES, np.float32)
-    skip = -(buffer.ctypes.data // 4) % LANES
+    skip = -(buffer.__array_interface__["data"][0] // 4) % LANES
     return buffer[skip : skip + size].reshape(shape)
 
 

@@ -20,7 +20,7 @@ class Blend:
     @property
     def used(self) -> list[bool]:
         """Which estimates have any weight."""
-        return [bool(pair.any()) for pair in self.weights.T]
+        return [any(pair) for pair in self.weights.T.tolist()]
 
     def __call__(self, estimates: Floats, contrast: Floats) -> Floats:
         """Mix `estimates`, shape ``(estimates, pixels)``."""

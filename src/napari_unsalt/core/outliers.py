@@ -32,14 +32,15 @@ class Outliers:
 
 
 def _scores(plane: Floats, floor: NoiseFloor, least: tuple[float, ...]) -> list[Floats]:
-    padded = np.pad(plane, MARGIN, constant_values=np.nan)
-    inside = np.pad(np.ones(plane.shape, bool), MARGIN)
+    shape, middle = np.add(plane.shape, 2 * MARGIN), np.s_[MARGIN:-MARGIN, MARGIN:-MARGIN]
+    padded, inside = np.full(shape, np.nan, np.float32), np.zeros(shape, bool)
+    padded[middle], inside[middle] = plane, True
     scores = []
     for sign, limit in zip(_SIGNS, least, strict=True):
-        out = np.zeros_like(padded)
+        out = np.zeros(shape, np.float32)
         side, read, shot, dark, above = np.array([sign, *floor, limit], np.float32)
         score(padded, side, read, shot, dark, above, inside, out)
-        scores.append(out[MARGIN:-MARGIN, MARGIN:-MARGIN])
+        scores.append(out[middle])
     return scores
 
 
