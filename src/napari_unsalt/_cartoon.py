@@ -1,6 +1,5 @@
 """Splitting a repaired plane into cartoon and texture."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from ._repair import HALO, paper_parts, paper_scale
 from ._sample import Sample
 from ._scale import Scale, part_dtype
 from ._settings import Settings
-from ._threads import parallel_map
+from ._threads import Tick, parallel_map
 from ._tiles import Tile, Window
 from .core import split
 from .core._types import Array, Floats
@@ -42,7 +41,7 @@ def cartoon(
     splitter: Splitter,
     denoised: Window,
     kinds: Window,
-    tick: Callable[[float], None],
+    tick: Tick,
 ) -> Floats:
     """Return the cartoon of a block."""
     out = np.empty(denoised.block.shape, part_dtype(denoised.array.dtype))

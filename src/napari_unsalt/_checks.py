@@ -27,6 +27,11 @@ def _as_array(value: Any, what: str) -> Any:
         raise ValueError(f"The {what} is not a regular array: {error}") from error
 
 
+def ome_attributes(group: Any) -> Any:
+    """Return a Zarr group's OME metadata, which version 0.5 moved under a key of its own."""
+    return group.attrs.get("ome", group.attrs)
+
+
 def _open_zarr(store: Any) -> Any:
     import zarr
 
@@ -34,7 +39,7 @@ def _open_zarr(store: Any) -> Any:
     if isinstance(node, zarr.Array):
         return node
     try:
-        return node[node.attrs.get("ome", node.attrs)["multiscales"][0]["datasets"][0]["path"]]
+        return node[ome_attributes(node)["multiscales"][0]["datasets"][0]["path"]]
     except (KeyError, IndexError, TypeError):
         raise ValueError("The Zarr group is not an image. Give one of its arrays.") from None
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from ._checks import checked_image, checked_mask, is_lazy
 from ._eager import EagerResult, find
 from ._layout import Layout
@@ -69,6 +67,7 @@ def denoise(
 
     Examples
     --------
+    >>> import numpy as np
     >>> image = np.random.default_rng(0).poisson(100, (64, 64)).astype(np.uint16)
     >>> image[20, 30] = 4000
     >>> result = denoise(image)
@@ -106,6 +105,7 @@ def detect(
 
     Examples
     --------
+    >>> import numpy as np
     >>> image = np.full((32, 32), 10.0)
     >>> image[3, 4] = 500
     >>> np.argwhere(detect(image)).tolist()
@@ -114,6 +114,5 @@ def detect(
     if is_lazy(image := checked_image(image)):
         return denoise(image, noise=noise, channel_axis=channel_axis, sensitivity=sensitivity).mask
     settings = Settings(noise=noise, sensitivity=sensitivity)
-    mask: np.ndarray[Any, Any]
     mask, _ = find(Pipeline(Layout.of(image.shape, channel_axis), settings), image, None)
     return mask

@@ -1,6 +1,5 @@
 """Finding the bad pixels of a plane: fitted once to a sample, then applied tile by tile."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ._findings import EXTREME, GIVEN, HOT, NON_FINITE, SALT_PEPPER
 from ._scale import Scale
 from ._settings import Settings
-from ._threads import parallel_map
+from ._threads import Tick, parallel_map
 from ._tiles import WIDE_TILE, Tile, Window
 from .core import clipping, impulses, outliers
 from .core._types import Array, Floats, Mask
@@ -39,7 +38,7 @@ class Detector:
                 kinds |= _code(outliers.find_outliers(_ignoring(plane, kinds), self.hot), HOT)
         return kinds
 
-    def scan(self, window: Window, tick: Callable[[float], None]) -> Array:
+    def scan(self, window: Window, tick: Tick) -> Array:
         """Return `kinds` for a block of any size."""
         kinds = np.empty(window.block.shape, np.uint8)
 

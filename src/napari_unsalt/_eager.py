@@ -1,5 +1,6 @@
 """Running the pipeline on an image in memory."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,23 @@ from ._result import Report, Result
 from ._threads import Progress, parallel_map, thread_count
 from .core._types import Array
 
-_SMALL_STEPS = "sample", "filler", "count"
+_SMALL_STEPS = "sample", "filler", "count"  # all that later reads of a result need
 
 
-def _memo(pipeline: Pipeline, arrays: dict[str, Any], progress: Report) -> Memo:
+def _memo(
+    pipeline: Pipeline,
+    arrays: dict[str, Any],
+    progress: Report,
+    kept: tuple[str, ...] = _SMALL_STEPS,
+) -> Memo:
     budget = budget_for(pipeline, arrays["source"].dtype.itemsize, thread_count())
     supplied = {step: reader(pipeline, array) for step, array in arrays.items()}
-    tick = Progress(progress, float(np.prod(pipeline.layout.shape)))
-    return Memo(pipeline, supplied, budget, _SMALL_STEPS, tick)
+    tick = Progress(progress, math.prod(pipeline.layout.shape))
+    return Memo(pipeline, supplied, budget, kept, tick)
 
 
-def _collect(memo: Memo, steps: list[str], dtype: np.dtype[Any]) -> list[Array]:
+def _collect(memo: Memo, steps: list[str], dtype: np.dtype[Any], pixels: float = 0) -> list[Array]:
+    """Make `steps` for every plane; `pixels` is the progress of a plane that they leave untold."""
     layout = memo.pipeline.layout
     outputs = [np.empty(layout.shape, output_dtype(step, dtype)) for step in steps]
 
@@ -31,9 +38,7 @@ def _collect(memo: Memo, steps: list[str], dtype: np.dtype[Any]) -> list[Array]:
         for step, output in zip(steps, outputs, strict=True):
             layout.stacked(output)[plane] = memo(Key(step, plane))
         memo(Key("count", plane))
-        if steps == ["mask"]:  # no fill to count the pixels, or to need the sample
-            memo.tick(float(np.prod(layout.plane_shape)))
-            memo.kept.pop(Key("sample", plane), None)
+        memo.tick(pixels)
 
     parallel_map(collect_plane, layout.indices())
     return outputs
@@ -45,8 +50,10 @@ def _findings(memo: Memo) -> dict[Index, Findings]:
 
 def find(pipeline: Pipeline, image: Array, progress: Report) -> tuple[Array, Findings]:
     """Return the mask alone, and what is in it."""
-    memo = _memo(pipeline, {"source": image}, progress)
-    (mask,) = _collect(memo, ["mask"], np.dtype(image.dtype))
+    memo = _memo(pipeline, {"source": image}, progress, kept=("count",))
+    (mask,) = _collect(
+        memo, ["mask"], np.dtype(image.dtype), math.prod(pipeline.layout.plane_shape)
+    )
     return mask, sum(_findings(memo).values(), Findings())
 
 

@@ -60,7 +60,8 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
             f"A trial needs a clean plane of at least {_SMALLEST} x {_SMALLEST} pixels, without "
             "NaN or infinity. Choose another layer."
         )
-    noisy, (low, high) = add_noise(clean, density), impulse_values(clean)
+    low, high = impulse_values(clean)
+    noisy = add_noise(clean, density, values=(low, high))
     peak, axis = float(high) - float(low) or 1.0, -1 if clean.ndim > 2 else None
     side = 3 if density <= 0.2 else 5 if density <= 0.5 else 7
     trials: dict[str, Trial] = {}

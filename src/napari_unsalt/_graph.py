@@ -83,7 +83,7 @@ class LazyResult(Result):
         if mask is not None:
             self._inputs["given"] = self._in_blocks(mask)
         names = [array.name for array in self._inputs.values()]
-        # Where we do the reading, a large plane is read twice and never held as a whole.
+        # Where we do the reading, a large plane is read twice, so that less of it is held.
         self._stored = None if isinstance(image, da.Array) or pipeline.is_one_block else image
         self._token = tokenize(names, repr(pipeline))
         self._name = namer(self._token)

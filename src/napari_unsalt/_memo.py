@@ -8,9 +8,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ._pipeline import Key, Pipeline, Tick
+from ._pipeline import Key, Pipeline
 from ._sample import Sample
-from ._threads import no_tick
+from ._threads import Tick, no_tick
 
 _OVERHEAD = 2000  # bytes to reckon for a result beside its arrays
 

@@ -20,13 +20,12 @@ from ._findings import Findings
 from ._layout import Index, Layout
 from ._scale import part_dtype
 from ._settings import Settings
-from ._threads import no_tick
+from ._threads import Tick, no_tick
 from ._tiles import WIDE_TILE, Box, join
 from .core._types import Array
 
 BLOCK = 4 * WIDE_TILE  # the side of a lazy block
 OUTPUTS = "denoised", "cartoon", "texture", "mask"
-Tick: TypeAlias = Callable[[float], None]
 Rule: TypeAlias = tuple[Callable[..., Any], list[Any]]  # arguments: keys, lists of them, or None
 
 

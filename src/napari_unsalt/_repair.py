@@ -1,6 +1,6 @@
 """Rebuilding the bad pixels of a plane: tuned once on its sample, then applied tile by tile."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from ._layout import Index
 from ._sample import Sample, check_trusted
 from ._scale import Scale
 from ._settings import Settings
-from ._threads import parallel_map
+from ._threads import Tick, parallel_map
 from ._tiles import TILE, WIDE_TILE, Tile, Window
 from .core import sft_lp
 from .core._sft_lp_numba import split_step
@@ -40,7 +40,7 @@ class Filler:
         """Stack the chosen planes on their working scales."""
         return np.stack(list(map(Scale.reduce, self.scales, planes, missing)))
 
-    def __call__(self, x: Floats, missing: Mask, tick: Callable[[float], None]) -> Floats:
+    def __call__(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         """Return the first of the reduced planes, filled."""
         if isinstance(self.recipe, Recipe):
             return fill(x, missing, self.recipe)
@@ -55,7 +55,7 @@ def paper_scale(sample: Sample) -> Scale:
 
 
 def paper_parts(
-    x: Floats, missing: Mask, parameters: sft_lp.Parameters, tick: Callable[[float], None]
+    x: Floats, missing: Mask, parameters: sft_lp.Parameters, tick: Tick
 ) -> sft_lp.Parts:
     """Run the paper's solver to its end."""
     trusted = (~missing).astype(np.float32)
@@ -77,15 +77,15 @@ def fit_filler(
     check_trusted(own, index)
     if settings.method == "sft-lp":
         return Filler(own.low, own.high, [0], [paper_scale(own)], settings.parameters)
-    x, scale = own.normalised()
+    # A neighbour that is constant, or has no good pixel, cannot help.
+    usable = {k: s.normalised() for k, s in enumerate(samples) if k == 0 or s.low < s.high}
+    x, own_missing = usable[0][0], own.missing
     likeness = [
-        likeness_to(x, own.missing, other.normalised()[0], other.missing)
-        if other.low < other.high
-        else 0.0
-        for other in samples[1:]
+        likeness_to(x, own_missing, usable[k][0], other.missing) if k in usable else 0.0
+        for k, other in enumerate(samples[1:], 1)
     ]
     chosen = [0, *(k + 1 for k in best_companions(likeness))]
-    planes, scales = zip((x, scale), *(samples[k].normalised() for k in chosen[1:]), strict=True)
+    planes, scales = zip(*(usable[k] for k in chosen), strict=True)
     missing = np.stack([samples[k].missing for k in chosen])
     recipe = tune(np.stack(planes), missing, settings.method == "nonlocal", parallel_map)
     count = len(recipe.whiten)
@@ -97,7 +97,7 @@ def repair(
     filler: Filler | None,
     windows: Sequence[Window],
     kinds: Sequence[Window],
-    tick: Callable[[float], None],
+    tick: Tick,
 ) -> Array:
     """Return a repaired copy of a block, given the windows on the chosen planes."""
     out = windows[0].block.copy()
@@ -119,9 +119,7 @@ def repair(
     return out
 
 
-def expected_error(
-    tick: Callable[[float], None], filler: Filler | None, samples: Sequence[Sample]
-) -> float:
+def expected_error(tick: Tick, filler: Filler | None, samples: Sequence[Sample]) -> float:
     """Hide good pixels of the sample, fill them, and return the root mean square error."""
     if filler is None:
         return 0.0

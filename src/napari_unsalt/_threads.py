@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+Tick: TypeAlias = Callable[[float], None]  # is told of pixels done, and may raise to cancel
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _alone = ContextVar("alone", default=False)

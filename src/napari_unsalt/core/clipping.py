@@ -101,9 +101,10 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
     clean = 1 - impulse.density - other.density
     # Most is learnt where the value is neither rare nor the rule, so look most there.
     level = box_sum(marked.view(np.uint8), 2).ravel().astype(np.intp) * 2 + marked.ravel()
-    step = np.bincount(level, minlength=52) // 700 + 1
+    tally = np.bincount(level, minlength=52)
+    step = tally // 700 + 1
     order = np.argsort(level.astype(np.uint8), kind="stable")
-    ends = np.cumsum(np.bincount(level, minlength=52))
+    ends = np.cumsum(tally)
     sites = np.concatenate([g[::s] for g, s in zip(np.split(order, ends[:-1]), step, strict=True)])
     sites = sites[np.isfinite(plane.take(sites))]
     stands_for = step[level[sites]].astype(np.float32)
@@ -120,6 +121,7 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
         return float(fit + (stiffness * (weights - prior) ** 2).sum() / 2)
 
     thin = 4 if clean < 0.7 else 1  # amid dense noise, a part of the sites sets the direction
+    few = features[:, ::thin].copy()
     best = cost(weights)
     for _ in range(15):
         chance = _chance(weights, features)
@@ -129,7 +131,7 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
         gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (
             weights - prior
         )
-        few, say = features[:, ::thin].copy(), thin * (gain * slope)[::thin]
+        say = thin * (gain * slope)[::thin]
         fisher = np.einsum("fn,gn->fg", few * say, few) + np.diag(stiffness)
         move = np.linalg.solve(fisher, gradient)
         for length in 0.5 ** np.arange(8):

@@ -17,6 +17,11 @@ def _all(node: Any, name: str) -> list[Any]:
     return list(node.getElementsByTagNameNS("*", name))
 
 
+def _stored_images(root: Any) -> list[Any]:
+    """Return the Pixels elements that have planes in a TIFF: one for each series."""
+    return [node for node in _all(root, "Pixels") if _all(node, "TiffData")]
+
+
 class OmeXml:
     """The description of an OME-TIFF."""
 
@@ -28,7 +33,7 @@ class OmeXml:
             raise damaged(f"its OME-XML does not parse ({error})") from error
         files = {link.firstChild.data.strip() for link in _all(root, "UUID") if link.firstChild}
         self.spans_files = bool(_all(root, "BinaryOnly")) or len(files) > 1
-        pixels = [node for node in _all(root, "Pixels") if _all(node, "TiffData")]
+        pixels = _stored_images(root)
         self.channel_names = [
             tuple(channel.getAttribute("Name") for channel in _all(node, "Channel"))
             for node in pixels
@@ -50,7 +55,7 @@ class OmeXml:
         A dtype replaces that of the image, and None keeps it.
         """
         document = minidom.parseString(self._text)
-        images = [node for node in _all(document, "Pixels") if _all(node, "TiffData")]
+        images = _stored_images(document)
         first = 0
         for pixels, count, dtype in zip(images, pages, dtypes, strict=True):
             old = _all(pixels, "TiffData")

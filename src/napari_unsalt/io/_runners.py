@@ -5,6 +5,7 @@ Either way only a few planes are under way at a time, so memory does not grow wi
 
 import math
 import threading
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
@@ -115,7 +116,7 @@ class Cluster:
             for future in futures:
                 while not future.done():
                     self._poll()
-                    threading.Event().wait(0.01)
+                    time.sleep(0.01)
             yield list(self._client.gather(futures))
 
 

@@ -27,6 +27,11 @@ def open_tiff(path: Path, is_ome: bool = True) -> Any:
     return tifffile.TiffFile(path, is_ome=None if is_ome else False, **flags)
 
 
+def _create(path: Path, like: Any, big: bool) -> tifffile.TiffWriter:
+    """Start a file in the byte order of `like`, with none of tifffile's own descriptions."""
+    return tifffile.TiffWriter(path, bigtiff=big, byteorder=like.byteorder, ome=False, shaped=False)
+
+
 def _options(page: Any, step: str) -> dict[str, Any]:
     """Return how to write a page like `page`."""
     same, tags = step == "denoised", page.tags
@@ -91,9 +96,7 @@ def write_tiff(source: Path, ome: OmeXml | None, path: Path, step: str) -> Itera
             tiff.is_bigtiff
             or size * (1 if first.keyframe.compression == 1 else 1.5) > _CLASSIC_LIMIT
         )
-        with tifffile.TiffWriter(
-            path, bigtiff=big, byteorder=tiff.byteorder, ome=False, shaped=False
-        ) as out:
+        with _create(path, tiff, big) as out:
             done = [0] * len(every)
 
             def write(number: int, index: tuple[int, ...], frame: Array) -> None:
@@ -122,9 +125,7 @@ def _write_raw(tiff: Any, path: Path, step: str, large: bool) -> Iterator[Write]
     big = tiff.is_bigtiff or (large and not truncate)
     # A truncated file describes its first page alone, and the pixels of the rest just follow.
     shape = (1 if truncate else series.size // key.size, *key.shape)
-    with tifffile.TiffWriter(
-        path, bigtiff=big, byteorder=tiff.byteorder, ome=False, shaped=False
-    ) as out:
+    with _create(path, tiff, big) as out:
         options: dict[str, Any] = _options(key, step) | {"tile": None}
         start = out.write(shape=shape, dtype=dtype, returnoffset=True, **options)
     assert start is not None

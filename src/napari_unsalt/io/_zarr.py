@@ -11,6 +11,7 @@ from typing import Any
 
 import zarr
 
+from .._checks import ome_attributes
 from .._layout import Index
 from ..core._types import Array
 from ._image import Document, Image, Limits, Write, damaged, guess_axes, stored_dtype
@@ -19,10 +20,6 @@ from ._pyramid import shrink
 _SLAB = 64 << 20  # the most bytes to read at once from chunks that span planes
 _EMPTIEST = 100_000  # chunks may be left out, but not all but a trace of a large image
 _BY_TYPE = {"time": "T", "channel": "C"}
-
-
-def _ome(group: Any) -> Any:
-    return group.attrs.get("ome", group.attrs)
 
 
 def _axes(described: Any, shape: tuple[int, ...]) -> str:
@@ -59,15 +56,16 @@ class Zarr(Document):
             raise ValueError("It holds no OME-Zarr image. Give one, or the folder of one array.")
 
     def _search(self, group: Any, limits: Limits) -> None:
-        for multiscale in _ome(group).get("multiscales", ()):
+        ome = ome_attributes(group)
+        for multiscale in ome.get("multiscales", ()):
             try:
                 levels = [group[dataset["path"]] for dataset in multiscale["datasets"]]
             except KeyError as error:
                 raise damaged(f"it lacks {error}") from error
-            channels = _ome(group).get("omero", {}).get("channels", ())
+            channels = ome.get("omero", {}).get("channels", ())
             names = tuple(str(channel.get("label", "")) for channel in channels)
             self._add(levels, multiscale.get("axes", "tczyx"), names, limits)
-        if "multiscales" not in _ome(group):
+        if "multiscales" not in ome:
             with warnings.catch_warnings(action="ignore"):  # about stray files
                 children = sorted(group.groups())
             for name, child in children:

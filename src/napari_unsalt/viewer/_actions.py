@@ -12,9 +12,10 @@ from .._eager import EagerResult, find
 from .._findings import Findings
 from .._pipeline import BLOCK, OUTPUTS, Key
 from . import _layers, _masks
+from ._access import unwrapped
 from ._job import Job, Report
 from ._on_demand import OnDemand
-from ._request import Request, unwrapped
+from ._request import Request
 
 _EDITABLE = 500_000_000  # the most pixels of a lazy image whose mask is brought into memory
 _FETCHED_BLOCKS = 16

@@ -28,7 +28,7 @@ class Job(Future[Any]):
 
     def __init__(self, work: Callable[[Report], Any], finish: Callable[[Any], Any]) -> None:
         super().__init__()
-        self.progress, self.message = 0.0, ""
+        self.progress = 0.0
         self._work, self._finish, self._block = work, finish, False
         self._outcome: tuple[Any, BaseException | None] | None = None
         self._thread = threading.Thread(target=self._run, name="unsalt-job")

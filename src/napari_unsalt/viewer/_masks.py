@@ -6,6 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ._access import full_resolution
+
 
 class _Made(NamedTuple):
     checksum: int
@@ -16,7 +18,7 @@ _made: WeakKeyDictionary[Any, _Made] = WeakKeyDictionary()
 
 
 def _checksum(layer: Any) -> int:
-    data = layer.data[0] if layer.multiscale else layer.data
+    data = full_resolution(layer)
     return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else 0
 
 
@@ -30,11 +32,12 @@ def is_edited(layer: Any) -> bool:
     return layer in _made and _made[layer].checksum != _checksum(layer)
 
 
-def mask_data(layer: Any, labels: Any, shape: tuple[int, ...]) -> Any:
+def mask_data(layer: Any, shape: tuple[int, ...]) -> Any:
     """Return a copy of a Labels layer's marks, for an image of `shape`.
 
     In our own mask of an RGB image, a mark that we made stands for its bad colours alone.
     """
+    labels = full_resolution(layer)
     if not isinstance(labels, np.ndarray) and not hasattr(labels, "dask"):
         return labels
     marks = labels != 0

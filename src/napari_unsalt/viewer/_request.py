@@ -10,17 +10,8 @@ from .._checks import checked_image, checked_mask, is_lazy
 from .._layout import Index, Layout
 from .._pipeline import Pipeline
 from .._settings import Settings
+from ._access import full_resolution
 from ._masks import mask_data
-
-
-def unwrapped(value: Any) -> Any:
-    """Return the object behind one of the proxies that napari gives to plugins."""
-    return getattr(value, "__wrapped__", value)
-
-
-def full_resolution(layer: Any) -> Any:
-    """Return a layer's finest level."""
-    return layer.data[0] if layer.multiscale else layer.data
 
 
 @dataclass(frozen=True)
@@ -54,7 +45,7 @@ class Request:
         else:
             layout = Layout.of(shape, channel_axis, settings.volume)
         if isinstance(mask, Labels):
-            mask = mask_data(mask, full_resolution(mask), shape)
+            mask = mask_data(mask, shape)
         point = np.array(viewer.dims.point[-layer.ndim :])
         shown = (
             np.rint(layer.world_to_data(point)) if len(point) == layer.ndim else [0] * layer.ndim

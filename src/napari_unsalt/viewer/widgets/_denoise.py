@@ -7,12 +7,13 @@ from magicgui.widgets import CheckBox, show_file_dialog
 from qtpy.QtCore import QTimer
 
 from ...io import load_mask, save_mask
+from .._access import full_resolution, unwrapped
 from .._actions import denoise_layer, detect_layer, find_layer_defects
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
 from .._masks import is_edited, mask_data
 from .._preview import preview_job, region_on_show, remove_previews
-from .._request import Request, full_resolution, unwrapped
+from .._request import Request
 from ._choosers import ImageChooser, MaskChooser
 from ._form import SettingsForm
 from ._panel import LayerPanel, button, column, row
@@ -136,10 +137,13 @@ class DenoiseWidget(LayerPanel):
         if self.preview.value:
             self._pause.start()
 
-    def _restart_preview(self) -> None:
-        self._previewed = None
+    def _cancel_preview(self) -> None:
         if self.preview_job is not None:
             self.preview_job.cancel()
+
+    def _restart_preview(self) -> None:
+        self._previewed = None
+        self._cancel_preview()
         self._pause.start()
 
     def _update_preview(self) -> None:
@@ -157,8 +161,7 @@ class DenoiseWidget(LayerPanel):
             return
         if (view := (request.planes_on_show, region)) == self._previewed:
             return
-        if self.preview_job is not None:
-            self.preview_job.cancel()
+        self._cancel_preview()
         self._previewed, self.preview_job = view, preview_job(self.viewer, layer, request, region)
         self.preview_job.add_done_callback(self._after_preview)
         self.preview_job.start()
@@ -175,8 +178,7 @@ class DenoiseWidget(LayerPanel):
 
     def _on_destroyed(self) -> None:
         super()._on_destroyed()
-        if self.preview_job is not None:
-            self.preview_job.cancel()
+        self._cancel_preview()
 
     def _save_mask(self) -> None:
         image = self.image.layer
@@ -185,7 +187,7 @@ class DenoiseWidget(LayerPanel):
             raise ValueError("There is no mask to save. Press Detect, or choose a Labels layer.")
         if path := show_file_dialog("w", "Save mask", f"{labels.name}.tif", "TIFF (*.tif *.tiff)"):
             shape = () if image is None else tuple(full_resolution(image).shape)
-            save_mask(path, mask_data(labels, full_resolution(labels), shape))
+            save_mask(path, mask_data(labels, shape))
 
     def _open_mask(self) -> None:
         if path := show_file_dialog("r", "Open mask", None, "Masks (*.tif *.tiff *.png *.npy)"):

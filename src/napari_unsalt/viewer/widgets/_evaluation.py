@@ -8,9 +8,10 @@ from qtpy.QtWidgets import QStyledItemDelegate
 
 from ..._evaluation import Evaluation, evaluate
 from .. import _layers
+from .._access import unwrapped
 from .._actions import watched
 from .._job import Report
-from .._request import Request, unwrapped
+from .._request import Request
 from ._choosers import ImageChooser
 from ._curves import Curves
 from ._panel import LayerPanel, button, column, row

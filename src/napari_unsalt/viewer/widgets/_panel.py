@@ -146,7 +146,7 @@ class Panel(Container[Any]):
     def _show_progress(self) -> None:
         if self.job is not None:
             self.progress.value = int(100 * self.job.progress)
-            self.say_working(self.job.message or "working…")
+            self.say_working("working…")
 
     def say_working(self, text: str) -> None:
         """Show `text`, unless the wait is for the compiler."""
