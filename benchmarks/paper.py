@@ -10,8 +10,8 @@ from common import arguments, as_bytes, biharmonic, table
 from imageio.v3 import imread
 
 from napari_unsalt import add_noise, denoise, gmsd, psnr, ssim
-from napari_unsalt._settings import Settings
-from napari_unsalt.core.averages import first_guess
+from napari_unsalt._base.settings import Settings
+from napari_unsalt.core.inpainting.averages import first_guess
 from napari_unsalt.core.sft_lp import iterate
 
 DENSITIES = range(10, 100, 10)

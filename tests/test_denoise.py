@@ -14,16 +14,17 @@ from skimage import data
 from skimage.restoration import inpaint_biharmonic
 
 from napari_unsalt import add_noise, denoise, detect, psnr
-from napari_unsalt._settings import METHODS, NOISES
+from napari_unsalt._base.settings import METHODS, NOISES
 
 DTYPES = npst.integer_dtypes() | npst.unsigned_integer_dtypes() | npst.floating_dtypes()
 
 
+@pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")
 @settings(max_examples=150)
 @given(
     npst.arrays(DTYPES, npst.array_shapes(min_dims=2, max_dims=3, max_side=12)),
-    st.sampled_from(METHODS),
-    st.sampled_from(NOISES),
+    st.sampled_from(list(METHODS)),
+    st.sampled_from(list(NOISES)),
     st.booleans(),
 )
 def test_any_array_keeps_its_good_bits(image, method, noise, volume):
@@ -69,7 +70,8 @@ def test_the_default_beats_biharmonic_and_nonlocal_beats_the_default(density):
 def test_nonlocal_does_not_fit_shot_noise():
     counts = np.random.default_rng(0).poisson(smooth((128, 128), 6) / 60).astype(float)
     fills = [
-        denoise(counts, mask=struck(counts.shape, 0.3), method=m).denoised for m in METHODS[:2]
+        denoise(counts, mask=struck(counts.shape, 0.3), method=m).denoised
+        for m in ("framelet", "nonlocal")
     ]
     assert psnr(counts, fills[1]) > psnr(counts, fills[0]) - 0.1
 
@@ -195,7 +197,7 @@ def test_later_reads_do_not_depend_on_the_input():
     assert result.estimated_rmse == expected.estimated_rmse
 
 
-@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("method", ["framelet", "nonlocal"])
 def test_threads_change_nothing(method, monkeypatch):
     noisy = add_noise(data.camera()[:300, :300], 0.3)
     monkeypatch.setenv("UNSALT_THREADS", "1")

@@ -1,16 +1,20 @@
 """Find and repair salt-and-pepper noise and hot pixels, and leave every other pixel alone."""
 
-from ._add_noise import add_noise
-from ._defects import find_defects
-from ._denoise import denoise, detect
-from ._findings import Findings
-from ._result import Result
-from ._settings_file import load_settings, save_settings
+from ._api.add_noise import add_noise
+from ._api.defects import find_defects
+from ._api.denoise import denoise, detect
+from ._api.settings_file import load_settings, save_settings
+from ._base.findings import Findings
+from ._run.idle import UnusedSettingWarning
+from ._run.result import Result
+from .core._errors import InputError
 from .core.metrics import gmsd, psnr, ssim
 
 __all__ = [
     "Findings",
+    "InputError",
     "Result",
+    "UnusedSettingWarning",
     "add_noise",
     "denoise",
     "detect",

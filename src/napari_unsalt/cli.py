@@ -11,11 +11,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ._settings import DEFINITIONS
-from ._settings_file import load_settings
+from ._api.settings_file import load_settings
+from ._base.settings import DEFINITIONS
 from .io import Outcome, clean_files
-from .io._batch import REPORT_NAME, tally
-from .io._image import Limits
+from .io._batch.run import REPORT_NAME, tally
+from .io._formats.image import Limits
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, setting in DEFINITIONS.items():
         kind: dict[str, Any] = {"type": type(setting.default), "metavar": "N"}
         if setting.choices:
-            kind = {"choices": setting.choices}
+            kind = {"choices": list(setting.choices)}
         elif isinstance(setting.default, bool):
             kind = {"action": argparse.BooleanOptionalAction}
         text = f"{setting.help} (default: {setting.default})"

@@ -6,10 +6,13 @@ from images import smooth, struck
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, cg
 
-from napari_unsalt._settings import Settings
-from napari_unsalt.core import _sft_lp_numba, _steered_numba, averages, patches, sft_lp, steered
-from napari_unsalt.core.blend import fit_blend
+from napari_unsalt._base.settings import Settings
+from napari_unsalt.core import sft_lp
+from napari_unsalt.core._kernels import sft_lp as _sft_lp_numba
+from napari_unsalt.core._kernels import steered as _steered_numba
 from napari_unsalt.core.framelet import analyse, synthesise
+from napari_unsalt.core.inpainting import averages, patches, steered
+from napari_unsalt.core.inpainting.blend import fit_blend
 
 
 def test_the_closed_form_update_is_what_conjugate_gradients_find():

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._atomic import write_whole
+from .._base.files import write_whole
+from ..core._errors import InputError
 from ..core._types import Mask
-from ._formats import format_named, open_document
-from ._image import Limits
+from ..core.colours import ends_in_colours
+from ._formats import TIFF, format_named, open_document
+from ._formats.image import Limits
 
 
 def save_mask(path: str | os.PathLike[str], mask: Any) -> None:
     """Save a mask as a TIFF in which bad pixels are 255."""
-    if format_named(Path(path)) != "TIFF":
-        raise ValueError(f"A mask is saved as a TIFF. Give a name that ends in .tif, not {path}.")
+    if format_named(Path(path)) is not TIFF:
+        raise InputError(f"A mask is saved as a TIFF. Give a name that ends in .tif, not {path}.")
     file, marks = io.BytesIO(), (np.asarray(mask) != 0) * np.uint8(255)
-    photometric = "rgb" if marks.ndim > 2 and marks.shape[-1] == 3 else "minisblack"
+    photometric = "rgb" if ends_in_colours(marks.shape) and marks.shape[-1] == 3 else "minisblack"
     tifffile.imwrite(file, marks, photometric=photometric, compression="zlib")
     write_whole(Path(path), file.getvalue())
 
@@ -30,4 +32,4 @@ def load_mask(path: str | os.PathLike[str]) -> Mask:
         image = open_document(Path(path), Limits(gigabytes=8, masks=True)).images[0]
         return np.not_equal(image.load(tuple(slice(0, n) for n in image.shape)), 0)
     except Exception as error:  # decoders raise all kinds
-        raise ValueError(f"Cannot read the mask {path}. {error}") from error
+        raise InputError(f"Cannot read the mask {path}. {error}") from error

@@ -1,20 +1,21 @@
 """What the buttons do, for scripts too."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._defects import find_defects
-from .._eager import EagerResult, find
-from .._findings import Findings
-from .._pipeline import BLOCK, OUTPUTS, Key
+from .._api.defects import find_defects
+from .._base.findings import Findings
+from .._run.graph import Graph
+from .._run.local import Local
+from .._run.pipeline import BLOCK, OUTPUTS, Key
+from .._run.start import find_now, run_now
 from . import _layers, _masks
 from ._access import unwrapped
 from ._job import Job, Report
-from ._on_demand import OnDemand
 from ._request import Request
 
 _EDITABLE = 500_000_000  # the most pixels of a lazy image whose mask is brought into memory
@@ -53,7 +54,7 @@ def _labels(mask: Any, request: Request) -> Any:
 
 
 def _in_memory(request: Request, report: Report) -> _Outputs:
-    result = EagerResult(request.pipeline(), request.image, request.mask, lambda s: report(s / 2))
+    result = run_now(request.pipeline, request.inputs, lambda s: report(s / 2))
     result.split(lambda share: report(0.5 + 0.4 * share))
     arrays = {step: getattr(result, step) for step in OUTPUTS}
     arrays["texture"] = _grey(result.texture, request)
@@ -69,21 +70,27 @@ def _in_memory(request: Request, report: Report) -> _Outputs:
     return _Outputs(arrays, limits, _layers.diverging(arrays["texture"]), notes)
 
 
+def _on_demand(engine: Local, steps: Sequence[str]) -> dict[str, Any]:
+    """Return dask arrays that share their work: a slice is repaired once, whichever shows it."""
+    arrays = Graph(engine.pipeline, dict.fromkeys(steps, engine)).arrays(steps)
+    return dict(zip(steps, arrays, strict=True))
+
+
 def _lazily(request: Request, report: Report) -> _Outputs:
     """Repair the slice on show here, so that the viewer does not wait for it."""
-    pipeline = request.pipeline(BLOCK)
-    shared, planes = OnDemand(pipeline, request.image, request.mask), request.planes_on_show
+    engine = request.engine(BLOCK)
+    pipeline, planes = engine.pipeline, request.planes_on_show
     keys = [key for plane in planes for row in pipeline.blocks("denoised", plane) for key in row]
     keys = keys[:: -(-len(keys) // _FETCHED_BLOCKS)]
-    memo, idle, found = shared.memo, shared.memo.tick, Findings()
+    idle, found = engine.tick, Findings()
     ends: list[float] = []
-    memo.tick = lambda _: report(len(ends) / 2 / len(keys))
+    engine.tick = lambda _: report(len(ends) / 2 / len(keys))
     for key in keys:
-        ends += [memo(key).min(), memo(key).max()]
-        found += memo(key._replace(step="count"))
-    looks = _layers.diverging(memo(Key("texture", planes[0])))
-    memo.tick = idle
-    arrays = {step: shared.array(step) for step in OUTPUTS}
+        ends += [engine(key).min(), engine(key).max()]
+        found += engine(key._replace(step="count"))
+    looks = _layers.diverging(engine(Key("texture", planes[0])))
+    engine.tick = idle
+    arrays = _on_demand(engine, OUTPUTS)
     arrays["texture"] = _grey(arrays["texture"], request)
     notes = {"summary": f"this slice: {found}. The rest is repaired as it is shown"}
     return _Outputs(arrays, _layers.limits_for(np.array(ends), request.rgb), looks, notes)
@@ -139,9 +146,9 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
 
     def work(report: Report) -> tuple[Any, str]:
         if request.lazy and math.prod(request.layout.shape) > _EDITABLE:
-            mask = OnDemand(request.pipeline(BLOCK), request.image, None).array("mask")
+            mask = _on_demand(request.engine(BLOCK), ["mask"])["mask"]
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
-        mask, found = find(request.pipeline(), request.image, report)
+        mask, found = find_now(request.pipeline, request.inputs, report)
         return mask, found.sentence("found")
 
     def finish(value: tuple[Any, str]) -> Any:

@@ -7,6 +7,7 @@ from napari.layers import Image, Labels
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
 from napari.utils.transforms import CompositeAffine
 
+from ..core.colours import ends_in_colours
 from . import _masks
 from ._gl_guard import guard
 
@@ -119,7 +120,9 @@ def show(
 
 def add_mask(viewer: Any, source: Any, mask: Any, name: str) -> Any:
     """Add a saved mask as a Labels layer, lined up with `source` if there is one."""
-    by_colour = mask.ndim > 2 and mask.shape[-1] <= 4 < min(mask.shape[-3:-1])
+    by_colour = bool(
+        source is not None and source.rgb and mask.ndim > source.ndim
+    ) or ends_in_colours(mask.shape)
     marks = (mask.any(axis=-1) if by_colour else mask).astype(np.uint8)
     fits = source is not None and marks.ndim <= source.ndim
     place = _last_axes(placement(source), marks.ndim) if fits else {}

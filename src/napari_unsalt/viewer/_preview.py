@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._findings import Findings
-from .._pipeline import BLOCK, Key
-from .._tiles import WIDE_TILE, mosaic
+from .._base.findings import Findings
+from .._base.tiles import WIDE_TILE, stitch
+from .._run.pipeline import BLOCK, Key
+from ..core._errors import InputError
 from . import _layers
 from ._actions import watched
 from ._job import Job, Report
-from ._on_demand import OnDemand
 from ._request import Request
 
 ROLE = "preview"
@@ -22,7 +22,7 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
     axes = request.layout.plane_axes
     displayed = [axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed]
     if sorted(displayed) != list(axes):
-        raise ValueError("The preview shows the image's own planes, in 2-D. Turn the view back.")
+        raise InputError("The preview shows the image's own planes, in 2-D. Turn the view back.")
     corners = layer.corner_pixels[:, axes] * layer.downsample_factors[layer.data_level][[*axes]]
     region = []
     for (first, last), length in zip(corners.T, request.layout.plane_shape, strict=True):
@@ -43,13 +43,13 @@ def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[in
     rows, cols = (range(first // side, last // side + 1) for first, last in region)
 
     def work(report: Report) -> tuple[Any, Findings]:
-        memo = OnDemand(request.pipeline(side), request.image, request.mask).memo
-        memo.tick = lambda _: report(0)
+        engine = request.engine(side)
+        engine.tick = lambda _: report(0)
         planes = request.planes_on_show
         parts = [
-            mosaic([[memo(Key("denoised", p, i, j)) for j in cols] for i in rows]) for p in planes
+            stitch([[engine(Key("denoised", p, i, j)) for j in cols] for i in rows]) for p in planes
         ]
-        counts = (memo(Key("count", p, i, j)) for p in planes for i in rows for j in cols)
+        counts = (engine(Key("count", p, i, j)) for p in planes for i in rows for j in cols)
         return np.stack(parts, axis=-1) if request.rgb else parts[0], sum(counts, Findings())
 
     def finish(value: tuple[Any, Findings]) -> str:

@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from .._checks import checked_image, checked_mask, is_lazy
-from .._layout import Index, Layout
-from .._pipeline import Pipeline
-from .._settings import Settings
+from .._base.checks import checked_inputs, checked_mask, is_lazy
+from .._base.layout import Index, Layout
+from .._base.settings import Settings
+from .._run.local import Local
+from .._run.pipeline import Pipeline
+from ..core._errors import InputError
 from ._access import full_resolution
 from ._masks import mask_data
+
+_BUDGET = 768 << 20
 
 
 @dataclass(frozen=True)
 class Request:
     """What to do, and to which pixels."""
 
-    image: Any
-    mask: Any
+    inputs: dict[str, Any]
     layout: Layout
     settings: Settings
     rgb: bool
@@ -36,9 +39,10 @@ class Request:
                 if layer is None
                 else f"{layer!s:.40} is not an image layer"
             )
-            raise TypeError(f"{what}. Open an image, and select its layer.")
-        settings, image = Settings.of(**options), checked_image(full_resolution(layer))
-        shape, last = tuple(image.shape), len(image.shape) - 1
+            raise InputError(f"{what}. Open an image, and select its layer.")
+        settings, inputs = Settings.of(**options), checked_inputs(full_resolution(layer))
+        shape = tuple(inputs["source"].shape)
+        last = len(shape) - 1
         if layer.rgb:
             layout = Layout.of(shape, last, settings.volume)
             layout = replace(layout, alpha=(last, 3) if shape[-1] == 4 else None)
@@ -51,7 +55,12 @@ class Request:
             np.rint(layer.world_to_data(point)) if len(point) == layer.ndim else [0] * layer.ndim
         )
         shown = tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(shown, shape, strict=False))
-        return cls(image, checked_mask(mask, layout), layout, settings, layer.rgb, shown)
+        return cls(inputs | checked_mask(mask, layout), layout, settings, layer.rgb, shown)
+
+    @property
+    def image(self) -> Any:
+        """The layer's pixels."""
+        return self.inputs["source"]
 
     @property
     def lazy(self) -> bool:
@@ -70,6 +79,11 @@ class Request:
         index = tuple(self.shown[a] for a in self.layout.other_axes if a < len(self.shown))
         return [(*index, c) for c in range(self.layout.shape[-1])] if self.rgb else [index]
 
-    def pipeline(self, block: int | None = None) -> Pipeline:
-        """Return the rules, for blocks of that side or for whole planes."""
-        return Pipeline(self.layout, self.settings, self.mask is not None, block)
+    @property
+    def pipeline(self) -> Pipeline:
+        """The rules, for whole planes."""
+        return Pipeline.of(self.layout, self.settings, self.inputs)
+
+    def engine(self, block: int) -> Local:
+        """Return an engine that makes blocks of that side on demand, and holds the latest."""
+        return Local(replace(self.pipeline, block=block), self.inputs, _BUDGET)

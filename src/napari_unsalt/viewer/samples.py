@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from skimage import data
 
-from .._add_noise import add_noise
+from .._api.add_noise import add_noise
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 

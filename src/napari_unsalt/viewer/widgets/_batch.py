@@ -9,8 +9,9 @@ from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QScrollArea
 
+from ...core._errors import InputError
 from ...io import Outcome, clean_files
-from ...io._batch import tally
+from ...io._batch.run import tally
 from .._job import Job, Report
 from ._form import SettingsForm
 from ._panel import Panel, button, column, row
@@ -79,7 +80,7 @@ class BatchWidget(Panel):
         """Do what the Run button does."""
         source, output = _path(self.input), _path(self.output)
         if source is None or output is None:
-            raise ValueError("A batch needs two folders. Choose an input and an output.")
+            raise InputError("A batch needs two folders. Choose an input and an output.")
         options: dict[str, Any] = self.form.values | {
             "extras": [step for step, box in self.extras.items() if box.value],
             "overwrite": self.overwrite.value,

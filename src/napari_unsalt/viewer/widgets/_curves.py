@@ -7,7 +7,7 @@ from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
-from ..._evaluation import Scores
+from ..._api.evaluation import Scores
 
 _COLOURS = "#56b4e9", "#e69f00", "#009e73"
 _LEFT, _LINE = 48, 18  # pixels for the labels

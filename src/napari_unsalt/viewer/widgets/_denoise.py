@@ -6,6 +6,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, show_file_dialog
 from qtpy.QtCore import QTimer
 
+from ...core._errors import InputError
 from ...io import load_mask, save_mask
 from .._access import full_resolution, unwrapped
 from .._actions import denoise_layer, detect_layer, find_layer_defects
@@ -184,7 +185,7 @@ class DenoiseWidget(LayerPanel):
         image = self.image.layer
         labels = self.mask.layer or (image and output_of(self.viewer, image, "mask"))
         if labels is None:
-            raise ValueError("There is no mask to save. Press Detect, or choose a Labels layer.")
+            raise InputError("There is no mask to save. Press Detect, or choose a Labels layer.")
         if path := show_file_dialog("w", "Save mask", f"{labels.name}.tif", "TIFF (*.tif *.tiff)"):
             shape = () if image is None else tuple(full_resolution(image).shape)
             save_mask(path, mask_data(labels, shape))

@@ -6,7 +6,7 @@ import numpy as np
 from magicgui.widgets import SpinBox, Table
 from qtpy.QtWidgets import QStyledItemDelegate
 
-from ..._evaluation import Evaluation, evaluate
+from ..._api.evaluation import Evaluation, evaluate
 from .. import _layers
 from .._access import unwrapped
 from .._actions import watched

@@ -6,8 +6,9 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, SpinBox, show_file_dialog
 from superqt import QCollapsible
 
-from ..._settings import DEFINITIONS, Definition
-from ..._settings_file import load_settings, save_settings
+from ..._api.settings_file import load_settings, save_settings
+from ..._base.settings import DEFINITIONS, Definition
+from ..._run.idle import fill_settings
 from ._panel import button, column, row
 
 _NO_AXIS = "none", "none"
@@ -20,7 +21,7 @@ def _control(setting: Definition) -> Any:
         "tooltip": textwrap.fill(setting.help),
     }
     if setting.choices:
-        return ComboBox(choices=setting.choices, value=setting.default, **common)
+        return ComboBox(choices=list(setting.choices), value=setting.default, **common)
     if isinstance(setting.default, bool):
         return CheckBox(value=setting.default, **common)
     low, high = setting.bounds
@@ -64,8 +65,9 @@ class SettingsForm:
         self.channels.reset_choices()
 
     def _enable(self) -> None:
-        is_paper = self.controls["method"].value == "sft-lp"
-        self._paper.enabled, self.controls["texture_scale"].enabled = is_paper, not is_paper
+        used = fill_settings(self.controls["method"].value)
+        self._paper.enabled = any(DEFINITIONS[name].paper for name in used)
+        self.controls["texture_scale"].enabled = "texture_scale" in used
 
     @property
     def values(self) -> dict[str, Any]:

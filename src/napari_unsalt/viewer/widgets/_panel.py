@@ -12,9 +12,9 @@ from napari.utils.notifications import show_error
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QSizePolicy
 
-from ..._add_noise import add_noise
-from ..._denoise import denoise
-from ...core._jit import COMPILING, is_compiling
+from ..._api.add_noise import add_noise
+from ..._api.denoise import denoise
+from ...core._kernels.jit import COMPILING, is_compiling
 from .._job import Job, explain
 from ._choosers import ImageChooser
 

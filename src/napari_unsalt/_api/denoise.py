@@ -1,0 +1,126 @@
+"""The public functions: check the input, then run the pipeline now or lazily."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._base.checks import checked_inputs, checked_mask, is_lazy
+from .._base.layout import Layout
+from .._base.settings import Settings
+from .._run.idle import idle_settings, warn
+from .._run.pipeline import Pipeline
+from .._run.result import Result
+from .._run.start import find_now, run_lazily, run_now
+
+
+def _checked(
+    image: Any, mask: Any, channel_axis: int | None, settings: Settings
+) -> tuple[Pipeline, dict[str, Any]]:
+    inputs = checked_inputs(image)
+    layout = Layout.of(tuple(inputs["source"].shape), channel_axis, settings.volume)
+    inputs |= checked_mask(mask, layout)
+    return Pipeline.of(layout, settings, inputs), inputs
+
+
+def denoise(
+    image: Any,
+    *,
+    method: str = Settings.method,
+    noise: str = Settings.noise,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    volume: bool = Settings.volume,
+    sensitivity: float = Settings.sensitivity,
+    texture_scale: float = Settings.texture_scale,
+    progress: Callable[[float], object] | None = None,
+    **parameters: float,
+) -> Result:
+    """Find the bad pixels of an image, and rebuild only those.
+
+    Parameters
+    ----------
+    image : array, shape (..., rows, columns)
+        Of any real dtype. A dask array or a Zarr array or store gives lazy outputs.
+        NaN and infinity always count as noisy. The image is never changed.
+    method : {"framelet", "nonlocal", "sft-lp"}
+        Fast, most accurate, or the paper's algorithm [1]_.
+    noise : {"auto", "salt-pepper", "hot-pixels", "extremes"}
+        What to look for. "extremes" is the paper's rule: each plane's lowest and highest
+        value, true black and saturation included.
+    mask : array of bool, optional
+        True where noisy; replaces detection. It is broadcast over planes and channels.
+    channel_axis : int, optional
+        The axis of channels, which then help each other as far as they are alike. Without
+        it, a last axis of up to four is still taken for colours, each repaired on its own.
+    volume : bool
+        Whether the last three axes, channels aside, are one volume whose slices may help
+        each other. "sft-lp" works plane by plane regardless.
+    sensitivity : float
+        From 0.1 to 4. More finds fainter hot pixels, and less spares more fine detail.
+    texture_scale : float
+        In pixels: finer detail goes to the texture. "sft-lp" makes its own split.
+    progress : callable, optional
+        Called often, from any thread, with the share that is done. It may raise to cancel.
+        Lazy images do not use it.
+    **parameters
+        For "sft-lp": a0, a1, a2, l0, l1, l2, p0, p1, p2, gamma, max_iter and tol, for
+        values on a 0..255 scale, to which the image is brought.
+
+    Returns
+    -------
+    Result
+        With `denoised`, `mask`, `cartoon`, `texture`, `estimated_rmse` and `findings`.
+
+    References
+    ----------
+    .. [1] Chen et al., "Salt and pepper noise removal method based on stationary Framelet
+       transform with non-convex sparsity regularization".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.random.default_rng(0).poisson(100, (64, 64)).astype(np.uint16)
+    >>> image[20, 30] = 4000
+    >>> result = denoise(image)
+    >>> print(result.findings)
+    1 hot pixel repaired, 0.024 %
+    >>> bool(80 < result.denoised[20, 30] < 120)
+    True
+    """
+    settings = Settings.of(
+        method=method,
+        noise=noise,
+        volume=volume,
+        sensitivity=sensitivity,
+        texture_scale=texture_scale,
+        **parameters,
+    )
+    pipeline, inputs = _checked(image, mask, channel_axis, settings)
+    warn(idle_settings(pipeline))
+    if is_lazy(inputs["source"]):
+        return run_lazily(pipeline, inputs)
+    return run_now(pipeline, inputs, progress)
+
+
+def detect(
+    image: Any,
+    noise: str = Settings.noise,
+    channel_axis: int | None = None,
+    *,
+    sensitivity: float = Settings.sensitivity,
+) -> Any:
+    """Return the mask that `denoise` would repair: boolean, and of the image's shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.full((32, 32), 10.0)
+    >>> image[3, 4] = 500
+    >>> np.argwhere(detect(image)).tolist()
+    [[3, 4]]
+    """
+    settings = Settings(noise=noise, sensitivity=sensitivity)
+    pipeline, inputs = _checked(image, None, channel_axis, settings)
+    warn(idle_settings(pipeline))
+    if is_lazy(inputs["source"]):
+        return run_lazily(pipeline, inputs).mask
+    return find_now(pipeline, inputs, None)[0]

@@ -1,0 +1,1 @@
+"""What every layer above shares: settings, axes, checks, findings, scales, tiles, threads."""

@@ -1,0 +1,111 @@
+"""Checks of the arrays that users give us."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core._errors import InputError
+from .layout import Layout
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell whether `array` is read piece by piece, as dask and Zarr arrays are."""
+    return hasattr(array, "chunks") and not isinstance(array, np.ndarray)
+
+
+def _as_array(value: Any, what: str) -> Any:
+    if type(value).__module__.startswith("zarr.") and not hasattr(value, "shape"):
+        value = _open_zarr(value)
+    elif type(value).__module__.startswith("xarray."):
+        value = value.data
+    if is_lazy(value):
+        if not all(isinstance(n, int | np.integer) for n in value.shape):
+            raise InputError(f"The {what} has an unknown shape. Call compute_chunk_sizes() first.")
+        return value
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"The {what} is not a regular array: {error}") from error
+
+
+def ome_attributes(group: Any) -> Any:
+    """Return a Zarr group's OME metadata, which version 0.5 moved under a key of its own."""
+    return group.attrs.get("ome", group.attrs)
+
+
+def _open_zarr(store: Any) -> Any:
+    import zarr
+
+    node: Any = store if isinstance(store, zarr.Group) else zarr.open(store, mode="r")
+    if isinstance(node, zarr.Array):
+        return node
+    try:
+        return node[ome_attributes(node)["multiscales"][0]["datasets"][0]["path"]]
+    except (KeyError, IndexError, TypeError):
+        raise InputError("The Zarr group is not an image. Give one of its arrays.") from None
+
+
+def check_kind(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse a shape or a dtype that no image can have."""
+    if dtype.kind == "b":
+        raise InputError(
+            "The image is boolean, so it has no noise to find. Give an intensity image."
+        )
+    if dtype.kind == "c":
+        raise InputError("The image is complex. Give its magnitude, or its real or imaginary part.")
+    if dtype.kind not in "iuf":
+        raise InputError(
+            f"The image holds {dtype}, not numbers. Give an array of integers or floats."
+        )
+    if len(shape) < 2:
+        raise InputError(f"The image has shape {shape}. It needs at least two axes (2-D).")
+    if 0 in shape:
+        raise InputError(f"The image is empty: its shape is {shape}. Give one with pixels in it.")
+
+
+def checked_image(image: Any) -> Any:
+    """Return `image` as a NumPy array, or as it is if it is lazy."""
+    image = _as_array(image, "image")
+    check_kind(tuple(image.shape), np.dtype(image.dtype))
+    return image
+
+
+def checked_inputs(image: Any) -> dict[str, Any]:
+    """Return the "source" of a pipeline, and for a masked array its "invalid" pixels."""
+    inputs = {"source": checked_image(image)}
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
+        inputs["invalid"] = np.ma.getmaskarray(image)
+    elif isinstance(getattr(inputs["source"], "_meta", None), np.ma.MaskedArray):
+        import dask.array as da
+
+        inputs = {"source": da.ma.getdata(image), "invalid": da.ma.getmaskarray(image)}
+    return inputs
+
+
+def checked_mask(mask: Any, layout: Layout) -> dict[str, Any]:
+    """Return the "given" input of a pipeline, if any: `mask` spread over the image, uncopied."""
+    if mask is None:
+        return {}
+    mask = _as_array(mask, "mask")
+    if np.dtype(mask.dtype).kind not in "biuf":
+        raise InputError(f"The mask holds {mask.dtype}. Give booleans, True where noisy.")
+    if is_lazy(mask):
+        import dask.array as da
+
+        mask = da.asarray(mask)
+    every = list(range(len(layout.shape)))
+    grey = [axis for axis in every if axis not in layout.colour_axes]
+    # The mask's axes are the image's last ones, without the channels or with them.
+    for axes in (grey[-mask.ndim :], every[-mask.ndim :]):
+        sizes = dict(zip(axes, mask.shape, strict=False))
+        if (
+            len(axes) == mask.ndim
+            and all(sizes.get(axis) == layout.shape[axis] for axis in layout.plane_axes)
+            and all(size in (1, layout.shape[axis]) for axis, size in sizes.items())
+        ):
+            mask = mask.reshape([sizes.get(axis, 1) for axis in every])
+            return {"given": np.broadcast_to(mask, layout.shape)}
+    raise InputError(
+        f"The mask has shape {mask.shape}, and the image {layout.shape}. Give a mask of the "
+        f"image's shape, or of one plane's: {layout.plane_shape}."
+    )

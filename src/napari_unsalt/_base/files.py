@@ -1,0 +1,67 @@
+"""A file is written under a hidden name, and takes its own only when it is whole."""
+
+import os
+import re
+import shutil
+import socket
+import uuid
+import zlib
+from pathlib import Path
+
+from ..core._errors import InputError
+
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+DRAFT = re.compile(rf"\.unsalt-{_HOST}-(?P<process>\d+)-[0-9a-f]+\.partial")
+
+
+def draft_for(path: Path) -> Path:
+    """Return a new hidden name beside `path`, which says which process is writing it."""
+    return path.with_name(f".unsalt-{_HOST}-{os.getpid()}-{uuid.uuid4().hex}.partial")
+
+
+def discard(draft: Path) -> None:
+    """Remove a draft, if it is there."""
+    if draft.is_dir() and not draft.is_symlink():
+        shutil.rmtree(draft, ignore_errors=True)
+    else:
+        draft.unlink(missing_ok=True)
+
+
+def flush(draft: Path) -> None:
+    """Send what a draft holds so far to the disk."""
+    if draft.is_file():
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+def publish(draft: Path, path: Path, overwrite: bool) -> None:
+    """Give a finished draft its name. Only a folder can replace a folder."""
+    flush(draft)  # a full network disk may say so only now
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} appeared during the run. Use --overwrite to replace it.")
+    if not (path.is_dir() and draft.is_dir()):
+        draft.replace(path)
+        return
+    aside = draft_for(path)  # a folder cannot be replaced in one step
+    try:
+        path.rename(aside)
+        draft.rename(path)
+    finally:
+        if path.exists():
+            discard(aside)
+        else:
+            aside.rename(path)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replace `path` by `content`; on any failure, leave what was there."""
+    draft = draft_for(path)
+    try:
+        draft.write_bytes(content)
+        publish(draft, path, overwrite=True)
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and has room."
+        ) from error
+    finally:
+        discard(draft)

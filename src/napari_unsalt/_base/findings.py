@@ -1,0 +1,116 @@
+"""What was found in an image, as numbers and as a sentence."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from ..core._types import Array, Mask
+
+
+class Kind(IntEnum):
+    """What a pixel was taken for. Arrays of these are uint8."""
+
+    GOOD = 0
+    SALT_PEPPER = 1
+    HOT = 2
+    EXTREME = 3
+    NON_FINITE = 4
+    GIVEN = 5
+    RANDOM_VALUED = 6
+    LINE = 7
+    # From 128 on, the pixel is left as it is.
+    MARKER = 128  # in an area that holds no data, and that no fill may lean on
+    DOUBTFUL = 129
+
+    def at(self, mask: Mask) -> Array:
+        """Return an array of this kind where `mask` is true, and good elsewhere."""
+        return mask.view(np.uint8) * np.uint8(self)
+
+
+def is_repaired(kinds: Array) -> Mask:
+    """Mark the pixels whose kind is one to repair."""
+    return kinds.view(np.int8) > 0
+
+
+def claim(kinds: Array, more: Array) -> Array:
+    """Give the pixels that are still good in `kinds` their kind in `more`, in place."""
+    kinds += more * (kinds == 0)
+    return kinds
+
+
+# The field of `Findings` that counts each repaired kind, its name, and its word in a sentence.
+_REPAIRED = {
+    Kind.SALT_PEPPER: ("salt_pepper", "salt-pepper", "salt-and-pepper"),
+    Kind.RANDOM_VALUED: ("random_valued", "random-valued", "random-valued"),
+    Kind.HOT: ("hot", "hot-pixels", "hot"),
+    Kind.LINE: ("line", "lines", "bad-line"),
+    Kind.EXTREME: ("extreme", "extremes", "extreme"),
+    Kind.NON_FINITE: ("non_finite", "non-finite", "non-finite"),
+    Kind.GIVEN: ("masked", "mask", "masked"),
+}
+
+
+@dataclass(frozen=True)
+class Findings:
+    """How many pixels were looked at, and how many of each kind were bad."""
+
+    pixels: int = 0
+    salt_pepper: int = 0
+    hot: int = 0  # bright and dark outliers, clusters and tracks
+    extreme: int = 0
+    non_finite: int = 0  # the masked pixels of a masked array too
+    masked: int = 0
+    random_valued: int = 0
+    line: int = 0  # in bad rows and columns
+    doubtful: int = 0  # left, though noise="hot-pixels" would repair them
+
+    @classmethod
+    def count(cls, kinds: Array) -> "Findings":
+        """Count an array of `Kind`."""
+        flat = np.ravel(kinds)
+        tally = np.bincount(flat.compress(flat != 0), minlength=256).tolist()
+        repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
+        return cls(flat.size, doubtful=tally[Kind.DOUBTFUL], **repaired)
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def _counts(self) -> list[tuple[int, str, str]]:
+        counts = [(getattr(self, field), name, word) for field, name, word in _REPAIRED.values()]
+        return [count for count in counts if count[0]]
+
+    @property
+    def repaired(self) -> int:
+        """The number of bad pixels."""
+        return sum(n for n, _, _ in self._counts())
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds of noise that were there, such as ``("hot-pixels",)``."""
+        return tuple(name for _, name, _ in self._counts())
+
+    @property
+    def advice(self) -> str:
+        """What was left as doubtful, and the setting that would repair it; empty if nothing."""
+        if not self.doubtful:
+            return ""
+        some, them = (" was", "it") if self.doubtful == 1 else ("s were", "them")
+        return (
+            f"{self.doubtful:,} doubtful pixel{some} left, as the image cannot tell {them} from "
+            f'photons or fine detail; set noise to "hot-pixels" to repair {them}'
+        )
+
+    def sentence(self, verb: str = "repaired") -> str:
+        """Say what was found, such as "412 hot pixels repaired, 0.16 %"."""
+        if not self.repaired:
+            return self.advice or "nothing to repair"
+        counts = " and ".join(f"{n:,} {word}" for n, _, word in self._counts())
+        share = np.format_float_positional(
+            100 * self.repaired / self.pixels, 2, fractional=False, trim="-"
+        )
+        done = f"{counts} pixel{'s' * (self.repaired > 1)} {verb}, {share} %"
+        return f"{done}. {self.advice}" if self.doubtful else done
+
+    def __str__(self) -> str:
+        return self.sentence()

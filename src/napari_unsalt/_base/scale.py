@@ -1,0 +1,52 @@
+"""Between an image's own values and the float32 that the core works in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core._types import Array, Floats, Mask
+
+_FARTHEST = 1e7  # in units; its fourth power still fits a float32
+
+
+class Scale(NamedTuple):
+    """``value = offset + unit * x``."""
+
+    offset: float
+    unit: float
+
+    @classmethod
+    def spanning(cls, low: float, high: float) -> "Scale":
+        """Return the scale on which `low` is 0 and `high` is 1."""
+        return cls(low, min(high - low, float(np.finfo(np.float64).max)) or abs(low) or 1.0)
+
+    def reduce(self, values: Array, missing: Mask | None = None) -> Floats:
+        """Return `values` on this scale, and zero where `missing`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if values.dtype.kind != "f" and values.itemsize <= 2 and self.unit > 0.01:
+                x: Floats = np.subtract(values, self.offset, dtype=np.float32, order="C")
+                x /= self.unit
+            else:
+                wide = np.subtract(values, self.offset, dtype=np.float64, order="C")
+                wide /= self.unit
+                x = wide.clip(-_FARTHEST, _FARTHEST, out=wide).astype(np.float32)
+        if missing is not None:
+            bits = x.view(np.int32)
+            bits *= ~missing  # unlike a product of floats, this clears NaN too
+        return x
+
+    def restore(self, x: Floats, low: float, high: float, dtype: np.dtype[Any]) -> Array:
+        """Return `x` in the image's units and dtype, held between `low` and `high`."""
+        with np.errstate(over="ignore"):
+            values = np.multiply(x, self.unit, dtype=np.float64) + self.offset
+        if dtype.kind != "f":
+            np.rint(values, out=values)
+            if high > np.iinfo(dtype).max:  # the largest 64-bit integers round up as floats
+                high = float(np.nextafter(high, 0))
+        restored: Array = values.clip(low, high, out=values).astype(dtype)
+        return restored
+
+
+def part_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the float dtype of the cartoon and the texture of such an image."""
+    return np.result_type(dtype.newbyteorder("="), np.float32)

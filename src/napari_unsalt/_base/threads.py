@@ -1,0 +1,96 @@
+"""One pool of threads for all runs, and the progress of a run."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
+
+from ..core._errors import InputError
+
+Tick: TypeAlias = Callable[[float], None]  # is told of pixels done, and may raise to cancel
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+_alone = ContextVar("alone", default=False)
+
+
+def thread_count() -> int:
+    """Return ``UNSALT_THREADS``, or else the number of cores that we may use."""
+    if asked := os.environ.get("UNSALT_THREADS"):
+        if not asked.isdecimal() or int(asked) < 1:
+            raise InputError(f"UNSALT_THREADS is {asked!r}. Set it to 1 or more, or unset it.")
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process needs its own
+    return ThreadPoolExecutor(size, "unsalt")
+
+
+@contextmanager
+def alone(wanted: bool) -> Iterator[None]:
+    """Keep this thread from asking for help, when there is work for every core without it."""
+    token = _alone.set(wanted)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
+    """Apply `function` on this thread and on any that are idle, so that calls may nest."""
+    todo = list(enumerate(items))[::-1]
+    results: list[Any] = [None] * len(todo)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = todo.pop()
+                except IndexError:
+                    return
+                results[number] = function(item)
+        finally:
+            todo.clear()  # after a failure, start nothing more
+
+    helpers, spare = [], 0 if _alone.get() else thread_count() - 1
+    with suppress(RuntimeError):  # the interpreter is shutting down
+        for _ in range(min(spare, len(todo) - 1)):
+            helpers.append(_pool(spare, os.getpid()).submit(work))
+    try:
+        work()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return results
+
+
+def no_tick(pixels: float) -> None:
+    """Stand in for a `Progress` that nobody follows."""
+
+
+class Progress:
+    """Adds up the pixels done on any thread, and reports their share of `total`."""
+
+    def __init__(self, report: Callable[[float], object] | None, total: float) -> None:
+        self._report, self._total, self._done, self._finished = report, total, 0.0, 0.0
+        self._lock = threading.Lock()
+
+    def __call__(self, pixels: float) -> None:
+        """Count `pixels` as done. Zero only gives the listener its chance to cancel."""
+        self._add(pixels, 0)
+
+    def reach(self, pixels: float) -> None:
+        """Count `pixels` as finished, whether or not the work on them was told of."""
+        self._add(0, pixels)
+
+    def _add(self, done: float, finished: float) -> None:
+        if self._report is not None:
+            with self._lock:
+                self._done, self._finished = self._done + done, self._finished + finished
+                self._report(min(max(self._done, self._finished) / self._total, 1.0))

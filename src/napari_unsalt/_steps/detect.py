@@ -1,0 +1,145 @@
+"""Finding the bad pixels of a plane: a chain of detectors, run on each colour of a mosaic."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._base import settings as _settings
+from .._base.findings import Kind, claim
+from .._base.scale import Scale
+from .._base.settings import Settings
+from .._base.threads import Tick, parallel_map
+from .._base.tiles import WIDE_TILE, Box, Tile, Window
+from ..core._types import Array, Floats
+
+WHOLE: tuple[Box, ...] = (np.s_[:, :],)
+BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """A sample or a tile, as a detector sees it."""
+
+    values: Array  # (H, W), in the image's own dtype
+    kinds: Array  # what earlier detectors took each for; only the good ones are left to judge
+    mosaic: "tuple[Pixels, Box] | None" = None  # if this is one colour: the whole, and which
+
+    @cached_property
+    def usable(self) -> Array:
+        """The values that are left to judge, in one row."""
+        flat = self.values.ravel()
+        return flat.compress((self.kinds == 0).ravel()) if self.kinds.any() else flat
+
+    def on(self, scale: Scale) -> Floats:
+        """Return the values on `scale` as float32, and NaN where they are not to be judged."""
+        plane = scale.reduce(self.values)
+        plane[self.kinds != 0] = np.nan
+        return plane
+
+
+class Clues(NamedTuple):
+    """What a detector is fitted with, beside the sample."""
+
+    settings: Settings
+    expected: bool  # whether the user has named this noise, so that less evidence will do
+    low: float  # the range of the whole plane
+    high: float
+    cells: tuple[int, int]  # the sample is pieced from cells of this height and width
+
+
+class Detector(ABC):
+    """Finds one kind of bad pixel. An instance is what was fitted to one plane."""
+
+    reach: ClassVar[int] = 0  # how far it looks around a pixel
+    reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        """Return the fitted detector and the sample's kinds, or None if there is nothing to do."""
+
+    @abstractmethod
+    def apply(self, tile: Pixels) -> Array:
+        """Return the `Kind` of each pixel."""
+
+    def marking(self, sample: Pixels) -> tuple[Self, Array]:
+        """Return what `fit` does, for a fit that has not marked the sample on its way."""
+        return self, self.apply(sample)
+
+
+class Search(NamedTuple):
+    """One choice of `noise`. The first of its detectors to claim a pixel keeps it."""
+
+    detectors: tuple[type[Detector], ...]
+    expected: bool = True
+
+
+NOISES: dict[str, Search] = _settings.NOISES
+
+
+def known_kinds(values: Array, marks: Array | None) -> Array:
+    """Return the kinds that need no detector: the user's `marks`, and NaN and infinity."""
+    kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
+    if values.dtype.kind == "f":
+        claim(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
+    return kinds
+
+
+def _by_colour(whole: Pixels, colours: tuple[Box, ...]) -> list[Pixels]:
+    if colours == WHOLE:
+        return [whole]
+    return [Pixels(whole.values[c], whole.kinds[c], (whole, c)) for c in colours]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The detectors that were fitted to each colour of a plane."""
+
+    colours: tuple[Box, ...] = WHOLE
+    detectors: tuple[tuple[Detector, ...], ...] = ((),)
+
+    @classmethod
+    def fit(cls, search: Search, sample: Pixels, colours: tuple[Box, ...], clues: Clues) -> Self:
+        """Fit each detector to what the earlier ones leave. The sample's kinds are filled in."""
+        step = 1 if colours == WHOLE else 2
+        clues = clues._replace(cells=(clues.cells[0] // step, clues.cells[1] // step))
+
+        def fit_colour(pixels: Pixels) -> tuple[Detector, ...]:
+            fitted = []
+            for detector in search.detectors:
+                if len(pixels.usable) and (found := detector.fit(pixels, clues)):
+                    fitted.append(found[0])
+                    if found[1].any():
+                        pixels = replace(pixels, kinds=claim(pixels.kinds, found[1]))
+            return tuple(fitted)
+
+        return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours))))
+
+    @property
+    def reach(self) -> int:
+        """How far it looks around a pixel."""
+        reach = max(sum(detector.reach for detector in own) for own in self.detectors)
+        return reach if self.colours == WHOLE else 2 * reach
+
+    def kinds(self, values: Array, marks: Array | None) -> Array:
+        """Return the `Kind` of each pixel of a tile."""
+        whole = Pixels(values, known_kinds(values, marks))
+        for pixels, own in zip(_by_colour(whole, self.colours), self.detectors, strict=True):
+            for detector in own if pixels.values.size else ():
+                claim(pixels.kinds, detector.apply(replace(pixels)))
+        return whole.kinds
+
+    def scan(self, window: Window, marks: Window | None, tick: Tick) -> Array:
+        """Return `kinds` for a block of any size."""
+        kinds = np.empty(window.block.shape, np.uint8)
+
+        def scan_tile(tile: Tile) -> None:
+            tick(0)
+            own = None if marks is None else marks.array[tile.outer]
+            kinds[tile.target] = self.kinds(window.array[tile.outer], own)[tile.inner]
+
+        parallel_map(scan_tile, window.tiles(self.reach, WIDE_TILE))
+        return kinds

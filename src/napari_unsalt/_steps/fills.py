@@ -1,0 +1,132 @@
+"""The fills, and the table of the choices of `method`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._base.scale import Scale
+from .._base.settings import Settings
+from .._base.threads import Tick, parallel_map
+from .._base.tiles import TILE, WIDE_TILE
+from ..core import sft_lp
+from ..core._errors import InputError
+from ..core._kernels.sft_lp import split_step
+from ..core._types import Array, Floats, Mask
+from ..core.inpainting import fill, patches
+from ..core.inpainting.averages import first_guess
+from ..core.inpainting.tuning import tune
+from .repair import METHODS, Fill
+from .sample import Sample
+from .split import Splitter
+
+_SPARSE = 0.005  # with fewer bad pixels than this, there is little to do in a tile
+
+
+@dataclass(frozen=True)
+class Framelet(Fill):
+    """Steered framelet descent and local averages, blended by cross-validation."""
+
+    joint = True
+    refined: ClassVar[bool] = False
+
+    recipe: fill.Recipe
+    sparse: bool
+
+    @classmethod
+    def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
+        planes, scales = zip(*(sample.normalised() for sample in samples), strict=True)
+        missing = np.stack([sample.missing for sample in samples])
+        recipe = tune(np.stack(planes), missing, cls.refined, parallel_map)
+        used = len(recipe.whiten)
+        return cls(scales[:used], recipe, bool(missing[:used].mean() < _SPARSE))
+
+    @property
+    def tile(self) -> int:
+        return WIDE_TILE if self.sparse else TILE
+
+    def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
+        return fill.fill(x, missing, self.recipe)
+
+    @classmethod
+    def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:
+        (x, scale), missing = sample.normalised(), sample.missing[None]
+        for count in range(fill.rounds_for(float(missing.mean())) + 1):
+            found = fill.estimate(x[None], missing, np.eye(1), count, [True, False, False, False])
+            yield scale, found.planes[0]
+
+
+class NonLocal(Framelet):
+    """The framelet fill, refined from similar patches."""
+
+    refined = True
+
+    @classmethod
+    def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:
+        *_, (scale, start) = super().rounds(settings, sample)
+        yield scale, start
+        for planes in patches.refine(start[None], sample.missing[None], np.eye(1)):
+            yield scale, planes[0]
+
+
+def _paper_scale(sample: Sample) -> Scale:
+    """Return the scale of the paper's parameters: good pixels run from 0 to 255."""
+    offset, unit = sample.trusted_scale()
+    return Scale(offset, unit / 255 or unit)
+
+
+def _solve(x: Floats, missing: Mask, parameters: sft_lp.Parameters, tick: Tick) -> sft_lp.Parts:
+    """Run the paper's solver to its end."""
+    trusted = (~missing).astype(np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for parts in sft_lp.iterate(first_guess(x, missing), trusted, parameters, step=split_step):  # noqa: B007
+            tick(0)
+    if not all(np.isfinite(part).all() for part in parts):
+        raise InputError("The sft-lp solver diverged. Move its parameters nearer the defaults.")
+    return parts
+
+
+class PaperSplit(Splitter):
+    """The cartoon that the paper's solver finds."""
+
+    @classmethod
+    def fit(cls, settings: Settings, sample: Sample) -> Self:
+        return cls(settings, _paper_scale(sample))
+
+    @property
+    def reach(self) -> int:
+        return Paper.reach
+
+    def apply(self, denoised: Array, repaired: Mask, tick: Tick) -> Floats:
+        x = self.scale.reduce(denoised, repaired)
+        return _solve(x, repaired, self.settings.parameters, tick).cartoon
+
+
+@dataclass(frozen=True)
+class Paper(Fill):
+    """The paper's algorithm, which has nothing to fit but its scale."""
+
+    reads = tuple(field.name for field in fields(sft_lp.Parameters))
+    splitter = PaperSplit
+
+    parameters: sft_lp.Parameters
+
+    @classmethod
+    def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
+        return cls([_paper_scale(samples[0])], settings.parameters)
+
+    def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
+        cartoon, texture = _solve(x[0], missing[0], self.parameters, tick)
+        return cartoon + texture
+
+    @classmethod
+    def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:
+        scale, missing = _paper_scale(sample), sample.missing
+        guess = first_guess(scale.reduce(sample.values, missing), missing)
+        yield scale, guess
+        for parts in sft_lp.iterate(guess, (~missing).astype(np.float32), settings.parameters):
+            yield scale, parts.cartoon + parts.texture
+
+
+METHODS.update({"framelet": Framelet, "nonlocal": NonLocal, "sft-lp": Paper})

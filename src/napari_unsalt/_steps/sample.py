@@ -1,0 +1,142 @@
+"""The sample of a plane that everything is fitted to, so that nothing is fitted to a tile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.findings import Kind, is_repaired
+from .._base.scale import Scale
+from .._base.settings import Settings
+from .._base.tiles import Box, stitch
+from ..core._types import Array, Floats, Mask
+from ..core.inpainting.averages import first_guess
+from ..core.inpainting.likeness import slope
+from ..core.inpainting.tuning import CELL
+from .detect import WHOLE, Chain, Clues, Pixels, Search, known_kinds
+
+_SIDE = 512
+
+
+class Survey(NamedTuple):
+    """One block's share of the sample, and the range of its usable values."""
+
+    values: Array
+    marks: Array | None
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A small plane as it is, or cells from all over a large one."""
+
+    values: Array
+    kinds: Array
+    low: float  # the range of the whole plane, which repaired values keep to
+    high: float
+    chain: Chain
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return self.values.nbytes + self.kinds.nbytes
+
+    @property
+    def missing(self) -> Mask:
+        """Which pixels are to be repaired."""
+        return is_repaired(self.kinds)
+
+    @property
+    def untrusted(self) -> Mask:
+        """Which pixels are to be repaired, or hold no data."""
+        return self.missing | (self.kinds == Kind.MARKER.value)
+
+    def of_colour(self, colour: Box) -> "Sample":
+        """Return one colour of a mosaic."""
+        return replace(self, values=self.values[colour], kinds=self.kinds[colour])
+
+    def trusted_scale(self) -> Scale:
+        """Return the scale on which the good pixels run from 0 to 1."""
+        good = self.values.ravel().compress(~self.untrusted.ravel())
+        low, high = (good.min(), good.max()) if good.size else (self.low, self.high)
+        return Scale.spanning(float(low), float(high))
+
+    def normalised(self) -> tuple[Floats, Scale]:
+        """Return the sample with zero mean and unit mean slope, zero where it is bad."""
+        missing, first = self.untrusted, self.trusted_scale()
+        x = first.reduce(self.values, missing)
+        count = max(x.size - int(np.count_nonzero(missing)), 1)
+        mean = float(x.sum()) / count
+        unit = slope(x, missing) or 0.1
+        x -= mean
+        x *= ~missing
+        x /= unit
+        return without_markers(x, self.kinds), Scale(
+            first.offset + mean * first.unit, unit * first.unit or first.unit
+        )
+
+
+def without_markers(x: Floats, kinds: Array) -> Floats:
+    """Return reduced values with any area of a marker value replaced by what surrounds it."""
+    if not (markers := kinds == Kind.MARKER.value).any():
+        return x
+    return np.where(markers, first_guess(x, markers | is_repaired(kinds)), x)
+
+
+@lru_cache(16)
+def sampled_lines(height: int, width: int) -> tuple[Array, Array]:
+    """Return the rows and the columns of a plane that its sample is made of."""
+
+    def lines(length: int, across: int) -> Array:
+        wanted = max(_SIDE, _SIDE**2 // across)
+        if length <= wanted:
+            return np.arange(length)
+        cells = np.linspace(0, length - CELL, wanted // CELL).astype(int)
+        return (cells[:, None] + np.arange(CELL)).ravel()
+
+    return lines(height, width), lines(width, height)
+
+
+def is_whole(shape: tuple[int, int]) -> bool:
+    """Tell whether a plane of this shape is its own sample."""
+    return tuple(map(len, sampled_lines(*shape))) == shape
+
+
+def survey(shape: tuple[int, int], box: Box, block: Array, marks: Array | None) -> Survey:
+    """Survey the `block` that lies at `box` in a plane of `shape`."""
+    rows, cols = (
+        lines[(lines >= part.start) & (lines < part.stop)] - part.start
+        for lines, part in zip(sampled_lines(*shape), box, strict=True)
+    )
+    usable = block if marks is None else block.ravel().compress((marks == 0).ravel())
+    if block.dtype.kind == "f" and not (finite := np.isfinite(usable)).all():
+        usable = usable[finite]
+    low, high = (float(usable.min()), float(usable.max())) if usable.size else (np.inf, -np.inf)
+    own = None if marks is None else marks[rows].take(cols, axis=1)
+    return Survey(block[rows].take(cols, axis=1), own, low, high)
+
+
+def gather(
+    settings: Settings,
+    search: Search | None,
+    shape: tuple[int, int],
+    surveys: Sequence[Sequence[Survey]],
+) -> Sample:
+    """Join the surveys of a plane's blocks, and fit the detectors, if there is a `search`."""
+    values = stitch([[s.values for s in line] for line in surveys])
+    low = min(s.low for line in surveys for s in line)
+    high = max(s.high for line in surveys for s in line)
+    if search is None:
+        return Sample(values, np.zeros(values.shape, np.uint8), low, high, Chain())
+    marks = None
+    if surveys[0][0].marks is not None:
+        marks = stitch([[np.asarray(s.marks) for s in line] for line in surveys])
+    pixels, chain = Pixels(values, known_kinds(values, marks)), Chain()
+    if low < high:
+        down, across = (2 * n if n == m else CELL for n, m in zip(values.shape, shape, strict=True))
+        clues = Clues(settings, search.expected, low, high, (down, across))
+        chain = Chain.fit(search, pixels, WHOLE, clues)
+    return Sample(values, pixels.kinds, low, high, chain)

@@ -1,0 +1,84 @@
+"""Splitting a repaired plane into cartoon and texture."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._base.scale import Scale, part_dtype
+from .._base.settings import Settings
+from .._base.threads import Tick, parallel_map
+from .._base.tiles import Tile, Window
+from ..core import split
+from ..core._types import Array, Floats, Mask
+from ..core.inpainting.averages import first_guess
+from .sample import Sample
+
+
+@dataclass(frozen=True)
+class Splitter(ABC):
+    """A way to find the cartoon. An instance is what was fitted to one plane."""
+
+    reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
+
+    settings: Settings
+    scale: Scale
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, settings: Settings, sample: Sample) -> Self:
+        """Fit to a plane's sample."""
+
+    @property
+    @abstractmethod
+    def reach(self) -> int:
+        """How far it looks around a pixel."""
+
+    @abstractmethod
+    def apply(self, denoised: Array, repaired: Mask, tick: Tick) -> Floats:
+        """Return the cartoon of a tile, on `scale`."""
+
+
+@dataclass(frozen=True)
+class RollingGuidance(Splitter):
+    """An edge-preserving filter of the repaired image."""
+
+    reads = ("texture_scale",)
+
+    contrast: float
+
+    @classmethod
+    def fit(cls, settings: Settings, sample: Sample) -> Self:
+        x, scale = sample.normalised()
+        guess = first_guess(x, sample.missing)
+        return cls(settings, scale, split.edge_contrast(guess, settings.texture_scale))
+
+    @property
+    def reach(self) -> int:
+        return split.reach(self.settings.texture_scale)
+
+    def apply(self, denoised: Array, repaired: Mask, tick: Tick) -> Floats:
+        x = self.scale.reduce(denoised)
+        return split.cartoon(x, self.settings.texture_scale, self.contrast)
+
+
+def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) -> Floats:
+    """Return the cartoon of a block."""
+    out = np.empty(denoised.block.shape, part_dtype(denoised.array.dtype))
+    limit = float(np.finfo(out.dtype).max)
+
+    def split_tile(tile: Tile) -> None:
+        smooth = splitter.apply(denoised.array[tile.outer], repaired.array[tile.outer], tick)
+        out[tile.target] = splitter.scale.restore(smooth[tile.inner], -limit, limit, out.dtype)
+        tick(out[tile.target].size)
+
+    parallel_map(split_tile, denoised.tiles(splitter.reach))
+    return out
+
+
+def texture(denoised: Array, cartoon: Floats) -> Floats:
+    """Return whatever the cartoon leaves."""
+    with np.errstate(over="ignore"):
+        rest: Floats = np.subtract(denoised, cartoon, dtype=cartoon.dtype)
+    return rest

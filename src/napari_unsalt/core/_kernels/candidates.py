@@ -1,0 +1,136 @@
+"""The compiled forms of `screen`, `measure` and `describe` in `detection.candidates`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Floats
+from .jit import inlined, kernel
+
+_F, _U = np.float32, np.uint64
+_REACH = 12
+
+
+def screen(x: Floats, noise: tuple[float, float, float], sigmas: float) -> Array:
+    """Return the sites that lie `sigmas` above or below five of their neighbours."""
+    marks = np.zeros(x.shape, bool)
+    _screen(x, np.array([*noise, sigmas], _F), marks)
+    return np.flatnonzero(marks)
+
+
+def measure(x: Floats, sites: Array, noise: tuple[float, float, float]) -> Floats:
+    """Return the measurements of `sites`."""
+    out = np.empty((len(sites), 5), _F)
+    _measure(x.reshape(-1), x.shape[1], sites, np.array(noise, _F), out)
+    return out
+
+
+def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
+    """Write the maps of each site to the start of its row of `out`."""
+    _describe(x.reshape(-1), x.shape[1], sites, measured, out)
+
+
+@inlined
+def _above(ring: Any, sign: Any, limit: Any) -> Any:
+    """Count the neighbours beyond `limit`; unrolled, so that it vectorises."""
+
+    def one(k: Any) -> Any:
+        return _F(1) if sign * k > sign * limit else _F(0)
+
+    a, b, c, d, e, f, g, h = ring
+    return ((one(a) + one(b)) + (one(c) + one(d))) + ((one(e) + one(f)) + (one(g) + one(h)))
+
+
+@kernel
+def _screen(x: Floats, numbers: Floats, marks: Array) -> None:
+    read, shot, dark, k = numbers[0], numbers[1], numbers[2], numbers[3]
+    lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
+    for i in range(_REACH, x.shape[0] - _REACH):
+        a, b, c = x[i - 1, _REACH - 1 :], x[i, _REACH - 1 :], x[i + 1, _REACH - 1 :]
+        row = marks[i, _REACH:]
+        for j in range(x.shape[1] - 2 * _REACH):
+            value = b[j + 1]
+            ring = a[j], a[j + 1], a[j + 2], b[j], b[j + 2], c[j], c[j + 1], c[j + 2]
+            root = np.sqrt(lean * lean + k * k * (read + shot * max(value - dark, _F(0))))
+            peak = _above(ring, _F(1), value - max(root - lean, least)) < 4
+            pit = _above(ring, _F(-1), value + (root + lean)) < 4
+            row[j] = (peak | pit) & (value == value)
+
+
+@kernel
+def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) -> None:
+    near, slopes = np.full(32, np.nan, _F), np.full(96, np.nan, _F)
+    ranks = np.empty(32, np.int32)
+    for n in range(len(sites)):
+        site = sites[n]
+        value, known = x[site], 0
+        for i in range(5):
+            for j in range(5):
+                v = near[5 * i + j] = x[_U(site + (i - 2) * width + j - 2)]
+                known += v == v
+        for k in range(len(ranks)):
+            ranks[k] = 0
+        for m in range(25):
+            v = near[m]
+            for k in range(len(ranks)):
+                ranks[k] += np.int32(v < near[k])
+        median = _F(-np.inf)
+        for m in range(25):
+            v = near[m] if ranks[m] <= known // 2 else median
+            median = v if v > median else median
+        sigma = np.sqrt(noise[0] + noise[1] * max(median - noise[2], _F(0)))
+
+        for i in range(9):
+            for j in range(9):
+                at = site + (i - 4) * width + j - 4
+                a, b = abs(x[_U(at)] - x[_U(at + 1)]), abs(x[_U(at)] - x[_U(at + width)])
+                slopes[9 * i + j] = (a if a < b else b) + (a - a)  # NaN if either is
+        known = 1
+        for k in range(len(slopes)):
+            known += slopes[k] == slopes[k]
+        for k in range(81):
+            v = _F(1) / (slopes[k] + sigma)
+            slopes[k] = v if v == v else _F(0)
+        p, q, r = _F(1) / sigma, _F(0), _F(0)
+        for k in range(27):
+            p, q, r = p + slopes[k], q + slopes[27 + k], r + slopes[54 + k]
+
+        sign, gap = _F(-1) if value < median else _F(1), abs(value - median)
+        for step in (-1, 1, -width, width):
+            v = sign * (value - x[_U(site + step)])
+            gap = v if v < gap else gap
+        out[n, 0], out[n, 1], out[n, 3], out[n, 4] = value, median, sigma, gap
+        out[n, 2] = max(_F(1.9) * (_F(known) / (p + q + r) - sigma), sigma)
+
+
+@kernel
+def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats) -> None:
+    tops = np.empty(25, _F)
+    for n in range(len(sites)):
+        site, row, median = sites[n], out[n], measured[n, 1]
+        sign, height = _F(-1) if measured[n, 0] < median else _F(1), abs(measured[n, 0] - median)
+        fine, own, far = _F(0.5) / measured[n, 2], _F(16) / height, _F(8) / height
+        for i in range(11):
+            for j in range(11):
+                row[11 * i + j] = sign * (x[_U(site + (i - 5) * width + j - 5)] - median) * fine
+        for i in range(7):
+            for j in range(7):
+                row[121 + 7 * i + j] = sign * (x[_U(site + (i - 3) * width + j - 3)] - median) * own
+        for cell in range(5):
+            for j in range(25):
+                tops[j] = -np.inf
+            for i in range(5 * cell - 12, 5 * cell - 7):
+                for j in range(25):
+                    v = sign * x[_U(site + i * width + j - 12)]
+                    tops[j] = v if v > tops[j] else tops[j]
+            for j in range(5):
+                v = max(tops[5 * j], tops[5 * j + 1], tops[5 * j + 2])
+                v = max(v, tops[5 * j + 3], tops[5 * j + 4])
+                row[170 + 5 * cell + j] = (v - sign * median) * far if v > -np.inf else _F(0)
+        for k in range(195):
+            v = row[k] if row[k] == row[k] else _F(0)
+            size = _F(np.int32(_F(_F(1) + abs(v)).view(np.int32) - 0x3F800000)) * _F(2**-24)
+            row[k] = -size if v < 0 else size
+        for i in range(5):
+            for j in range(5):
+                row[195 + 5 * i + j] = np.isnan(x[_U(site + (i - 2) * width + j - 2)])

@@ -1,0 +1,50 @@
+"""The compiled form of `detection.network.dense`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats
+from .jit import inlined, kernel
+from .simd import LANES, load, splat, store
+
+_WIDE = 2 * LANES
+
+
+def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
+    """Return ``x @ weights + bias``. No row's result depends on any other row."""
+    if weights.shape != (x.shape[1], len(bias)) or len(bias) % _WIDE:
+        raise ValueError(f"A layer of {weights.shape} cannot take rows of {x.shape[1]}.")
+    out = np.empty((len(x), len(bias)), np.float32)
+    _dense(*(np.ascontiguousarray(a, np.float32) for a in (x, weights, bias)), out)
+    return out
+
+
+@inlined
+def _add(total: Any, left: Any, right: Any, value: Any) -> Any:
+    each = splat(value)
+    return total[0] + left * each, total[1] + right * each
+
+
+@kernel
+def _dense(x: Floats, weights: Floats, bias: Floats, out: Floats) -> None:
+    count, (depth, width) = len(x), weights.shape
+    for first in range(0, count, 48):  # rows that stay in the cache, while the columns pass
+        for j in range(0, width, _WIDE):
+            for i in range(first, min(first + 48, count), 6):
+                last = count - 1  # it stands in for the rows that are beyond the end
+                rows = i, min(i + 1, last), min(i + 2, last)
+                more = min(i + 3, last), min(i + 4, last), min(i + 5, last)
+                a = b = c = d = e = f = load(bias, j), load(bias, j + LANES)
+                for k in range(depth):
+                    p, q = load(weights, k * width + j), load(weights, k * width + j + LANES)
+                    a = _add(a, p, q, x[np.uint64(rows[0]), k])
+                    b = _add(b, p, q, x[np.uint64(rows[1]), k])
+                    c = _add(c, p, q, x[np.uint64(rows[2]), k])
+                    d = _add(d, p, q, x[np.uint64(more[0]), k])
+                    e = _add(e, p, q, x[np.uint64(more[1]), k])
+                    f = _add(f, p, q, x[np.uint64(more[2]), k])
+                for m in range(6):
+                    total, at = (a, b, c, d, e, f)[m], min(i + m, last) * width + j
+                    store(out, at, total[0])
+                    store(out, at + LANES, total[1])

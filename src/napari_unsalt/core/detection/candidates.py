@@ -1,0 +1,92 @@
+"""The pixels that stand out at all, and what lies around each, free of gain and offset.
+
+These are the reference forms of `_kernels.candidates`. Planes come padded by `REACH` NaNs,
+and a site is a flat index into the padded plane.
+"""
+
+import numpy as np
+
+from .._types import Array, Floats
+from .noise_model import NoiseFloor
+from .windows import RING, shifted
+
+REACH = 12
+SIGMAS = 3.27  # over five of the eight neighbours
+LOCAL_SIGMAS = 3.13  # over the median, where the local grain is coarser than the noise
+# The sides of the square maps in a description: in local sigmas, in the candidate's own
+# height, the peaks of 5 x 5 cells in that height, and the pixels that are unknown.
+MAPS = 11, 7, 5, 5
+MAP_COLUMNS = sum(side * side for side in MAPS)
+VALUE, MEDIAN, GRAIN, SIGMA, GAP = range(5)  # the columns of the measurements
+
+
+def padded(plane: Floats) -> Floats:
+    """Return `plane`, shape ``(H, W)``, as float32 within a margin of NaN."""
+    out = np.full(np.add(plane.shape, 2 * REACH), np.nan, np.float32)
+    out[REACH:-REACH, REACH:-REACH] = plane
+    return out
+
+
+def squash(x: Floats) -> Floats:
+    """Return ``sign(x) log2(1 + |x|)``, with the logarithm linear between powers of two."""
+    bits = (1 + np.abs(x, dtype=np.float32)).view(np.int32) - np.int32(0x3F800000)
+    result: Floats = np.copysign(bits.astype(np.float32) * np.float32(2**-23), x)
+    return result
+
+
+def screen(x: Floats, noise: NoiseFloor, sigmas: float) -> Array:
+    """Return the sites that lie `sigmas` above or below five of their neighbours.
+
+    The noise is that of the neighbours' level, and an unknown neighbour agrees with any.
+    """
+    read, shot, dark, k = np.array([*noise, sigmas], np.float32)
+    value, lean = shifted(x, REACH, 0, 0), k * k * shot * np.float32(0.5)
+    root = np.sqrt(lean * lean + k * k * (read + shot * np.maximum(value - dark, 0)))
+    low, high = value - np.maximum(root - lean, k * np.sqrt(read)), value + (root + lean)
+    ring = [shifted(x, REACH, *step) for step in RING]
+    peak, pit = sum(n > low for n in ring) < 4, sum(n < high for n in ring) < 4
+    return np.flatnonzero(np.pad((peak | pit) & ~np.isnan(value), REACH))
+
+
+def _square(x: Floats, sites: Array, side: int, shift: int = 0) -> Floats:
+    steps = np.arange(side) - side // 2
+    return x.take(sites[:, None, None] + steps[:, None] * x.shape[1] + steps + shift)
+
+
+def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
+    """Return the measurements of `sites`, shape ``(len(sites), 5)``.
+
+    They are the value, the median of 5 x 5, the local grain as a sigma, the noise at that
+    median, and how far the value lies beyond its four nearest neighbours.
+    """
+    read, shot, dark = np.array(noise, np.float32)
+    value, near = x.take(sites), np.sort(_square(x, sites, 5).reshape(-1, 25), axis=1)
+    median = near[np.arange(len(sites)), np.isfinite(near).sum(axis=1) // 2]
+    sigma = np.sqrt(read + shot * np.maximum(median - dark, 0))
+    # The harmonic mean of the lesser slope is blind to straight edges and to other outliers.
+    here = _square(x, sites, 9)
+    slope = np.minimum(*(np.abs(here - _square(x, sites, 9, step)) for step in (1, x.shape[1])))
+    inverse = np.nansum(1 / (slope + sigma[:, None, None]), axis=(1, 2)) + 1 / sigma
+    grain = np.maximum(1.9 * ((np.isfinite(slope).sum(axis=(1, 2)) + 1) / inverse - sigma), sigma)
+    sides = x.take(sites[:, None] + np.array([-1, 1, -x.shape[1], x.shape[1]]))
+    gaps = np.where(value < median, -1, 1)[:, None] * (value[:, None] - sides)
+    gap = np.fmin(np.fmin.reduce(gaps, axis=1), np.abs(value - median))
+    return np.stack([value, median, grain, sigma, gap], axis=1).astype(np.float32)
+
+
+def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
+    """Write the `MAPS` of each site to the first `MAP_COLUMNS` of its row of `out`.
+
+    The surroundings of a dark candidate are turned over, so that every one is a peak.
+    """
+    value, median, grain = (measured[:, k, None, None] for k in (VALUE, MEDIAN, GRAIN))
+    sign, height = np.where(value < median, -1, 1).astype(np.float32), np.abs(value - median)
+    wide = sign * (_square(x, sites, 25) - median)
+    cells = np.fmax.reduce(wide.reshape(-1, 5, 5, 5, 5), axis=(2, 4))
+    maps = [
+        squash(np.nan_to_num(wide[:, 7:-7, 7:-7]) * (0.5 / grain)) * 0.5,
+        squash(np.nan_to_num(wide[:, 9:-9, 9:-9]) * (16 / height)) * 0.5,
+        squash(np.nan_to_num(cells) * (8 / height)) * 0.5,
+        np.isnan(wide[:, 10:-10, 10:-10]),
+    ]
+    out[:, :MAP_COLUMNS] = np.hstack([m.reshape(len(m), m.shape[1] ** 2) for m in maps])

@@ -1,0 +1,80 @@
+"""Sensor defects in the average of many frames, where noise has shrunk and they have not."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Floats, Mask
+from .noise_floor import NoiseFloor
+from .windows import RING, box_sum, shifted
+
+_SIGMAS = 5.5
+_SEGMENTS = 4
+_WIDEST = 3  # rows
+
+
+def middle_mean(frames: Floats) -> Floats:
+    """Average over the first axis, less the highest and lowest quarter; NaN counts as high."""
+    cut = (len(frames) + 1) // 4
+    mean: Floats = np.sort(frames, axis=0)[cut : len(frames) - cut].mean(axis=0)
+    return mean
+
+
+def bad_rows(mean: Floats, sensitivity: float) -> Mask:
+    """Mark runs of up to three rows that step away from their neighbours, and straight back.
+
+    The step must hold along the whole row, and be sharper than light can draw a line.
+    """
+    height, width = mean.shape
+    bad = np.zeros(height, bool)
+    if height < 8 or width < 4 * _SEGMENTS:
+        return bad
+    slopes = np.diff(mean, axis=0)
+    parts = [slopes, *np.array_split(slopes, _SEGMENTS, axis=1)]
+    steps = np.stack([np.median(part, axis=1) for part in parts])
+    steps -= ndimage.median_filter(steps, (1, 9), mode="mirror")
+    whole = steps[0]
+    scatter = np.median(np.abs(slopes - np.median(slopes, axis=1, keepdims=True)), axis=1)
+    sigma = np.maximum(1.86 * scatter / width**0.5, max(1.48 * np.median(np.abs(whole)), 1e-6))
+    # A row that is dead has the scatter of the scene, and yet steps the same way all along.
+    agreed = (steps[1:] * np.sign(whole)).min(axis=0) > 0.1 * np.abs(whole)
+    jump = np.where(agreed & (np.abs(whole) * sensitivity > 4 * sigma), whole, 0)
+    size = np.abs(np.pad(whole, 1))
+    for k in np.flatnonzero(jump):  # between rows k and k + 1
+        for back in range(k + 1, min(k + _WIDEST + 1, height - 1)):
+            others = max(size[k], size[back + 2], *size[k + 2 : back + 1])
+            if jump[k] * jump[back] < 0 and others < 0.5 * min(abs(jump[k]), abs(jump[back])):
+                bad[k + 1 : back + 1] = True
+                break
+    for row, inner in ((0, 1), (-1, -2)):
+        strong = abs(jump[row]) * sensitivity > 8 * sigma[row]
+        bad[row] |= strong and abs(whole[inner]) < 0.25 * abs(jump[row])
+    return bad
+
+
+def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
+    """Mark pixels that stand off from level or sloping surroundings, even by little."""
+    padded = np.pad(mean, 4, "reflect")
+    pairs = [(shifted(padded, 4, y, x) + shifted(padded, 4, -y, -x)) / 2 for y, x in RING[:4]]
+    ring = np.mean(pairs, axis=0)
+    lift = mean - ring
+    outer = shifted(box_sum(padded, 2) - box_sum(padded, 1), 4, 0, 0) / 16
+    energy = np.pad(np.nan_to_num(lift * lift), 4, "reflect")
+    grain = shifted(box_sum(energy, 4) - box_sum(energy, 1), 4, 0, 0) / 72
+    sigma = np.maximum(1.06 * floor.sigma(ring), np.sqrt(np.maximum(grain, 0)))
+    found: Mask = np.abs(lift) * sensitivity > _SIGMAS * sigma
+    found &= (ring - outer) * np.sign(lift) < 0.25 * np.abs(lift)  # not the top of a spot
+    found &= np.ptp(pairs, axis=0) < 0.5 * np.abs(lift)  # not on a line
+    found[[0, -1]] = found[:, [0, -1]] = False  # a slope would pass for a lift
+    return found
+
+
+def stuck_pixels(repeats: Array, frames: int) -> Mask:
+    """Mark pixels that never change while their neighbours do.
+
+    `repeats` counts how often each pixel had the same value in two frames running.
+    """
+    still = repeats == frames - 1
+    lively = box_sum((~still).view(np.uint8), 1)
+    rate = (box_sum(repeats * ~still, 1) + 1) / (lively * (frames - 1.0) + 1)
+    found: Mask = still & (lively >= 3) & (rate ** (frames - 1) < 1e-9)
+    return found

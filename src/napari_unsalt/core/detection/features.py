@@ -1,0 +1,151 @@
+"""What the classifier is told of each candidate: its surroundings, and its place in the plane."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import candidates as compiled
+from .._types import Array, Floats, Mask
+from . import candidates
+from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, squash
+from .noise_model import NoiseFloor, fit_noise, steps_of
+
+COLUMNS = MAP_COLUMNS + 20
+TRAITS = 6
+_OCTAVES = np.arange(-20, 27, 0.5)  # the grid of the tables of heights
+_HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
+
+
+class Candidates(NamedTuple):
+    """The pixels of a plane that stand out."""
+
+    padded: Floats
+    sites: Array  # flat indices into `padded`
+    measured: Floats  # as from `candidates.measure`
+
+    @classmethod
+    def of(cls, plane: Floats, noise: NoiseFloor) -> "Candidates":
+        """Find them in `plane`, shape ``(H, W)``, which has NaN at pixels to ignore."""
+        x = candidates.padded(plane)
+        sites = compiled.screen(x, noise, candidates.SIGMAS)
+        found = cls(x, sites, compiled.measure(x, sites, noise))
+        return found.among(found.sigmas > candidates.LOCAL_SIGMAS)
+
+    def among(self, chosen: Mask | Array) -> "Candidates":
+        """Return the `chosen` ones."""
+        return Candidates(self.padded, self.sites[chosen], self.measured[chosen])
+
+    @property
+    def places(self) -> tuple[Array, Array]:
+        """Their rows and columns in the plane."""
+        rows, cols = np.divmod(self.sites, self.padded.shape[1])
+        return rows - REACH, cols - REACH
+
+    @property
+    def is_dark(self) -> Mask:
+        """Which lie below their surroundings."""
+        return self.measured[:, VALUE] < self.measured[:, MEDIAN]
+
+    @property
+    def heights(self) -> Floats:
+        """How far they lie from their surroundings, either way."""
+        return np.abs(self.measured[:, VALUE] - self.measured[:, MEDIAN])
+
+    @property
+    def sigmas(self) -> Floats:
+        """Their heights, in local sigmas."""
+        return self.heights / self.measured[:, GRAIN]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What is measured on the plane as a whole."""
+
+    noise: NoiseFloor
+    step: float  # a small difference between neighbours
+    low: float
+    high: float
+    pixels: int
+    traits: Floats  # (TRAITS,)
+    # How common lone candidates beyond each of the _OCTAVES are: photons are many and alike.
+    survival: Floats  # (by height or by sigmas, bright or dark, octaves)
+
+
+def _survival(sizes: Floats, weights: Floats, pixels: int) -> Floats:
+    """Return the log share of the pixels beyond each octave; smooth in the `sizes`."""
+    place = np.interp(np.log2(sizes), _OCTAVES, np.arange(len(_OCTAVES)))
+    below, length = place.astype(np.intp), len(_OCTAVES) + 1
+    counts = np.bincount(below, weights * (below + 1 - place), length)
+    counts = counts + np.bincount(below + 1, weights * (place - below), length)
+    return np.log10(np.cumsum(counts[::-1])[:0:-1] / pixels + 1e-4) + 3
+
+
+def _roughness(plane: Floats, noise: NoiseFloor, lag: int) -> float:
+    """Return the log of the usual difference between pixels `lag` apart in a row, in sigmas."""
+    rows = np.ascontiguousarray(plane[:: plane.size // 8000 | 1])
+    ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(rows[:, lag:])
+    ratio = squash(ratio[np.isfinite(ratio)])
+    return float(np.log(ratio.sum(dtype=np.float64) / max(len(ratio), 1) + 0.02))
+
+
+def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
+    """Measure a plane, and find its candidates.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        At least 3 x 3, with its bulk between 0 and 1, and NaN at pixels to ignore.
+    """
+    steps = steps_of(plane)
+    noise = fit_noise(plane, steps)
+    found = Candidates.of(plane, noise)
+    pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
+    loneness = np.clip(found.measured[:, GAP] / found.heights, 0, 1)
+    survival = [
+        [_survival(sizes, loneness * (found.is_dark == dark), pixels) for dark in (False, True)]
+        for sizes in (found.heights, found.sigmas)
+    ]
+    near, far = ([_roughness(x, noise, lag) for x in (plane, plane.T)] for lag in (1, 3))
+    slopes = np.subtract(far, near)  # correlated noise has larger ones
+    traits = [np.mean(near), 3 * slopes.min(), 3 * slopes.max(), 2 * steps.share - 1]
+    traits += [np.log10(steps.share + 1e-3) / 2, 5 * (1 - pixels / plane.size)]
+    low, high = (float(f.reduce(plane, axis=None)) for f in (np.fmin, np.fmax))
+    profile = Profile(noise, steps.small, low, high, pixels, np.array(traits), np.array(survival))
+    return profile, found
+
+
+def features(found: Candidates, profile: Profile) -> Floats:
+    """Return the classifier's input, shape ``(candidates, COLUMNS)``."""
+    out = np.empty((len(found.sites), COLUMNS), np.float32)
+    compiled.describe(found.padded, found.sites, found.measured, out)
+    value, median, grain, sigma = (found.measured[:, k] for k in (VALUE, MEDIAN, GRAIN, SIGMA))
+    heights, sigmas, dark = found.heights, found.sigmas, found.is_dark
+    ratios = [sigmas / 4, grain / sigma - 1, 4 * profile.step / grain, 4 * heights]
+    ratios += [8 * median, median / grain / 4, 4 * median / heights]
+    columns = [*(squash(np.array(ratios)) / 3).clip(-4, 4), dark]
+    columns += [value >= profile.high, value <= profile.low]
+    for sizes, tables, steps in zip(
+        (heights, sigmas), profile.survival, (_HEIGHT_STEPS, _SIGMA_STEPS), strict=True
+    ):
+        place = ((np.log2(sizes) + steps[:, None] - _OCTAVES[0]) * 2).clip(0, len(_OCTAVES) - 1.001)
+        below = place.astype(np.intp)
+        lower, upper = (tables.take(below + dark * len(_OCTAVES) + k) for k in (0, 1))
+        columns += list(lower + (place - below) * (upper - lower))
+    out[:, MAP_COLUMNS:] = np.transpose(columns)
+    return out
+
+
+def bulk_range(values: Array) -> tuple[float, float]:
+    """Return the values that become 0 and 1: the 1st and 99th percentile, if those differ.
+
+    Parameters
+    ----------
+    values : array, shape (N,)
+        Finite, and of any real dtype.
+    """
+    few = np.sort(values[:: len(values) // 10_000 | 1])
+    low, high = float(few[len(few) // 100]), float(few[-1 - len(few) // 100])
+    if low == high and len(others := np.sort(values[values != few[len(few) // 2]])):
+        high = low + abs(float(others[len(others) // 2]) - low)
+    return low, high

@@ -1,0 +1,111 @@
+"""Poisson-Gaussian noise, fitted to a plane in a way that outliers hardly disturb."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._types import Floats
+
+_SITES = 6000
+_LEVEL_QUANTILES = np.array([0, 0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.93, 0.97, 0.99, 1])
+_LOWER_HALF_MEAN = 0.3247  # of |x|, for a standard normal x
+_PRECISION = 2e-5  # on a unit range: the rounding of float32 must not pass for an outlier
+
+
+class NoiseFloor(NamedTuple):
+    """``variance = read + shot * (level - dark)``, for levels above `dark`."""
+
+    read: float
+    shot: float
+    dark: float
+
+    def sigma(self, level: Floats) -> Floats:
+        """Return the standard deviation at each `level`."""
+        result: Floats = np.sqrt(self.read + self.shot * np.maximum(level - self.dark, 0))
+        return result
+
+
+class Steps(NamedTuple):
+    """The differences between neighbours."""
+
+    small: float  # a low quantile of those that are not zero: one count, in coarse data
+    share: float  # of the pairs of neighbours that differ at all
+
+    @property
+    def rounding(self) -> float:
+        """The noise that such steps amount to, where most neighbours are equal."""
+        return max(self.small * min(0.6 * self.share**0.5, 0.43), _PRECISION)
+
+
+def steps_of(plane: Floats) -> Steps:
+    """Measure the differences along the rows.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        NaN at pixels to ignore.
+    """
+    for rows in (plane[:: plane.size // (2 * _SITES) | 1], plane):  # all, if steps are rare
+        steps = np.abs(np.diff(rows, axis=1))
+        if len(nonzero := steps[steps > 0]) >= 200:
+            break
+    if not len(nonzero):
+        return Steps(0.0, 0.0)
+    rank = len(nonzero) // 5
+    share = len(nonzero) / np.count_nonzero(steps >= 0)
+    return Steps(float(np.partition(nonzero, rank)[rank]), float(share))
+
+
+def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
+    """Fit the variance of the second differences against the local median.
+
+    Only the smaller half of the differences count, so a fifth of the pixels may be hot.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of about unit range and at least 3 x 3, with NaN at pixels to ignore.
+    steps : Steps, optional
+        Those of the plane, if they are at hand.
+
+    Returns
+    -------
+    NoiseFloor
+        In the plane's units.
+    """
+    least = (steps or steps_of(plane)).rounding
+    stride = max(int(np.sqrt(plane.size / _SITES)), 1)
+    patches = sliding_window_view(plane, (3, 3))[::stride, ::stride].reshape(-1, 9)
+    ordered = np.sort(patches, axis=1)
+    level = ordered[:, 4]
+    bends = (patches[:, [3, 1]] + patches[:, [5, 7]] - 2 * patches[:, 4:5]) / np.float32(6**0.5)
+    # A flat patch is clipped or drawn, and shows no noise.
+    usable = np.isfinite(bends.sum(axis=1) + level) & (ordered != ordered[:, :1]).any(axis=1)
+    if np.count_nonzero(usable) < 8:
+        return NoiseFloor(least**2, 0.0, 0.0)
+    order = np.argsort(level[usable], kind="stable")
+    level, bends = level[usable][order], np.abs(bends[usable][order])
+    edges = (_LEVEL_QUANTILES * len(level)).astype(int)
+    bins = [(a, b) for a, b in pairwise(edges) if b - a >= 30]
+    bins = bins if len(bins) > 3 else [(0, len(level))]
+    levels = np.array([level[(a + b) // 2] for a, b in bins], np.float64)
+    lower = [np.sort(bends[a:b], axis=None)[: b - a].mean(dtype=np.float64) for a, b in bins]
+    sigmas = np.maximum(np.array(lower) / _LOWER_HALF_MEAN, least)
+    return _robust_line(levels, sigmas, np.sqrt([b - a for a, b in bins]), least)
+
+
+def _robust_line(levels: Floats, sigmas: Floats, weights: Floats, least: float) -> NoiseFloor:
+    """Try each level at which shot noise overtakes read noise, and each bin as the anchor."""
+    knees = np.geomspace(1e2, 1e-6, 65)[:, None]
+    offsets = 2 * np.log(sigmas) - np.log1p((levels - levels[0]) / knees)
+    misfit = offsets[:, None, :] - offsets[:, :, None]
+    # Structure only ever adds to the differences, so a bin above the line counts for less.
+    loss = (np.where(misfit > 0, 0.5 * np.log1p(np.abs(misfit)), -misfit) * weights).sum(axis=2)
+    # A soft minimum, so that no rounding can tip the choice between two lines that fit alike.
+    odds = np.exp(loss.min() - loss)
+    odds /= odds.sum()
+    read = float(np.exp((odds * offsets).sum()))
+    knee = float(np.exp((odds * np.log(knees)).sum()))
+    return NoiseFloor(max(read, least**2), read / knee, float(levels[0]))

@@ -1,0 +1,1 @@
+"""The framelet and non-local fills, and their tuning."""

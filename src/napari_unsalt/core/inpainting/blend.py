@@ -1,0 +1,58 @@
+"""Mixing several estimates of the same pixels, with weights fitted to known values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._types import Floats
+
+_CAUTION = 20  # how many pixels' worth of error a whole weight's move from the prior costs
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Two sets of weights, each summing to one: for quiet pixels and for busy ones."""
+
+    weights: Floats  # (2, estimates)
+    knee: float  # the contrast at which a pixel is half of each
+
+    @property
+    def used(self) -> list[bool]:
+        """Which estimates have any weight."""
+        return [any(pair) for pair in self.weights.T.tolist()]
+
+    def __call__(self, estimates: Floats, contrast: Floats) -> Floats:
+        """Mix `estimates`, shape ``(estimates, pixels)``."""
+        quiet, busy = np.einsum("ke,en->kn", self.weights, estimates)
+        mixed: Floats = quiet + _busyness(contrast, self.knee) * (busy - quiet)
+        return mixed
+
+
+def _busyness(contrast: Floats, knee: float) -> Floats:
+    square = contrast * contrast
+    return square / (square + knee * knee)
+
+
+def fit_blend(estimates: Floats, contrast: Floats, truth: Floats, prior: Floats) -> Blend:
+    """Find the convex weights of least squared error; with little evidence, `prior`."""
+    count = len(estimates)
+    if len(truth) == 0:
+        return Blend(np.tile(prior, (2, 1)).astype(np.float32), 1.0)
+    knee = max(3 * float(np.median(contrast)), 1e-3)
+    busy = _busyness(contrast, knee).astype(np.float64)
+    shares = np.stack([1 - busy, busy])
+    errors = (estimates - truth).astype(np.float64)
+    errors /= np.sqrt(np.square(errors).mean(axis=1).min()) + 1e-6
+    design = (shares[:, None] * errors).reshape(2 * count, -1)
+    # Errors are larger where it is busy, and so is the doubt about those weights.
+    noise = np.einsum("kn,en->ke", shares, errors**2).min(axis=1) / (shares.sum(axis=1) + 1e-9)
+    caution = np.repeat(_CAUTION * (noise + 0.01), count)
+    gram = np.einsum("in,jn->ij", design, design) + np.diag(caution)
+    values, vectors = np.linalg.eigh(gram)
+    root = np.sqrt(np.maximum(values, caution.min()))
+    sums = np.kron(np.eye(2), np.ones(count)) * 100 * root[-1]  # holds each set to a sum of one
+    matrix = np.vstack([(vectors * root).T, sums])
+    target = np.append(vectors.T @ (caution * np.tile(prior, 2)) / root, [100 * root[-1]] * 2)
+    weights = nnls(matrix, target, maxiter=1000)[0].reshape(2, count)
+    return Blend((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), knee)

@@ -1,0 +1,103 @@
+"""The framelet and non-local fills: a few estimates of each missing pixel, blended.
+
+Planes come as ``(K, H, W)`` float32 of unit mean slope, zero where missing. Plane 0 is the
+one to fill, and the others are channels or slices that are like it.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.steered import relax
+from .._types import Array, Floats, Mask
+from .averages import averages, first_guess
+from .blend import Blend
+from .patches import refine
+from .steered import EDGES, SMOOTH, patterns, projectors
+
+# The estimates, in order. The last two exist only where there are other planes.
+SHARP, SOFT, NEAR, WIDE, JOINT_SHARP, JOINT_SOFT = range(6)
+_PATCH_PLANES = 3
+_ALONE = projectors(np.eye(1))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What was fitted to a plane, and is applied to each of its tiles."""
+
+    whiten: Floats  # (K, K)
+    rounds: int
+    blend: Blend
+    refinement: Blend | None = None  # of the framelet fill and the non-local one
+
+
+@dataclass
+class Estimates:
+    """Estimates of plane 0 at its missing pixels."""
+
+    sites: Array  # flat indices
+    values: Floats  # (estimates, sites)
+    contrast: Floats  # (sites,)
+    planes: Floats  # every plane, filled
+
+
+def rounds_for(density: float) -> int:
+    """Return how long to descend: wider gaps take longer to settle."""
+    return max(round(9 / max(1 - density, 0.15)), EDGES.rounds)
+
+
+def estimate(
+    planes: Floats, missing: Mask, whiten: Floats, rounds: int, wanted: Sequence[bool]
+) -> Estimates:
+    """Make the `wanted` estimates; the rest may stay zero."""
+    sites = np.flatnonzero(missing[0])
+    values = np.zeros((len(wanted), len(sites)), np.float32)
+    start, values[NEAR], values[WIDE] = averages(planes[0], missing[0], sites)
+    guess = planes[:1].copy()
+    guess.put(sites, start)
+    pattern = patterns(missing[:1])
+    filled = relax(guess, pattern, _ALONE, EDGES._replace(rounds=rounds))
+    values[SHARP] = filled.take(sites)
+    if wanted[SOFT]:
+        values[SOFT] = relax(filled, pattern, _ALONE, SMOOTH._replace(rounds=rounds)).take(sites)
+    if len(planes) > 1:
+        guess = np.stack([guess[0], *map(first_guess, planes[1:], missing[1:])])
+        pattern, table = patterns(missing), projectors(whiten)
+        colour = np.linalg.inv(whiten)
+        white = relax(_mix(whiten, guess), pattern, table, EDGES._replace(rounds=3 * rounds // 2))
+        filled = np.where(missing, _mix(colour, white), planes)
+        values[JOINT_SHARP] = filled.take(sites)
+        if wanted[JOINT_SOFT]:
+            white = relax(white, pattern, table, SMOOTH._replace(rounds=3 * rounds // 2))
+            values[JOINT_SOFT] = _mix(colour[:1], white).take(sites)
+    contrast = np.abs(values[SHARP] - values[NEAR]) + np.abs(values[NEAR] - values[WIDE])
+    return Estimates(sites, values, contrast, filled)
+
+
+def _mix(matrix: Floats, planes: Floats) -> Floats:
+    mixed: Floats = np.einsum("kh,hyx->kyx", matrix.astype(np.float32), planes)
+    return mixed
+
+
+def refined(found: Estimates, missing: Mask, recipe: Recipe) -> Estimates:
+    """Return two estimates: the blend of `found`, and its non-local refinement."""
+    start = recipe.blend(found.values, found.contrast)
+    planes = found.planes[:_PATCH_PLANES].copy()
+    planes.put(found.sites, start)
+    likeness = np.linalg.inv(recipe.whiten.T @ recipe.whiten)
+    (planes,) = deque(refine(planes, missing[:_PATCH_PLANES], likeness), maxlen=1)
+    values = np.stack([start, planes.take(found.sites)])
+    return Estimates(found.sites, values, found.contrast, planes)
+
+
+def fill(planes: Floats, missing: Mask, recipe: Recipe) -> Floats:
+    """Return plane 0 with its missing pixels filled."""
+    blend = recipe.blend
+    found = estimate(planes, missing, recipe.whiten, recipe.rounds, blend.used)
+    if recipe.refinement is not None and recipe.refinement.used[1]:
+        found, blend = refined(found, missing, recipe), recipe.refinement
+    filled: Floats = planes[0].copy()
+    filled.put(found.sites, blend(found.values, found.contrast))
+    return filled

@@ -1,0 +1,72 @@
+"""How alike the details of several planes are, measured on trusted pixels alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._types import Floats, Mask
+
+_LEAST_PAIRS = 50
+_LEAST_VARIANCE = 0.03  # no plane is taken to predict another better than this
+
+
+def _steps(planes: Floats, missing: Mask) -> tuple[Floats, Mask]:
+    """Return the differences between neighbours, zero unless both are trusted."""
+    count = len(planes)
+    down, across = ~(missing[:, 1:] | missing[:, :-1]), ~(missing[..., 1:] | missing[..., :-1])
+    valid = np.hstack([down.reshape(count, -1), across.reshape(count, -1)])
+    steps = np.hstack([np.diff(planes, axis=axis).reshape(count, -1) for axis in (1, 2)])
+    steps *= valid
+    return steps, valid
+
+
+def slope(plane: Floats, missing: Mask) -> float:
+    """Return the root mean square difference between trusted neighbours; 0 if there are few."""
+    steps, valid = _steps(plane[None], missing[None])
+    pairs = np.count_nonzero(valid)
+    return float(np.sqrt(np.square(steps).sum() / pairs)) if pairs >= 8 else 0.0
+
+
+def correlation(planes: Floats, missing: Mask) -> Floats:
+    """Return the K x K correlation of the planes' slopes; 0 where too few are trusted."""
+    steps, valid = _steps(planes, missing)
+    both = valid.astype(np.float32)
+    energy = np.einsum("kn,hn->kh", steps * steps, both).astype(np.float64)
+    products, pairs = (np.einsum("kn,hn->kh", x, x) for x in (steps, both))
+    return _normalised(products, energy, pairs)
+
+
+def correlation_of_many(planes: Sequence[Floats], missing: Sequence[Mask]) -> Floats:
+    """Return `correlation` for any number of planes, at the speed of a matrix product.
+
+    Its last digits depend on the BLAS library, so it serves to rank planes and not to fill them.
+
+    Parameters
+    ----------
+    planes, missing : sequences of K arrays, shape (H, W)
+        The values, and which of them are not to be trusted.
+    """
+    sums = np.zeros((3, len(planes), len(planes)))
+    height, width = planes[0].shape
+    band = max(500_000 // (len(planes) * width), 1)  # rows, so that all the planes fit the cache
+    for top in range(0, height, band):
+        x, lost = (np.stack([a[top : top + band + 1] for a in own]) for own in (planes, missing))
+        steps, valid = _steps(x, lost)
+        if x.shape[1] > band and width > 1:  # the last row's own steps belong to the next band
+            steps, valid = steps[:, : 1 - width], valid[:, : 1 - width]
+        both = valid.astype(np.float32)
+        sums += steps @ steps.T, (steps * steps) @ both.T, both @ both.T
+    return _normalised(*sums)
+
+
+def _normalised(products: Floats, energy: Floats, pairs: Floats) -> Floats:
+    result: Floats = products / (np.sqrt(energy * energy.T) + 1e-30)
+    result[pairs < _LEAST_PAIRS] = 0
+    np.fill_diagonal(result, 1)
+    return result
+
+
+def whitening(likeness: Floats) -> Floats:
+    """Return the matrix that turns planes of this correlation into unrelated ones."""
+    values, vectors = np.linalg.eigh(likeness)
+    return (vectors / np.sqrt(np.maximum(values, _LEAST_VARIANCE))).T

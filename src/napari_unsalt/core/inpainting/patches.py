@@ -1,0 +1,75 @@
+"""The non-local refinement: each patch is filled from a Gaussian fitted to similar ones."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._kernels.patches import ACROSS, DOWN, GROUP, NUGGET, SMOOTHNESS, STRIDE, TRUST
+from .._kernels.patches import vote as vote_compiled
+from .._types import Array, Floats, Mask
+
+PASSES = 4
+_REACH = 3.0  # correlation length of the smooth field that backs each group, in pixels
+
+
+def vote(
+    planes: Floats,
+    missing: Mask,
+    size: int,
+    phase: int,
+    offsets: Array,
+    field: Floats,
+    window: Floats,
+    votes: Floats,
+) -> None:
+    """Add each patch's weighted estimate to ``votes[0]`` and its weight to ``votes[1]``.
+
+    The reference for the compiled form. `offsets` are a patch's flat indices, `field` is
+    the correlation between its pixels, and `window` their say in the vote.
+    """
+    _, height, width = planes.shape
+    x, (total, weights) = planes.ravel(), votes.reshape(2, -1)
+    for row in np.arange(-phase, height - size + STRIDE, STRIDE).clip(0, height - size):
+        for col in np.arange(-phase, width - size + STRIDE, STRIDE).clip(0, width - size):
+            here = row * width + col
+            u = missing.ravel()[here + offsets]
+            if u.all() or not u.any():
+                continue
+            top = np.clip(row - DOWN // 2, 0, height - size + 1 - DOWN)
+            left = np.clip(col - ACROSS // 2, 0, width - size + 1 - ACROSS)
+            others = ((top + np.arange(DOWN))[:, None] * width + left + np.arange(ACROSS)).ravel()
+            patch, group = x[here + offsets], x[others[others != here, None] + offsets]
+            distance = np.average((group - patch) ** 2, axis=1, weights=np.where(u, TRUST, 1))
+            nearest = np.argsort(distance)[:GROUP]
+            group, distance = group[nearest], distance[nearest]
+            w = (1 - (distance - distance[0]) / (2 * np.ptp(distance) + 1e-12)) ** 4
+            mean, unlike = np.average(group, axis=0, weights=w), distance.mean()
+            cov = np.cov(group.T, aweights=w, ddof=0) + SMOOTHNESS * unlike * field
+            cov += NUGGET * (1 + unlike) * np.eye(len(u))
+            gain = np.linalg.solve(cov[~u][:, ~u], (patch - mean)[~u])
+            say = window[u] / (unlike + NUGGET)
+            total[here + offsets[u]] += say * (mean[u] + cov[u][:, ~u] @ gain)
+            weights[here + offsets[u]] += say
+
+
+def refine(
+    planes: Floats, missing: Mask, likeness: Floats, poll: Callable[..., None] = vote_compiled
+) -> Iterator[Floats]:
+    """Yield a better fill of `planes`, shape ``(K, H, W)``, after each pass.
+
+    `likeness` is the K x K correlation between the planes' details.
+    """
+    count, height, width = planes.shape
+    size = 7 if count == 1 else 5
+    grow = (0, 0), (0, max(DOWN + size - 1 - height, 0)), (0, max(ACROSS + size - 1 - width, 0))
+    x, missing = np.pad(planes, grow, "symmetric"), np.pad(missing, grow, "symmetric")
+    k, row, col = np.indices((count, size, size)).reshape(3, -1)
+    offsets = np.ravel_multi_index((k, row, col), x.shape)
+    apart = np.hypot(row[:, None] - row, col[:, None] - col)
+    field = (likeness[np.ix_(k, k)] * np.exp(-apart / _REACH)).astype(np.float32)
+    window = np.exp(-((row - size // 2) ** 2 + (col - size // 2) ** 2) / 8).astype(np.float32)
+    for number in range(PASSES):
+        votes = np.zeros((2, *x.shape), np.float32)
+        poll(x, missing, size, number % STRIDE, offsets, field, window, votes)
+        x = np.divide(votes[0], votes[1], out=x.copy(), where=votes[1] > 0)
+        yield x[:, :height, :width]

@@ -1,0 +1,1 @@
+"""Cleaning many files: the plan, drafts, the run and its report."""

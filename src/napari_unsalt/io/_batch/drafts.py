@@ -1,0 +1,44 @@
+"""Looking after the drafts of a batch, which may be large, and may outlive a killed run."""
+
+import threading
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+from ..._base.files import DRAFT, discard, flush
+
+
+def sweep(folder: Path) -> None:
+    """Remove the drafts that killed runs on this computer left in `folder`."""
+    for path in folder.glob(".unsalt-*.partial"):
+        if (match := DRAFT.fullmatch(path.name)) and not _is_running(int(match["process"])):
+            discard(path)
+
+
+def _is_running(process: int) -> bool:
+    try:
+        return bool(psutil.Process(process).status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+
+
+@contextmanager
+def flushing(drafts: Collection[Path]) -> Iterator[None]:
+    """Send drafts to the disk as they grow, so that the end need not wait for gigabytes."""
+    done = threading.Event()
+
+    def keep_flushing() -> None:
+        while not done.wait(2):
+            for draft in drafts:
+                flush(draft)
+
+    with ThreadPoolExecutor(1, "unsalt-flush") as pool:
+        flusher = pool.submit(keep_flushing)
+        try:
+            yield
+        finally:
+            done.set()
+    flusher.result()  # a failed write is reported to one flush only

@@ -1,0 +1,129 @@
+"""PNG, and JPEG as an input. A PNG keeps every chunk but its pixels."""
+
+import io
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+import png
+import tifffile
+from PIL.JpegImagePlugin import JpegImageFile
+from PIL.PngImagePlugin import PngImageFile
+from scipy.spatial import KDTree
+
+from ...core._errors import InputError
+from ...core._types import Array
+from .image import JPEG_WARNING, Document, Image, Limits, Write, damaged
+
+Chunks = list[tuple[bytes, bytes]]
+_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
+_PALETTE = 3
+_BEST_DEFLATE = 1032
+
+
+def _chunks(content: bytes) -> Chunks:
+    try:
+        return list(png.Reader(bytes=content).chunks())
+    except (png.Error, EOFError) as error:
+        raise damaged(str(error).rstrip(".")) from error
+
+
+def _joined(chunks: Chunks) -> bytes:
+    file = io.BytesIO()
+    png.write_chunks(file, chunks)
+    return file.getvalue()
+
+
+class Png(Document):
+    """A PNG file. With a palette, a repaired pixel takes the nearest colour in it."""
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        super().__init__(path)
+        self._chunks = _chunks(self._content(limits))
+        named = dict(self._chunks)
+        width, height, self._bits, kind = struct.unpack(">IIBB", named[b"IHDR"][:10])
+        is_binary = self._bits == 1 and kind != _PALETTE
+        limits.check((height, width), np.dtype(bool if is_binary else np.uint8), height * width)
+        held = sum(len(body) for name, body in self._chunks if name == b"IDAT")
+        if height * width * _SAMPLES[kind] * self._bits > 8 * _BEST_DEFLATE * held:
+            raise damaged(f"its header claims {height} x {width} pixels, more than it holds")
+        if b"acTL" in named:
+            raise InputError("It is an animated PNG. Save its frames as a TIFF stack.")
+        # Without the other chunks, no decoder applies gamma or transparency to the values.
+        bare = _joined([chunk for chunk in self._chunks if chunk[0][:1].isupper()])
+        self._palette: Array | None = None
+        if kind == _PALETTE:
+            self._palette = np.frombuffer(named[b"PLTE"], np.uint8).reshape(-1, 3)
+            self._indices = np.asarray(PngImageFile(io.BytesIO(bare)))
+            self._opacity = np.frombuffer(named.get(b"tRNS", b"").ljust(256, b"\xff"), np.uint8)
+            self._pixels = self._palette[self._indices]
+        else:
+            self._pixels = imagecodecs.png_decode(bare) // (255 // (2 ** min(self._bits, 8) - 1))
+        shape, load = self._pixels.shape, self._pixels.__getitem__
+        axes, alpha = "YXS"[: len(shape)], kind in (4, 6)
+        self.images = [Image(shape, self._pixels.dtype, axes, load, shape, len(shape), (), alpha)]
+
+    def _content(self, limits: Limits) -> bytes:
+        return self.path.read_bytes()
+
+    def _nearest(self, frame: Array, palette: Array) -> Array:
+        indices = self._indices.copy()
+        changed = (frame != self._pixels).any(axis=-1)
+        for opacity in np.unique(self._opacity[indices[changed]]):
+            allowed = np.flatnonzero(self._opacity[: len(palette)] == opacity)
+            these = changed & (self._opacity[self._indices] == opacity)
+            indices[these] = allowed[KDTree(palette[allowed]).query(frame[these])[1]]
+        return indices
+
+    def _encoded(self, frame: Array) -> bytes:
+        if self._palette is not None:
+            frame = self._nearest(frame, self._palette)
+        if self._bits < 8:
+            file = io.BytesIO()
+            png.Writer(*frame.shape[::-1], greyscale=True, bitdepth=self._bits).write(file, frame)
+            fresh = file.getvalue()
+        else:
+            fresh = bytes(imagecodecs.png_encode(frame))
+        names = [name for name, _ in self._chunks]
+        header = b"IHDR", self._chunks[0][1][:-1] + b"\0"  # not interlaced
+        pixels = [chunk for chunk in _chunks(fresh) if chunk[0] == b"IDAT"]
+        first = names.index(b"IDAT")
+        rest = [chunk for chunk in self._chunks[first:] if chunk[0] != b"IDAT"]
+        return _joined([header, *self._chunks[1:first], *pixels, *rest])
+
+    @contextmanager
+    def writer(self, path: Path, step: str) -> Iterator[Write]:
+        def write(number: int, index: tuple[int, ...], frame: Array) -> None:
+            if step == "denoised":
+                path.write_bytes(self._encoded(frame))
+                return
+            if self.images[0].alpha:
+                frame = np.ascontiguousarray(
+                    frame[..., :3] if frame.shape[2] > 2 else frame[..., 0]
+                )
+            if step == "mask":
+                path.write_bytes(imagecodecs.png_encode(frame))
+            else:  # a PNG cannot hold floats
+                tifffile.imwrite(path, frame, photometric="rgb" if frame.ndim > 2 else None)
+
+        yield write
+
+
+class Jpeg(Png):
+    """A JPEG file, taken as a PNG: compressing it again would alter good pixels."""
+
+    def _content(self, limits: Limits) -> bytes:
+        self.warnings.append(JPEG_WARNING)
+        file = io.BytesIO()
+        with JpegImageFile(self.path) as picture:
+            limits.check(picture.size[::-1], np.dtype(np.uint8), math.prod(picture.size))
+            if math.prod(picture.size) > 512 * self.path.stat().st_size:  # a bit for each block
+                raise damaged(f"its header claims {picture.size} pixels, more than it holds")
+            kept = {k: v for k, v in picture.info.items() if k in ("dpi", "exif", "icc_profile")}
+            plain = picture if picture.mode in ("L", "RGB") else picture.convert("RGB")
+            plain.save(file, "PNG", compress_level=0, **kept)
+        return file.getvalue()

@@ -1,0 +1,1 @@
+"""The simulator and the trainer of the classifier. They are not in the wheel."""

@@ -1,0 +1,133 @@
+"""One simulated plane: a scene, a detector, perhaps some faults, and the truth about each pixel."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_unsalt.core.detection.network import Class
+
+from . import detectors, faults, pictures, specimens
+from .draw import Array, Rng, chance, field, log_uniform, one_of
+
+_FAULTS = (
+    (faults.hot_pixels, Class.HOT, 0.62),
+    (faults.dead_pixels, Class.DEAD, 0.2),
+    (faults.garbage, Class.HOT, 0.04),
+    (faults.blocks, Class.CLUSTER, 0.09),
+    (faults.smeared, Class.CLUSTER, 0.17),
+    (faults.tracks, Class.TRACK, 0.25),
+)
+
+
+class Plane(NamedTuple):
+    """A simulated plane and its truth."""
+
+    values: Array  # NaN where a pixel is unknown
+    labels: Array  # the class of each pixel, were it to stand out
+    error: Array  # what the faults added, in sigmas of the noise
+    expected: bool  # whether its user says that there are hot pixels
+
+
+def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
+    """Return photons, labels, and the odds of the detectors that such scenes are seen with."""
+    detail = np.full((side, side), Class.DETAIL, np.uint8)
+    match one_of(rng, specimen=64, photograph=15, powder=8, drawing=4, dark=7, smooth=2):
+        case "specimen":
+            odds = {"ccd": 4, "scmos": 1.5, "multiplier": 2.5, "counter": 2, "ideal": 0.2}
+            return *specimens.specimen(rng, side), odds
+        case "photograph":
+            light = pictures.photograph(rng, side) ** rng.choice([1, log_uniform(rng, 0.7, 2.5)])
+            return light * log_uniform(rng, 50, 1e5), detail, {"ccd": 1, "ideal": 1.2}
+        case "powder":
+            return *specimens.powder(rng, side), {"ccd": 1, "counter": 2}
+        case "drawing":
+            ink = ndimage.gaussian_filter(pictures.drawing(rng, side), rng.choice([0.01, 0.5]))
+            light = rng.uniform(0, 0.3) + (ink if chance(rng, 0.5) else 1 - ink)
+            return light * log_uniform(rng, 100, 1e5), detail, {"ccd": 1, "ideal": 1}
+        case "smooth":
+            light = 5 + field(rng, side, log_uniform(rng, 1, 10)).clip(-5, 5) * chance(rng, 0.6)
+            return light, detail, {"ideal": 1}
+    light = np.full((side, side), log_uniform(rng, 0.02, 100))
+    return light, 0 * detail, {"ccd": 3, "scmos": 1, "multiplier": 2, "counter": 1}
+
+
+def _strike(rng: Rng, frame: faults.Frame, labels: Array, noise: Array) -> Array:
+    """Return what a random choice of faults adds, and label the pixels that they spoil."""
+    added = np.zeros(labels.shape)
+    for fault, kind, often in _FAULTS:
+        if chance(rng, often):
+            own = fault(rng, frame)
+            labels[np.abs(own) > np.maximum(2 * noise, np.abs(added))] = kind
+            added += own
+    return added
+
+
+def _limits(rng: Rng, clean: Array) -> tuple[float, float]:
+    """Draw the black level and the saturation."""
+    few = clean[::2, ::2]
+    low, high = -np.inf, np.inf
+    if chance(rng, 0.2):
+        low = np.quantile(few, rng.choice([log_uniform(rng, 1e-3, 0.5), rng.uniform(0.3, 0.98)]))
+    if chance(rng, 0.2):
+        high = np.quantile(few, 1 - log_uniform(rng, 1e-4, 0.05 if chance(rng, 0.75) else 0.9))
+    elif chance(rng, 0.15):
+        high = clean.max() + np.ptp(clean) * rng.uniform(0, 2)
+    return (low, high) if high > max(low, few.min()) + 3 else (-np.inf, np.inf)
+
+
+def _unknown(rng: Rng, side: int) -> Array:
+    """Draw the pixels that earlier detectors have taken: impulses, lines and gaps."""
+    marks = np.zeros((side, side), bool)
+    if chance(rng, 0.08):
+        marks |= rng.random(marks.shape) < log_uniform(rng, 0.003, 0.33)
+    for view in (marks, marks.T):
+        if chance(rng, 0.06):
+            view[rng.integers(side) :][: rng.choice([1, 1, 2, 3, 7])] = True
+    return marks
+
+
+def plane(rng: Rng) -> Plane:
+    """Draw a plane of 24 to 192 pixels a side."""
+    side = int(rng.choice([24, 48, 80, 112, 144, 192], p=[0.03, 0.09, 0.28, 0.4, 0.15, 0.05]))
+    light, labels, odds = _scene(rng, side)
+    detector = one_of(rng, **odds)
+    clean, mean, photons = detectors.processed(rng, getattr(detectors, detector)(rng, light))
+    labels = np.where(photons & (labels <= Class.DETAIL), Class.PHOTON, labels).astype(np.uint8)
+    if chance(rng, 0.2) and np.ptp(clean) > 255:  # brought to eight bits
+        top = max(np.quantile(clean[::2, ::2], 0.999) - clean.min(), 255)
+        clean, mean = clean * (255 / top), mean * (255 / top)
+    if chance(rng, 0.04):
+        clean, mean, labels = detectors.enlarged(rng, clean, mean, labels)
+    noise = np.sqrt(ndimage.uniform_filter((clean - mean) ** 2, 7).clip(0) + 0.5)
+    bend = np.minimum(*(np.abs(ndimage.correlate1d(clean, [-0.5, 1, -0.5], k)) for k in (0, 1)))
+    grain = np.maximum(np.sqrt(ndimage.uniform_filter(bend**2, 7).clip(0) + 1), noise)
+    if detector == "ideal":
+        noise = np.maximum(noise, grain / 2)
+
+    low, high = _limits(rng, clean)
+    spoilt, added = labels.copy(), np.zeros(clean.shape)
+    if chance(rng, 0.68):
+        bias = chance(rng, 0.5) * log_uniform(rng, 3, 300) * np.median(noise)
+        frame = faults.Frame(clean, grain if chance(rng, 0.5) else noise, bias * (low < -1e30))
+        added = _strike(rng, frame, spoilt, noise)
+    values, clean = (clean + added).clip(low, high), clean.clip(low, high)
+    if chance(rng, 0.85) or detector == "counter":
+        values, clean = values.round(), clean.round()
+    if chance(rng, 0.035):  # a data bar, a label or a gap that is drawn over all else
+        ink, first = pictures.drawing(rng, side), rng.integers(side // 2, side)
+        paper, pen = rng.permutation([clean.min(), clean.max()])
+        over = (np.arange(side)[:, None] >= first) | np.zeros(side, bool)
+        over = over if chance(rng, 0.7) else ink > 0.5
+        values[over] = clean[over] = (paper + (pen - paper) * ink)[over]
+        labels[over] = Class.DETAIL
+
+    error = (values - clean) / noise
+    spoilt[(spoilt >= Class.WARM) & (error < 0)] = Class.DEAD
+    spoilt[(spoilt == Class.HOT) & (error < 10)] = Class.WARM
+    labels = np.where(np.abs(error) > 2, spoilt, labels)
+    values[_unknown(rng, side)] = np.nan
+    # Users who say so are mostly right, but they say it of whole experiments.
+    hot = np.count_nonzero((labels >= Class.WARM) & (np.abs(error) > 5))
+    expected = chance(rng, 0.5 if hot > 0.01 * side * side else 0.2 if hot else 0.01)
+    return Plane(values, labels, error, expected)

@@ -1,0 +1,134 @@
+"""What is in front of the lens: photons for each pixel, and the class of what may stand out."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_unsalt.core.detection.network import Class
+
+from .draw import Array, Rng, chance, field, log_uniform, one_of
+from .optics import Optics, gaussians
+
+Scene = tuple[Array, Array]
+
+
+def specimen(rng: Rng, side: int) -> Scene:
+    """Draw a ground with any of cells, fibres, spectral lines, discs and spots."""
+    optics, level = Optics.draw(rng), log_uniform(rng, 0.02, 20_000)
+    light, labels = np.full((side, side), level), np.zeros((side, side), np.uint8)
+    if chance(rng, 0.5):
+        light *= np.exp(rng.uniform(0, 0.6) * field(rng, side, log_uniform(rng, 2, 30)))
+    for part, often in ((_cells, 0.5), (_fibres, 0.2), (_spectrum, 0.1), (_discs, 0.08)):
+        if chance(rng, often):
+            added = part(rng, side, optics, level)
+            labels[added > 4 * np.sqrt(light + 1)] = Class.DETAIL
+            light += added
+    if chance(rng, 0.06):  # absorbed, not emitted
+        light = light.max() * np.exp(-rng.uniform(0.3, 4) * light / light.max())
+    if chance(rng, 0.55):
+        light = _add_spots(rng, light, labels, optics)
+    return light, labels
+
+
+def _cells(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    bodies = field(rng, side, log_uniform(rng, 1.5, 14)) > rng.uniform(-0.5, 1.8)
+    grain = np.exp(rng.uniform(0, 0.9) * field(rng, side, log_uniform(rng, 0.6, 3)))
+    cells = ndimage.gaussian_filter(bodies * grain, max(optics.width, 0.5))
+    return cells * max(level, 1) * log_uniform(rng, 0.1, 30 if level > 100 else 1000)
+
+
+def _fibres(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    """Long curves, and short rods such as bacteria."""
+    count, rods = rng.integers(1, 9), chance(rng, 0.3)
+    a, b, c = rng.uniform(-30, side + 30, (3, 2, count, 1))
+    if rods:
+        c = a + rng.normal(0, rng.uniform(2, 10), a.shape)
+        b = (a + c) / 2
+    t = np.linspace(0, 1, 40 if rods else 2 * side)
+    path = a * (1 - t) ** 2 + 2 * b * t * (1 - t) + c * t * t
+    flux = np.hypot(*np.gradient(path, axis=-1)) * np.sqrt(level + 2)
+    flux *= log_uniform(rng, 5, 600) * log_uniform(rng, 0.3, 3, (count, 1))
+    flux *= rng.gamma(speckle := log_uniform(rng, 0.5, 100), 1 / speckle, flux.shape)
+    at = np.rint(path.reshape(2, -1) * 3).astype(int) + 1
+    inside = ((at >= 0) & (at < 3 * side)).all(axis=0)
+    fine = np.bincount(at[0, inside] * 3 * side + at[1, inside], flux.ravel()[inside], 9 * side**2)
+    sigma = max(optics.width, 0.7 if rods else 0.58)
+    blur = np.exp(-((np.arange(side)[:, None] - (np.arange(3 * side) - 1) / 3) ** 2) / 2 / sigma**2)
+    return blur @ fine.reshape(3 * side, -1) @ blur.T / (6.28 * sigma**2)
+
+
+def _spectrum(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    """Lines along one axis, whose strength may vary along them."""
+    count = rng.integers(1, 12)
+    away = np.arange(side) - rng.uniform(0, side, (count, 1))
+    width = max(optics.width, 0.6) * log_uniform(rng, 1, 3)
+    lines = log_uniform(rng, 0.1, 1, count) @ np.exp(
+        -(np.abs(away / width) ** rng.choice([2, 4])) / 2
+    )
+    along = np.exp(rng.choice([0, 0.3, 0.6]) * field(rng, side, log_uniform(rng, 1, 10)))
+    return lines * along * (level + 1) * log_uniform(rng, 0.5, 60)
+
+
+def _discs(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    """Discs and rectangles with sharp edges: diffraction discs, apertures, masks."""
+    y, x = np.ogrid[:side, :side]
+    shapes = np.zeros((side, side))
+    for _ in range(rng.integers(1, 8)):
+        (row, col), (a, b) = rng.uniform(0, side, 2), rng.uniform(5, 30, 2)
+        box = (np.abs(y - row) < a) & (np.abs(x - col) < b)
+        shapes += (box if chance(rng, 0.5) else np.hypot(y - row, x - col) < a / 2 + 2) * (
+            log_uniform(rng, 1e-3, 1)
+        )
+    blur = rng.choice([0.01, optics.width])
+    return ndimage.gaussian_filter(shapes, blur) * log_uniform(rng, 1e2, 1e6)
+
+
+def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
+    side = len(light)
+    crowded = chance(rng, 0.15)
+    count = int(log_uniform(rng, 0.01, 0.12) * light.size if crowded else log_uniform(rng, 1, 200))
+    count = int(np.clip(count, 1, light.size / (8 if crowded else 60)))
+    places = rng.uniform(0, side - 1, (2, count))
+    if chance(rng, 0.06):  # as in a test pattern
+        places = np.rint(places)
+    sizes = np.exp(np.abs(rng.normal(0, rng.choice([0, 0.1, 0.4]), count)))
+    match "power" if crowded else one_of(rng, lognormal=2, uniform=1, power=1):
+        case "lognormal":
+            flux = np.exp(rng.normal(0, rng.uniform(0.1, 1.3), count))
+        case "uniform":
+            flux = rng.uniform(rng.uniform(0.03, 0.5), 1, count) * 2
+        case _:
+            flux = (0.1 * rng.random(count) ** -rng.uniform(0.7, 1.5)).clip(0, 300)
+    flux *= np.sqrt(np.median(light) + 2) * log_uniform(rng, 4, 1500) * 6.28 * optics.width**2
+    spots = optics.image(side, places, flux * sizes**2, sizes, rng)
+    if chance(rng, 0.25):  # a halo
+        spots += rng.uniform(0, 0.5) * ndimage.gaussian_filter(spots, 3 * optics.width)
+    marks = np.zeros(labels.shape, np.uint8)
+    kinds = Class.POINT + np.searchsorted([0.5, 0.65, 0.9], optics.width * sizes)
+    marks[tuple(np.rint(places).astype(int))] = kinds
+    marks = ndimage.maximum_filter(marks, 3)
+    np.copyto(labels, marks, where=(marks > 0) & (spots > np.sqrt(light)))
+    if chance(rng, 0.08):  # dust and gold beads
+        return light * np.exp(-spots / np.quantile(spots[marks > 0], 0.9) * rng.uniform(0.1, 2))
+    return light + spots
+
+
+def powder(rng: Rng, side: int) -> Scene:
+    """Draw the thin rings of a powder, which are sums of Bragg spots of very unequal strength."""
+    level = log_uniform(rng, 0.3, 3000)
+    light = level * np.exp(0.2 * field(rng, side, 20))
+    centre = rng.uniform(-2 * side, 3 * side, (2, 1, 1))
+    y, x = np.mgrid[:side, :side] - centre
+    radius = np.hypot(y, x)
+    width, spread = log_uniform(rng, 0.3, 1.5), rng.uniform(0, 1.5)
+    wings, rings = log_uniform(rng, 1e-3, 0.08) * chance(rng, 0.7), np.zeros((side, side))
+    grain = np.exp(spread * field(rng, side, log_uniform(rng, 0.25, 1)) - spread**2 / 2)
+    for at in rng.uniform(radius.min(), radius.max(), rng.integers(1, 7)):
+        away, peak = (radius - at) / width, (level + 1) * log_uniform(rng, 2, 400)
+        rings += peak * (np.exp(-away * away / 2) * grain + wings / (1 + away * away / 4))
+        if chance(rng, 0.5) and len(on := np.flatnonzero(np.abs(away) < 1)):  # large crystals
+            count = int(log_uniform(rng, 1, 25))
+            places = np.divmod(rng.choice(on, count), side) + rng.uniform(-0.5, 0.5, (2, count))
+            sigmas = np.full((2, count), rng.uniform(0.25, 0.5))
+            rings += gaussians(side, places, peak * log_uniform(rng, 1, 60, count), sigmas, True)
+    rings += wings * ndimage.gaussian_filter(rings, 1.2)
+    return light + rings, np.where(rings > 2 * np.sqrt(light), Class.GRAIN, 0).astype(np.uint8)

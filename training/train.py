@@ -1,0 +1,104 @@
+"""Make the classifier's weights: ``python -m training.train``."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, nll_loss
+
+from napari_unsalt.core.detection import network
+from napari_unsalt.core.detection.candidates import MAP_COLUMNS, MAPS
+from napari_unsalt.core.detection.features import COLUMNS
+from napari_unsalt.core.detection.network import EXTENT, Class
+
+from .examples import ABSENT, UNSURE, Batch, batches
+from .model import Network
+
+WEIGHTS = Path(network.__file__).with_name("weights.npz")
+
+
+def _turned(sides: tuple[int, ...], turn: int) -> list[int]:
+    """Return the order of the columns of square maps, after one of the eight symmetries."""
+    order: list[int] = []
+    for side in sides:
+        square = len(order) + np.arange(side * side).reshape(side, side)
+        order += np.rot90(square.T if turn > 3 else square, turn).ravel().tolist()
+    return order
+
+
+_COLUMNS = [torch.tensor([*_turned(MAPS, k), *range(MAP_COLUMNS, COLUMNS)]) for k in range(8)]
+_EXTENTS = [torch.tensor(_turned((EXTENT,), k)) for k in range(8)]
+
+
+def losses(model: Network, batch: Batch, turn: int) -> Tensor:
+    """Return the summed losses of the verdict, the class and the extent."""
+    features, labels, extents, *rest = map(torch.from_numpy, batch)
+    posterior, extent = model(features.bfloat16(), _COLUMNS[turn], *rest)
+    bad, present = labels >= int(Class.WARM), (labels != ABSENT).float()
+    odds = posterior[:, Class.WARM :].logsumexp(1) - posterior[:, : Class.WARM].logsumexp(1)
+    # The weights were turned, and not the maps, which turns the maps the other way.
+    truth = extents[bad][:, _EXTENTS[turn].argsort()]
+    return torch.stack(
+        [
+            binary_cross_entropy_with_logits(odds, bad.float(), present, reduction="sum"),
+            nll_loss(posterior, labels.long(), ignore_index=ABSENT, reduction="sum"),
+            binary_cross_entropy_with_logits(
+                extent[bad].float(),
+                (truth == 1).float(),
+                (truth != UNSURE).float(),
+                reduction="sum",
+            ),
+        ]
+    )
+
+
+def train(data: list[Batch], epochs: int, seed: int, model: Network | None = None) -> Network:
+    """Train on `data`, and report on a hundredth of it that is held out."""
+    torch.manual_seed(seed)
+    torch.set_flush_denormal(True)
+    rng, model = np.random.default_rng(seed), model or Network()
+    held, data = data[: len(data) // 100 + 1], data[len(data) // 100 + 1 :]
+    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.02, fused=True)
+    plan = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(data), pct_start=0.05)
+    weights, start = torch.tensor([1, 0.2, 0.08]) / 1000, time.perf_counter()
+    for epoch in range(epochs):
+        for k in rng.permutation(len(data)):
+            optimiser.zero_grad()
+            (losses(model, data[k], int(rng.integers(8))) @ weights).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5, foreach=True)
+            optimiser.step()
+            plan.step()
+        with torch.no_grad():
+            loss = sum(losses(model, b, 0).numpy() for b in held) / sum(b.labels.size for b in held)
+        print(
+            f"epoch {epoch}: {np.round(loss, 4)}, {time.perf_counter() - start:.0f} s", flush=True
+        )
+    return model
+
+
+def save(model: Network, path: Path) -> None:
+    """Write the weights as plain arrays, laid out for ``x @ weight``."""
+    arrays = {name: np.ascontiguousarray(t.numpy().T) for name, t in model.state_dict().items()}
+    np.savez(path, allow_pickle=False, **arrays)
+
+
+def main() -> None:
+    """Simulate, train and save."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--planes", type=int, default=160_000)
+    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--output", type=Path, default=WEIGHTS)
+    args = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
+    torch.set_num_threads(1)  # the sums, and so the weights, would depend on their number
+    data = batches(args.planes, args.seed, os.cpu_count() or 1)
+    save(train(data, args.epochs, args.seed), args.output)
+
+
+if __name__ == "__main__":
+    main()
