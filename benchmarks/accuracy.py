@@ -30,7 +30,7 @@ def peers(args):
     means = np.mean([row[1:] for row in rows], axis=0)
     rows += [["**mean**", *means], ["against biharmonic", *(means - means[0])]]
     header = ["image", "biharmonic", "median", "Telea", "FSR fast", *METHODS]
-    table("PSNR, mean of 20, 50 and 80 %; targets +0.1 and +1.0", header, rows)
+    table("PSNR, mean of 20, 50 and 80 %", header, rows)
 
 
 def slow_peer(args):
@@ -81,7 +81,7 @@ def joint(args):
         rows.append([name, *scores])
     rows.insert(5, ["**mean of RGB**", *np.mean([row[1:] for row in rows[:5]], axis=0)])
     header = ["image", "framelet, by plane", "gain", "nonlocal, by plane", "gain"]
-    table("Colour and volumes at 50 %, PSNR; target gain +5", header, rows)
+    table("Colour and volumes at 50 %, PSNR", header, rows)
 
 
 def texture(args):
@@ -98,7 +98,7 @@ def texture(args):
         noisy = add_noise((cartoon + wave).round().astype(np.uint8), 0.2)
         found = [denoise(noisy, method=method).texture for method in METHODS]
         rows.append([name, *(np.corrcoef(t.ravel(), wave.ravel())[0, 1] for t in found)])
-    table("Texture correlation at 20 %; target 0.95", ["texture", *METHODS], rows, 3)
+    table("Texture correlation at 20 %", ["texture", *METHODS], rows, 3)
 
 
 def error(args):
@@ -114,7 +114,7 @@ def error(args):
         near = np.count_nonzero(np.abs(np.subtract(ratios, 1)) <= 0.25)
         rows.append([method, f"{near} of {len(ratios)}", min(ratios), max(ratios)])
     header = ["method", "within 25 %", "lowest ratio", "highest ratio"]
-    table("Estimated against true error, 10 to 70 %; target nine in ten", header, rows)
+    table("Estimated against true error, 10 to 70 %", header, rows)
 
 
 def picture(args):

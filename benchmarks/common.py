@@ -67,3 +67,31 @@ def fsr(noisy, mask, quality="FAST"):
     out, mode = np.zeros_like(noisy), getattr(cv2.xphoto, f"INPAINT_FSR_{quality}")
     cv2.xphoto.inpaint(noisy * ~mask, (~mask).astype(np.uint8) * 255, out, mode)
     return out[: shape[0], : shape[1]]
+
+
+def f1(found, truth):
+    return 2 * np.count_nonzero(found & truth) / (np.count_nonzero(found) + np.count_nonzero(truth))
+
+
+def lacosmic(image):
+    """L.A.Cosmic on each plane, told only the noise: that of the differences along the rows."""
+    from astroscrappy import detect_cosmics
+
+    found = []
+    for plane in np.nan_to_num(image.astype(np.float32), posinf=0).reshape(-1, *image.shape[-2:]):
+        variance = np.full_like(plane, max(1.05 * np.median(np.abs(np.diff(plane))), 1e-3) ** 2)
+        found.append(detect_cosmics(plane, invar=variance, satlevel=np.inf)[0])
+    return np.reshape(found, image.shape)
+
+
+def best_threshold(image, truth):
+    """ImageJ's Remove Outliers, with the radius, side and threshold of the best F1 on the truth."""
+    image, found = np.nan_to_num(image.astype(float)), [np.zeros(image.shape, bool)]
+    for footprint in (np.ones((3, 3)), np.hypot(*np.mgrid[-2:3, -2:3]) <= 5**0.5):
+        lift = image - ndimage.median_filter(image, footprint=footprint, axes=(-2, -1))
+        for height in (lift, np.abs(lift)) if truth.any() else ():
+            order = np.argsort(-height, axis=None)
+            cuts = np.flatnonzero(np.diff(height.take(order)))
+            scores = truth.take(order).cumsum()[cuts] / (cuts + 1 + truth.sum())
+            found.append(height >= height.take(order[cuts[np.argmax(scores)]]))
+    return max(found, key=lambda mask: f1(mask, truth) if truth.any() else 0)

@@ -29,8 +29,8 @@ def dense(args):
             runs[method] = lambda n=noisy, m=method: denoise(n, method=m).denoised
         times = [seconds(run, 1 if "FSR" in key else 5) for key, run in runs.items()]
         rows.append([name, *times, times[0] / times[4], times[5] / times[0], times[6] / times[0]])
-    ratios = ["framelet, times faster (15)", "nonlocal, ratio (1.5)", "sft-lp, ratio (2)"]
-    table("512 x 512 at 50 %, seconds (targets in brackets)", ["image", *runs, *ratios], rows, 3)
+    ratios = ["framelet, times faster", "nonlocal, ratio", "sft-lp, ratio"]
+    table("512 x 512 at 50 %, seconds", ["image", *runs, *ratios], rows, 3)
 
 
 def frame(side, rng):
@@ -65,7 +65,7 @@ def growth(args):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         rows.append([name, *times, times[1] / times[0], peak / large.size])
-    header = ["noise", "1 Mpx, s", "10 Mpx, s", "ratio (12)", "bytes a pixel, with the split (40)"]
+    header = ["noise", "1 Mpx, s", "10 Mpx, s", "ratio", "bytes a pixel, with the split"]
     table("Ten times the pixels", header, rows)
 
 
@@ -87,7 +87,7 @@ def first(args):
             command = [sys.executable, "-c", FIRST_CALL.format(method)]
             env = {**os.environ, "NUMBA_CACHE_DIR": cache}
             rows.append([method, *(float(subprocess.check_output(command, env=env)) for _ in "12")])
-    table("Import and first call, seconds", ["method", "ever (15)", "later process (1)"], rows)
+    table("Import and first call, seconds", ["method", "ever", "later process"], rows)
 
 
 if __name__ == "__main__":

@@ -77,11 +77,11 @@ def files(args):
         "file",
         "0.4 GB, s",
         "4 GB, s",
-        "ratio (12)",
+        "ratio",
         "0.4 GB, peak MB",
-        "4 GB, peak MB (1000)",
+        "4 GB, peak MB",
     ]
-    table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one (1.6)"], rows)
+    table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one"], rows)
 
 
 def tiled(args):
@@ -94,7 +94,7 @@ def tiled(args):
         rows.append(
             [f"{density:.0%}", (mask != whole.mask).sum(), (denoised != whole.denoised).sum(), gap]
         )
-    header = ["noise", "mask pixels that differ", "values that differ", "PSNR gap (0.05)"]
+    header = ["noise", "mask pixels that differ", "values that differ", "PSNR gap"]
     table("Tiled through dask against whole, 2560 x 2560", header, rows)
 
 

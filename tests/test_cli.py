@@ -188,3 +188,16 @@ def test_a_full_disk_keeps_the_earlier_output(folder):
     assert "disk" in run.stderr
     assert (folder / "out/a.tif").read_bytes() == before
     assert files(folder / "out") == ["a.tif", "unsalt-report.csv"]
+
+
+def test_doubt_and_idle_settings_are_told_and_reported(folder, capsys):
+    rng = np.random.default_rng(0)
+    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
+    put(folder / "in", "a.tif", image=(rng.normal(100, 4, specks.shape) + specks).astype(np.uint16))
+    assert main(["in", "-o", "out", "--p1", "0.9", "--mosaic", "none"]) == 0
+    out, err = capsys.readouterr()
+    (row,) = report()
+    assert int(row["pixels_doubtful"]) > 500
+    assert "hot-pixels" in row["note"]
+    assert row["note"] in out
+    assert "a.tif: warning. p1 has no effect" in err

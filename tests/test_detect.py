@@ -99,7 +99,8 @@ def test_clusters_of_up_to_four_are_found_at_borders_too(sign):
 @pytest.mark.parametrize("peak", [50, 5000, 100_000])
 def test_spots_lines_and_edges_are_signal(peak):
     y, x = np.mgrid[:160, :160]
-    photons = 5.0 + peak * ((y == 0) | (x == 150) | (x + y == 280) | (y > 140) & (x < 40))
+    photons = 5.0 + peak * ((y == 0) | (y > 140) & (x < 40))
+    photons += peak * (np.exp(-((x - 150) ** 2) / 0.72) + np.exp(-((x + y - 280) ** 2) / 1.44))
     for k, (row, col) in enumerate(np.ndindex(6, 6)):
         photons += peak * np.exp(-((y - 15 - 20 * row - k / 36) ** 2 + (x - 20.1 * col) ** 2) / 2)
     image = camera_noise(photons)
@@ -127,10 +128,11 @@ def test_a_wild_value_does_not_hide_the_rest():
     assert_array_equal(detect(image), truth)
 
 
-@given(st.floats(1e-6, 1e6), st.sampled_from(["f4", "f8", ">f8"]))
-def test_gain_and_dtype_do_not_change_the_mask(gain, dtype):
-    for image in (hot((80, 80))[0], add_noise(photo(), 0.1)):
-        assert_array_equal(detect((image * gain).astype(dtype)), detect(image))
+@given(st.floats(1e-6, 1e6), st.integers(-5000, 5000), st.sampled_from(["f4", "f8", ">f8"]))
+def test_gain_offset_and_dtype_do_not_change_the_mask(gain, offset, dtype):
+    counts = np.random.default_rng(0).poisson(0.05, (80, 80)) + 50 * struck((80, 80), 0.002, 1)
+    for image in (hot((80, 80))[0], add_noise(photo(), 0.1), counts):
+        assert_array_equal(detect(((image * 1.0 + offset) * gain).astype(dtype)), detect(image))
 
 
 def test_more_sensitivity_finds_more():

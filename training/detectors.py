@@ -14,6 +14,7 @@ class Exposure(NamedTuple):
     frame: Array
     mean: Array  # what many such frames would average to
     photons: Array  # where single photons stand above the read noise
+    gain: float  # counts for each photon
 
 
 def _poisson(rng: Rng, light: Array) -> Array:
@@ -22,7 +23,7 @@ def _poisson(rng: Rng, light: Array) -> Array:
 
 def _exposure(frame: Array, light: Array, gain: float, photons: Array | None = None) -> Exposure:
     marks = np.zeros(frame.shape, bool) if photons is None else photons
-    return Exposure(frame * gain, light * gain, marks)
+    return Exposure(frame * gain, light * gain, marks, gain)
 
 
 def ccd(rng: Rng, light: Array) -> Exposure:
@@ -31,26 +32,34 @@ def ccd(rng: Rng, light: Array) -> Exposure:
     return _exposure(_poisson(rng, light) + read, light, log_uniform(rng, 0.1, 20))
 
 
+def pasted(rng: Rng, light: Array) -> Exposure:
+    """Noise of one size all over, as in spots that were added to a noisy ground."""
+    noise = np.sqrt(np.median(light) + 4) * rng.standard_normal(light.shape)
+    return _exposure(light + noise, light, log_uniform(rng, 0.3, 10))
+
+
 def scmos(rng: Rng, light: Array) -> Exposure:
     """Each pixel has its own read noise and gain, and each column its own offset."""
     read = log_uniform(rng, 0.8, 4)
-    own = np.exp(rng.uniform(0.05, 0.35) * rng.standard_normal(light.shape))
+    own = np.exp(rng.uniform(0.03, 0.28) * rng.standard_normal(light.shape))
     gains = 1 + log_uniform(rng, 1e-3, 0.02) * rng.standard_normal(light.shape)
     columns = rng.normal(0, rng.uniform(0, 0.6), len(light))
     frame = _poisson(rng, light) * gains + read * (own * rng.standard_normal(light.shape) + columns)
     return _exposure(frame, light, log_uniform(rng, 0.3, 10))
 
 
-def _dimmed(rng: Rng, light: Array) -> Array:
-    """Leave the darker parts a photon in one pixel of two to a thousand."""
+def _dimmed(rng: Rng, light: Array, least: float) -> Array:
+    """Leave the darker parts a photon in a share of their pixels from `least` to a half."""
     ground = max(float(np.quantile(light[::2, ::2], rng.uniform(0.02, 0.6))), 1e-3)
     contrast = (light / ground).clip(0, 1e4) ** rng.choice([1, 1, 0.3])
-    return contrast * log_uniform(rng, 0.001 if chance(rng, 0.3) else 0.01, 0.5)
+    return contrast * log_uniform(rng, least, 0.03 if chance(rng, 0.3) else 0.5)
 
 
 def multiplier(rng: Rng, light: Array) -> Exposure:
     """An EMCCD or a photomultiplier: each photon has its own height, far above the read noise."""
-    light = _dimmed(rng, light) if chance(rng, 0.75) else light
+    height = log_uniform(rng, 2.5, 80)  # of a photon, in read sigmas
+    silent = chance(rng, 0.27)  # the read noise is below the first count
+    light = _dimmed(rng, light, 1e-4 if silent else 0.01) if chance(rng, 0.75) else light + 0.01
     counts = _poisson(rng, light)
     shape = 1.0 if chance(rng, 0.3) else log_uniform(rng, 0.5, 30)
     frame = rng.gamma(counts * shape + 1e-9, 1 / shape)
@@ -58,19 +67,22 @@ def multiplier(rng: Rng, light: Array) -> Exposure:
         late = frame * (rng.random(frame.shape) * log_uniform(rng, 1, 4) - rng.uniform(0, 3))
         late = late.clip(0, frame)
         frame += np.roll(late, 1, axis=1) - late
-    height = log_uniform(rng, 2.5, 80)  # of a photon, in read sigmas
-    read = rng.standard_normal(light.shape) / height * chance(rng, 0.85)
+    read = rng.standard_normal(light.shape) / height * (not silent)
     if chance(rng, 0.3):
         read = (read + np.roll(read, 1, axis=1)) / 2**0.5
-    gain = height * log_uniform(rng, 0.1, 60)
-    return _exposure(frame + read, light, max(gain, 2), (counts > 0) & (light < 1))
+    gain = log_uniform(rng, 1.5, 15) if silent else height * log_uniform(rng, 0.1, 60)
+    return _exposure(frame + read, light, max(gain, 1.5), (counts > 0) & (light < 1))
 
 
 def counter(rng: Rng, light: Array) -> Exposure:
     """Whole counts without read noise; ions come in bursts, and may be calibrated."""
-    light = rate = _dimmed(rng, light) if chance(rng, 0.35) else light
+    light = rate = light
+    if chance(rng, 0.3):
+        light = rate = _dimmed(rng, light, 1e-3)
+    elif chance(rng, 0.5):
+        light = rate = light * (log_uniform(rng, 0.3, 40) / light.mean())
     if chance(rng, 0.35):
-        shape = log_uniform(rng, 1.5, 40)
+        shape = log_uniform(rng, 2, 40)
         rate = light * rng.gamma(shape, 1 / shape, light.shape)
     frame = _poisson(rng, rate)
     if chance(rng, 0.15):
@@ -88,7 +100,7 @@ def ideal(rng: Rng, light: Array) -> Exposure:
 
 def processed(rng: Rng, exposure: Exposure) -> Exposure:
     """Perhaps smear the rows, smooth, or enlarge."""
-    frame, mean, photons = exposure
+    frame, mean = exposure[:2]
     if chance(rng, 0.12):  # a slow amplifier
         share = rng.uniform(0.05, 0.5)
         frame, mean = ((1 - share) * x + share * np.roll(x, 1, axis=1) for x in (frame, mean))
@@ -96,7 +108,7 @@ def processed(rng: Rng, exposure: Exposure) -> Exposure:
         sigma, noise = log_uniform(rng, 0.35, 2), frame - mean
         frame, mean = (ndimage.gaussian_filter(x, sigma) for x in (frame, mean))
         frame += chance(rng, 0.4) * rng.uniform(0, 0.3) * noise.std() * rng.normal(size=frame.shape)
-    return Exposure(frame, mean, photons)
+    return exposure._replace(frame=frame, mean=mean)
 
 
 def enlarged(rng: Rng, *planes: Array) -> list[Array]:

@@ -14,7 +14,7 @@ from .draw import Array, Rng, chance, log_uniform
 
 ABSENT = -100
 _MOST = 96  # candidates from one plane
-_BATCH = 16  # planes
+_BATCH = 32  # planes
 UNSURE = 2  # in an extent: too faint to call
 
 
@@ -61,15 +61,17 @@ def _example(rng: Rng) -> Batch | None:
     around = np.pad(np.abs(plane.error), EXTENT // 2)[
         rows[:, None, None] + steps[:, None], cols[:, None, None] + steps
     ].reshape(len(rows), EXTENT**2)
-    extents = np.where(around > 3, 1, UNSURE * (around > 1.5)).astype(np.uint8)
+    extents = np.where(around > 2.5, 1, UNSURE * (around > 1)).astype(np.uint8)
     pixels = float(profile.pixels)
     if chance(rng, 0.2):  # the sample of a large plane misses most of its candidates
         counts, pixels = counts * (rows < len(plane.values) / 2), pixels / 2
     if chance(rng, 0.5):  # a larger plane, in which any one class may be rare
         times = log_uniform(rng, 1, max(300_000 / pixels, 1))
         rare = (rng.random(len(Class)) < 0.3) & (np.bincount(labels, counts, len(Class)) < 40)
-        rare[: Class.DETAIL] = False
-        counts, pixels = counts * np.where(rare[labels], 1, times), pixels * times
+        rare[Class.NOISE] = False
+        unseen = (np.arange(len(Class)) >= Class.WARM) & (rng.random(len(Class)) < 0.4)
+        factors = np.where(rare, 1.0 * ~(unseen & (times > 4)), times)
+        counts, pixels = counts * factors[labels], pixels * times
     if not len(labels):
         return None
 

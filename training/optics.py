@@ -52,7 +52,7 @@ class Optics:
     def draw(cls, rng: Rng) -> "Optics":
         """Draw one, from badly undersampled to well sampled."""
         shape = one_of(rng, integrated=4, sampled=3, airy=1.5, moffat=1.5)
-        sharp = 0.43 if shape == "sampled" else 0.33
+        sharp = 0.42 if shape == "sampled" else 0.3
         sigma = log_uniform(rng, sharp, 0.9) if rng.random() < 0.6 else log_uniform(rng, 0.8, 2.5)
         return cls(shape, sigma, float(np.exp(rng.normal(0, rng.choice([0, 0.05, 0.12])))))
 
@@ -65,5 +65,9 @@ class Optics:
         """Draw points whose widths are `sizes` times this one."""
         sigmas = self.sigma * sizes * np.array([[self.stretch], [1 / self.stretch]])
         if self.shape in ("airy", "moffat") and self.sigma < 1.2:
-            return stamps(side, places, flux, sigmas.clip(0, 1.8), self.shape, rng)
-        return gaussians(side, places, flux, sigmas, self.shape != "sampled")
+            light = stamps(side, places, flux, sigmas.clip(0, 1.8), self.shape, rng)
+        else:
+            light = gaussians(side, places, flux, sigmas, self.shape != "sampled")
+        if rng.random() < 0.15:  # coma, or drift
+            light += rng.uniform(0, 0.4) * np.roll(light, (1, rng.integers(2)), (0, 1))
+        return light

@@ -11,12 +11,13 @@ from . import detectors, faults, pictures, specimens
 from .draw import Array, Rng, chance, field, log_uniform, one_of
 
 _FAULTS = (
-    (faults.hot_pixels, Class.HOT, 0.62),
-    (faults.dead_pixels, Class.DEAD, 0.2),
+    (faults.hot_pixels, Class.HOT, 0.72),
+    (faults.dead_pixels, Class.DEAD, 0.16),
     (faults.garbage, Class.HOT, 0.04),
-    (faults.blocks, Class.CLUSTER, 0.09),
-    (faults.smeared, Class.CLUSTER, 0.17),
-    (faults.tracks, Class.TRACK, 0.25),
+    (faults.blocks, Class.CLUSTER, 0.07),
+    (faults.smeared, Class.CLUSTER, 0.15),
+    (faults.tracks, Class.TRACK, 0.14),
+    (faults.segments, Class.TRACK, 0.025),
 )
 
 
@@ -32,13 +33,16 @@ class Plane(NamedTuple):
 def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
     """Return photons, labels, and the odds of the detectors that such scenes are seen with."""
     detail = np.full((side, side), Class.DETAIL, np.uint8)
-    match one_of(rng, specimen=64, photograph=15, powder=8, drawing=4, dark=7, smooth=2):
+    match one_of(rng, specimen=58, tissue=6, photograph=16, powder=6, drawing=3, dark=8, smooth=4):
         case "specimen":
-            odds = {"ccd": 4, "scmos": 1.5, "multiplier": 2.5, "counter": 2, "ideal": 0.2}
+            odds = {"ccd": 4, "scmos": 1.2, "pasted": 0.8, "multiplier": 2.2, "counter": 2.2}
+            odds["ideal"] = 0.2
             return *specimens.specimen(rng, side), odds
+        case "tissue":
+            return *specimens.tissue(rng, side), {"counter": 1}
         case "photograph":
             light = pictures.photograph(rng, side) ** rng.choice([1, log_uniform(rng, 0.7, 2.5)])
-            return light * log_uniform(rng, 50, 1e5), detail, {"ccd": 1, "ideal": 1.2}
+            return light * log_uniform(rng, 50, 1e5), detail, {"ccd": 1.2, "ideal": 1}
         case "powder":
             return *specimens.powder(rng, side), {"ccd": 1, "counter": 2}
         case "drawing":
@@ -46,16 +50,18 @@ def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
             light = rng.uniform(0, 0.3) + (ink if chance(rng, 0.5) else 1 - ink)
             return light * log_uniform(rng, 100, 1e5), detail, {"ccd": 1, "ideal": 1}
         case "smooth":
-            light = 5 + field(rng, side, log_uniform(rng, 1, 10)).clip(-5, 5) * chance(rng, 0.6)
+            light = 5 + field(rng, side, log_uniform(rng, 1, 10)).clip(-5, 5) * chance(rng, 0.45)
             return light, detail, {"ideal": 1}
     light = np.full((side, side), log_uniform(rng, 0.02, 100))
-    return light, 0 * detail, {"ccd": 3, "scmos": 1, "multiplier": 2, "counter": 1}
+    return light, 0 * detail, {"ccd": 3, "scmos": 1, "multiplier": 3, "counter": 1}
 
 
 def _strike(rng: Rng, frame: faults.Frame, labels: Array, noise: Array) -> Array:
     """Return what a random choice of faults adds, and label the pixels that they spoil."""
     added = np.zeros(labels.shape)
-    for fault, kind, often in _FAULTS:
+    # Where gamma rays are about, the optics are seldom sharp: the light comes from a scintillator.
+    is_sharp = np.isin(labels, (Class.POINT, Class.SHARP_SPOT, Class.PHOTON)).any()
+    for fault, kind, often in (*_FAULTS, (faults.shower, Class.TRACK, 0.01 if is_sharp else 0.12)):
         if chance(rng, often):
             own = fault(rng, frame)
             labels[np.abs(own) > np.maximum(2 * noise, np.abs(added))] = kind
@@ -70,7 +76,10 @@ def _limits(rng: Rng, clean: Array) -> tuple[float, float]:
     if chance(rng, 0.2):
         low = np.quantile(few, rng.choice([log_uniform(rng, 1e-3, 0.5), rng.uniform(0.3, 0.98)]))
     if chance(rng, 0.2):
-        high = np.quantile(few, 1 - log_uniform(rng, 1e-4, 0.05 if chance(rng, 0.75) else 0.9))
+        share = (
+            log_uniform(rng, 1e-4, 0.3) if chance(rng, 0.75) else 1 - log_uniform(rng, 0.005, 0.7)
+        )
+        high = np.quantile(few, 1 - share)
     elif chance(rng, 0.15):
         high = clean.max() + np.ptp(clean) * rng.uniform(0, 2)
     return (low, high) if high > max(low, few.min()) + 3 else (-np.inf, np.inf)
@@ -88,28 +97,36 @@ def _unknown(rng: Rng, side: int) -> Array:
 
 
 def plane(rng: Rng) -> Plane:
-    """Draw a plane of 24 to 192 pixels a side."""
-    side = int(rng.choice([24, 48, 80, 112, 144, 192], p=[0.03, 0.09, 0.28, 0.4, 0.15, 0.05]))
+    """Draw a plane of 12 to 192 pixels a side."""
+    side = int(
+        rng.choice([12, 28, 48, 80, 112, 144, 192], p=np.divide([2, 5, 9, 26, 38, 15, 5], 100))
+    )
     light, labels, odds = _scene(rng, side)
     detector = one_of(rng, **odds)
-    clean, mean, photons = detectors.processed(rng, getattr(detectors, detector)(rng, light))
+    clean, mean, photons, gain = detectors.processed(rng, getattr(detectors, detector)(rng, light))
     labels = np.where(photons & (labels <= Class.DETAIL), Class.PHOTON, labels).astype(np.uint8)
     if chance(rng, 0.2) and np.ptp(clean) > 255:  # brought to eight bits
         top = max(np.quantile(clean[::2, ::2], 0.999) - clean.min(), 255)
-        clean, mean = clean * (255 / top), mean * (255 / top)
+        clean, mean, gain = clean * (255 / top), mean * (255 / top), gain * 255 / top
     if chance(rng, 0.04):
         clean, mean, labels = detectors.enlarged(rng, clean, mean, labels)
     noise = np.sqrt(ndimage.uniform_filter((clean - mean) ** 2, 7).clip(0) + 0.5)
     bend = np.minimum(*(np.abs(ndimage.correlate1d(clean, [-0.5, 1, -0.5], k)) for k in (0, 1)))
     grain = np.maximum(np.sqrt(ndimage.uniform_filter(bend**2, 7).clip(0) + 1), noise)
+    if chance(rng, 0.3):
+        residual = clean - ndimage.uniform_filter(clean, 3)
+        grain = np.maximum(np.sqrt(ndimage.uniform_filter(residual**2, 9).clip(0)), grain)
     if detector == "ideal":
         noise = np.maximum(noise, grain / 2)
 
-    low, high = _limits(rng, clean)
+    low, high, sparse = *_limits(rng, clean), bool(photons.any())
     spoilt, added = labels.copy(), np.zeros(clean.shape)
-    if chance(rng, 0.68):
+    if chance(rng, 0.72):
         bias = chance(rng, 0.5) * log_uniform(rng, 3, 300) * np.median(noise)
-        frame = faults.Frame(clean, grain if chance(rng, 0.5) else noise, bias * (low < -1e30))
+        sigma = np.maximum(grain if chance(rng, 0.6) else noise, 0.5 * gain * sparse)
+        if detector == "counter" and gain == 1 and chance(rng, 0.4):
+            sigma = np.sqrt(ndimage.maximum_filter(mean, 3).clip(0) + 1)
+        frame = faults.Frame(clean, sigma, bias * (low < -1e30), sparse)
         added = _strike(rng, frame, spoilt, noise)
     values, clean = (clean + added).clip(low, high), clean.clip(low, high)
     if chance(rng, 0.85) or detector == "counter":
@@ -129,5 +146,6 @@ def plane(rng: Rng) -> Plane:
     values[_unknown(rng, side)] = np.nan
     # Users who say so are mostly right, but they say it of whole experiments.
     hot = np.count_nonzero((labels >= Class.WARM) & (np.abs(error) > 5))
-    expected = chance(rng, 0.5 if hot > 0.01 * side * side else 0.2 if hot else 0.01)
+    often = 0.6 if hot > 0.01 * side * side else 0.2 if hot else 0.025
+    expected = chance(rng, often / 8 if sparse and detector == "multiplier" else often)
     return Plane(values, labels, error, expected)

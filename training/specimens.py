@@ -15,16 +15,16 @@ def specimen(rng: Rng, side: int) -> Scene:
     """Draw a ground with any of cells, fibres, spectral lines, discs and spots."""
     optics, level = Optics.draw(rng), log_uniform(rng, 0.02, 20_000)
     light, labels = np.full((side, side), level), np.zeros((side, side), np.uint8)
-    if chance(rng, 0.5):
+    if chance(rng, 0.45):
         light *= np.exp(rng.uniform(0, 0.6) * field(rng, side, log_uniform(rng, 2, 30)))
-    for part, often in ((_cells, 0.5), (_fibres, 0.2), (_spectrum, 0.1), (_discs, 0.08)):
+    for part, often in ((_cells, 0.45), (_fibres, 0.2), (_spectrum, 0.1), (_discs, 0.08)):
         if chance(rng, often):
             added = part(rng, side, optics, level)
             labels[added > 4 * np.sqrt(light + 1)] = Class.DETAIL
             light += added
     if chance(rng, 0.06):  # absorbed, not emitted
         light = light.max() * np.exp(-rng.uniform(0.3, 4) * light / light.max())
-    if chance(rng, 0.55):
+    if chance(rng, 0.6):
         light = _add_spots(rng, light, labels, optics)
     return light, labels
 
@@ -84,14 +84,14 @@ def _discs(rng: Rng, side: int, optics: Optics, level: float) -> Array:
 
 def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
     side = len(light)
-    crowded = chance(rng, 0.15)
-    count = int(log_uniform(rng, 0.01, 0.12) * light.size if crowded else log_uniform(rng, 1, 200))
-    count = int(np.clip(count, 1, light.size / (8 if crowded else 60)))
+    crowded = chance(rng, 0.2)
+    count = int(log_uniform(rng, 0.01, 0.25) * light.size if crowded else log_uniform(rng, 1, 200))
+    count = int(np.clip(count, 1, light.size / (4 if crowded else 60)))
     places = rng.uniform(0, side - 1, (2, count))
-    if chance(rng, 0.06):  # as in a test pattern
+    if chance(rng, 0.08):  # as in a test pattern
         places = np.rint(places)
     sizes = np.exp(np.abs(rng.normal(0, rng.choice([0, 0.1, 0.4]), count)))
-    match "power" if crowded else one_of(rng, lognormal=2, uniform=1, power=1):
+    match "power" if crowded else one_of(rng, lognormal=2, uniform=1.5, power=1):
         case "lognormal":
             flux = np.exp(rng.normal(0, rng.uniform(0.1, 1.3), count))
         case "uniform":
@@ -110,6 +110,16 @@ def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
     if chance(rng, 0.08):  # dust and gold beads
         return light * np.exp(-spots / np.quantile(spots[marks > 0], 0.9) * rng.uniform(0.1, 2))
     return light + spots
+
+
+def tissue(rng: Rng, side: int) -> Scene:
+    """Draw a stained section at a micrometre a pixel, as mass cytometry and scanners see it."""
+    cells = field(rng, side, log_uniform(rng, 1, 4)) + rng.uniform(0, 2) * field(rng, side, 12)
+    light = np.exp(rng.uniform(0.3, 1.2) * np.minimum(cells, rng.uniform(0.5, 3)))
+    light *= np.exp(rng.uniform(0, 0.4) * field(rng, side, 0.7))
+    return light * log_uniform(rng, 0.2, 40) / light.mean(), np.full(
+        light.shape, Class.DETAIL, "u1"
+    )
 
 
 def powder(rng: Rng, side: int) -> Scene:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, nll_loss
+from torch.optim.lr_scheduler import LambdaLR
 
 from napari_unsalt.core.detection import network
 from napari_unsalt.core.detection.candidates import MAP_COLUMNS, MAPS
@@ -39,6 +40,8 @@ def losses(model: Network, batch: Batch, turn: int) -> Tensor:
     features, labels, extents, *rest = map(torch.from_numpy, batch)
     posterior, extent = model(features.bfloat16(), _COLUMNS[turn], *rest)
     bad, present = labels >= int(Class.WARM), (labels != ABSENT).float()
+    # A plane with one hot pixel matters more than one of the many candidates of another.
+    present *= (present.shape[1] / present.sum(dim=1, keepdim=True)) ** 0.4
     odds = posterior[:, Class.WARM :].logsumexp(1) - posterior[:, : Class.WARM].logsumexp(1)
     # The weights were turned, and not the maps, which turns the maps the other way.
     truth = extents[bad][:, _EXTENTS[turn].argsort()]
@@ -62,16 +65,21 @@ def train(data: list[Batch], epochs: int, seed: int, model: Network | None = Non
     torch.set_flush_denormal(True)
     rng, model = np.random.default_rng(seed), model or Network()
     held, data = data[: len(data) // 100 + 1], data[len(data) // 100 + 1 :]
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.02, fused=True)
-    plan = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, epochs * len(data), pct_start=0.05)
-    weights, start = torch.tensor([1, 0.2, 0.08]) / 1000, time.perf_counter()
+    matrices, rest = ([p for p in model.parameters() if p.ndim == n] for n in (2, 1))
+    optimisers = [
+        torch.optim.Muon(matrices, 5e-3, 0.02, adjust_lr_fn="match_rms_adamw", ns_steps=4),
+        torch.optim.AdamW(rest, 5e-3, weight_decay=0, fused=True),
+    ]
+    steps = epochs * len(data)
+    plans = [LambdaLR(o, lambda k: min((k + 1) / 100, 1 - k / steps)) for o in optimisers]
+    weights, start = torch.tensor([1, 0.15, 0.06]) / 3000, time.perf_counter()
     for epoch in range(epochs):
         for k in rng.permutation(len(data)):
-            optimiser.zero_grad()
+            model.zero_grad()
             (losses(model, data[k], int(rng.integers(8))) @ weights).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5, foreach=True)
-            optimiser.step()
-            plan.step()
+            for stepper in (*optimisers, *plans):
+                stepper.step()
         with torch.no_grad():
             loss = sum(losses(model, b, 0).numpy() for b in held) / sum(b.labels.size for b in held)
         print(
@@ -90,7 +98,7 @@ def main() -> None:
     """Simulate, train and save."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--planes", type=int, default=160_000)
-    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--epochs", type=int, default=14)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
     args = parser.parse_args()

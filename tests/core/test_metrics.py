@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from images import photo
-from skimage import metrics
+from skimage import data, metrics
 
 from napari_unsalt import add_noise, gmsd, psnr, ssim
 
@@ -24,3 +24,15 @@ def test_gmsd_of_a_step_against_a_flat_image():
 def test_unequal_shapes_are_refused():
     with pytest.raises(ValueError, match="same shape"):
         psnr(np.ones((3, 3)), np.ones((3, 4)))
+
+
+@pytest.mark.parametrize("metric", [psnr, ssim, gmsd])
+def test_colours_are_channels_and_not_columns(metric):
+    clean = data.astronaut()[:64, :64]
+    noisy = add_noise(clean, 0.05)
+    expected = metric(clean.transpose(2, 0, 1), noisy.transpose(2, 0, 1))
+    assert metric(clean, noisy) == metric(clean, noisy, channel_axis=-1) == pytest.approx(expected)
+    middle = clean.transpose(0, 2, 1), noisy.transpose(0, 2, 1)
+    assert metric(*middle, channel_axis=1) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="channel_axis is 3"):
+        metric(clean, noisy, channel_axis=3)

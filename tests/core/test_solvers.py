@@ -77,8 +77,7 @@ def test_the_compiled_patch_vote_equals_numpy(shape):
         next(patches.refine(planes, missing, np.eye(shape[0]), vote))
         for vote in (patches.vote_compiled, patches.vote)
     )
-    # Patches that tie for the last place in a group may be chosen differently.
-    assert np.quantile(np.abs(fast - slow), 0.95) < (1e-3 if shape[1] > 9 else 0.05)
+    assert_allclose(fast, slow, atol=1e-4)
     assert np.array_equal(fast[~missing], planes[~missing])
 
 

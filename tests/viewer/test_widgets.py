@@ -139,6 +139,7 @@ def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qt
     assert viewer.screenshot(flash=False).any()  # this draw crashes without the OpenGL guard
 
 
+@pytest.mark.filterwarnings("ignore:gamma has no effect")
 def test_saved_settings_and_masks_give_the_same_pixels_elsewhere(
     viewer, widget, click, tmp_path, monkeypatch
 ):
@@ -194,3 +195,14 @@ def test_the_evaluation_widget_scores_the_methods(viewer, click):
     assert_array_equal(viewer.layers["x error, framelet"].data[0], expected)
     assert all(curve[-1].psnr > curve[0].psnr for curve in panel.curves.curves.values())
     assert not panel.curves.grab().isNull()
+
+
+@pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")
+def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
+    rng = np.random.default_rng(0)
+    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
+    viewer.add_image(rng.normal(100, 4, specks.shape) + specks)
+    widget.form.values = {"p1": 0.9}
+    click(widget.run_button, widget)
+    assert 'set noise to "hot-pixels"' in widget.status.value
+    assert "p1 has no effect" in widget.status.value

@@ -12,7 +12,8 @@ from .._base.settings import Settings
 from .._base.threads import Progress, parallel_map
 from ..core._errors import InputError
 from ..core._types import Array, Mask
-from ..core.detection import defects, outliers
+from ..core.detection import classifier, defects
+from ..core.detection.features import bulk_range
 
 _FEWEST, _MOST, _BATCH = 3, 256, 12
 
@@ -83,13 +84,15 @@ def _defects(planes: list[Index], read: Callable[[Index], Array], sensitivity: f
     if found.all():
         return found
     low, high = total[~found].min(), total[~found].max()
-    mean = Scale.spanning(float(low), float(high)).reduce(total, found)
+    mean = Scale.spanning(*bulk_range(total[~found])).reduce(total, found)
     found |= defects.bad_rows(mean, sensitivity)[:, None] | defects.bad_rows(mean.T, sensitivity)
     mean[found] = np.nan
-    fitted, sharp = outliers.fit_outliers(mean, not low, False, sensitivity)
+    # Photons do not stay put, so what stands out of the average is expected to be hot.
+    model, (posterior,) = classifier.fit(mean, (True,))
+    found[posterior.above(classifier.threshold(sensitivity))] = True
     # Saturation and true black never change either.
     stuck = defects.stuck_pixels(repeats, len(planes)) & (total > low) & (total < high)
-    return found | sharp | stuck | defects.faint_pixels(mean, fitted.floor, sensitivity)
+    return found | stuck | defects.faint_pixels(mean, model.profile.noise, sensitivity)
 
 
 def _average(frames: Array) -> Array:

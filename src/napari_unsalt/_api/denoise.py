@@ -31,6 +31,7 @@ def denoise(
     volume: bool = Settings.volume,
     sensitivity: float = Settings.sensitivity,
     texture_scale: float = Settings.texture_scale,
+    mosaic: str = Settings.mosaic,
     progress: Callable[[float], object] | None = None,
     **parameters: float,
 ) -> Result:
@@ -40,12 +41,14 @@ def denoise(
     ----------
     image : array, shape (..., rows, columns)
         Of any real dtype. A dask array or a Zarr array or store gives lazy outputs.
-        NaN and infinity always count as noisy. The image is never changed.
+        NaN, infinity and the masked pixels of a masked array always count as noisy. The
+        image is never changed.
     method : {"framelet", "nonlocal", "sft-lp"}
         Fast, most accurate, or the paper's algorithm [1]_.
-    noise : {"auto", "salt-pepper", "hot-pixels", "extremes"}
+    noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "extremes"}
         What to look for. "extremes" is the paper's rule: each plane's lowest and highest
-        value, true black and saturation included.
+        value, true black and saturation included. What "auto" cannot tell from photons it
+        leaves, and counts in ``findings.doubtful``; "hot-pixels" repairs that too.
     mask : array of bool, optional
         True where noisy; replaces detection. It is broadcast over planes and channels.
     channel_axis : int, optional
@@ -58,6 +61,8 @@ def denoise(
         From 0.1 to 4. More finds fainter hot pixels, and less spares more fine detail.
     texture_scale : float
         In pixels: finer detail goes to the texture. "sft-lp" makes its own split.
+    mosaic : {"auto", "bayer", "none"}
+        Whether the planes are a raw 2 x 2 colour mosaic, to be judged and filled by colour.
     progress : callable, optional
         Called often, from any thread, with the share that is done. It may raise to cancel.
         Lazy images do not use it.
@@ -69,6 +74,11 @@ def denoise(
     -------
     Result
         With `denoised`, `mask`, `cartoon`, `texture`, `estimated_rmse` and `findings`.
+
+    Warns
+    -----
+    UnusedSettingWarning
+        If a setting was changed, and has no effect on this run.
 
     References
     ----------
@@ -92,6 +102,7 @@ def denoise(
         volume=volume,
         sensitivity=sensitivity,
         texture_scale=texture_scale,
+        mosaic=mosaic,
         **parameters,
     )
     pipeline, inputs = _checked(image, mask, channel_axis, settings)
@@ -107,6 +118,7 @@ def detect(
     channel_axis: int | None = None,
     *,
     sensitivity: float = Settings.sensitivity,
+    mosaic: str = Settings.mosaic,
 ) -> Any:
     """Return the mask that `denoise` would repair: boolean, and of the image's shape.
 
@@ -118,7 +130,7 @@ def detect(
     >>> np.argwhere(detect(image)).tolist()
     [[3, 4]]
     """
-    settings = Settings(noise=noise, sensitivity=sensitivity)
+    settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic)
     pipeline, inputs = _checked(image, None, channel_axis, settings)
     warn(idle_settings(pipeline))
     if is_lazy(inputs["source"]):

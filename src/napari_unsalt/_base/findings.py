@@ -69,7 +69,7 @@ class Findings:
     def count(cls, kinds: Array) -> "Findings":
         """Count an array of `Kind`."""
         flat = np.ravel(kinds)
-        tally = np.bincount(flat.compress(flat != 0), minlength=256).tolist()
+        tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
         return cls(flat.size, doubtful=tally[Kind.DOUBTFUL], **repaired)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core._types import Array, Floats, Mask
 
+_LARGEST = float(np.finfo(np.float64).max)
 _FARTHEST = 1e7  # in units; its fourth power still fits a float32
 
 
@@ -18,7 +19,20 @@ class Scale(NamedTuple):
     @classmethod
     def spanning(cls, low: float, high: float) -> "Scale":
         """Return the scale on which `low` is 0 and `high` is 1."""
-        return cls(low, min(high - low, float(np.finfo(np.float64).max)) or abs(low) or 1.0)
+        return cls(low, min(high - low, _LARGEST) or abs(low) or 1.0)
+
+    @property
+    def _damping(self) -> float:
+        """A power of two that keeps sums at the ends of float64 finite, and alters no digit."""
+        return 0.25 if max(abs(self.offset), self.unit) > 1e290 and self.unit > 1 else 1.0
+
+    def then(self, offset: float, unit: float) -> "Scale":
+        """Return the scale on which this one's `offset` is 0, and its `unit` is 1."""
+        k = self._damping
+        start = (self.offset * k + offset * (self.unit * k)) / k
+        return Scale(
+            max(min(start, _LARGEST), -_LARGEST), min(unit * self.unit, _LARGEST) or self.unit
+        )
 
     def reduce(self, values: Array, missing: Mask | None = None) -> Floats:
         """Return `values` on this scale, and zero where `missing`."""
@@ -27,8 +41,14 @@ class Scale(NamedTuple):
                 x: Floats = np.subtract(values, self.offset, dtype=np.float32, order="C")
                 x /= self.unit
             else:
-                wide = np.subtract(values, self.offset, dtype=np.float64, order="C")
-                wide /= self.unit
+                k = self._damping
+                wide = np.subtract(
+                    values if k == 1 else values * np.float64(k),
+                    self.offset * k,
+                    dtype=np.float64,
+                    order="C",
+                )
+                wide /= self.unit * k
                 x = wide.clip(-_FARTHEST, _FARTHEST, out=wide).astype(np.float32)
         if missing is not None:
             bits = x.view(np.int32)
@@ -38,7 +58,8 @@ class Scale(NamedTuple):
     def restore(self, x: Floats, low: float, high: float, dtype: np.dtype[Any]) -> Array:
         """Return `x` in the image's units and dtype, held between `low` and `high`."""
         with np.errstate(over="ignore"):
-            values = np.multiply(x, self.unit, dtype=np.float64) + self.offset
+            k = self._damping
+            values = (np.multiply(x, self.unit * k, dtype=np.float64) + self.offset * k) / k
         if dtype.kind != "f":
             np.rint(values, out=values)
             if high > np.iinfo(dtype).max:  # the largest 64-bit integers round up as floats

@@ -12,9 +12,10 @@ import numpy as np
 from ..core._errors import InputError
 from ..core.sft_lp import Parameters
 
-# The fills and the searches by name. `_steps` enters them, and gives these tables their types.
+# The choices by name. `_steps` enters them, and gives these tables their types.
 METHODS: dict[str, Any] = {}
 NOISES: dict[str, Any] = {}
+MOSAICS: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,9 @@ class Settings:
         "auto",
         "Noise",
         "Which pixels are bad. auto: decide from the image. salt-pepper: fixed lowest and "
-        "highest values. hot-pixels: sharp outliers of any value. extremes: every pixel at "
-        "the lowest or highest value, true black and saturation included.",
+        "highest values. hot-pixels: sharp outliers, tracks and bad lines, also where they "
+        "could be photons. random-valued: dense impulses of any value. extremes: every pixel "
+        "at the lowest or highest value, true black and saturation included.",
         choices=NOISES,
     )
     sensitivity: float = _setting(
@@ -87,6 +89,13 @@ class Settings:
         "Detail finer than about this many pixels goes to the texture, and the rest to the "
         "cartoon. It does not change the denoised image.",
         bounds=(0.5, 16),
+    )
+    mosaic: str = _setting(
+        "auto",
+        "Mosaic",
+        "Whether the planes are a raw 2 x 2 colour mosaic, whose colours are judged and filled "
+        "apart. auto: decide from the image.",
+        choices=MOSAICS,
     )
     a0: float = _paper(1.0, "a0", "Weight of the fit to the trusted pixels.", 1e-6, 100)
     a1: float = _paper(1e-3, "a1", "Weight of the cartoon's sparsity.", 0, 100)

@@ -1,6 +1,7 @@
 """Finding the bad pixels of a plane: a chain of detectors, run on each colour of a mosaic."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -14,6 +15,9 @@ from .._base.settings import Settings
 from .._base.threads import Tick, parallel_map
 from .._base.tiles import WIDE_TILE, Box, Tile, Window
 from ..core._types import Array, Floats
+from ..core.detection.dense_impulses import QuietSites
+from ..core.detection.features import bulk_range
+from ..core.detection.mosaic import is_bayer
 
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
@@ -33,11 +37,55 @@ class Pixels:
         flat = self.values.ravel()
         return flat.compress((self.kinds == 0).ravel()) if self.kinds.any() else flat
 
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest of those."""
+        return float(self.usable.min()), float(self.usable.max())
+
+    @cached_property
+    def _bulk(self) -> tuple[float, float]:
+        return bulk_range(self.usable)
+
+    @cached_property
+    def full_scale(self) -> Scale:
+        """The scale on which they run from 0 to 1, but for wild ones that would dwarf the rest."""
+        (low, high), (lower, upper) = self.range, self._bulk
+        far = 1e5 * (upper - lower)
+        return Scale.spanning(
+            lower if low < lower - far else low, upper if high > upper + far else high
+        )
+
+    def bulk_scale(self, clues: "Clues") -> Scale:
+        """Return the scale on which most of them lie between 0 and 1."""
+        lower, upper = self._bulk  # equal, if all that differs lies outside of the sample
+        return Scale.spanning(lower, upper if upper > lower else lower + (clues.high - clues.low))
+
+    @cached_property
+    def quiet_sites(self) -> QuietSites | None:
+        """What shows the values of dense impulses, on the `full_scale`."""
+        return QuietSites.of(self.on(self.full_scale))
+
+    @cached_property
+    def impulse_share(self) -> float:
+        """The share of the pixels that earlier detectors took for impulses."""
+        kinds = Kind.SALT_PEPPER, Kind.RANDOM_VALUED
+        return sum(np.count_nonzero(self.kinds == kind.value) for kind in kinds) / self.kinds.size
+
+    @cached_property
+    def _planes(self) -> dict[Scale, Floats]:
+        return {}
+
     def on(self, scale: Scale) -> Floats:
-        """Return the values on `scale` as float32, and NaN where they are not to be judged."""
-        plane = scale.reduce(self.values)
-        plane[self.kinds != 0] = np.nan
-        return plane
+        """Return the values on `scale`, with NaN where they are not to be judged; read only."""
+        if scale not in self._planes:
+            plane = self._planes[scale] = scale.reduce(self.values)
+            if self.kinds.any():
+                plane[self.kinds != 0] = np.nan
+        return self._planes[scale]
+
+    def after(self, found: Array) -> "Pixels":
+        """Note what a detector has found in `kinds`, and return what is left for the next."""
+        return replace(self, kinds=claim(self.kinds, found)) if found.any() else self
 
 
 class Clues(NamedTuple):
@@ -48,6 +96,10 @@ class Clues(NamedTuple):
     low: float  # the range of the whole plane
     high: float
     cells: tuple[int, int]  # the sample is pieced from cells of this height and width
+
+    def is_pieced(self, sample: Pixels) -> bool:
+        """Tell whether the sample is only a part of its plane."""
+        return bool(np.less(self.cells, sample.values.shape).any())
 
 
 class Detector(ABC):
@@ -88,6 +140,17 @@ def known_kinds(values: Array, marks: Array | None) -> Array:
     return kinds
 
 
+def _recognised(sample: Pixels) -> tuple[Box, ...]:
+    return BAYER if len(sample.usable) and is_bayer(sample.on(sample.full_scale)) else WHOLE
+
+
+# For each choice of `mosaic`, what gives the colours of a sample.
+MOSAICS: dict[str, Callable[[Pixels], tuple[Box, ...]]] = _settings.MOSAICS
+MOSAICS["auto"] = _recognised
+MOSAICS["bayer"] = lambda sample: BAYER if min(sample.values.shape) > 1 else WHOLE
+MOSAICS["none"] = lambda sample: WHOLE
+
+
 def _by_colour(whole: Pixels, colours: tuple[Box, ...]) -> list[Pixels]:
     if colours == WHOLE:
         return [whole]
@@ -102,8 +165,9 @@ class Chain:
     detectors: tuple[tuple[Detector, ...], ...] = ((),)
 
     @classmethod
-    def fit(cls, search: Search, sample: Pixels, colours: tuple[Box, ...], clues: Clues) -> Self:
+    def fit(cls, search: Search, sample: Pixels, clues: Clues) -> Self:
         """Fit each detector to what the earlier ones leave. The sample's kinds are filled in."""
+        colours = MOSAICS[clues.settings.mosaic](sample)
         step = 1 if colours == WHOLE else 2
         clues = clues._replace(cells=(clues.cells[0] // step, clues.cells[1] // step))
 
@@ -112,8 +176,7 @@ class Chain:
             for detector in search.detectors:
                 if len(pixels.usable) and (found := detector.fit(pixels, clues)):
                     fitted.append(found[0])
-                    if found[1].any():
-                        pixels = replace(pixels, kinds=claim(pixels.kinds, found[1]))
+                    pixels = pixels.after(found[1])
             return tuple(fitted)
 
         return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours))))
@@ -121,7 +184,7 @@ class Chain:
     @property
     def reach(self) -> int:
         """How far it looks around a pixel."""
-        reach = max(sum(detector.reach for detector in own) for own in self.detectors)
+        reach = max((detector.reach for own in self.detectors for detector in own), default=0)
         return reach if self.colours == WHOLE else 2 * reach
 
     def kinds(self, values: Array, marks: Array | None) -> Array:
@@ -129,7 +192,7 @@ class Chain:
         whole = Pixels(values, known_kinds(values, marks))
         for pixels, own in zip(_by_colour(whole, self.colours), self.detectors, strict=True):
             for detector in own if pixels.values.size else ():
-                claim(pixels.kinds, detector.apply(replace(pixels)))
+                pixels = pixels.after(detector.apply(pixels))
         return whole.kinds
 
     def scan(self, window: Window, marks: Window | None, tick: Tick) -> Array:

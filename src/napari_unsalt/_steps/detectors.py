@@ -7,22 +7,47 @@ import numpy as np
 
 from .._base.findings import Kind
 from .._base.scale import Scale
-from ..core._types import Array
-from ..core.detection import clipping, impulses, outliers
+from ..core._types import Array, Floats
+from ..core.detection import (
+    classifier,
+    clean_areas,
+    clipping,
+    dense_impulses,
+    impulses,
+    lines,
+    markers,
+    mosaic,
+)
+from ..core.detection.windows import box_sum
 from .detect import NOISES, Clues, Detector, Pixels, Search
 
+_DENSE = 0.3  # among this share of impulses, too little is left to judge hot pixels by
 
-def _range(values, clues):
-    low, high = float(values.min()), float(values.max())
-    if values.itemsize > 2:
-        few = values.ravel()[:: values.size // 20_000 | 1]
-        lower, upper = map(float, np.quantile(few, [0.01, 0.99], method="nearest"))
-        if far := 1e5 * (upper - lower):
-            low, high = (
-                (lower if low < lower - far else low),
-                (upper if high > upper + far else high),
-            )
-    return Scale.spanning(low, high if high > low else clues.high)
+
+@dataclass(frozen=True)
+class Markers(Detector):
+    """Areas that hold no data. They stay as they are, and no other detector sees them."""
+
+    reach = markers.REACH
+
+    values: list[float]
+    unseen: list[float]  # the sample of a large plane may miss a gap, but not its extreme value
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        found = markers.fit_markers(sample.values, sample.kinds == 0)
+        ends = (clues.low, clues.high) if clues.is_pieced(sample) else ()
+        unseen = [end for end in ends if np.mean(sample.values == np.float64(end)) < 0.01]
+        if not found + unseen:
+            return None
+        return cls(found, unseen), cls(found, []).apply(sample)
+
+    def apply(self, tile: Pixels) -> Array:
+        kinds, usable = np.zeros(tile.values.shape, np.uint8), tile.kinds == 0
+        for value in {*self.values, *self.unseen}:
+            if value in self.values or markers.is_marker(tile.values, usable, value):
+                kinds[markers.marker_areas(tile.values, value)] = Kind.MARKER
+        return kinds
 
 
 @dataclass(frozen=True)
@@ -42,43 +67,120 @@ class Extremes(Detector):
 
 
 @dataclass(frozen=True)
-class SaltPepper(Detector):
-    reach = clipping.REACH
+class RandomValued(Detector):
+    """Dense impulses of any value."""
+
+    reach, reads = dense_impulses.REACH, ("sensitivity",)
+
     scale: Scale
-    found: tuple
+    density: float
+    step: float
+    threshold: float
 
     @classmethod
-    def fit(cls, sample, clues):
-        scale = _range(sample.usable, clues)
-        found = impulses.fit_impulses(sample.on(scale), not scale.offset, clues.expected)
-        return cls(scale, found).marking(sample) if found else None
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        sites = sample.quiet_sites
+        density = dense_impulses.random_density(sites, clues.expected) if sites else 0
+        if not sites or density < dense_impulses.LEAST_DENSITY:
+            return None
+        step = float(np.diff(np.unique(sites.values)).min(initial=1 / 255))
+        threshold = 1 / (1 + 1.5 * clues.settings.sensitivity**2)
+        return cls(sample.full_scale, density, step, threshold).marking(sample)
 
-    def apply(self, tile):
-        return Kind.SALT_PEPPER.at(clipping.find_impulses(tile.on(self.scale), self.found))
+    def apply(self, tile: Pixels) -> Array:
+        chance = dense_impulses.impulse_posterior(tile.on(self.scale), self.density, self.step)
+        return Kind.RANDOM_VALUED.at(chance > self.threshold)
 
 
 @dataclass(frozen=True)
-class Hot(Detector):
-    reach, reads = outliers.REACH, ("sensitivity",)
+class SaltPepper(Detector):
+    """Impulses at the two extremes, or within a few levels of them."""
+
     scale: Scale
-    found: tuple
+    bands: tuple[float, float] | None
+    found: tuple[clipping.Impulse, ...]
+
+    @staticmethod
+    def _collapsed(plane: Floats, bands: tuple[float, float] | None) -> Floats:
+        return plane if bands is None else plane.clip(*np.array(bands, np.float32))
 
     @classmethod
-    def fit(cls, sample, clues):
-        if min(sample.values.shape) < 3 or np.mean(sample.kinds == 1) > 0.3:
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        scale, sites = sample.full_scale, sample.quiet_sites
+        bands = dense_impulses.extreme_bands(sites, clues.expected) if sites else None
+        found = impulses.fit_impulses(cls._collapsed(sample.on(scale), bands), clues.expected)
+        return cls(scale, bands, found).marking(sample) if found else None
+
+    @property
+    def reach(self) -> int:  # type: ignore[override]
+        return clean_areas.REACH if self.found[0].patchy else clipping.REACH
+
+    def apply(self, tile: Pixels) -> Array:
+        plane = self._collapsed(tile.on(self.scale), self.bands)
+        return Kind.SALT_PEPPER.at(clipping.find_impulses(plane, self.found))
+
+
+@dataclass(frozen=True)
+class Lines(Detector):
+    """Bad rows and columns."""
+
+    reach, reads = lines.REACH, ("sensitivity",)
+
+    scale: Scale
+    sensitivity: float
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        if sample.impulse_share > _DENSE:
             return None
-        scale = _range(sample.values[sample.kinds < 2], clues)
-        found, marks = outliers.fit_outliers(
-            sample.on(scale), not scale.offset, clues.expected, clues.settings.sensitivity
-        )
-        return cls(scale, found), Kind.HOT.at(marks)
+        return cls(sample.bulk_scale(clues), clues.settings.sensitivity).marking(sample)
 
-    def apply(self, tile):
-        return Kind.HOT.at(outliers.find_outliers(tile.on(self.scale), self.found))
+    def apply(self, tile: Pixels) -> Array:
+        return Kind.LINE.at(lines.find_lines(tile.on(self.scale), self.sensitivity))
 
 
-WITH_MASK = Search(())
-NOISES["auto"] = Search((SaltPepper, Hot), expected=False)
-NOISES["salt-pepper"] = Search((SaltPepper,))
-NOISES["hot-pixels"] = Search((Hot,))
+@dataclass(frozen=True)
+class HotPixels(Detector):
+    """Hot and dead pixels, clusters and tracks, by the classifier.
+
+    Unless the user has said that there are some, it also judges as if they had: what only that
+    would repair is doubtful.
+    """
+
+    reach, reads = classifier.REACH, ("sensitivity",)
+
+    scale: Scale
+    model: classifier.Model
+    threshold: float
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        if min(sample.values.shape) < 3 or sample.impulse_share > _DENSE:
+            return None
+        scale, expectations = sample.bulk_scale(clues), (True,) if clues.expected else (False, True)
+        model, posteriors = classifier.fit(sample.on(scale), expectations, clues.cells)
+        fitted = cls(scale, model, classifier.threshold(clues.settings.sensitivity))
+        return fitted, fitted._kinds(sample, posteriors)
+
+    def apply(self, tile: Pixels) -> Array:
+        return self._kinds(tile, classifier.judge(tile.on(self.scale), self.model))
+
+    def _kinds(self, pixels: Pixels, posteriors: list[classifier.Posterior]) -> Array:
+        kinds = np.zeros(pixels.values.shape, np.uint8)
+        for kind, posterior in [*zip((Kind.HOT, Kind.DOUBTFUL), posteriors, strict=False)][::-1]:
+            kinds[posterior.above(self.threshold)] = kind
+        if pixels.mosaic is not None:
+            (whole, colour), (rows, cols) = pixels.mosaic, np.nonzero(kinds)
+            places = 2 * rows + colour[0].start, 2 * cols + colour[1].start
+            real = np.zeros(kinds.shape, np.uint8)
+            real[rows, cols] = mosaic.lights_other_colours(whole.values, *places)
+            kinds *= box_sum(real, 1) == 0  # with the flanks that it was grown into
+        return kinds
+
+
+WITH_MASK = Search((Markers,))
+NOISES["auto"] = Search((Markers, RandomValued, SaltPepper, Lines, HotPixels), expected=False)
+NOISES["salt-pepper"] = Search((Markers, SaltPepper))
+NOISES["hot-pixels"] = Search((Markers, Lines, HotPixels))
 NOISES["extremes"] = Search((Extremes,))
+NOISES["random-valued"] = Search((Markers, RandomValued, HotPixels))

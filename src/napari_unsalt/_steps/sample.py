@@ -11,11 +11,12 @@ from .._base.findings import Kind, is_repaired
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.tiles import Box, stitch
+from ..core._errors import InputError
 from ..core._types import Array, Floats, Mask
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.likeness import slope
 from ..core.inpainting.tuning import CELL
-from .detect import WHOLE, Chain, Clues, Pixels, Search, known_kinds
+from .detect import Chain, Clues, Pixels, Search, known_kinds
 
 _SIDE = 512
 
@@ -74,9 +75,7 @@ class Sample:
         x -= mean
         x *= ~missing
         x /= unit
-        return without_markers(x, self.kinds), Scale(
-            first.offset + mean * first.unit, unit * first.unit or first.unit
-        )
+        return without_markers(x, self.kinds), first.then(mean, unit)
 
 
 def without_markers(x: Floats, kinds: Array) -> Floats:
@@ -94,7 +93,8 @@ def sampled_lines(height: int, width: int) -> tuple[Array, Array]:
         wanted = max(_SIDE, _SIDE**2 // across)
         if length <= wanted:
             return np.arange(length)
-        cells = np.linspace(0, length - CELL, wanted // CELL).astype(int)
+        # They start on even lines, which keeps the colours of a mosaic.
+        cells = np.linspace(0, length - CELL, wanted // CELL).astype(int) // 2 * 2
         return (cells[:, None] + np.arange(CELL)).ravel()
 
     return lines(height, width), lines(width, height)
@@ -115,6 +115,8 @@ def survey(shape: tuple[int, int], box: Box, block: Array, marks: Array | None) 
     if block.dtype.kind == "f" and not (finite := np.isfinite(usable)).all():
         usable = usable[finite]
     low, high = (float(usable.min()), float(usable.max())) if usable.size else (np.inf, -np.inf)
+    if usable.size and np.isinf([low, high]).any():
+        raise InputError("The image has values beyond the range of float64. Scale it down first.")
     own = None if marks is None else marks[rows].take(cols, axis=1)
     return Survey(block[rows].take(cols, axis=1), own, low, high)
 
@@ -138,5 +140,5 @@ def gather(
     if low < high:
         down, across = (2 * n if n == m else CELL for n, m in zip(values.shape, shape, strict=True))
         clues = Clues(settings, search.expected, low, high, (down, across))
-        chain = Chain.fit(search, pixels, WHOLE, clues)
+        chain = Chain.fit(search, pixels, clues)
     return Sample(values, pixels.kinds, low, high, chain)

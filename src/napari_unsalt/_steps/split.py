@@ -66,7 +66,7 @@ class RollingGuidance(Splitter):
 def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) -> Floats:
     """Return the cartoon of a block."""
     out = np.empty(denoised.block.shape, part_dtype(denoised.array.dtype))
-    limit = float(np.finfo(out.dtype).max)
+    limit = float(min(np.finfo(out.dtype).max, np.finfo(np.float64).max))
 
     def split_tile(tile: Tile) -> None:
         smooth = splitter.apply(denoised.array[tile.outer], repaired.array[tile.outer], tick)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._api.defects import find_defects
 from .._base.findings import Findings
 from .._run.graph import Graph
+from .._run.idle import idle_settings, warn
 from .._run.local import Local
 from .._run.pipeline import BLOCK, OUTPUTS, Key
 from .._run.start import find_now, run_now
@@ -60,7 +61,9 @@ def _in_memory(request: Request, report: Report) -> _Outputs:
     arrays["texture"] = _grey(result.texture, request)
     summary, error = str(result.findings), result.estimate_rmse(lambda _: report(0.9))
     if result.findings.repaired:
-        summary += f". Estimated error of those: {error:.3g}"
+        done = replace(result.findings, doubtful=0)
+        summary = f"{done}. Estimated error of those: {error:.3g}. {result.findings.advice}"
+        summary = summary.removesuffix(". ")
     planes = request.layout.stacked(result.denoised)
     shown = np.stack([planes[plane] for plane in request.planes_on_show[:3]])
     limits, whole = (_layers.limits_for(x, request.rgb) for x in (shown, result.denoised))
@@ -109,6 +112,10 @@ def denoise_layer(viewer: Any, layer: Any, *, block: bool = False, **options: An
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     given = options["mask"] = unwrapped(options.get("mask"))
     request = Request.of(viewer, layer, **options)
+    is_own_mask = given is not None and given is _layers.output_of(viewer, layer, "mask")
+    # The settings of detection have had their effect, on a mask that we made.
+    idle = idle_settings(replace(request.pipeline, marks=()) if is_own_mask else request.pipeline)
+    warn(idle)
 
     def work(report: Report) -> tuple[_Outputs, Any]:
         outputs = (_lazily if request.lazy else _in_memory)(request, report)
@@ -116,7 +123,7 @@ def denoise_layer(viewer: Any, layer: Any, *, block: bool = False, **options: An
 
     def finish(value: tuple[_Outputs, Any]) -> list[Any]:
         outputs, labels = value
-        notes = {"settings": request.options, **outputs.notes}
+        notes = {"settings": request.options, **outputs.notes, "warnings": idle}
         plain = _layers.like_source(layer, outputs.limits)
         looks = {"denoised": plain, "cartoon": plain, "texture": outputs.texture_looks}
         shown = [

@@ -16,7 +16,8 @@ def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
     if weights.shape != (x.shape[1], len(bias)) or len(bias) % _WIDE:
         raise ValueError(f"A layer of {weights.shape} cannot take rows of {x.shape[1]}.")
     out = np.empty((len(x), len(bias)), np.float32)
-    _dense(*(np.ascontiguousarray(a, np.float32) for a in (x, weights, bias)), out)
+    x, weights, bias = (np.ascontiguousarray(a, np.float32) for a in (x, weights, bias))
+    _dense(x, weights, bias, out)
     return out
 
 

@@ -12,11 +12,12 @@ from .._types import Array, Floats, Mask
 from .jit import inlined, kernel
 from .simd import LANES, load, splat, store, total
 
+# As in `inpainting.patches`; here they are compiled in, and the loops are unrolled for them.
 STRIDE = 3
-DOWN, ACROSS = 24, 2 * LANES  # the search window
+DOWN, ACROSS = 24, 2 * LANES
 GROUP = 4 * LANES
-TRUST = 0.7  # how much a filled pixel counts in a distance, against a trusted one
-SMOOTHNESS = 0.12  # variance of the smooth field, as a share of the group's mean distance
+TRUST = 0.7
+SMOOTHNESS = 0.12
 NUGGET = 0.005
 
 _FAR = np.float32(3e38)
@@ -94,9 +95,9 @@ def vote(
                 for e in range(known):
                     backing += field[index[d], index[e]] * gain[e]
                 value = mean[d] + _dot((a, b, c, f), _row(group, d)) + smooth * backing
-                say = window[index[d]] / (unlike + np.float32(NUGGET))
-                tally[0, here + offset[d]] += say * value
-                tally[1, here + offset[d]] += say
+                share = window[index[d]] / (unlike + np.float32(NUGGET))
+                tally[0, here + offset[d]] += share * value
+                tally[1, here + offset[d]] += share
 
 
 @inlined
@@ -162,6 +163,8 @@ def _nearest(distance: Floats, members: Array) -> None:
             break
         members[found] = at
         found += low <= distance[at] < high
+    for m in range(found, GROUP):  # only if distances are NaN; any place within the window will do
+        members[m] = m
 
 
 @inlined

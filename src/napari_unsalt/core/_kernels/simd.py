@@ -2,7 +2,9 @@
 
 LLVM's loop vectoriser does poorly on the short, nested loops of patch work. A `Lanes`
 value is an LLVM vector, which LLVM maps onto whatever registers the processor has.
-`load` and `store` index the flattened array and check no bounds.
+`load` and `store` index the flattened array. Like numba's own indexing, they check their bounds
+under ``NUMBA_BOUNDSCHECK=1``, which a test sets for every kernel. No index may depend on a
+pixel's value unless any value at all keeps it in range.
 """
 
 import operator
@@ -12,7 +14,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import ConcreteTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -49,8 +52,13 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    if context.enable_boundscheck:
+        end = builder.add(args[1], args[1].type(LANES))
+        before = builder.icmp_signed("<", args[1], args[1].type(0))
+        with builder.if_then(builder.or_(before, builder.icmp_signed(">", end, array.nitems))):
+            context.call_conv.return_user_exc(builder, IndexError, ("lanes out of bounds",))
+    return builder.bitcast(builder.gep(array.data, [args[1]]), _VECTOR.as_pointer())
 
 
 def _is_buffer(kind: Any) -> bool:
@@ -116,23 +124,20 @@ def root(_: Any, vector: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], build: Callable[..., Any]) -> None:
-    """Give `operation` a meaning for two vectors, or a vector and a number."""
+    """Give `operation` a meaning for two vectors, or a vector and a number, and for no others."""
+    numbers = types.float32, types.float64, types.int64
+    pairs = [(_lanes, _lanes), *((_lanes, n) for n in numbers), *((n, _lanes) for n in numbers)]
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return build(builder, *(_as_vector(context, builder, *p) for p in pairs))
+    @infer_global(operation)
+    class Cases(ConcreteTemplate):
+        cases = tuple(_lanes(*pair) for pair in pairs)
 
-        return _lanes(left, right), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = zip(args, signature.args, strict=True)
+        return build(builder, *(_as_vector(context, builder, *each) for each in operands))
 
-    # numba compares the two signatures below, annotations included.
-    @overload(operation)
-    def choose(left: Any, right: Any) -> Any:
-        def run(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return run if _lanes in (left, right) else None
+    for pair in pairs:
+        lower_builtin(operation, *pair)(emit)
 
 
 _define(operator.add, lambda b, x, y: b.fadd(x, y, flags=_FLAGS))

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Floats
-from ..inpainting.steered import ROUNDNESS, Prior
 from .jit import inlined, kernel
 from .simd import LANES, load, root, splat, store
 
+_ROUNDNESS = 0.01
 
-def relax(planes: Floats, pattern: Array, table: Floats, prior: Prior) -> Floats:
+
+def relax(planes: Floats, pattern: Array, table: Floats, prior: Any) -> Floats:
     """Descend from `planes`, shape ``(K, H, W)``; see `steered.relax`."""
     count, height, width = planes.shape
+    if table.shape[1:] != (count, count) or pattern.max() >= len(table):
+        raise ValueError(f"A table of {table.shape} does not serve these {count} planes.")
     stride = (-(-width // LANES) + 2) * LANES
     padded = _aligned((count, height + 2, stride))
     inside = padded[:, 1:-1, LANES : LANES + width]
@@ -133,7 +136,7 @@ def _descend(
                     weight = root(root(knee / (own_xx + own_yy + knee))) * load(real, j)
                     for n in range(8):
                         store(bands, (k * 8 + n) * stride + j, d[n] * weight)
-                floor = (jxx + jyy) * ROUNDNESS + flat
+                floor = (jxx + jyy) * _ROUNDNESS + flat
                 steer = 1 / (jxx + jyy + floor * 2)
                 mx, my, mo = (jyy + floor) * steer, (jxx + floor) * steer, jxy * steer
                 for k in range(count):

@@ -1,23 +1,27 @@
 """Telling true black and true saturation from impulses of the same value.
 
 A logistic model of the surroundings, fitted to the plane itself, gives the chance that a
-pixel truly has the value. Pixels that have neither impulse value are called plain.
+pixel truly has the value. The *other* pixels are those that have neither impulse value.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtrc, xlogy
 
 from .._types import Array, Floats, Mask
+from . import clean_areas
 from .windows import RING, box_sum, ring_max, shifted
 
 REACH = 8  # how far the model looks
-# A doubtful pixel that is true changes little when refilled; an impulse that is kept also
-# spoils the fill of its neighbours.
-_EAGERNESS = 2.5
-_LEAST_EVIDENCE = 3.0  # log likelihood, beyond the cost of leaving the prior
+# The loss from keeping an impulse, over that from refilling a true pixel: the true one changes
+# little, and an impulse that is kept also spoils the fill of its neighbours.
+_LOSS_RATIO = 2.5
+_LEAST_EVIDENCE = 3.0  # log likelihood ratio, beyond the cost of leaving the prior
+_SITES_PER_STRATUM = 700
+_CHANCE_CROWD = 1e-9
 
 
 @dataclass(frozen=True)
@@ -27,17 +31,18 @@ class Impulse:
     value: float  # on the plane's unit scale
     density: float
     weights: Floats | None = None  # of the surroundings; None if no pixel truly has the value
+    patchy: bool = False  # whether the plane has areas without noise
 
 
-def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> Floats:
+def _features(plane: Floats, impulse: Impulse, twin: Impulse, sites: Array) -> Floats:
     """Describe the surroundings of the flat indices `sites`; shape ``(features, sites)``."""
     padded = np.pad(plane, REACH, "reflect")
     same = (padded == impulse.value).view(np.uint8)
-    opposite = (padded == other.value).view(np.uint8)
-    plain = np.isfinite(padded).view(np.uint8) - same - opposite
+    opposite = (padded == twin.value).view(np.uint8)
+    others = np.isfinite(padded).view(np.uint8) - same - opposite
     rows, cols = np.divmod(sites, plane.shape[1])
     centres = (rows + REACH) * padded.shape[1] + cols + REACH
-    clean = 1 - impulse.density - other.density
+    clean = 1 - impulse.density - twin.density
 
     def total(values: Array, steps: list[tuple[int, int]]) -> Array:
         result: Array = np.add.reduce(
@@ -52,13 +57,13 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
         return result
 
     sides, corners = [s for s in RING if 0 in s], [s for s in RING if 0 not in s]
-    near = [[total(v, sides), total(v, corners), ringed(v, 2)] for v in (same, plain)]
+    near = [[total(v, sides), total(v, corners), ringed(v, 2)] for v in (same, others)]
     features = [
         (n - size * impulse.density) / size for n, size in zip(near[0], (4, 4, 24), strict=True)
     ]
     features += [n / size for n, size in zip(near[1], (4, 4, 24), strict=True)]
-    # Where it is dense, the mere absence of plain pixels is the best sign.
-    counts = [near[1][2], ringed(plain, 4), ringed(plain, REACH - 1)]
+    # Where it is dense, the mere absence of other pixels is the best sign.
+    counts = [near[1][2], ringed(others, 4), ringed(others, REACH - 1)]
     for count, size in zip(counts, (24, 80, 224), strict=True):
         features.append(np.log((count + 0.5) / (clean * size + 0.5)))
     for radius, size in ((4, 80), (REACH - 1, 224)):
@@ -68,11 +73,11 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     across = sum(shift[dy, dx] & shift[-dy, -dx] for dy, dx in RING[:4])
     runs = sum(shift[dy, dx] & shifted(same, REACH, 2 * dy, 2 * dx) for dy, dx in RING)
     features += [np.take(across, sites) > 0, np.minimum(np.take(runs, sites), 2) / 2]
-    # How near the plain pixels come to the value: the nearest, and on average.
-    gap = np.fmin(np.abs(padded - np.float32(impulse.value)), 1e6) * plain  # fmin drops NaN
+    # How near the other pixels come to the value: the nearest, and on average.
+    gap = np.fmin(np.abs(padded - np.float32(impulse.value)), 1e6) * others  # fmin drops NaN
     mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
     mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
-    gap += 2 * (1 - plain)
+    gap += 2 * (1 - others)
     least = -ring_max(-gap).take(centres)
     features += [
         np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))
@@ -80,6 +85,7 @@ def _features(plane: Floats, impulse: Impulse, other: Impulse, sites: Array) -> 
     return np.array([np.ones(len(sites)), *features], np.float32)
 
 
+@lru_cache(4)
 def _prior(clean: float) -> Floats:
     """Return the weights to lean on where the plane has few examples, in `_features` order."""
     counts = [8 * clean, 3 * clean, 2 * clean, -2, -1, 0, -0.5, -0.5, -0.5 * (1 - clean), 0.5, 1]
@@ -92,69 +98,109 @@ def _chance(weights: Floats, features: Floats) -> Floats:
     return chance
 
 
-def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats | None:
-    """Fit the chance that a pixel truly has the value, by Fisher scoring.
+def _stratified_sites(plane: Floats, marked: Mask) -> tuple[Array, Floats]:
+    """Sample each count of marked neighbours alike; return the sites and their weights.
 
-    Return None if the value is as well explained by impulses alone.
+    Most is learnt where the value is neither rare nor the rule, and such sites are few.
     """
-    marked = plane == impulse.value
-    clean = 1 - impulse.density - other.density
-    # Most is learnt where the value is neither rare nor the rule, so look most there.
-    level = box_sum(marked.view(np.uint8), 2).ravel().astype(np.intp) * 2 + marked.ravel()
-    tally = np.bincount(level, minlength=52)
-    step = tally // 700 + 1
-    order = np.argsort(level.astype(np.uint8), kind="stable")
-    ends = np.cumsum(tally)
-    sites = np.concatenate([g[::s] for g, s in zip(np.split(order, ends[:-1]), step, strict=True)])
+    stratum = box_sum(marked.view(np.uint8), 2).ravel() * np.uint8(2) + marked.ravel()
+    sizes = np.bincount(stratum, minlength=52)
+    steps = sizes // _SITES_PER_STRATUM + 1
+    strata = np.split(np.argsort(stratum, kind="stable"), np.cumsum(sizes)[:-1])
+    sites = np.concatenate([own[::step] for own, step in zip(strata, steps, strict=True)])
     sites = sites[np.isfinite(plane.take(sites))]
-    stands_for = step[level[sites]].astype(np.float32)
-    features, hit = _features(plane, impulse, other, sites), marked.take(sites)
+    return sites, steps[stratum[sites]].astype(np.float32)
 
-    prior = _prior(clean)
-    # The denser the noise, the less each pixel tells, and the more the prior must.
-    stiffness = np.append(0.1, np.full(len(prior) - 1, 0.5 / max(clean, 0.1) ** 3))
-    weights = prior
 
-    def cost(weights: Floats) -> float:
-        rate = np.clip(impulse.density + clean * _chance(weights, features), 1e-7, 1 - 1e-6)
-        fit = -(stands_for * np.log(np.where(hit, rate, 1 - rate))).sum(dtype=np.float64)
-        return float(fit + (stiffness * (weights - prior) ** 2).sum() / 2)
+class _Regression(NamedTuple):
+    """``P(hit) = density + clean * logistic(weights . features)``, with a Gaussian prior."""
 
-    thin = 4 if clean < 0.7 else 1  # amid dense noise, a part of the sites sets the direction
-    few = features[:, ::thin].copy()
-    best = cost(weights)
+    features: Floats
+    hit: Mask
+    counts: Floats  # how many pixels each site stands for
+    density: float
+    clean: float  # the share of the pixels that no impulse struck
+
+    @property
+    def precision(self) -> Floats:
+        """Of the prior. The denser the noise, the less each pixel tells, and the more it must."""
+        return np.append(0.1, np.full(len(self.features) - 1, 0.5 / max(self.clean, 0.1) ** 3))
+
+    def _rate(self, chance: Floats) -> Floats:
+        return np.clip(self.density + self.clean * chance, 1e-7, 1 - 1e-6)
+
+    def loss(self, weights: Floats) -> float:
+        """Return the negative log posterior."""
+        rate = self._rate(_chance(weights, self.features))
+        fit = -(self.counts * np.log(np.where(self.hit, rate, 1 - rate))).sum(dtype=np.float64)
+        return float(fit + (self.precision * (weights - _prior(self.clean)) ** 2).sum() / 2)
+
+    def null_loss(self) -> float:
+        """Return the negative log likelihood of one rate for all the sites."""
+        hits, misses = float(self.counts[self.hit].sum()), float(self.counts[~self.hit].sum())
+        return -float(sum(xlogy(n, n / (hits + misses)) for n in (hits, misses)))
+
+    def scoring_step(self, weights: Floats) -> Floats:
+        """Return the score over the Fisher information."""
+        chance = _chance(weights, self.features)
+        rate, slope = self._rate(chance), self.clean * chance * (1 - chance)
+        gain = self.counts * slope / (rate * (1 - rate))
+        score = np.einsum("fn,n->f", self.features, gain * (self.hit - rate))
+        score = score - self.precision * (weights - _prior(self.clean))
+        thin = 4 if self.clean < 0.7 else 1  # amid dense noise, a part of the sites will do
+        few = np.ascontiguousarray(self.features[:, ::thin])
+        information = np.einsum("fn,gn->fg", few * (thin * (gain * slope)[::thin]), few)
+        return np.linalg.solve(information + np.diag(self.precision), score)
+
+
+def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats | None:
+    """Fit the chance that a pixel truly has the value, by Fisher scoring with step halving.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of unit range, with NaN at pixels to ignore.
+    impulse, other : Impulse
+        The value in question, and the opposite one.
+
+    Returns
+    -------
+    array, shape (features,), or None
+        The weights; None if the value is as well explained by impulses alone.
+    """
+    marked, clean = plane == impulse.value, 1 - impulse.density - other.density
+    sites, counts = _stratified_sites(plane, marked)
+    features = _features(plane, impulse, other, sites)
+    model = _Regression(features, marked.take(sites), counts, impulse.density, clean)
+    best = model.loss(weights := _prior(clean).copy())
     for _ in range(15):
-        chance = _chance(weights, features)
-        rate = np.clip(impulse.density + clean * chance, 1e-7, 1 - 1e-6)
-        slope = clean * chance * (1 - chance)
-        gain = stands_for * slope / (rate * (1 - rate))
-        gradient = np.einsum("fn,n->f", features, gain * (hit - rate)) - stiffness * (
-            weights - prior
-        )
-        say = thin * (gain * slope)[::thin]
-        fisher = np.einsum("fn,gn->fg", few * say, few) + np.diag(stiffness)
-        move = np.linalg.solve(fisher, gradient)
+        step = model.scoring_step(weights)
         for length in 0.5 ** np.arange(8):
-            if (trial := cost(weights + length * move)) < best:
+            if (loss := model.loss(weights + length * step)) < best:
+                weights = weights + length * step
                 break
-        gained, best = best - trial, min(best, trial)
-        if gained > 0:
-            weights = weights + length * move
+        gained, best = best - loss, min(best, loss)
         if gained < 0.5:
             break
-    hits, misses = float(stands_for[hit].sum()), float(stands_for[~hit].sum())
-    by_chance = -sum(xlogy(n, n / (hits + misses)) for n in (hits, misses))
-    return weights if best < by_chance - _LEAST_EVIDENCE else None
+    return weights if best < model.null_loss() - _LEAST_EVIDENCE else None
 
 
 @lru_cache(64)
-def _crowd(density: float) -> int:
+def _binomial_limit(density: float) -> int:
     """Return the most impulses that a 5 x 5 square holds by any real chance."""
-    return 1 + int(np.argmax(bdtrc(np.arange(25), 24, min(1.2 * density, 1)) < 1e-9))
+    return 1 + int(np.argmax(bdtrc(np.arange(25), 24, min(1.2 * density, 1)) < _CHANCE_CROWD))
 
 
 def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
-    """Mark the pixels that are likelier to be impulses than to be true."""
+    """Mark the pixels whose refilling has the lesser expected loss.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        On the scale of the fit, with NaN at pixels to ignore.
+    impulses : tuple of Impulse
+        From `impulses.fit_impulses`.
+    """
     found = np.zeros(plane.shape, bool)
     for impulse, other in zip(impulses, impulses[::-1], strict=True):
         if not impulse.density:
@@ -164,9 +210,13 @@ def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
             sites = np.flatnonzero(marked)
             chance = _chance(impulse.weights, _features(plane, impulse, other, sites))
             marked.put(
-                sites, chance * (1 - other.density) < _EAGERNESS * (1 - chance) * impulse.density
+                sites, chance * (1 - other.density) < _LOSS_RATIO * (1 - chance) * impulse.density
             )
         else:  # no true ones in the sample, but a crowd that chance cannot gather is true
-            marked &= box_sum(marked.view(np.uint8), 2) <= _crowd(impulse.density)
+            marked &= box_sum(marked.view(np.uint8), 2) <= _binomial_limit(impulse.density)
         found |= marked
+    if struck := [i for i in impulses if i.patchy and i.density > clean_areas.LEAST_DENSITY]:
+        density = min(impulse.density for impulse in struck)
+        clean = clean_areas.clean_areas(plane, [impulse.value for impulse in struck], density)
+        found &= box_sum((~clean).view(np.uint8), 1) > 0  # its rim may have grown by chance
     return found

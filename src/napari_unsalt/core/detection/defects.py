@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array, Floats, Mask
-from .noise_floor import NoiseFloor
+from .noise_model import NoiseFloor
 from .windows import RING, box_sum, shifted
 
 _SIGMAS = 5.5

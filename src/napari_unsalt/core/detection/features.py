@@ -11,8 +11,8 @@ from . import candidates
 from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, squash
 from .noise_model import NoiseFloor, fit_noise, steps_of
 
-COLUMNS = MAP_COLUMNS + 20
-TRAITS = 6
+COLUMNS = MAP_COLUMNS + 21
+TRAITS = 8
 _OCTAVES = np.arange(-20, 27, 0.5)  # the grid of the tables of heights
 _HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
 
@@ -25,14 +25,16 @@ class Candidates(NamedTuple):
     measured: Floats  # as from `candidates.measure`
 
     @classmethod
-    def of(cls, plane: Floats, noise: NoiseFloor) -> "Candidates":
+    def of(
+        cls, plane: Floats, noise: NoiseFloor, sigmas: float = candidates.SIGMAS
+    ) -> "Candidates":
         """Find them in `plane`, shape ``(H, W)``, which has NaN at pixels to ignore."""
         x = candidates.padded(plane)
-        sites = compiled.screen(x, noise, candidates.SIGMAS)
+        sites = compiled.screen(x, noise, sigmas)
         found = cls(x, sites, compiled.measure(x, sites, noise))
         return found.among(found.sigmas > candidates.LOCAL_SIGMAS)
 
-    def among(self, chosen: Mask | Array) -> "Candidates":
+    def among(self, chosen: Array | slice) -> "Candidates":
         """Return the `chosen` ones."""
         return Candidates(self.padded, self.sites[chosen], self.measured[chosen])
 
@@ -57,6 +59,18 @@ class Candidates(NamedTuple):
         """Their heights, in local sigmas."""
         return self.heights / self.measured[:, GRAIN]
 
+    @property
+    def leans(self) -> Floats:
+        """Which way each peak is lopsided beyond the noise, as ``down + 1j * right``; or 0."""
+        steps = np.array([[1], [-1]]) * [self.padded.shape[1], 1]
+        sides = np.nan_to_num(self.padded.take(self.sites + steps[..., None]), nan=-np.inf)
+        is_peak = (sides <= self.measured[:, VALUE]).all(axis=(0, 1)) & ~self.is_dark
+        sides = np.maximum(sides, self.measured[:, MEDIAN])
+        down, right = (sides[0] - sides[1]) / self.heights
+        lean = down + 1j * right
+        size = np.abs(lean) + 1e-9
+        return is_peak * lean / size * np.clip(size - 3.5 / self.sigmas, 0, 0.3) / 0.3
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -68,6 +82,7 @@ class Profile:
     high: float
     pixels: int
     traits: Floats  # (TRAITS,)
+    lean: complex  # what its peaks share: tails and skirts all lean one way, real spots any way
     # How common lone candidates beyond each of the _OCTAVES are: photons are many and alike.
     survival: Floats  # (by height or by sigmas, bright or dark, octaves)
 
@@ -76,8 +91,8 @@ def _survival(sizes: Floats, weights: Floats, pixels: int) -> Floats:
     """Return the log share of the pixels beyond each octave; smooth in the `sizes`."""
     place = np.interp(np.log2(sizes), _OCTAVES, np.arange(len(_OCTAVES)))
     below, length = place.astype(np.intp), len(_OCTAVES) + 1
-    counts = np.bincount(below, weights * (below + 1 - place), length)
-    counts = counts + np.bincount(below + 1, weights * (place - below), length)
+    lower = np.bincount(below, weights * (below + 1 - place), length)
+    counts = lower + np.bincount(below + 1, weights * (place - below), length)
     return np.log10(np.cumsum(counts[::-1])[:0:-1] / pixels + 1e-4) + 3
 
 
@@ -85,8 +100,8 @@ def _roughness(plane: Floats, noise: NoiseFloor, lag: int) -> float:
     """Return the log of the usual difference between pixels `lag` apart in a row, in sigmas."""
     rows = np.ascontiguousarray(plane[:: plane.size // 8000 | 1])
     ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(rows[:, lag:])
-    ratio = squash(ratio[np.isfinite(ratio)])
-    return float(np.log(ratio.sum(dtype=np.float64) / max(len(ratio), 1) + 0.02))
+    known = squash(ratio[np.isfinite(ratio)])
+    return float(np.log(known.sum(dtype=np.float64) / max(len(known), 1) + 0.02))
 
 
 def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
@@ -110,9 +125,12 @@ def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
     slopes = np.subtract(far, near)  # correlated noise has larger ones
     traits = [np.mean(near), 3 * slopes.min(), 3 * slopes.max(), 2 * steps.share - 1]
     traits += [np.log10(steps.share + 1e-3) / 2, 5 * (1 - pixels / plane.size)]
+    leans = found.leans
+    lean = complex(leans.sum() / (np.abs(leans).sum() + 2))
+    traits += [3 * abs(lean), np.log1p(abs(leans.sum()) ** 2 / (np.abs(leans**2).sum() + 1)) / 2]
     low, high = (float(f.reduce(plane, axis=None)) for f in (np.fmin, np.fmax))
-    profile = Profile(noise, steps.small, low, high, pixels, np.array(traits), np.array(survival))
-    return profile, found
+    measures = np.array(traits), lean, np.array(survival)
+    return Profile(noise, steps.small, low, high, pixels, *measures), found
 
 
 def features(found: Candidates, profile: Profile) -> Floats:
@@ -125,6 +143,7 @@ def features(found: Candidates, profile: Profile) -> Floats:
     ratios += [8 * median, median / grain / 4, 4 * median / heights]
     columns = [*(squash(np.array(ratios)) / 3).clip(-4, 4), dark]
     columns += [value >= profile.high, value <= profile.low]
+    columns += [3 * (found.leans * np.conj(profile.lean)).real]
     for sizes, tables, steps in zip(
         (heights, sigmas), profile.survival, (_HEIGHT_STEPS, _SIGMA_STEPS), strict=True
     ):

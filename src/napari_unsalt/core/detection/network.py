@@ -62,13 +62,19 @@ def encode(features: Floats) -> Floats:
     return _relu(_layer("trunk2", _relu(_layer("trunk1", features))))
 
 
-def summarise(codes: Floats, pixels: int, traits: Floats, expected: bool) -> Floats:
+def pool(codes: Floats, pixels: int) -> Floats:
+    """Return the log densities of what the `codes` of all the candidates among `pixels` show."""
+    total = _relu(_layer("pool", codes)).sum(axis=0, dtype=np.float64)
+    return np.log(total * POOL_GAIN / pixels + POOL_FLOOR) / 2
+
+
+def summarise(pooled: Floats, pixels: int, traits: Floats, expected: bool) -> Floats:
     """Return the gains and offsets by which a plane adapts the head, shape ``(2, units)``.
 
     Parameters
     ----------
-    codes : array, shape (candidates, units)
-        From `encode`, for all the candidates among `pixels`.
+    pooled : array, shape (units,)
+        From `pool`.
     pixels : int
         How many were looked at.
     traits : array, shape (features.TRAITS,)
@@ -76,8 +82,6 @@ def summarise(codes: Floats, pixels: int, traits: Floats, expected: bool) -> Flo
     expected : bool
         Whether the user has said that there are hot pixels.
     """
-    total = _relu(_layer("pool", codes)).sum(axis=0, dtype=np.float64)
-    pooled = np.log(total * POOL_GAIN / pixels + POOL_FLOOR) / 2
     summary = np.array([[*pooled, *traits, np.log10(pixels) - 4, expected]], np.float32)
     hidden = _relu(_layer("plane2", _relu(_layer("plane1", summary))))
     return _layer("plane3", hidden).reshape(2, -1)

@@ -76,7 +76,7 @@ def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
         In the plane's units.
     """
     least = (steps or steps_of(plane)).rounding
-    stride = max(int(np.sqrt(plane.size / _SITES)), 1)
+    stride = max(round((plane.size / _SITES) ** 0.5 + 0.2), 1)
     patches = sliding_window_view(plane, (3, 3))[::stride, ::stride].reshape(-1, 9)
     ordered = np.sort(patches, axis=1)
     level = ordered[:, 4]

@@ -1,8 +1,10 @@
 """Small neighbourhoods of every pixel, as shifted views of a padded plane."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Mask
 
 RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
@@ -31,3 +33,34 @@ def ring_max(plane: Array) -> Array:
     rows = np.maximum(sides, padded[:, 1:-1])
     result: Array = np.maximum(np.maximum(rows[:-2], rows[2:]), sides[1:-1])
     return result
+
+
+def opening(marks: Mask, shapes: Iterable[tuple[int, int]]) -> Mask:
+    """Keep the marks that lie in a wholly marked rectangle of any of the `shapes`.
+
+    Parameters
+    ----------
+    marks : bool array, shape (H, W)
+    shapes : iterable of (int, int)
+        Heights and widths.
+    """
+    kept = np.zeros(marks.shape, bool)
+    for shape in shapes:
+        if marks.shape[0] >= shape[0] and marks.shape[1] >= shape[1]:
+            corners = _swept(marks, shape, np.logical_and)
+            if corners.any():
+                kept |= _swept(
+                    np.pad(corners, [(n - 1, n - 1) for n in shape]), shape, np.logical_or
+                )
+    return kept
+
+
+def _swept(marks: Mask, shape: tuple[int, int], join: np.ufunc) -> Mask:
+    """Join the marks of each rectangle that fits, by doubling its sides."""
+    for axis, side in enumerate(shape):
+        marks, done = marks.swapaxes(0, axis), 1
+        while done < side:
+            step = min(done, side - done)
+            marks, done = join(marks[step:], marks[:-step]), done + step
+        marks = marks.swapaxes(0, axis)
+    return marks

@@ -50,7 +50,8 @@ def correlation_of_many(planes: Sequence[Floats], missing: Sequence[Mask]) -> Fl
     height, width = planes[0].shape
     band = max(500_000 // (len(planes) * width), 1)  # rows, so that all the planes fit the cache
     for top in range(0, height, band):
-        x, lost = (np.stack([a[top : top + band + 1] for a in own]) for own in (planes, missing))
+        rows = slice(top, top + band + 1)
+        x, lost = np.stack([p[rows] for p in planes]), np.stack([m[rows] for m in missing])
         steps, valid = _steps(x, lost)
         if x.shape[1] > band and width > 1:  # the last row's own steps belong to the next band
             steps, valid = steps[:, : 1 - width], valid[:, : 1 - width]

@@ -4,11 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._kernels.patches import ACROSS, DOWN, GROUP, NUGGET, SMOOTHNESS, STRIDE, TRUST
 from .._kernels.patches import vote as vote_compiled
 from .._types import Array, Floats, Mask
 
 PASSES = 4
+STRIDE = 3
+DOWN, ACROSS = 24, 32  # the search window
+GROUP = 64
+TRUST = 0.7  # how much a filled pixel counts in a distance, against a trusted one
+SMOOTHNESS = 0.12  # variance of the smooth field, as a share of the group's mean distance
+NUGGET = 0.005
 _REACH = 3.0  # correlation length of the smooth field that backs each group, in pixels
 
 
@@ -40,16 +45,16 @@ def vote(
             others = ((top + np.arange(DOWN))[:, None] * width + left + np.arange(ACROSS)).ravel()
             patch, group = x[here + offsets], x[others[others != here, None] + offsets]
             distance = np.average((group - patch) ** 2, axis=1, weights=np.where(u, TRUST, 1))
-            nearest = np.argsort(distance)[:GROUP]
+            nearest = np.argsort(distance, kind="stable")[:GROUP]
             group, distance = group[nearest], distance[nearest]
             w = (1 - (distance - distance[0]) / (2 * np.ptp(distance) + 1e-12)) ** 4
             mean, unlike = np.average(group, axis=0, weights=w), distance.mean()
             cov = np.cov(group.T, aweights=w, ddof=0) + SMOOTHNESS * unlike * field
             cov += NUGGET * (1 + unlike) * np.eye(len(u))
             gain = np.linalg.solve(cov[~u][:, ~u], (patch - mean)[~u])
-            say = window[u] / (unlike + NUGGET)
-            total[here + offsets[u]] += say * (mean[u] + cov[u][:, ~u] @ gain)
-            weights[here + offsets[u]] += say
+            weight = window[u] / (unlike + NUGGET)
+            total[here + offsets[u]] += weight * (mean[u] + cov[u][:, ~u] @ gain)
+            weights[here + offsets[u]] += weight
 
 
 def refine(

@@ -11,7 +11,9 @@ from .clean import Channel
 COLUMNS = [
     *("file", "image", "channel", "channel_name", "noise", "pixels", "pixels_repaired"),
     *("percent_repaired", "estimated_rmse", "output", "error"),
+    *("pixels_doubtful", "note"),
 ]
+_VERSION_1 = COLUMNS[:11]  # a later version only ever adds columns at the end
 _OUTPUT = COLUMNS.index("output")
 
 
@@ -30,7 +32,9 @@ def _earlier_rows(path: Path) -> list[list[str]] | None:
             header, *rows = filter(None, csv.reader(file))
     except (ValueError, OSError, csv.Error):
         return None
-    return rows if header == COLUMNS and all(len(row) == len(COLUMNS) for row in rows) else None
+    if header not in (COLUMNS, _VERSION_1) or any(len(row) != len(header) for row in rows):
+        return None
+    return [row + [""] * (len(COLUMNS) - len(header)) for row in rows]
 
 
 class Report:
@@ -56,11 +60,13 @@ class Report:
                     output,
                     "",
                 ),
+                *(c.findings.doubtful, c.findings.advice),
             ]
             for c in channels
         ]
         if error:
-            rows = [[name, *[""] * (len(COLUMNS) - 2), _text(error)]]
+            cells = {"file": name, "error": _text(error)}
+            rows = [[cells.get(column, "") for column in COLUMNS]]
         # A failure replaces only the like: what an earlier run wrote is still there.
         kept = [
             row

@@ -63,7 +63,7 @@ class BatchWidget(Panel):
         extras.label = "Also save"
         self._fields = column(
             *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
-            *(c["texture_scale"], self.axes, self.form.channels, c["volume"]),
+            *(c["mosaic"], c["texture_scale"], self.axes, self.form.channels, c["volume"]),
             *(extras, self.overwrite),
         )
         self._fields.native.layout().addWidget(self.form.folded)

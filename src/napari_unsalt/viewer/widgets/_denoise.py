@@ -50,7 +50,13 @@ class DenoiseWidget(LayerPanel):
             [
                 column(
                     *(self.image, c["method"], c["noise"], c["sensitivity"], self.mask),
-                    *(c["texture_scale"], self.form.channels, c["volume"], self.preview),
+                    *(
+                        c["mosaic"],
+                        c["texture_scale"],
+                        self.form.channels,
+                        c["volume"],
+                        self.preview,
+                    ),
                 ),
                 row(self.detect_button, self.run_button, self.cancel_button),
                 *(self.progress, self.status, self.defects_button),
@@ -68,7 +74,7 @@ class DenoiseWidget(LayerPanel):
         self._pause.timeout.connect(self._update_preview)
         for control in (*c.values(), self.form.channels, self.mask, self.preview):
             control.changed.connect(self._restart_preview)
-        for control in (c["noise"], c["sensitivity"]):
+        for control in (c["noise"], c["sensitivity"], c["mosaic"]):
             control.changed.connect(self._drop_detected_mask)
         self.image.changed.connect(self._on_image)
         dims, camera = viewer.dims.events, viewer.scene.camera.events
@@ -94,7 +100,8 @@ class DenoiseWidget(LayerPanel):
 
     def _after_run(self, layers: list[Any]) -> str:
         layers[3].events.paint.connect(self._on_paint)
-        return str(layers[0].metadata[KEY]["summary"])
+        notes = layers[0].metadata[KEY]
+        return " ".join([f"{notes['summary']}.", *(f"Note: {w}" for w in notes["warnings"])])
 
     def _adopt(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)

@@ -1,0 +1,186 @@
+"""Impulses that have no one value: any value at all, or one of a few near the extremes.
+
+An impulse is independent of its surroundings, so the pixels that lie far from the quietest
+surroundings show the histogram of the impulses' values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._kernels.averages import spread
+from .._types import Floats
+from .statistics import Proportion
+from .windows import shifted
+
+REACH = 16
+LEAST_DENSITY = 0.015  # sparser ones are the classifier's
+_MOST_DENSITY = 0.8  # an image that is all noise is not made of impulses
+_SITES = 16_000
+_QUIET = 0.4  # the share of the sites that are used
+_FAR = 0.25  # of the range
+_BINS, _BAND_BINS, _WIDEST_BAND = 8, 256, 28
+_ROUNDS = 12
+_FREEDOM, _STUDENT = 3, 0.3676  # the degrees of freedom of the residual, and its density at 0
+_DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
+
+
+class QuietSites(NamedTuple):
+    """The pixels whose surroundings are the most even."""
+
+    values: Floats
+    medians: Floats  # of the 24 pixels around each
+
+    @classmethod
+    def of(cls, plane: Floats) -> "QuietSites | None":
+        """Sample a plane of unit range, with NaN at pixels to ignore.
+
+        Return None if too few pixels are far from their surroundings to be dense impulses.
+        """
+        if min(plane.shape) < 12:
+            return None
+        rows = plane[:: plane.size // _SITES | 1]
+        if np.mean(np.abs(rows[:, 1:] - rows[:, :-1]) > _FAR) < 0.004:
+            return None
+        stride = max(int((plane.size / _SITES) ** 0.5), 1)
+        patches = sliding_window_view(plane, (5, 5))[::stride, ::stride].reshape(-1, 25)
+        around = np.sort(np.delete(patches, 12, axis=1), axis=1)
+        unevenness = around[:, 15] - around[:, 8] + 0 * patches[:, 12]
+        if not np.isfinite(unevenness).any():
+            return None
+        quiet = unevenness <= np.nanquantile(unevenness, _QUIET, method="lower") + 1e-5
+        return cls(patches[quiet, 12], around[quiet, 12])
+
+
+def random_density(sites: QuietSites, expected: bool) -> float:
+    """Return the share of impulses of any value, or 0 if their histogram is not flat.
+
+    Parameters
+    ----------
+    sites : QuietSites
+    expected : bool
+        Whether the user has said that there are such impulses. Then any histogram will do.
+    """
+    bins = np.minimum(sites.values * (_BINS - 1e-3), _BINS - 1).astype(int)
+    rates = [
+        Proportion.of(bins == k, np.abs(sites.medians - (k + 0.5) / _BINS) > _FAR + 1e-4)
+        for k in range(_BINS)
+    ]
+    rates = [rate for rate in rates if rate.trials >= max(len(bins) / 20, 30)]
+    hits, trials = np.sum([(0, 1), *rates], axis=0)
+    mean = float(hits / trials)
+    is_flat = len(rates) >= 3 and all(
+        abs(rate.rate - mean) < min(0.2 * mean + 3 * (mean / rate.trials) ** 0.5, 0.45 * mean)
+        for rate in rates
+    )
+    is_flat = is_flat and hits >= 10 * len(rates) and _BINS * mean < _MOST_DENSITY
+    return min(_BINS * mean, _MOST_DENSITY) * (expected or is_flat)
+
+
+def extreme_bands(sites: QuietSites, expected: bool) -> tuple[float, float] | None:
+    """Return where pepper ends and salt begins, if they are spread over a few levels.
+
+    Parameters
+    ----------
+    sites : QuietSites
+    expected : bool
+        Whether the user has said that there is salt and pepper. Then one of the two will do.
+    """
+    far = sites.values[np.abs(sites.values - sites.medians) > _FAR + 1e-4]
+    widths, is_spread = [], False
+    for depth in (far, 1 - far):
+        bins = (depth.clip(0, 1) * _BAND_BINS + 0.013).astype(int)
+        within = np.cumsum(np.bincount(bins, minlength=_BAND_BINS))
+        width = np.arange(_WIDEST_BAND)
+        beyond = within[2 * width + 6] - within[width]
+        ends = (within[width] >= max(0.003 * len(sites.values), 10)) & (beyond < within[width] / 50)
+        if not ends.any():
+            widths.append(-1.0)
+            continue
+        # The band's own thin tail belongs to it, up to the first gap.
+        last = int(np.argmax(ends))
+        while last < _WIDEST_BAND and within[last + 2] > within[last]:
+            last += 1
+        band = depth[bins <= last]
+        widths.append(float(band.max()) + 1e-5)
+        is_spread |= np.unique(band, return_counts=True)[1].max() < 0.9 * len(band)
+    if not is_spread or (min(widths) < 0 and not expected):
+        return None
+    return max(widths[0], 0), 1 - max(widths[1], 0)
+
+
+def _blurred(planes: list[Floats], *steps: int) -> Floats:
+    stack = np.array(planes, np.float32)
+    for step in steps:
+        spread(stack, step)
+    return stack
+
+
+def _mean_of_others(values: list[Floats], trust: Floats, default: float) -> Floats:
+    """Normalised convolution with a sigma of 1.2, each pixel itself left out."""
+    own = np.array([*(v * trust for v in values), trust])
+    others = _blurred(list(own), 1, 1, 1) - np.float32((20 / 64) ** 2) * own
+    return (others[:-1] + np.float32(0.02 * default)) / (others[-1] + np.float32(0.02))
+
+
+def _isotropic(x: Floats, trust: Floats) -> Floats:
+    """Predict each pixel from the trusted others, the nearest above all."""
+    own = np.array([x * trust, trust])
+    near = _blurred(list(own), 1)
+    wide = _blurred(list(near), 1)
+    total = near + 0.05 * wide - np.float32(1 / 4 + 0.05 * 9 / 64) * own
+    total += 1e-3 * _blurred(list(wide), 2)
+    return total[0] / np.maximum(total[1], 1e-9)
+
+
+def _directional(estimate: Floats, trust: Floats) -> list[Floats]:
+    """Predict each pixel from its two neighbours in each direction."""
+    weight = np.pad(trust, 1) + np.float32(0.15)
+    value = np.pad(estimate, 1, "reflect") * weight
+    return [
+        (shifted(value, 1, y, x) + shifted(value, 1, -y, -x))
+        / (shifted(weight, 1, y, x) + shifted(weight, 1, -y, -x))
+        for y, x in _DIRECTIONS
+    ]
+
+
+def impulse_posterior(plane: Floats, density: float, step: float) -> Floats:
+    """Return each pixel's chance of being an impulse of any value, by mean-field iteration.
+
+    A good pixel differs from a blend of five predictions by a Student's t, whose scale is that
+    of the residuals around it. An impulse is uniform on the range.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of unit range, with NaN at pixels to ignore.
+    density : float
+        The share of impulses.
+    step : float
+        The least difference between two values, in the plane's units.
+    """
+    known, x = np.isfinite(plane).astype(np.float32), np.nan_to_num(plane).clip(-1, 2)
+    floor, trust = np.float32(max(0.4 * step, 1e-4)), known
+    cover = np.maximum(_blurred([known], 1, 1, 2)[0], 1e-6)
+    for width in (0.3, 0.15, 0.08):  # a start: a robust mean that narrows
+        weights = _blurred([x * trust, trust], 1, 1, 1)
+        residual = x - weights[0] / np.maximum(weights[1], 1e-9)
+        trust = known * (np.exp(-np.minimum(np.square(residual / width), 30)) + 1e-3)
+    prediction = _isotropic(x, trust)
+    for _ in range(_ROUNDS):
+        estimate = prediction + trust * (x - prediction)
+        guesses = np.array([_isotropic(x, trust), *_directional(estimate, trust)])
+        errors = _mean_of_others(list(np.abs(x - guesses)), trust, 1 / 64) + floor
+        weights = np.square(np.square(errors.min(axis=0) / errors))
+        weights /= weights.sum(axis=0)
+        prediction = (weights * guesses).sum(axis=0)
+        residual, discord = np.abs(x - prediction), (weights * np.abs(guesses - prediction)).sum(0)
+        scale = 0.62 * _mean_of_others([residual], trust, 1 / 64)[0] + 0.2 * discord + floor
+        # More outliers than the density allows are a sign of fine detail.
+        crowd = _blurred([known - trust], 1, 1, 2)[0] / cover - np.float32(0.85 * density)
+        scale *= np.exp(crowd * np.float32(1.2 / (density * (1 - density) + 0.01) ** 0.5))
+        tail = 1 + np.square(residual / scale) / _FREEDOM
+        likelihood = np.float32((1 - density) * _STUDENT) / (scale * tail * tail)
+        trust = known * likelihood / (likelihood + np.float32(density))
+    return known - trust

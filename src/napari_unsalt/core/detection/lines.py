@@ -1,0 +1,138 @@
+"""Bad rows and columns in a single frame, whole or in part.
+
+A bad line is up to three pixels wide, steps away from both sides, and has no wings: light
+cannot draw it. Everything is measured against the roughness along the line, so no model of the
+noise is needed.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Floats, Mask
+
+REACH = 32
+_WIDEST = 3
+_SHORTEST = 40  # for each pixel of width
+_WINDOW = 25
+_STRONG, _WEAK = 2.03, 0.77  # steps, in units of the mean difference along the line
+_WINGS = 0.05  # as a share of the step; those of a Gaussian of sigma 0.45 have 0.09
+_BREAK = 0.11  # likewise, of any other step across the line
+_STRIDE = 5
+
+
+def _suspects(plane: Floats) -> Mask:
+    """Mark, for each width, the columns where two edges persist for some forty rows."""
+    stop = (len(plane) - 1) // (4 * _STRIDE) * 4 * _STRIDE
+    rows, below = (np.ascontiguousarray(plane[k : stop + k : _STRIDE]) for k in (0, 1))
+    across = np.diff(rows, axis=1).reshape(-1, 4, plane.shape[1] - 1)
+    along = np.abs(rows - below).reshape(-1, 4, plane.shape[1]).sum(axis=1)
+    least = 0.41 * np.fmin(along[:, 1:], along[:, :-1])
+    up, down = np.fmin.reduce(across, axis=1) > least, np.fmax.reduce(across, axis=1) < -least
+    suspects = np.zeros((_WIDEST, plane.shape[1]), bool)
+    for width in range(1, _WIDEST + 1):
+        pairs = (up[:, :-width] & down[:, width:]) | (down[:, :-width] & up[:, width:])
+        suspects[width - 1, 1:-width] = (pairs[1:] & pairs[:-1]).any(axis=0)
+    return suspects
+
+
+def _running_mean(values: Array) -> Floats:
+    return np.asarray(ndimage.uniform_filter1d(values.astype(np.float32), _WINDOW))
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.count_nonzero(values[1:] == values[:-1]) > 0.93 * len(values))
+
+
+def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
+    """Tell whether a line is a rule on paper, or a scale bar: a stuck one runs off the frame."""
+    on_paper = _is_constant(strip[1]) or _is_constant(strip[-2])
+    is_bar = not reaches_end and np.nanmedian(strip[2] - strip[1]) > 0
+    return _is_constant(strip[2]) and bool(on_paper or is_bar)
+
+
+def _bias(differences: Floats) -> float:
+    """Return the median, less two of its standard errors; 0 if that leaves nothing."""
+    if not len(known := differences[np.isfinite(differences)]):
+        return 0.0
+    middle = float(np.median(known))
+    error = 1.86 * float(np.median(np.abs(known - middle))) / len(known) ** 0.5
+    return float(np.sign(middle)) * max(abs(middle) - 2 * error, 0)
+
+
+def _is_in_scene(strip: Floats, step: Floats) -> bool:
+    """Tell whether the sides rise with the line, or the scene does not run on across it."""
+    size, turned = float(np.median(np.abs(step))), strip * np.sign(step)
+    wings, width = turned[[1, -2]] - turned[[0, -1]], len(strip) - 4
+    breaks = [*wings, (turned[1] - turned[-2]) / 2, *np.diff(turned[2:-2], axis=0)]
+    has_wings = _bias(wings.mean(axis=0)) > _WINGS / width**2 * size
+    return has_wings or any(abs(_bias(each)) > _BREAK * size for each in breaks)
+
+
+def _is_uneven(step: Floats, reaches_end: bool) -> bool:
+    """Tell whether the step varies too much. A line that ends in mid-frame must be steadier."""
+    size = np.abs(step)
+    return bool(
+        np.median(np.abs(size - np.median(size)))
+        > (0.41 if reaches_end else 0.103) * np.median(size)
+    )
+
+
+def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
+    """Mark the bad rows of a strip: the line, with two columns on either side."""
+    bad = np.zeros(len(step), bool)
+    for (run,) in ndimage.find_objects(ndimage.label(weak)[0]):
+        if np.count_nonzero(strong[run]) < _SHORTEST * (len(strip) - 4) - _WINDOW // 2:
+            continue
+        # The running mean blurs the ends: find them again, where the step halves.
+        first, last = max(run.start - _WINDOW // 2, 0), run.stop + _WINDOW // 2
+        size = np.abs(step[first:last])
+        usual = [np.median(np.abs(step[run][end])) for end in (np.s_[:_WINDOW], np.s_[-_WINDOW:])]
+        gains = [np.cumsum(np.append(0, np.where(size > 0.47 * u, 1, -1))) for u in usual]
+        start = first + int(np.argmin(gains[0][: 2 * _WINDOW]))
+        stop = first + len(size) - int(np.argmax(gains[1][::-1][: 2 * _WINDOW]))
+        start, stop = start * (start > 3), stop if stop < len(step) - 3 else len(step)
+        part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
+        if stop > start and not _is_drawn(part, reaches_end):
+            own = step[start:stop]
+            bad[start:stop] = not (_is_in_scene(part, own) or _is_uneven(own, reaches_end))
+    # A pixel with the wrong gain may be right at one brightness, and that breaks its line up.
+    return bad | weak if bad.mean() > 0.25 and weak.mean() > 0.9 else bad
+
+
+def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
+    if len(plane) < _SHORTEST or plane.shape[1] < 8:
+        return
+    for width, suspects in enumerate(_suspects(plane), 1):
+        if not len(columns := np.flatnonzero(suspects)):
+            continue
+        beside = (columns + np.arange(-2, width + 2)[:, None]).clip(0, plane.shape[1] - 1)
+        strips = plane.T[beside]  # (across, suspects, along)
+        sides, inner = strips[[1, -2]], strips[2:-2]
+        over = np.fmin.reduce(inner, axis=0) - np.fmax(*sides)
+        under = np.fmax.reduce(inner, axis=0) - np.fmin(*sides)
+        steps = np.fmax(over, 0) + np.fmin(under, 0)
+        # The lesser of the two sides is blind to hot pixels; 1.7 times it is their mean.
+        along = np.fmin(*np.abs(np.diff(sides, axis=-1, append=sides[..., -2:-1])))
+        rough = 1.7 * _running_mean(np.nan_to_num(along)) / sensitivity + 1e-6
+        known = _running_mean(np.isfinite(over)) + 1e-3
+        weak = _running_mean(np.abs(steps) > _WEAK * rough) > 0.63 * known
+        strong = _running_mean(np.abs(steps) > _STRONG * rough) > 0.75 * known
+        for k in np.flatnonzero(strong.sum(axis=1) >= _SHORTEST - _WINDOW // 2):
+            bad = _bad_part(strips[:, k], steps[k], weak[k], strong[k])
+            found[bad, columns[k] : columns[k] + width] = True
+
+
+def find_lines(plane: Floats, sensitivity: float) -> Mask:
+    """Mark the pixels of bad rows and columns. Those on the very border are not judged.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of about unit range, with NaN at pixels to ignore.
+    sensitivity : float
+        At 1, a line must be off by about four sigmas of the noise.
+    """
+    found = np.zeros(plane.shape, bool)
+    _bad_columns(plane, found, sensitivity)
+    _bad_columns(plane.T, found.T, sensitivity)
+    return found

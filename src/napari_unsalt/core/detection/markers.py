@@ -1,0 +1,97 @@
+"""Areas of a marker value: the gaps between a detector's modules, padding, masked regions."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Mask
+from .windows import box_sum, opening
+
+REACH = 18
+_SHAPES = (4, 15), (15, 4)  # what is thinner is a bad line, and what is shorter a bad block
+_RIM = 3
+
+
+def marker_areas(values: Array, marker: float) -> Mask:
+    """Mark the areas of one value, and not its lone pixels.
+
+    Parameters
+    ----------
+    values : array, shape (H, W)
+        Of any real dtype.
+    marker : float
+        In the same units.
+    """
+    # In the values' own dtype if that holds it, which spares a conversion of every pixel.
+    with np.errstate(invalid="ignore", over="ignore"):
+        own = np.float64(marker).astype(values.dtype)
+    same = values == (own if float(own) == marker else np.float64(marker))
+    if np.count_nonzero(same) < 60 or not (areas := opening(same, _SHAPES)).any():
+        return np.zeros(values.shape, bool)
+    return np.asarray(ndimage.binary_dilation(areas, np.ones((3, 3)), _RIM, same))
+
+
+def _is_beyond_data(data: Array, marker: float) -> bool:
+    reached = min(np.count_nonzero(data <= marker), np.count_nonzero(data >= marker))
+    return bool(reached <= 0.01 * len(data))
+
+
+def _is_abrupt(values: Array, areas: Mask, rest: Mask, marker: float) -> bool:
+    """Tell whether the data do not approach the marker, as they do black and saturation."""
+    rings = np.diff([box_sum(areas.view(np.uint8), r) > 0 for r in range(_RIM + 1)], axis=0)
+    near, far = (values[rings[k] & rest].astype(float) / 2 - marker / 2 for k in (0, -1))
+    return bool(len(near) and len(far) and np.median(abs(near)) > 0.71 * np.median(abs(far)))
+
+
+def _has_holes(areas: Mask, rest: Mask) -> bool:
+    """Tell whether lone pixels lie within: then it is a dark ground with photons or defects."""
+    return bool((rest & (box_sum(areas.view(np.uint8), 1) == 8)).any())
+
+
+def _solid(values: Array) -> Mask:
+    """Mark the pixels, less the first row and column, that lie in a constant 4 x 4."""
+    flat = (values[1:, 1:] == values[1:, :-1]) & (values[1:, 1:] == values[:-1, 1:])
+    return opening(flat, [(3, 3)])
+
+
+def is_marker(values: Array, usable: Mask, marker: float) -> bool:
+    """Tell whether a value fills areas in which a plane holds no data.
+
+    Parameters
+    ----------
+    values : array, shape (H, W)
+        Of any real dtype.
+    usable : bool array, shape (H, W)
+        The pixels that are to be judged.
+    marker : float
+        In the units of `values`.
+    """
+    if not (areas := marker_areas(values, marker)).any():
+        return False
+    rest = usable & ~areas
+    return (
+        _is_beyond_data(values[rest], marker)
+        and not _has_holes(areas, rest)
+        and not _is_drawn(values, rest)
+        and _is_abrupt(values, areas, rest, marker)
+    )
+
+
+def _is_drawn(values: Array, rest: Mask) -> bool:
+    """Tell whether the rest is made of flat areas too, as a drawing is."""
+    return bool(np.count_nonzero(_solid(values) & rest[1:, 1:]) > np.count_nonzero(rest) / 2)
+
+
+def fit_markers(values: Array, usable: Mask) -> list[float]:
+    """Return the values that fill areas in which a plane holds no data.
+
+    Parameters
+    ----------
+    values : array, shape (H, W)
+        Of any real dtype.
+    usable : bool array, shape (H, W)
+        The pixels that are to be judged.
+    """
+    solid = (_solid(values) & usable[1:, 1:])[::2, ::2]
+    levels, counts = np.unique(values[1::2, 1::2][solid], return_counts=True)
+    commonest = map(float, levels[np.argsort(-counts, kind="stable")[:2]])
+    return [marker for marker in commonest if is_marker(values, usable, marker)]

@@ -1,0 +1,79 @@
+"""Colour mosaics: knowing one, and telling its real spots by their light in the other colours."""
+
+import numpy as np
+
+from .._types import Array, Floats, Mask
+from .windows import RING
+
+_SIGMAS = 2.07  # of a zigzag's every step
+_COMMON = 0.1  # the share of zigzags above which colours of any hue will do
+
+
+def _zigzags(rows: Floats, least: float) -> Array:
+    """Return the phase, 1 or -1, where six pixels of a row go up and down in turn; else 0."""
+    steps = np.diff(rows, axis=-1)
+    steps[..., 1::2] *= -1
+    phases = []
+    for strong in (steps > least, steps < -least):
+        pairs = strong[..., 1:] & strong[..., :-1]
+        phases.append((pairs[..., :-3] & pairs[..., 2:-1] & strong[..., 4:]).view(np.int8))
+    return phases[0] - phases[1]
+
+
+def _alternates(plane: Floats) -> bool:
+    """Tell whether rows zigzag, each in step with the next row of its own colours."""
+    starts = np.arange(0, len(plane) - 3, max(len(plane) // 128, 1) * 2)
+    rows = plane[starts + np.arange(4)[:, None]]
+    same_colour = np.abs(rows[0, :, 2:] - rows[0, :, :-2]).ravel()[::3]
+    if not len(same_colour := same_colour[np.isfinite(same_colour)]):
+        return False
+    phases = _zigzags(rows, max(_SIGMAS * float(np.median(same_colour)), 1e-5))
+    agreed = phases[:2] * phases[2:]
+    in_step, out_of_step = int(np.count_nonzero(agreed > 0)), int(np.count_nonzero(agreed < 0))
+    if in_step < max(10 * out_of_step, 2e-4 * agreed.size, 12):
+        return False
+    # Fine weaves zigzag too, but the phase of theirs drifts.
+    locked = np.abs((phases[:2] * (agreed > 0)).sum(axis=(1, 2))).sum() > 0.9 * in_step
+    return bool(locked or in_step > _COMMON * agreed.size)
+
+
+def is_bayer(plane: Floats) -> bool:
+    """Tell whether a plane is a 2 x 2 colour mosaic: it alternates along rows and columns.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of about unit range, with NaN at pixels to ignore.
+    """
+    return min(plane.shape) >= 16 and _alternates(plane) and _alternates(plane.T)
+
+
+def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
+    """Tell for each pixel whether three of the four beside it stand out with it.
+
+    Within one colour, a real spot is twice as sharp, and may look like a hot pixel.
+
+    Parameters
+    ----------
+    mosaic : array, shape (H, W)
+        All four colours.
+    rows, cols : int array, shape (N,)
+        The pixels.
+    """
+    steps = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])[:, None]
+    steps = steps + 2 * np.array([(0, 0), *RING])
+    at = [
+        # Mirrored at the border, which keeps the colour.
+        np.abs(length - 1 - np.abs(length - 1 - np.abs(own[:, None, None] + steps[..., k])))
+        for k, (own, length) in enumerate(zip((rows, cols), mosaic.shape, strict=True))
+    ]
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = mosaic[at[0], at[1]].astype(float)
+        ground = np.median(values[..., 1:], axis=2)
+        scatter = np.median(np.abs(values[..., 1:] - ground[..., None]), axis=2)
+        lift = (values[..., 0] - ground) * np.sign(values[:, :1, 0] - ground[:, :1])
+        lit = (
+            lift[:, 1:] > np.maximum(3.1 * scatter[:, 1:].mean(axis=1), 0.03 * lift[:, 0])[:, None]
+        )
+    result: Mask = lit.sum(axis=1) >= 3
+    return result

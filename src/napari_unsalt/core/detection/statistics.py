@@ -1,0 +1,55 @@
+"""The few statistics that the detectors of impulses share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Mask
+
+
+class Proportion(NamedTuple):
+    """A binomial sample: `hits` among `trials`."""
+
+    hits: int
+    trials: int
+
+    @classmethod
+    def of(cls, hit: Mask, stratum: Mask) -> "Proportion":
+        """Count the hits within a stratum."""
+        return cls(int(np.count_nonzero(hit & stratum)), int(np.count_nonzero(stratum)))
+
+    @property
+    def rate(self) -> float:
+        """The share of hits; 0 without trials."""
+        return self.hits / max(self.trials, 1)
+
+    def upper_bound(self, z: float = 3) -> float:
+        """Return a rate that the true one is below, by `z` standard errors.
+
+        The constant term keeps a small sample without a hit from proving a rate of zero.
+        """
+        error = (self.hits * (1 - self.rate)) ** 0.5
+        return (self.hits + z * error + 5) / self.trials if self.trials else np.inf
+
+    def exceeds(self, other: "Proportion", z: float = 3) -> bool:
+        """Tell whether this rate is above the `other` by `z` standard errors of the two."""
+        rate = max(other.hits, 0.5) / max(other.trials, 1)
+        expected = rate * self.trials
+        variance = expected * (1 - rate) + expected**2 / max(other.hits, 1)
+        return bool(self.hits > expected + z * variance**0.5 + 1)
+
+
+def lowest_quantile(counts: Array, share: float, least: int = 200) -> Mask:
+    """Mark the lowest `share` of some small whole numbers, ties included.
+
+    Parameters
+    ----------
+    counts : array of unsigned int, shape (N,)
+    share : float
+        From 0 to 1.
+    least : int
+        Mark at least this many.
+    """
+    reached = np.cumsum(np.bincount(counts))
+    mask: Mask = counts <= np.searchsorted(reached, max(share * len(counts), least))
+    return mask

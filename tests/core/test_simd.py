@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from napari_unsalt.core._kernels.simd import LANES, load, root, splat, store, total
+
+
+@numba.njit(boundscheck=True, error_model="numpy")
+def every_operation(x, at, out):
+    a, b = load(x, at), load(x, 0)
+    store(out, 0, (a + b) * (a - 2) / b)
+    store(out, LANES, 1.5 * root(a) + (a < b) + 1 / splat(x[1]))
+    return total(a)
+
+
+@given(st.integers(0, 24), st.integers(0, 99))
+def test_lanes_do_what_numpy_does(at, seed):
+    x, out = np.random.default_rng(seed).random(40, np.float32) + 0.1, np.zeros(32, np.float32)
+    a, b = x[at : at + LANES], x[:LANES]
+    assert every_operation(x, at, out) == pytest.approx(a.sum(), rel=1e-5)
+    assert_allclose(out, [*(a + b) * (a - 2) / b, *1.5 * a**0.5 + (a < b) + 1 / x[1]], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("at", "room"), [(-1, 32), (25, 32), (0, 31)])
+def test_bounds_are_checked_when_numba_checks_its_own(at, room):
+    with pytest.raises(IndexError, match="lanes"):
+        every_operation(np.ones(40, np.float32), at, np.zeros(room, np.float32))
+
+
+def test_no_kernel_leaves_its_arrays(tmp_path):
+    here = Path(__file__).parent
+    files = [
+        here / "test_solvers.py",
+        here / "test_classifier.py",
+        here.parent / "test_extremes.py",
+    ]
+    command = [sys.executable, "-m", "pytest", "-q", *files, "-k", "compiled or kernel"]
+    env = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stdout
