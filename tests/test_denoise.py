@@ -33,19 +33,21 @@ def test_any_array_keeps_its_good_bits(image, method, noise, volume):
     try:
         result = denoise(image, method=method, noise=noise, volume=volume and image.ndim > 2)
     except ValueError as error:
-        assert "nothing to rebuild from" in str(error)  # noqa: PT017
-        assert noise == "extremes" or not np.isfinite(image).all()
+        if noise != "transients" or "Transients are found in a stack" not in str(error):
+            assert "nothing to rebuild from" in str(error)  # noqa: PT017
+            assert noise == "extremes" or not np.isfinite(image).all()
+            assert image.size == np.prod(image.shape[-2:])
         return
     assert image.tobytes() == before
     assert (result.denoised.shape, result.denoised.dtype) == (image.shape, image.dtype)
     assert result.denoised[~result.mask].tobytes() == image[~result.mask].tobytes()
-    assert np.isfinite(result.denoised).all()
-    assert image[np.isfinite(image)].min() <= result.denoised.min()
-    assert result.denoised.max() <= image[np.isfinite(image)].max()
+    assert np.count_nonzero(~np.isfinite(result.denoised)) <= result.findings.stranded
+    for value in result.denoised[result.mask]:
+        assert image[np.isfinite(image)].min() <= value <= image[np.isfinite(image)].max()
     assert_array_equal(detect(image, noise), result.mask)
     assert result.findings.repaired == result.mask.sum()
     assert result.estimated_rmse >= 0
-    assert np.isfinite(result.cartoon).all()
+    assert_array_equal(np.isfinite(result.cartoon), np.isfinite(result.denoised))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -108,7 +110,7 @@ def test_values_under_a_given_mask_do_not_matter():
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_constant_image_comes_back_unchanged(noise):
-    result = denoise(np.full((20, 20), 7.5), noise=noise)
+    result = denoise(np.full((3, 20, 20), 7.5), noise=noise)
     assert (result.denoised == 7.5).all()
     assert (str(result.findings), result.estimated_rmse) == ("nothing to repair", 0)
 

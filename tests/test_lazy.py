@@ -49,7 +49,9 @@ def test_only_the_planes_that_are_asked_for_are_read():
         read.append(block_id[0])
         return chunk
 
-    result = denoise(da.from_array(stack, (1, 64, 64)).map_blocks(note, meta=stack[:0]))
+    result = denoise(
+        da.from_array(stack, (1, 64, 64)).map_blocks(note, meta=stack[:0]), frame_axis="none"
+    )
     outputs = [getattr(result, step)[4] for step in OUTPUTS]
     assert read == []
     da.compute(*outputs)

@@ -20,11 +20,15 @@ from .io._formats.image import Limits
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
 
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unsalt",
         usage="unsalt INPUT... -o OUTPUT [options]",
-        description="Repair salt-and-pepper noise and hot pixels in TIFF, OME-Zarr, PNG and NPY "
+        description="Repair impulse noise, hot pixels and hits in TIFF, OME-Zarr, PNG and NPY "
         "files. Inputs are never changed, and a rerun carries on with what is missing.",
         epilog="Exit status: 0 all is done, 1 some file failed, 2 wrong use, 130 interrupted.",
         argument_default=argparse.SUPPRESS,
@@ -39,7 +43,12 @@ def _parser() -> argparse.ArgumentParser:
         add(f"--save-{step}", dest="extras", action="append_const", const=step, help=text)
     add("--report", metavar="CSV", help=f"default: {REPORT_NAME} in an output folder")
     add("--settings", metavar="JSON", help="saved from the widget; options given here win")
-    add("--mask", metavar="FILE", help="repair these pixels, such as a defect map, and no others")
+    add("--mask", metavar="FILE", help="repair these pixels and no others")
+    add("--defects", metavar="FILE", help="a camera's map: repair these pixels too")
+    add("--darks", metavar="FILE", help="dark frames: map their defects, and repair those too")
+    add("--save-defects", metavar="TIFF", help="save the map that --darks makes")
+    text = "T, Z, a number, or none (default: T, else Z, else the last before the planes)"
+    add("--frame-axis", type=_axis, metavar="AXIS", help=text)
     add("--axes", help="override the file's axes: a letter each, such as TCYX")
     add("--link-channels", action="store_true", help="let alike channels help each other")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")

@@ -42,7 +42,8 @@ def failure(source, **options):
 )
 def test_kind_storage_and_pixels_are_kept(source, kind, storage):
     tifffile.imwrite(source, STACK, photometric="minisblack", resolution=(4, 5), **kind, **storage)
-    output, expected = clean(source), denoise(STACK)
+    # Each kind of file names the axes in its own way.
+    output, expected = clean(source, frame_axis="none"), denoise(STACK, frame_axis="none")
     with tifffile.TiffFile(source) as a, tifffile.TiffFile(output) as b:
         for name in ("kind", "axes", "shape", "dtype"):
             assert getattr(a.series[0], name) == getattr(b.series[0], name)
@@ -65,7 +66,7 @@ def test_imagej_calibration_labels_and_luts_are_kept(source):
 
 def test_an_imagej_file_with_one_directory_for_all_planes(source):
     tifffile.imwrite(source, STACK, imagej=True, truncate=True, metadata={"axes": "TZYX"})
-    assert_array_equal(tifffile.imread(clean(source)), denoise(STACK).denoised)
+    assert_array_equal(tifffile.imread(clean(source)), denoise(STACK, frame_axis=0).denoised)
 
 
 def test_ome_metadata_series_and_pyramids_are_kept(tmp_path):
@@ -76,11 +77,11 @@ def test_ome_metadata_series_and_pyramids_are_kept(tmp_path):
         tiff.write(STACK, photometric="minisblack", subifds=1, tile=(16, 16), metadata=metadata)
         tiff.write(STACK[..., ::2, ::2], photometric="minisblack", subfiletype=1, tile=(16, 16))
         tiff.write(STACK[0, 0], metadata={"Name": "second"})
-    output, expected = clean(source), denoise(STACK).denoised
+    output, expected = clean(source), denoise(STACK, frame_axis=0).denoised
     with tifffile.TiffFile(output) as tiff:
         assert tiff.is_bigtiff
         assert_array_equal(tiff.series[0].asarray(), expected)
-        assert_array_equal(tiff.series[1].asarray(), expected[0, 0])
+        assert_array_equal(tiff.series[1].asarray(), denoise(STACK[0, 0]).denoised)
         halved = expected.reshape(2, 3, 24, 2, 28, 2).mean(axis=(3, 5))
         assert_allclose(tiff.series[0].levels[1].asarray(), halved, atol=0.5)
     before, after = (ome_types.from_tiff(path, validate=False) for path in (source, output))
@@ -114,7 +115,7 @@ def test_rgb_is_linked_and_its_alpha_is_left(source):
 def test_four_planes_stored_as_rgba_are_all_repaired(source):
     planes = hot((4, 48, 56))[0]
     tifffile.imwrite(source, planes, photometric="rgb", planarconfig="separate")
-    assert_array_equal(tifffile.imread(clean(source)), denoise(planes).denoised)
+    assert_array_equal(tifffile.imread(clean(source)), denoise(planes, frame_axis="none").denoised)
 
 
 @pytest.mark.parametrize("shape", [(1, 48, 56), (1, 1, 48, 56, 1), (48, 56, 1)])
@@ -132,7 +133,9 @@ def test_the_volume_is_along_z_and_axes_can_be_overridden(source):
     assert_array_equal(tifffile.imread(clean(source, volume=True)), expected)
     tifffile.imwrite(source, np.moveaxis(hot((6, 48, 56))[0], 0, -1), photometric="minisblack")
     result = tifffile.imread(clean(source, axes="yxc", overwrite=True))
-    assert_array_equal(np.moveaxis(result, -1, 0), denoise(hot((6, 48, 56))[0]).denoised)
+    assert_array_equal(
+        np.moveaxis(result, -1, 0), denoise(hot((6, 48, 56))[0], frame_axis="none").denoised
+    )
 
 
 @pytest.mark.parametrize("kind", [{}, {"imagej": True}, {"ome": True}, {"metadata": None}])

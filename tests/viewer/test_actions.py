@@ -99,13 +99,13 @@ def test_a_lazy_layer_reads_the_slice_on_show_once(viewer):
     source = viewer.add_image(lazy, contrast_limits=(0, 999), visible=False)
     viewer.dims.set_point(0, 6)
     read.clear()
-    layers = denoise_layer(viewer, source).result(60)
+    layers = denoise_layer(viewer, source, frame_axis="none").result(60)
     for layer in layers:
         assert isinstance(layer.data, da.Array)
         layer.visible = True
     viewer.dims.set_point(0, 2)
     assert read == [6, 2]
-    assert_array_equal(layers[0].data, denoise(stack).denoised)
+    assert_array_equal(layers[0].data, denoise(stack, frame_axis="none").denoised)
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.asarray])

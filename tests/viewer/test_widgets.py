@@ -127,7 +127,7 @@ def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qt
     qtbot.waitUntil(lambda: "x preview" in viewer.layers, timeout=PATIENCE)
     preview = viewer.layers["x preview"]
     assert stale.cancelled()
-    assert_array_equal(preview.data[0], denoise(stack[1]).denoised[512:1024, 512:1024])
+    assert_array_equal(preview.data[0], denoise(stack).denoised[1, 512:1024, 512:1024])
     assert_allclose(preview.data_to_world((0, 0, 0)), source.data_to_world((1, 512, 512)))
     assert viewer.layers.selection.active is source
     viewer.dims.set_point(0, 0)

@@ -3,21 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._base.checks import checked_inputs, checked_mask, is_lazy
-from .._base.layout import Layout
+from .._base.checks import checked_inputs, checked_marks, is_lazy
+from .._base.layout import Axis, Layout
 from .._base.settings import Settings
 from .._run.idle import idle_settings, warn
 from .._run.pipeline import Pipeline
 from .._run.result import Result
 from .._run.start import find_now, run_lazily, run_now
+from .labelled import axis_names, labeller, ordered_like
 
 
 def _checked(
-    image: Any, mask: Any, channel_axis: int | None, settings: Settings
+    image: Any, settings: Settings, channel_axis: Axis, frame_axis: Axis, mask: Any, defects: Any
 ) -> tuple[Pipeline, dict[str, Any]]:
-    inputs = checked_inputs(image)
-    layout = Layout.of(tuple(inputs["source"].shape), channel_axis, settings.volume)
-    inputs |= checked_mask(mask, layout)
+    inputs, names = checked_inputs(image), axis_names(image)
+    shape = tuple(inputs["source"].shape)
+    layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
+    inputs |= checked_marks(layout, ordered_like(mask, image), ordered_like(defects, image))
     return Pipeline.of(layout, settings, inputs), inputs
 
 
@@ -27,11 +29,13 @@ def denoise(
     method: str = Settings.method,
     noise: str = Settings.noise,
     mask: Any = None,
-    channel_axis: int | None = None,
+    channel_axis: Axis = None,
     volume: bool = Settings.volume,
     sensitivity: float = Settings.sensitivity,
     texture_scale: float = Settings.texture_scale,
     mosaic: str = Settings.mosaic,
+    frame_axis: Axis = None,
+    defects: Any = None,
     progress: Callable[[float], object] | None = None,
     **parameters: float,
 ) -> Result:
@@ -40,18 +44,19 @@ def denoise(
     Parameters
     ----------
     image : array, shape (..., rows, columns)
-        Of any real dtype. A dask array or a Zarr array or store gives lazy outputs.
+        Of any real dtype. A dask array or a Zarr array or store gives lazy outputs. An xarray
+        is read by the names of its dimensions, and gives xarrays.
         NaN, infinity and the masked pixels of a masked array always count as noisy. The
         image is never changed.
     method : {"framelet", "nonlocal", "sft-lp"}
         Fast, most accurate, or the paper's algorithm [1]_.
-    noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "extremes"}
+    noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "transients", "extremes"}
         What to look for. "extremes" is the paper's rule: each plane's lowest and highest
         value, true black and saturation included. What "auto" cannot tell from photons it
         leaves, and counts in ``findings.doubtful``; "hot-pixels" repairs that too.
     mask : array of bool, optional
         True where noisy; replaces detection. It is broadcast over planes and channels.
-    channel_axis : int, optional
+    channel_axis : int or str, optional
         The axis of channels, which then help each other as far as they are alike. Without
         it, a last axis of up to four is still taken for colours, each repaired on its own.
     volume : bool
@@ -63,6 +68,12 @@ def denoise(
         In pixels: finer detail goes to the texture. "sft-lp" makes its own split.
     mosaic : {"auto", "bayer", "none"}
         Whether the planes are a raw 2 x 2 colour mosaic, to be judged and filled by colour.
+    frame_axis : int or str, optional
+        The axis of time, angle or depth, whose frames are evidence for each other. By default
+        it is known by its name, or is the last before the planes. With "none", each plane is
+        on its own.
+    defects : array of bool, optional
+        A camera's map, as from `find_defects`. Unlike `mask`, it adds to detection.
     progress : callable, optional
         Called often, from any thread, with the share that is done. It may raise to cancel.
         Lazy images do not use it.
@@ -105,20 +116,22 @@ def denoise(
         mosaic=mosaic,
         **parameters,
     )
-    pipeline, inputs = _checked(image, mask, channel_axis, settings)
+    pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, mask, defects)
     warn(idle_settings(pipeline))
     if is_lazy(inputs["source"]):
-        return run_lazily(pipeline, inputs)
-    return run_now(pipeline, inputs, progress)
+        return run_lazily(pipeline, inputs, labeller(image))
+    return run_now(pipeline, inputs, progress, labeller(image))
 
 
 def detect(
     image: Any,
     noise: str = Settings.noise,
-    channel_axis: int | None = None,
+    channel_axis: Axis = None,
     *,
     sensitivity: float = Settings.sensitivity,
     mosaic: str = Settings.mosaic,
+    frame_axis: Axis = None,
+    defects: Any = None,
 ) -> Any:
     """Return the mask that `denoise` would repair: boolean, and of the image's shape.
 
@@ -131,8 +144,8 @@ def detect(
     [[3, 4]]
     """
     settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic)
-    pipeline, inputs = _checked(image, None, channel_axis, settings)
+    pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, None, defects)
     warn(idle_settings(pipeline))
     if is_lazy(inputs["source"]):
-        return run_lazily(pipeline, inputs).mask
-    return find_now(pipeline, inputs, None)[0]
+        return run_lazily(pipeline, inputs, labeller(image)).mask
+    return labeller(image)(find_now(pipeline, inputs, None)[0])

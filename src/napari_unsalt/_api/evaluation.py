@@ -97,7 +97,7 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
     curves: dict[str, list[Scores]] = {}
     whole = slice(0, truth.shape[0]), slice(0, truth.shape[1])
     surveyed = survey(truth.shape, whole, truth, Kind.GIVEN.at(missing))
-    sample = gather(Settings(mosaic="none"), Search(()), truth.shape, [[surveyed]])
+    sample = gather(Settings(mosaic="none"), Search(()), truth.shape, False, [[surveyed]], None)
     for method, fill in METHODS.items():
         for scale, x in fill.rounds(Settings(), sample):
             progress(0.9)

@@ -14,12 +14,17 @@ FORMAT, VERSION = "napari-unsalt settings", 1
 _LARGEST = 1 << 20
 
 
-def _checked(channel_axis: Any = None, **options: Any) -> dict[str, Any]:
-    return {**Settings.of(**options).as_dict(), "channel_axis": checked_axis(channel_axis)}
+def _checked(channel_axis: Any = None, frame_axis: Any = None, **options: Any) -> dict[str, Any]:
+    frames = {} if frame_axis is None else {"frame_axis": checked_axis(frame_axis, "frame_axis")}
+    return {
+        **Settings.of(**options).as_dict(),
+        "channel_axis": checked_axis(channel_axis),
+        **frames,
+    }
 
 
 def save_settings(path: str | os.PathLike[str], **settings: Any) -> None:
-    """Save keyword arguments of `denoise` (all but `mask` and `progress`), with the defaults."""
+    """Save keyword arguments of `denoise` (but no array, nor `progress`), with the defaults."""
     content = {"format": FORMAT, "version": VERSION, "settings": _checked(**settings)}
     write_whole(Path(path), (json.dumps(content, indent=2) + "\n").encode())
 

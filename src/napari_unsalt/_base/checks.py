@@ -82,13 +82,16 @@ def checked_inputs(image: Any) -> dict[str, Any]:
     return inputs
 
 
-def checked_mask(mask: Any, layout: Layout) -> dict[str, Any]:
-    """Return the "given" input of a pipeline, if any: `mask` spread over the image, uncopied."""
-    if mask is None:
-        return {}
-    mask = _as_array(mask, "mask")
+def checked_marks(layout: Layout, mask: Any, defects: Any) -> dict[str, Any]:
+    """Return those of a pipeline's inputs that there are, spread over the image, uncopied."""
+    marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
+    return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
+
+
+def _spread(mask: Any, layout: Layout, what: str) -> Any:
+    mask = _as_array(mask, what)
     if np.dtype(mask.dtype).kind not in "biuf":
-        raise InputError(f"The mask holds {mask.dtype}. Give booleans, True where noisy.")
+        raise InputError(f"The {what} holds {mask.dtype}. Give booleans, True where noisy.")
     if is_lazy(mask):
         import dask.array as da
 
@@ -96,7 +99,7 @@ def checked_mask(mask: Any, layout: Layout) -> dict[str, Any]:
     every = list(range(len(layout.shape)))
     grey = [axis for axis in every if axis not in layout.colour_axes]
     # The mask's axes are the image's last ones, without the channels or with them.
-    for axes in (grey[-mask.ndim :], every[-mask.ndim :]):
+    for axes in (grey[-mask.ndim :], every[-mask.ndim :], layout.plane_axes):
         sizes = dict(zip(axes, mask.shape, strict=False))
         if (
             len(axes) == mask.ndim
@@ -104,8 +107,8 @@ def checked_mask(mask: Any, layout: Layout) -> dict[str, Any]:
             and all(size in (1, layout.shape[axis]) for axis, size in sizes.items())
         ):
             mask = mask.reshape([sizes.get(axis, 1) for axis in every])
-            return {"given": np.broadcast_to(mask, layout.shape)}
+            return np.broadcast_to(mask, layout.shape)
     raise InputError(
-        f"The mask has shape {mask.shape}, and the image {layout.shape}. Give a mask of the "
+        f"The {what} has shape {mask.shape}, and the image {layout.shape}. Give one of the "
         f"image's shape, or of one plane's: {layout.plane_shape}."
     )

@@ -19,9 +19,12 @@ class Kind(IntEnum):
     GIVEN = 5
     RANDOM_VALUED = 6
     LINE = 7
+    TRANSIENT = 8
+    MAPPED = 9
     # From 128 on, the pixel is left as it is.
     MARKER = 128  # in an area that holds no data, and that no fill may lean on
     DOUBTFUL = 129
+    STRANDED = 130  # in a plane of a stack that has no good pixel to rebuild from
 
     def at(self, mask: Mask) -> Array:
         """Return an array of this kind where `mask` is true, and good elsewhere."""
@@ -45,6 +48,8 @@ _REPAIRED = {
     Kind.RANDOM_VALUED: ("random_valued", "random-valued", "random-valued"),
     Kind.HOT: ("hot", "hot-pixels", "hot"),
     Kind.LINE: ("line", "lines", "bad-line"),
+    Kind.TRANSIENT: ("transient", "transients", "transient"),
+    Kind.MAPPED: ("mapped", "defects", "mapped"),
     Kind.EXTREME: ("extreme", "extremes", "extreme"),
     Kind.NON_FINITE: ("non_finite", "non-finite", "non-finite"),
     Kind.GIVEN: ("masked", "mask", "masked"),
@@ -64,6 +69,9 @@ class Findings:
     random_valued: int = 0
     line: int = 0  # in bad rows and columns
     doubtful: int = 0  # left, though noise="hot-pixels" would repair them
+    transient: int = 0  # in hits that last one frame, beyond those among the hot
+    mapped: int = 0  # in the camera's map of defects
+    stranded: int = 0  # left, in planes that have no good pixel to rebuild from
 
     @classmethod
     def count(cls, kinds: Array) -> "Findings":
@@ -71,7 +79,9 @@ class Findings:
         flat = np.ravel(kinds)
         tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
-        return cls(flat.size, doubtful=tally[Kind.DOUBTFUL], **repaired)
+        return cls(
+            flat.size, doubtful=tally[Kind.DOUBTFUL], stranded=tally[Kind.STRANDED], **repaired
+        )
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -92,14 +102,20 @@ class Findings:
 
     @property
     def advice(self) -> str:
-        """What was left as doubtful, and the setting that would repair it; empty if nothing."""
-        if not self.doubtful:
-            return ""
-        some, them = (" was", "it") if self.doubtful == 1 else ("s were", "them")
-        return (
-            f"{self.doubtful:,} doubtful pixel{some} left, as the image cannot tell {them} from "
-            f'photons or fine detail; set noise to "hot-pixels" to repair {them}'
-        )
+        """What was left though it may be bad, and what to do about it; empty if nothing."""
+        notes = []
+        if self.doubtful:
+            some, them = (" was", "it") if self.doubtful == 1 else ("s were", "them")
+            notes.append(
+                f"{self.doubtful:,} doubtful pixel{some} left, as the image cannot tell {them} "
+                f'from photons or fine detail; set noise to "hot-pixels" to repair {them}'
+            )
+        if self.stranded:
+            notes.append(
+                f"{self.stranded:,} pixels were left in planes that have no good pixel to "
+                "rebuild from; leave those planes out of any measurement"
+            )
+        return ". ".join(notes)
 
     def sentence(self, verb: str = "repaired") -> str:
         """Say what was found, such as "412 hot pixels repaired, 0.16 %"."""
@@ -110,7 +126,7 @@ class Findings:
             100 * self.repaired / self.pixels, 2, fractional=False, trim="-"
         )
         done = f"{counts} pixel{'s' * (self.repaired > 1)} {verb}, {share} %"
-        return f"{done}. {self.advice}" if self.doubtful else done
+        return f"{done}. {self.advice}" if self.advice else done
 
     def __str__(self) -> str:
         return self.sentence()

@@ -1,7 +1,7 @@
 """Which axes make a plane, and which planes may help each other."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from numbers import Integral
@@ -17,11 +17,45 @@ Index: TypeAlias = tuple[int, ...]  # of a plane: its place on every axis but th
 _SLICE_STEPS = -1, 1, -2, 2
 
 
-def checked_axis(axis: Any) -> int | None:
-    """Return `axis` as a plain number or None."""
-    if axis is not None and (not isinstance(axis, Integral) or isinstance(axis, bool)):
-        raise InputError(f"channel_axis is {axis!r}. Give a whole number, or None.")
-    return None if axis is None else int(axis)
+Axis: TypeAlias = int | str | None
+NO_FRAMES = "none"
+# What the names of axes may say of their roles, in the order in which frames are looked for.
+_ROWS, _COLUMNS = ("y", "row", "rows"), ("x", "col", "column", "columns")
+_CHANNELS = "c", "ch", "channel", "channels", "band", "s", "rgb", "colour", "color", "wavelength"
+_FRAMES = "t", "time", "frame", "frames", "angle", "theta", "z"
+
+
+def checked_axis(axis: Any, what: str = "channel_axis") -> Axis:
+    """Return `axis` as a plain number, a name or None."""
+    if axis is None or isinstance(axis, str):
+        return axis
+    if not isinstance(axis, Integral) or isinstance(axis, bool):
+        raise InputError(f"{what} is {axis!r}. Give a whole number, an axis's name, or None.")
+    return int(axis)
+
+
+def axis_number(axis: Any, what: str, ndim: int, names: Sequence[str]) -> int | None:
+    """Return an axis that the user gave by number or by name, counted from 0."""
+    if isinstance(axis := checked_axis(axis, what), str):
+        same = [k for k, name in enumerate(names) if name.lower() == axis.lower()]
+        if len(same) != 1:
+            known = f"one of {', '.join(names)}, or " if names else ""
+            raise InputError(f"{what} is {axis!r}, which names no axis. Give {known}a number.")
+        return same[0]
+    if axis is not None and not -ndim <= axis < ndim:
+        raise InputError(
+            f"{what} is {axis}, but the image has {ndim} axes. "
+            f"Give a number from {-ndim} to {ndim - 1}."
+        )
+    return None if axis is None else axis % ndim
+
+
+def _is_none(axis: Any) -> bool:
+    return isinstance(axis, str) and axis == NO_FRAMES
+
+
+def _named(names: Sequence[str], roles: Sequence[str]) -> list[int]:
+    return [k for role in roles for k, name in enumerate(names) if name.lower() == role]
 
 
 @dataclass(frozen=True)
@@ -33,32 +67,84 @@ class Layout:
     linked: tuple[int, ...] = ()  # axes of channels that inform each other
     depth: int | None = None  # the axis of slices that inform each other
     alpha: tuple[int, int] | None = None  # the axis and place of a channel to leave alone
+    frames: int | None = None  # the axis of time, angle or depth, whose planes are one channel
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], channel_axis: Any = None, volume: bool = False) -> "Layout":
-        """Read the arguments of `denoise`."""
-        axes, channel = list(range(len(shape))), checked_axis(channel_axis)
-        if channel is not None:
-            if not -len(shape) <= channel < len(shape):
-                raise InputError(
-                    f"channel_axis is {channel}, but the image has {len(shape)} axes. "
-                    f"Give a number from {-len(shape)} to {len(shape) - 1}."
-                )
-            channel = axes.pop(channel)
-            if len(axes) < 2:
-                raise InputError(
-                    f"An image of shape {shape} has one axis left beside its channels, and needs "
-                    "two. Leave channel_axis out for a single plane."
-                )
-        elif ends_in_colours(shape):
-            axes.pop()
-        if volume and len(axes) < 3:
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        channel_axis: Any = None,
+        volume: bool = False,
+        frame_axis: Any = None,
+        names: Sequence[str] = (),
+    ) -> "Layout":
+        """Read the arguments of `denoise`, and the `names` of the axes if there are any."""
+        channel = axis_number(channel_axis, "channel_axis", len(shape), names)
+        frames = (
+            None
+            if _is_none(frame_axis)
+            else axis_number(frame_axis, "frame_axis", len(shape), names)
+        )
+        colours = {*_named(names, _CHANNELS), channel}
+        if channel is None and len(colours) == 1 and ends_in_colours(shape):
+            colours |= {len(shape) - 1} - {frames, *_named(names, _ROWS + _COLUMNS + _FRAMES)}
+        axes = [axis for axis in range(len(shape)) if axis not in colours]
+        if len(axes) < 2 and channel is None:  # a name alone is no reason to refuse an image
+            axes = list(range(len(shape)))
+        planes = sorted({*_named(names, _ROWS)[:1], *_named(names, _COLUMNS)[:1]} - {channel})
+        if len(planes) < 2:
+            planes = [axis for axis in axes if axis != frames][-2:]
+        if len(planes) < 2:
+            what = "channel_axis" if channel is not None else "frame_axis"
+            raise InputError(
+                f"An image of shape {shape} has one axis left beside its {what[:-5]}s, and needs "
+                f"two. Leave {what} out for a single plane."
+            )
+        rest = [axis for axis in axes if axis not in planes]
+        if volume and not rest:
             raise InputError(
                 f"volume=True needs three axes beside any channels, and the image has shape "
                 f"{shape}. Turn volume (3-D) off."
             )
-        linked = () if channel is None else (channel,)
-        return cls(shape, (axes[-2], axes[-1]), linked, axes[-3] if volume else None)
+        depth = (
+            [*(a for a in _named(names, ["z"]) if a in rest), *rest[::-1]][0] if volume else None
+        )
+        layout = cls(shape, (planes[0], planes[1]), () if channel is None else (channel,), depth)
+        return layout.with_frames(frame_axis, names, colours)
+
+    def with_frames(
+        self, frame_axis: Any, names: Sequence[str] = (), colours: Collection[int | None] = ()
+    ) -> "Layout":
+        """Choose the axis of frames: the user's, a named one, or the last before the planes."""
+        if _is_none(frame_axis):
+            return replace(self, frames=None)
+        frames = axis_number(frame_axis, "frame_axis", len(self.shape), names)
+        if frames in (*self.plane_axes, *self.linked):
+            raise InputError(
+                f"frame_axis is {frame_axis!r}, which is an axis of the planes or of the channels. "
+                "Give that of time, angle or depth."
+            )
+        if frames is None:
+            taken = {*colours, *self.linked, *_named(names, _CHANNELS)}
+            free = [a for a in self.other_axes if a not in taken and self.shape[a] > 1]
+            named = [axis for axis in _named(names, _FRAMES) if axis in free]
+            frames = next(iter(named + [a for a in free if a < self.plane_axes[1]][::-1]), None)
+        return replace(self, frames=frames)
+
+    @property
+    def frame_count(self) -> int:
+        """How many frames each channel has."""
+        return 1 if self.frames is None else self.shape[self.frames]
+
+    def frame_of(self, index: Index) -> int:
+        """Return which frame a plane is."""
+        return 0 if self.frames is None else index[self.other_axes.index(self.frames)]
+
+    def at_frame(self, index: Index, frame: int) -> Index:
+        """Return another frame of a plane's channel."""
+        return tuple(
+            frame if a == self.frames else p for a, p in zip(self.other_axes, index, strict=True)
+        )
 
     @cached_property
     def other_axes(self) -> list[int]:

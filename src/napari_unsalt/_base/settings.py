@@ -72,7 +72,8 @@ class Settings:
         "Noise",
         "Which pixels are bad. auto: decide from the image. salt-pepper: fixed lowest and "
         "highest values. hot-pixels: sharp outliers, tracks and bad lines, also where they "
-        "could be photons. random-valued: dense impulses of any value. extremes: every pixel "
+        "could be photons. random-valued: dense impulses of any value. transients: as auto, "
+        "and whatever lasts for one frame of a stack. extremes: every pixel "
         "at the lowest or highest value, true black and saturation included.",
         choices=NOISES,
     )

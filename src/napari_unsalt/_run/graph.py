@@ -4,16 +4,16 @@ import math
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from functools import partial
-from itertools import islice
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from itertools import islice, product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from dask.base import compute, tokenize
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
 
 from .engine import Engine, Listener, Reader
@@ -34,6 +34,50 @@ def _chunk(reader: Reader, step: str, block_id: Any = None) -> Any:
     *plane, row, col = block_id
     # A copy: the reader may hold on to its own, which must not be changed.
     return np.array(reader(Key(step, tuple(plane), row, col)), ndmin=len(block_id))
+
+
+class _Deferred(Layer):
+    """The chunks of one output. Their tasks are listed only as far as they are needed."""
+
+    has_legacy_tasks = False  # or dask would list them all to find out
+
+    def __init__(self, name: str, grid: list[int], tasks: Callable[..., dict[Any, Any]]) -> None:
+        super().__init__()
+        self._name, self._grid, self._list = name, grid, tasks
+
+    @cached_property
+    def _outputs(self) -> set[Any]:
+        return {(self._name, *place) for place in product(*map(range, self._grid))}
+
+    @cached_property
+    def _all(self) -> dict[Any, Any]:
+        return self._list(sorted(self._outputs))
+
+    def is_materialized(self) -> bool:
+        return "_all" in vars(self)
+
+    def get_output_keys(self) -> set[Any]:
+        return self._outputs
+
+    def cull(self, keys: Any, all_hlg_keys: Any) -> tuple[Layer, dict[Any, Any]]:
+        tasks = self._list(sorted(self._outputs & keys))
+        needs = {label: task.dependencies for label, task in tasks.items()}
+        return MaterializedLayer(tasks, self.annotations), needs
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._all[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._all)
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __copy__(self) -> "_Deferred":
+        return _Deferred(self._name, self._grid, self._list)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MaterializedLayer, (self._all, self.annotations)
 
 
 class Graph(Engine):
@@ -103,11 +147,19 @@ class Graph(Engine):
         if step in self._readers:  # there are no rules to follow, and so no tasks to list
             read = partial(_chunk, self._readers[step], step)
             return da.map_blocks(read, name=name, chunks=self._chunks, dtype=dtype, meta=meta)
-        keys, axes, last = self.pipeline.keys(step), tuple(range(meta.ndim - 2)), {}
-        for key in keys:
-            label = (name, *key.plane, key.row, key.col)
-            last[label] = Task(label, np.expand_dims, TaskRef(self._label(key)), axes)
-        return da.Array(self._graph(name, keys, last), name, self._chunks, meta=meta)
+        grid, axes = [len(sizes) for sizes in self._chunks], tuple(range(meta.ndim - 2))
+
+        def tasks(labels: Iterable[tuple[Any, ...]]) -> dict[Any, Any]:
+            keys = {label: Key(step, label[1:-2], *label[-2:]) for label in labels}
+            last = {
+                label: Task(label, np.expand_dims, TaskRef(self._label(key)), axes)
+                for label, key in keys.items()
+            }
+            return self._tasks(keys.values()) | last
+
+        layer = _Deferred(name, grid, tasks)
+        graph = HighLevelGraph.from_collections(name, layer, list(self._arrays.values()))
+        return da.Array(graph, name, self._chunks, meta=meta)
 
     def arrays(self, steps: Sequence[str], progress: Listener = None) -> list[Any]:
         """Return dask arrays, with a chunk for each block."""

@@ -17,6 +17,7 @@ from .engine import ArrayReader, Engine, Listener, Reader
 from .pipeline import Key, Life, Pipeline, output_dtype
 
 _OVERHEAD = 2000  # bytes to reckon for a result beside its arrays
+_FRAMES_BUDGET = 200 << 20
 _POLL = 0.1  # seconds between the listener's chances to cancel
 
 
@@ -29,9 +30,11 @@ def budget_for(pipeline: Pipeline) -> int:
             span = min(layout.shape[axis], 5) if axis == layout.depth else layout.shape[axis]
             reach = max(reach, span * math.prod(layout.stack_shape[place + 1 :]))
     each = 4 * pipeline.dtype.itemsize + 4 + 2 * len(pipeline.marks)
-    return (min(reach, 64) + thread_count()) * (
-        math.prod(layout.plane_shape) * each + 10 * _OVERHEAD
-    )
+    each = math.prod(layout.plane_shape) * each + 10 * _OVERHEAD
+    # The nearest frames are only read, so they may be read again if holding them costs too much.
+    frames = 0 if layout.frames is None else math.prod(layout.shape[layout.frames + 1 :])
+    frames = min(3 * each * frames // math.prod(layout.plane_shape), _FRAMES_BUDGET)
+    return (min(reach, 64) + thread_count()) * each + frames
 
 
 def _size(value: Any) -> int:
@@ -61,6 +64,7 @@ class Local(Engine, Reader):
         }
         self._budget, self._used = budget or budget_for(pipeline), 0
         self._recent: OrderedDict[Key, Any] = OrderedDict()
+        self._shared: dict[Key, Any] = {}
         self._lock = threading.Lock()
         self._making: WeakValueDictionary[Key, Any] = WeakValueDictionary()
 
@@ -76,7 +80,7 @@ class Local(Engine, Reader):
             making = self._making.setdefault(key, threading.Semaphore())
         with making:
             with self._lock:
-                for held in (self._recent, self.kept or {}):
+                for held in (self._recent, self._shared, self.kept or {}):
                     if key in held:
                         return held[key]
             self.tick(0)
@@ -96,7 +100,9 @@ class Local(Engine, Reader):
     def _remember(self, key: Key, value: Any) -> None:
         life = self.pipeline.life(key)
         with self._lock:
-            if life is Life.SMALL and self.kept is not None:
+            if life is Life.SHARED:
+                self._shared[key] = value
+            elif life is Life.SMALL and self.kept is not None:
                 self.kept[key] = value
             elif life is not Life.ONCE:
                 self._recent[key] = value
@@ -108,6 +114,7 @@ class Local(Engine, Reader):
         """Let go of the recent results."""
         with self._lock:
             self._recent.clear()
+            self._shared.clear()
             self._used = 0
 
     def arrays(

@@ -1,9 +1,9 @@
 """What `denoise` returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from .engine import Engine, Listener
 from .pipeline import Key, Pipeline
 
 ERROR_PLANES = 16  # the most planes that an error estimate is made from
+Label: TypeAlias = Callable[[Any], Any]  # gives an output the input's coordinates
+
+
+def bare(array: Any) -> Any:
+    """The `Label` of an input that has none."""
+    return array
 
 
 def spread_out(planes: Sequence[Index]) -> list[Index]:
@@ -109,24 +115,24 @@ class Result(ABC):
 class EngineResult(Result):
     """A result that asks an engine for whatever is not among the outputs that are `ready`."""
 
-    def __init__(self, engine: Engine, **ready: Any) -> None:
+    def __init__(self, engine: Engine, label: Label, **ready: Any) -> None:
         super().__init__(engine.pipeline)
-        self._engine = engine
+        self._engine, self._label = engine, label
         self._parts: tuple[Any, Any] | None = None
         vars(self).update(ready)
 
     @cached_property
     def denoised(self) -> Any:
-        return self._engine.arrays(["denoised"])[0]
+        return self._label(self._engine.arrays(["denoised"])[0])
 
     @cached_property
     def mask(self) -> Any:
-        return self._engine.arrays(["mask"])[0]
+        return self._label(self._engine.arrays(["mask"])[0])
 
     def split(self, progress: Listener = None) -> tuple[Any, Any]:
         if self._parts is None:
             cartoon, texture = self._engine.arrays(["cartoon", "texture"], progress)
-            self._parts = cartoon, texture
+            self._parts = self._label(cartoon), self._label(texture)
         return self._parts
 
     @cached_property

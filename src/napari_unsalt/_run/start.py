@@ -9,20 +9,22 @@ from ..core._types import Array
 from .engine import ArrayReader, Listener
 from .local import Local
 from .pipeline import BLOCK, Pipeline
-from .result import EngineResult, Result, findings_by_plane
+from .result import EngineResult, Label, Result, bare, findings_by_plane
 
 
-def run_now(pipeline: Pipeline, inputs: Mapping[str, Any], progress: Listener) -> Result:
+def run_now(
+    pipeline: Pipeline, inputs: Mapping[str, Any], progress: Listener, label: Label = bare
+) -> Result:
     """Repair an image in memory. The result holds no reference to the inputs."""
     engine = Local(pipeline, inputs, kept={})
     denoised, mask = engine.arrays(["denoised", "mask"], progress, also=["count"])
     # All that is read later depends on the good pixels alone, and the output has those too.
-    outputs = {"source": denoised, "given": mask, "denoised": denoised, "mask": mask}
-    later = Local(replace(pipeline, marks=("given",)), outputs, kept=engine.kept)
-    return EngineResult(later, denoised=denoised, mask=mask)
+    outputs = {"source": denoised, "denoised": denoised, "mask": mask}
+    later = Local(pipeline, outputs, kept=engine.kept)
+    return EngineResult(later, label, denoised=label(denoised), mask=label(mask))
 
 
-def run_lazily(pipeline: Pipeline, inputs: Mapping[str, Any]) -> Result:
+def run_lazily(pipeline: Pipeline, inputs: Mapping[str, Any], label: Label = bare) -> Result:
     """Return a result in dask arrays."""
     import dask.array as da
 
@@ -32,7 +34,7 @@ def run_lazily(pipeline: Pipeline, inputs: Mapping[str, Any]) -> Result:
     if not (isinstance(source, da.Array) or pipeline.is_one_block):
         # Where we do the reading, a large plane is read twice, so that less of it is held.
         pipeline, source = replace(pipeline, read_twice=True), ArrayReader(pipeline, source)
-    return EngineResult(Graph(pipeline, {**inputs, "source": source}))
+    return EngineResult(Graph(pipeline, {**inputs, "source": source}), label)
 
 
 def find_now(

@@ -55,10 +55,10 @@ class Pixels:
             lower if low < lower - far else low, upper if high > upper + far else high
         )
 
-    def bulk_scale(self, clues: "Clues") -> Scale:
-        """Return the scale on which most of them lie between 0 and 1."""
+    def bulk_scale(self, span: float) -> Scale:
+        """Return the scale on which most lie between 0 and 1, given the `span` of the plane."""
         lower, upper = self._bulk  # equal, if all that differs lies outside of the sample
-        return Scale.spanning(lower, upper if upper > lower else lower + (clues.high - clues.low))
+        return Scale.spanning(lower, upper if upper > lower else lower + span)
 
     @cached_property
     def quiet_sites(self) -> QuietSites | None:
@@ -96,6 +96,7 @@ class Clues(NamedTuple):
     low: float  # the range of the whole plane
     high: float
     cells: tuple[int, int]  # the sample is pieced from cells of this height and width
+    channel: tuple["Detector", ...] = ()  # what was fitted to this plane's frames together
 
     def is_pieced(self, sample: Pixels) -> bool:
         """Tell whether the sample is only a part of its plane."""
@@ -117,6 +118,11 @@ class Detector(ABC):
     def apply(self, tile: Pixels) -> Array:
         """Return the `Kind` of each pixel."""
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether it was adapted from its channel's, as the plane is like the other frames."""
+        return False
+
     def marking(self, sample: Pixels) -> tuple[Self, Array]:
         """Return what `fit` does, for a fit that has not marked the sample on its way."""
         return self, self.apply(sample)
@@ -127,6 +133,8 @@ class Search(NamedTuple):
 
     detectors: tuple[type[Detector], ...]
     expected: bool = True
+    across_frames: bool = False  # whether the other frames of a stack are evidence
+    transients: bool = False  # whether whatever lasts one frame is bad
 
 
 NOISES: dict[str, Search] = _settings.NOISES
@@ -165,21 +173,24 @@ class Chain:
     detectors: tuple[tuple[Detector, ...], ...] = ((),)
 
     @classmethod
-    def fit(cls, search: Search, sample: Pixels, clues: Clues) -> Self:
+    def fit(cls, search: Search, sample: Pixels, clues: Clues, channel: "Chain | None") -> Self:
         """Fit each detector to what the earlier ones leave. The sample's kinds are filled in."""
         colours = MOSAICS[clues.settings.mosaic](sample)
+        shared = channel.detectors if channel and channel.colours == colours else [()] * 4
         step = 1 if colours == WHOLE else 2
         clues = clues._replace(cells=(clues.cells[0] // step, clues.cells[1] // step))
 
-        def fit_colour(pixels: Pixels) -> tuple[Detector, ...]:
+        def fit_colour(pixels: Pixels, own: tuple[Detector, ...]) -> tuple[Detector, ...]:
             fitted = []
             for detector in search.detectors:
-                if len(pixels.usable) and (found := detector.fit(pixels, clues)):
+                if len(pixels.usable) and (
+                    found := detector.fit(pixels, clues._replace(channel=own))
+                ):
                     fitted.append(found[0])
                     pixels = pixels.after(found[1])
             return tuple(fitted)
 
-        return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours))))
+        return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours), shared)))
 
     @property
     def reach(self) -> int:

@@ -133,7 +133,9 @@ class Lines(Detector):
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
         if sample.impulse_share > _DENSE:
             return None
-        return cls(sample.bulk_scale(clues), clues.settings.sensitivity).marking(sample)
+        return cls(sample.bulk_scale(clues.high - clues.low), clues.settings.sensitivity).marking(
+            sample
+        )
 
     def apply(self, tile: Pixels) -> Array:
         return Kind.LINE.at(lines.find_lines(tile.on(self.scale), self.sensitivity))
@@ -152,14 +154,22 @@ class HotPixels(Detector):
     scale: Scale
     model: classifier.Model
     threshold: float
+    is_shared: bool = False
 
     @classmethod
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
         if min(sample.values.shape) < 3 or sample.impulse_share > _DENSE:
             return None
-        scale, expectations = sample.bulk_scale(clues), (True,) if clues.expected else (False, True)
-        model, posteriors = classifier.fit(sample.on(scale), expectations, clues.cells)
-        fitted = cls(scale, model, classifier.threshold(clues.settings.sensitivity))
+        expectations = (True,) if clues.expected else (False, True)
+        shared = (d for d in clues.channel if isinstance(d, HotPixels))
+        pooled = next(
+            (d for d in shared if classifier.describes(d.model, sample.on(d.scale))), None
+        )
+        scale = pooled.scale if pooled else sample.bulk_scale(clues.high - clues.low)
+        model, posteriors = classifier.fit(
+            sample.on(scale), expectations, clues.cells, pooled.model if pooled else None
+        )
+        fitted = cls(scale, model, classifier.threshold(clues.settings.sensitivity), bool(pooled))
         return fitted, fitted._kinds(sample, posteriors)
 
     def apply(self, tile: Pixels) -> Array:
@@ -179,8 +189,10 @@ class HotPixels(Detector):
 
 
 WITH_MASK = Search((Markers,))
-NOISES["auto"] = Search((Markers, RandomValued, SaltPepper, Lines, HotPixels), expected=False)
+_ALL = Markers, RandomValued, SaltPepper, Lines, HotPixels
+NOISES["auto"] = Search(_ALL, expected=False, across_frames=True)
 NOISES["salt-pepper"] = Search((Markers, SaltPepper))
-NOISES["hot-pixels"] = Search((Markers, Lines, HotPixels))
+NOISES["hot-pixels"] = Search((Markers, Lines, HotPixels), across_frames=True)
 NOISES["extremes"] = Search((Extremes,))
 NOISES["random-valued"] = Search((Markers, RandomValued, HotPixels))
+NOISES["transients"] = NOISES["auto"]._replace(transients=True)

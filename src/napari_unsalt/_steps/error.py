@@ -4,47 +4,72 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.findings import Kind
 from .._base.layout import Index
 from .._base.threads import Tick, parallel_map
 from ..core._types import Floats
-from ..core.inpainting.tuning import hide
+from ..core.inpainting.rehearsal import activity, matched_mean, stand_ins
+from .borrow import Frame, borrow
 from .repair import Fill, Filler
-from .sample import Sample
+from .sample import Sample, Survey, joined
 
 _HIDDEN_SHARE = 0.04
 _HIDDEN_WANTED = 4000
-_MOST_FOLDS = 8
+_FEWEST_FOLDS, _MOST_FOLDS = 2, 8
 
 
 def expected_error(
-    tick: Tick, planes: Sequence[Index], filler: Filler | None, samples: Sequence[Sample]
+    tick: Tick,
+    planes: Sequence[Index],
+    filler: Filler | None,
+    samples: Sequence[Sample],
+    frames: Sequence[Sequence[Sequence[Survey]]],
 ) -> float:
     """Hide good pixels of the first of `samples`, fill them, and return the RMS error."""
     if filler is None:
         return 0.0
     used = [samples[planes.index(plane)] for plane in filler.planes]
-    errors = [
-        _error(filler, fill, [s.of_colour(colour) for s in used[: len(fill.scales)]], tick)
-        for colour, fill in zip(filler.colours, filler.fills, strict=True)
-    ]
+    others = [Frame(*joined(surveys)[:2]) for surveys in frames]
+    errors = []
+    for colour, fill in zip(filler.colours, filler.fills, strict=True):
+        own = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
+        near = [other.cut(colour) for other in others if len(own) == 1]
+        errors.append(_error(filler, fill, own, near, tick))
     return float(np.hypot.reduce(np.divide(errors, len(errors) ** 0.5)))
 
 
-def _error(filler: Filler, fill: Fill, samples: Sequence[Sample], tick: Tick) -> float:
+def _error(
+    filler: Filler, fill: Fill, samples: Sequence[Sample], others: Sequence[Frame], tick: Tick
+) -> float:
     own, scale, trusted = samples[0], fill.scales[0], ~samples[0].untrusted
     x, missing = fill.reduce([s.values for s in samples], [s.kinds for s in samples])
     # Where few pixels are good, hiding many would make the task harder than it was.
     good = max(int(np.count_nonzero(trusted)), 1)
-    folds = min(int(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good))), _MOST_FOLDS)
+    folds = int(
+        np.clip(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good)), _FEWEST_FOLDS, _MOST_FOLDS)
+    )
+    busy = activity(fill.apply(x, missing, tick))
 
-    def fold(seed: int) -> Floats:
+    def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
-        hidden = hide(missing, _HIDDEN_SHARE, seed) & trusted
-        lost = missing | hidden
-        filled = fill.apply(x * ~lost, lost, tick)[hidden[0]]
-        return scale.reduce(filler.restore(fill, filled, own.values.dtype)) - x[0][hidden[0]]
+        hidden = stand_ins(missing, busy, _HIDDEN_SHARE, seed) & trusted
+        lost, sites = missing | hidden, np.flatnonzero(hidden[0])
+        filled = fill.apply(x * ~lost, lost, tick)
+        seen = activity(filled).take(sites)
+        borrow(
+            filled,
+            own.values,
+            own.kinds + Kind.GIVEN.at(hidden[0]) * (own.kinds == 0),
+            others,
+            scale,
+            sites,
+        )
+        values = filler.restore(fill, filled.take(sites), own.values.dtype)
+        return scale.reduce(values) - x[0].take(sites), seen
 
-    errors = np.concatenate(parallel_map(fold, range(100, 100 + folds)))
+    errors, seen = map(
+        np.concatenate, zip(*parallel_map(fold, range(100, 100 + folds)), strict=True)
+    )
     if not len(errors):  # too few good pixels to hide any: their spread is all that we know
-        errors = x[0][trusted]
-    return scale.unit * float(np.sqrt(np.square(errors, dtype=float).sum() / max(len(errors), 1)))
+        return scale.unit * float(np.sqrt(np.square(x[0][trusted], dtype=float).sum() / good))
+    return scale.unit * matched_mean(np.square(errors, dtype=float), seen, busy[missing[0]]) ** 0.5

@@ -16,11 +16,13 @@ from ..core._kernels.sft_lp import split_step
 from ..core._types import Array, Floats, Mask
 from ..core.inpainting import fill, patches
 from ..core.inpainting.averages import first_guess
+from ..core.inpainting.spots import refit_spots
 from ..core.inpainting.tuning import tune
 from .repair import METHODS, Fill
 from .sample import Sample
 from .split import Splitter
 
+_SPOTS = 0.06  # with more bad pixels than this, too little of a spot is left to fit its shape
 _SPARSE = 0.005  # with fewer bad pixels than this, there is little to do in a tile
 
 
@@ -32,7 +34,7 @@ class Framelet(Fill):
     refined: ClassVar[bool] = False
 
     recipe: fill.Recipe
-    sparse: bool
+    density: float  # of the bad pixels
 
     @classmethod
     def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
@@ -40,14 +42,17 @@ class Framelet(Fill):
         missing = np.stack([sample.missing for sample in samples])
         recipe = tune(np.stack(planes), missing, cls.refined, parallel_map)
         used = len(recipe.whiten)
-        return cls(scales[:used], recipe, bool(missing[:used].mean() < _SPARSE))
+        return cls(scales[:used], recipe, float(missing[:used].mean()))
 
     @property
     def tile(self) -> int:
-        return WIDE_TILE if self.sparse else TILE
+        return WIDE_TILE if self.density < _SPARSE else TILE
 
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
-        return fill.fill(x, missing, self.recipe)
+        filled = fill.fill(x, missing, self.recipe)
+        if len(x) == 1 and self.density < _SPOTS:
+            filled.put(*refit_spots(filled, missing[0], np.flatnonzero(missing[0])))
+        return filled
 
     @classmethod
     def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:

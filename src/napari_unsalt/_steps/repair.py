@@ -17,10 +17,14 @@ from .._base.threads import Tick, parallel_map
 from .._base.tiles import TILE, Box, Tile, Window
 from ..core._errors import InputError
 from ..core._types import Array, Floats, Mask
+from ..core.inpainting.holes import depths
 from ..core.inpainting.tuning import best_companions, helpfulness
+from .borrow import Frame, borrow
 from .detect import WHOLE
 from .sample import Sample, without_markers
 from .split import RollingGuidance, Splitter
+
+_SPARSE = 0.03  # the share of bad pixels below which it has no effect on the best fill
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,8 @@ class Filler(NamedTuple):
     planes: list[Index]  # itself, then its helpers
     colours: tuple[Box, ...]
     fills: list[Fill]  # one for each colour
+    holes: Floats | None  # as in `Sample`
+    is_typical: bool  # whether its fills would serve the other frames that are typical
 
     @property
     def reach(self) -> int:
@@ -108,46 +114,78 @@ def fit_filler(
     samples: Sequence[Sample],
     groups: Sequence[Group],
     kinds: Array | None,
+    reference: Filler | None,
 ) -> Filler | None:
     """Fit the fill of the first of `planes`; None if its `kinds` are known, and none is bad."""
     own = samples[0]
-    if kinds is not None and not is_repaired(kinds).any():
+    if own.is_stranded or (kinds is not None and not is_repaired(kinds).any()):
         return None
-    if own.low > own.high or (own.missing.all() and any(own.chain.detectors)):
-        place = f"plane {', '.join(map(str, planes[0]))}" if planes[0] else "the image"
+    if own.is_hopeless:
         raise InputError(
-            f"Every pixel of {place} is noisy, masked or not finite, so there is nothing to "
+            "Every pixel of the image is noisy, masked or not finite, so there is nothing to "
             "rebuild from. Choose another kind of noise, or a mask that leaves some pixels."
         )
     helps = {plane: h for group in groups for plane, h in group.help_for(planes[0]).items()}
     chosen = [0, *(k + 1 for k in best_companions([helps.get(p, 0.0) for p in planes[1:]]))]
-    fills = [
-        METHODS[settings.method].fit(settings, [samples[k].of_colour(colour) for k in chosen])
-        for colour in own.chain.colours
-    ]
+    colours = own.chain.colours
+    is_typical = len(chosen) == 1 and bool(own.missing.mean() < _SPARSE)
+    is_typical &= all(any(d.is_shared for d in each) for each in own.chain.detectors)
+    if is_typical and reference and reference.is_typical and reference.colours == colours:
+        fills = reference.fills
+    else:
+        fit = METHODS[settings.method].fit
+        fills = [fit(settings, [samples[k].of_colour(c) for k in chosen]) for c in colours]
     used = [planes[k] for k in chosen[: max(len(fill.scales) for fill in fills)]]
-    return Filler(own.low, own.high, used, own.chain.colours, fills)
+    holes = own.holes if colours == WHOLE else None
+    return Filler(own.low, own.high, used, colours, fills, holes, is_typical)
 
 
-def repair(filler: Filler, values: Sequence[Window], kinds: Sequence[Window], tick: Tick) -> Array:
-    """Return a repaired copy of a block, given a window on each of the filler's planes."""
+def _fill_depths(filler: Filler, x: Floats, missing: Mask, corner: tuple[int, int]) -> None:
+    """Trust the coarse plane in the depths of holes, which leaves the fill only their rims."""
+    if filler.holes is not None:
+        deep, values = depths(missing[0], filler.holes, corner)
+        span = Scale.spanning(filler.low, filler.high)
+        values = span.restore(values, filler.low, filler.high, np.dtype(float))
+        x[0][deep], missing[0][deep] = filler.fills[0].scales[0].reduce(values), False
+
+
+def repair(
+    filler: Filler,
+    corner: tuple[int, int],
+    values: Sequence[Window],
+    kinds: Sequence[Window],
+    others: Sequence[Frame],
+    tick: Tick,
+) -> Array:
+    """Return a repaired copy of a block.
+
+    `values` and `kinds` are windows on each of the filler's planes, which start at `corner`.
+    `others` are the same part of the nearest frames.
+    """
     out = np.empty(values[0].block.shape, values[0].array.dtype)
+
+    def repair_colour(tile: Tile, colour: Box, fill: Fill) -> None:
+        wanted = np.zeros(values[0].array[tile.outer].shape, bool)
+        wanted[tile.inner] = is_repaired(kinds[0].block[tile.target])
+        if not len(sites := np.flatnonzero(wanted[colour])):
+            return
+        planes, marks = (
+            [window.array[tile.outer][colour] for window in own[: len(fill.scales)]]
+            for own in (values, kinds)
+        )
+        x, missing = fill.reduce(planes, marks)
+        start = corner[0] + tile.outer[0].start, corner[1] + tile.outer[1].start
+        _fill_depths(filler, x, missing, start)
+        filled = fill.apply(x, missing, tick)
+        near = [other.cut(tile.outer).cut(colour) for other in others if len(planes) == 1]
+        borrow(filled, planes[0], marks[0], near, fill.scales[0], sites)
+        repaired = filler.restore(fill, filled.take(sites), out.dtype)
+        out[tile.target][colour].put(np.flatnonzero(wanted[tile.inner][colour]), repaired)
 
     def repair_tile(tile: Tile) -> None:
         out[tile.target] = values[0].block[tile.target]
         for colour, fill in zip(filler.colours, filler.fills, strict=True):
-            sites = np.flatnonzero(is_repaired(kinds[0].block[tile.target][colour]))
-            if len(sites):
-                x, missing = fill.reduce(
-                    *(
-                        [window.array[tile.outer][colour] for window in own[: len(fill.scales)]]
-                        for own in (values, kinds)
-                    )
-                )
-                whole = np.empty(values[0].array[tile.outer].shape, np.float32)
-                whole[colour] = fill.apply(x, missing, tick)
-                filled = whole[tile.inner][colour].take(sites)
-                out[tile.target][colour].put(sites, filler.restore(fill, filled, out.dtype))
+            repair_colour(tile, colour, fill)
         tick(out[tile.target].size)
 
     parallel_map(repair_tile, values[0].tiles(filler.reach, filler.fills[0].tile))

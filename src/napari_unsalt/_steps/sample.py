@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.findings import Kind, is_repaired
 from .._base.scale import Scale
 from .._base.settings import Settings
-from .._base.tiles import Box, stitch
+from .._base.tiles import TILE, Box, stitch
 from ..core._errors import InputError
 from ..core._types import Array, Floats, Mask
+from ..core.detection.windows import opening
+from ..core.inpainting import holes as large_holes
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.likeness import slope
 from ..core.inpainting.tuning import CELL
@@ -28,6 +30,7 @@ class Survey(NamedTuple):
     marks: Array | None
     low: float
     high: float
+    coarse: Floats | None = None  # the means of its cells, if the plane may have holes
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,17 @@ class Sample:
     low: float  # the range of the whole plane, which repaired values keep to
     high: float
     chain: Chain
+    holes: Floats | None = None  # the coarse plane with its holes filled, from `low` to `high`
+
+    @property
+    def is_stranded(self) -> bool:
+        """Whether the plane has no good pixel, and is left as it is."""
+        return bool(self.kinds.flat[0] == Kind.STRANDED.value)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether there is nothing to rebuild the plane from."""
+        return self.low > self.high or bool(any(self.chain.detectors) and self.missing.all())
 
     @property
     def nbytes(self) -> int:
@@ -105,7 +119,9 @@ def is_whole(shape: tuple[int, int]) -> bool:
     return tuple(map(len, sampled_lines(*shape))) == shape
 
 
-def survey(shape: tuple[int, int], box: Box, block: Array, marks: Array | None) -> Survey:
+def survey(
+    shape: tuple[int, int], box: Box, block: Array, marks: Array | None, holes: bool = True
+) -> Survey:
     """Survey the `block` that lies at `box` in a plane of `shape`."""
     rows, cols = (
         lines[(lines >= part.start) & (lines < part.stop)] - part.start
@@ -118,27 +134,74 @@ def survey(shape: tuple[int, int], box: Box, block: Array, marks: Array | None) 
     if usable.size and np.isinf([low, high]).any():
         raise InputError("The image has values beyond the range of float64. Scale it down first.")
     own = None if marks is None else marks[rows].take(cols, axis=1)
-    return Survey(block[rows].take(cols, axis=1), own, low, high)
+    return Survey(
+        block[rows].take(cols, axis=1),
+        own,
+        low,
+        high,
+        _coarse(shape, block, marks) if holes else None,
+    )
+
+
+def _coarse(shape: tuple[int, int], block: Array, marks: Array | None) -> Floats | None:
+    if max(shape) <= TILE or (marks is None and block.dtype.kind != "f"):
+        return None
+    missing = known_kinds(block, marks) != 0
+    if block.shape == shape and not opening(missing, [(large_holes.CELL, large_holes.CELL)]).any():
+        return None
+    return large_holes.coarse(block, missing)
+
+
+def joined(surveys: Sequence[Sequence[Survey]]) -> Survey:
+    """Join the surveys of a plane's blocks."""
+    if len(surveys) == len(surveys[0]) == 1:
+        return surveys[0][0]
+
+    def part(name: str) -> Any:
+        parts = [[getattr(own, name) for own in line] for line in surveys]
+        return None if parts[0][0] is None else stitch(parts)
+
+    low = min(own.low for line in surveys for own in line)
+    high = max(own.high for line in surveys for own in line)
+    return Survey(part("values"), part("marks"), low, high, part("coarse"))
+
+
+def fitted(
+    settings: Settings,
+    search: Search,
+    whole: Survey,
+    cells: tuple[int, int],
+    channel: Chain | None = None,
+) -> Sample:
+    """Fit the detectors to a sample that is pieced from `cells`."""
+    values, marks, low, high, coarse = whole
+    pixels, chain, filled = Pixels(values, known_kinds(values, marks)), Chain(), None
+    if low < high:
+        chain = Chain.fit(
+            search, pixels, Clues(settings, search.expected, low, high, cells), channel
+        )
+    if low <= high and coarse is not None and np.isnan(coarse).any():
+        filled = large_holes.harmonic(Scale.spanning(low, high).reduce(coarse))
+    return Sample(values, pixels.kinds, low, high, chain, filled)
 
 
 def gather(
     settings: Settings,
     search: Search | None,
     shape: tuple[int, int],
+    in_stack: bool,
     surveys: Sequence[Sequence[Survey]],
+    channel: Chain | None,
 ) -> Sample:
-    """Join the surveys of a plane's blocks, and fit the detectors, if there is a `search`."""
-    values = stitch([[s.values for s in line] for line in surveys])
-    low = min(s.low for line in surveys for s in line)
-    high = max(s.high for line in surveys for s in line)
+    """Return the sample of a plane, with the detectors fitted if there is a `search`."""
+    whole = joined(surveys)
     if search is None:
-        return Sample(values, np.zeros(values.shape, np.uint8), low, high, Chain())
-    marks = None
-    if surveys[0][0].marks is not None:
-        marks = stitch([[np.asarray(s.marks) for s in line] for line in surveys])
-    pixels, chain = Pixels(values, known_kinds(values, marks)), Chain()
-    if low < high:
-        down, across = (2 * n if n == m else CELL for n, m in zip(values.shape, shape, strict=True))
-        clues = Clues(settings, search.expected, low, high, (down, across))
-        chain = Chain.fit(search, pixels, clues)
-    return Sample(values, pixels.kinds, low, high, chain)
+        return Sample(whole.values, np.zeros(whole.values.shape, np.uint8), *whole[2:4], Chain())
+    down, across = (
+        2 * n if n == m else CELL for n, m in zip(whole.values.shape, shape, strict=True)
+    )
+    sample = fitted(settings, search, whole, (down, across), channel)
+    if in_stack and sample.is_hopeless:  # one such plane must not fail the rest
+        stranded = np.full(sample.kinds.shape, Kind.STRANDED, np.uint8)
+        return Sample(np.zeros_like(sample.values), stranded, 0, 0, Chain())
+    return sample

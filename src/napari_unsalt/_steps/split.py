@@ -66,6 +66,9 @@ class RollingGuidance(Splitter):
 def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) -> Floats:
     """Return the cartoon of a block."""
     out = np.empty(denoised.block.shape, part_dtype(denoised.array.dtype))
+    if not np.isfinite(denoised.block).all():  # a stranded plane
+        tick(out.size)
+        return denoised.block.astype(out.dtype)
     limit = float(min(np.finfo(out.dtype).max, np.finfo(np.float64).max))
 
     def split_tile(tile: Tile) -> None:
@@ -79,6 +82,6 @@ def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) 
 
 def texture(denoised: Array, cartoon: Floats) -> Floats:
     """Return whatever the cartoon leaves."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         rest: Floats = np.subtract(denoised, cartoon, dtype=cartoon.dtype)
     return rest

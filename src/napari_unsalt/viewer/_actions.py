@@ -61,7 +61,7 @@ def _in_memory(request: Request, report: Report) -> _Outputs:
     arrays["texture"] = _grey(result.texture, request)
     summary, error = str(result.findings), result.estimate_rmse(lambda _: report(0.9))
     if result.findings.repaired:
-        done = replace(result.findings, doubtful=0)
+        done = replace(result.findings, doubtful=0, stranded=0)
         summary = f"{done}. Estimated error of those: {error:.3g}. {result.findings.advice}"
         summary = summary.removesuffix(". ")
     planes = request.layout.stacked(result.denoised)
@@ -102,8 +102,8 @@ def _lazily(request: Request, report: Report) -> _Outputs:
 def denoise_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
     """Repair an Image layer in the background, as the Run button does.
 
-    The options are those of `denoise`, and `mask` may be a Labels layer. RGB layers link
-    their colours by themselves. Wrong options raise at once.
+    The options are those of `denoise`, and `mask` and `defects` may be Labels layers. RGB layers
+    link their colours by themselves. Wrong options raise at once.
 
     Returns a `concurrent.futures.Future` of the list of the denoised, cartoon, texture and
     mask layers, which are added or updated. With `block`, or through its ``result()``, you
@@ -111,6 +111,7 @@ def denoise_layer(viewer: Any, layer: Any, *, block: bool = False, **options: An
     """
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     given = options["mask"] = unwrapped(options.get("mask"))
+    options["defects"] = unwrapped(options.get("defects"))
     request = Request.of(viewer, layer, **options)
     is_own_mask = given is not None and given is _layers.output_of(viewer, layer, "mask")
     # The settings of detection have had their effect, on a mask that we made.
@@ -149,7 +150,8 @@ def denoise_layer(viewer: Any, layer: Any, *, block: bool = False, **options: An
 def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
     """Add the mask layer alone, as the Detect button does; the future gives that layer."""
     viewer, layer = unwrapped(viewer), unwrapped(layer)
-    request = Request.of(viewer, layer, **{**options, "mask": None})
+    options |= {"mask": None, "defects": unwrapped(options.get("defects"))}
+    request = Request.of(viewer, layer, **options)
 
     def work(report: Report) -> tuple[Any, str]:
         if request.lazy and math.prod(request.layout.shape) > _EDITABLE:
@@ -172,7 +174,7 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
 def find_layer_defects(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
     """Add a stack's sensor defects as a Labels layer; the future gives that layer."""
     viewer, layer = unwrapped(viewer), unwrapped(layer)
-    request = Request.of(viewer, layer, **{**options, "mask": None})
+    request = Request.of(viewer, layer, **{**options, "mask": None, "defects": None})
 
     def work(report: Report) -> Any:
         axis, sensitivity = request.options["channel_axis"], request.settings.sensitivity

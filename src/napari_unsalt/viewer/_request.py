@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from .._base.checks import checked_inputs, checked_mask, is_lazy
-from .._base.layout import Index, Layout
+from .._base.checks import checked_inputs, checked_marks, is_lazy
+from .._base.layout import NO_FRAMES, Index, Layout, axis_number
 from .._base.settings import Settings
 from .._run.local import Local
 from .._run.pipeline import Pipeline
@@ -30,7 +30,14 @@ class Request:
 
     @classmethod
     def of(
-        cls, viewer: Any, layer: Any, mask: Any = None, channel_axis: Any = None, **options: Any
+        cls,
+        viewer: Any,
+        layer: Any,
+        mask: Any = None,
+        channel_axis: Any = None,
+        frame_axis: Any = None,
+        defects: Any = None,
+        **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise_layer`."""
         if not isinstance(layer, Image):
@@ -43,19 +50,24 @@ class Request:
         settings, inputs = Settings.of(**options), checked_inputs(full_resolution(layer))
         shape = tuple(inputs["source"].shape)
         last = len(shape) - 1
-        if layer.rgb:
-            layout = Layout.of(shape, last, settings.volume)
-            layout = replace(layout, alpha=(last, 3) if shape[-1] == 4 else None)
-        else:
-            layout = Layout.of(shape, channel_axis, settings.volume)
-        if isinstance(mask, Labels):
-            mask = mask_data(mask, shape)
+        names = [*map(str, layer.axis_labels), *["rgb"] * layer.rgb]
+        channel = (
+            last if layer.rgb else axis_number(channel_axis, "channel_axis", len(shape), names)
+        )
+        layout = Layout.of(shape, channel, settings.volume).with_frames(frame_axis, names)
+        if layer.rgb and shape[-1] == 4:
+            layout = replace(layout, alpha=(last, 3))
+        mask, defects = (
+            mask_data(m, shape) if isinstance(m, Labels) else m for m in (mask, defects)
+        )
         point = np.array(viewer.dims.point[-layer.ndim :])
         shown = (
             np.rint(layer.world_to_data(point)) if len(point) == layer.ndim else [0] * layer.ndim
         )
         shown = tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(shown, shape, strict=False))
-        return cls(inputs | checked_mask(mask, layout), layout, settings, layer.rgb, shown)
+        return cls(
+            inputs | checked_marks(layout, mask, defects), layout, settings, layer.rgb, shown
+        )
 
     @property
     def image(self) -> Any:
@@ -71,7 +83,10 @@ class Request:
     def options(self) -> dict[str, Any]:
         """The arguments of `denoise` that would do the same."""
         axis = -1 if self.rgb else next(iter(self.layout.linked), None)
-        return {**self.settings.as_dict(), "channel_axis": axis}
+        options = {**self.settings.as_dict(), "channel_axis": axis}
+        if self.layout.frames != self.layout.with_frames(None).frames:
+            options["frame_axis"] = NO_FRAMES if self.layout.frames is None else self.layout.frames
+        return options
 
     @property
     def planes_on_show(self) -> list[Index]:

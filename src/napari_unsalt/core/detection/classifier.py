@@ -15,6 +15,7 @@ from .._types import Array, Floats
 from . import candidates, network
 from .features import Candidates, Profile, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class
+from .noise_model import fit_noise, steps_of
 
 REACH = candidates.REACH + EXTENT // 2 + 1
 _BATCH = 1024  # candidates whose features fit the cache
@@ -23,6 +24,8 @@ _UNLIKELY, _DOUBT = 0.05, 0.4
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
 _MOST_SIGMAS = 4.3  # the screen is never coarser than this
+_BLANK = 0.03  # the share of neighbours that differ
+_ALIKE = 1.3  # the ratio of two sigmas
 _SEAM = 3  # candidates this near the joint of two cells show what is not in the plane
 
 
@@ -53,6 +56,8 @@ class Model:
     profile: Profile
     priors: tuple[Prior, ...]
     sigmas: float  # of the screen: what stands out by less had no chance in the sample
+    pooled: Floats  # from `network.pool`
+    pixels: int  # that it was pooled over
 
 
 def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
@@ -109,7 +114,10 @@ def _grown(found: Candidates, own: Floats, extents: Floats) -> Posterior:
 
 
 def fit(
-    plane: Floats, expectations: tuple[bool, ...], cells: tuple[int, int] | None = None
+    plane: Floats,
+    expectations: tuple[bool, ...],
+    cells: tuple[int, int] | None = None,
+    start: Model | None = None,
 ) -> tuple[Model, list[Posterior]]:
     """Fit the priors to a plane, and judge its pixels.
 
@@ -121,6 +129,8 @@ def fit(
         For each prior to fit: whether to take it as known that there are hot pixels.
     cells : tuple of int, optional
         The height and width of the cells, if the plane is pieced from parts of a larger one.
+    start : Model, optional
+        Of other frames, with the same `expectations`. The plane's evidence is added to theirs.
 
     Returns
     -------
@@ -128,23 +138,55 @@ def fit(
     posteriors : list of Posterior
         One for each of the `expectations`.
     """
-    profile, found = profile_of(plane)
-    codes, whole, pixels = _codes(found, profile), np.ones(len(found.sites), bool), profile.pixels
+    if start is None:
+        profile, found = profile_of(plane)
+    else:
+        profile, found = start.profile, Candidates.of(plane, start.profile.noise)
+    codes, whole = _codes(found, profile), np.ones(len(found.sites), bool)
+    pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
     for at, cell, length in zip(found.places, cells or plane.shape, plane.shape, strict=True):
         if cell < length:
             whole &= (at + _SEAM) % cell >= 2 * _SEAM
             pixels = max(pixels * (cell - 2 * _SEAM) // cell, 1)
-    pooled, priors, posteriors = network.pool(codes[whole], pixels), [], []
+    pooled, priors, posteriors = network.pool(codes[whole]), [], []
+    if start is not None:
+        pooled, pixels = pooled + start.pooled, pixels + start.pixels
     sigmas = _MOST_SIGMAS
-    for expected in expectations:
+    for k, expected in enumerate(expectations):
         summary = network.summarise(pooled, pixels, profile.traits, expected)
         logits, extents = network.judge(codes, summary)
-        pseudocounts = np.exp(network.weights()["log_pseudocounts"])
+        pseudocounts = (
+            start.priors[k].shares if start else np.exp(network.weights()["log_pseudocounts"])
+        )
         priors.append(Prior(summary, fit_shares(_likelihoods(logits[whole]), pseudocounts)))
         own = _chances(logits, priors[-1].shares)
         posteriors.append(_grown(found, own, extents))
         sigmas = min(sigmas, 0.9 * found.sigmas[own > _DOUBT].min(initial=np.inf))
-    return Model(profile, tuple(priors), max(sigmas, candidates.SIGMAS)), posteriors
+    return Model(profile, tuple(priors), max(sigmas, candidates.SIGMAS), pooled, pixels), posteriors
+
+
+def describes(model: Model, plane: Floats) -> bool:
+    """Tell whether a plane has the noise of those that `model` was fitted to.
+
+    Parameters
+    ----------
+    model : Model
+    plane : float32 array, shape (H, W)
+        On the same scale.
+    """
+    steps, theirs = steps_of(plane), model.profile
+    if steps.share < _BLANK:  # too dim to show its noise; but its few counts are like theirs
+        return (
+            0.9 * theirs.step < steps.small < 8 * theirs.step
+            and theirs.step > theirs.noise.read**0.5
+        )
+    few = plane[:: len(plane) // 32 | 1]
+    levels = np.sort(few[np.isfinite(few)])
+    if not len(levels):
+        return False
+    levels = levels[[len(levels) // 4, 3 * len(levels) // 4]]
+    ratios = fit_noise(plane, steps).sigma(levels) / theirs.noise.sigma(levels)
+    return bool((np.abs(np.log(ratios)) < np.log(_ALIKE)).all())
 
 
 def judge(plane: Floats, model: Model) -> list[Posterior]:

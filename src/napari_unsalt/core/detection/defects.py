@@ -1,13 +1,18 @@
 """Sensor defects in the average of many frames, where noise has shrunk and they have not."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
+from scipy.special import chdtri
 
 from .._types import Array, Floats, Mask
 from .noise_model import NoiseFloor
 from .windows import RING, box_sum, shifted
 
 _SIGMAS = 5.5
+_NOISY = 4.0  # times the usual variance
+_FEWEST_FRAMES = 6
 _SEGMENTS = 4
 _WIDEST = 3  # rows
 
@@ -77,4 +82,68 @@ def stuck_pixels(repeats: Array, frames: int) -> Mask:
     lively = box_sum((~still).view(np.uint8), 1)
     rate = (box_sum(repeats * ~still, 1) + 1) / (lively * (frames - 1.0) + 1)
     found: Mask = still & (lively >= 3) & (rate ** (frames - 1) < 1e-9)
+    return found
+
+
+class Scatter:
+    """Sums, over the frames, of how far each pixel lies from the four beside it.
+
+    The scene cancels in that difference, even where it moves, and a pixel's own noise does not.
+    """
+
+    def __init__(self) -> None:
+        self.frames = 0
+        self._total: Any = 0.0
+        self._squares: Any = 0.0
+        self._largest: Any = 0.0
+
+    def add(self, frames: Floats) -> None:
+        """Add some more frames, shape ``(N, H, W)``, all on one scale of about unit range."""
+        for frame in np.nan_to_num(frames):
+            padded = np.pad(frame, 1, "reflect")
+            left, right, up, down = (
+                shifted(padded, 1, *s) for s in ((0, -1), (0, 1), (-1, 0), (1, 0))
+            )
+            # The mean of the middle two, which a noisy neighbour does not disturb.
+            lower = np.maximum(np.minimum(left, right), np.minimum(up, down))
+            upper = np.minimum(np.maximum(left, right), np.maximum(up, down))
+            lift = (frame - (lower + upper) / 2).astype(float)
+            if not self.frames:
+                self._first = lift
+            lift = lift - self._first
+            self._total, self._squares = self._total + lift, self._squares + lift * lift
+            self._largest = np.where(np.abs(lift) > np.abs(self._largest), lift, self._largest)
+            self.frames += 1
+
+    def variance(self) -> Floats:
+        """Return each pixel's variance over time, less its one wildest value: that may be a hit."""
+        count = self.frames - 1
+        without = [
+            (self._squares - one * one - (self._total - one) ** 2 / count) / (count - 1)
+            for one in (self._largest, 0)  # the first frame's lift is 0
+        ]
+        return np.maximum(np.minimum(*without), 0)
+
+
+def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
+    """Mark blinking and noisy pixels: their variance is far above that of the pixels around.
+
+    Parameters
+    ----------
+    scatter : Scatter
+        Of at least six frames, or else none is marked.
+    sensitivity : float
+        At 1, twice the usual sigma will do, if there are enough frames to be sure of it.
+    """
+    if scatter.frames < _FEWEST_FRAMES:
+        return np.zeros((1, 1), bool)
+    variance, freedom = scatter.variance(), scatter.frames - 2
+    typical = float(np.median(variance)) or float(variance.mean())
+    # Where real things blink, the pixels beside are lively too.
+    padded = np.pad(variance, 1, "reflect")
+    beside = np.sort([shifted(padded, 1, *step) for step in RING], axis=0)[6]
+    wide = np.exp(ndimage.uniform_filter(np.log(variance + typical / 4 + 1e-30), 9)) - typical / 4
+    usual = np.maximum(np.maximum(wide, 0.6 * beside), typical / 2)
+    chance = chdtri(freedom, 1e-5) / chdtri(freedom, 0.5)
+    found: Mask = variance > usual * max(chance, _NOISY) / sensitivity + 1e-12
     return found

@@ -62,10 +62,9 @@ def encode(features: Floats) -> Floats:
     return _relu(_layer("trunk2", _relu(_layer("trunk1", features))))
 
 
-def pool(codes: Floats, pixels: int) -> Floats:
-    """Return the log densities of what the `codes` of all the candidates among `pixels` show."""
-    total = _relu(_layer("pool", codes)).sum(axis=0, dtype=np.float64)
-    return np.log(total * POOL_GAIN / pixels + POOL_FLOOR) / 2
+def pool(codes: Floats) -> Floats:
+    """Return the sums of what some candidates' `codes` show, shape ``(units,)``."""
+    return _relu(_layer("pool", codes)).sum(axis=0, dtype=np.float64)
 
 
 def summarise(pooled: Floats, pixels: int, traits: Floats, expected: bool) -> Floats:
@@ -82,7 +81,8 @@ def summarise(pooled: Floats, pixels: int, traits: Floats, expected: bool) -> Fl
     expected : bool
         Whether the user has said that there are hot pixels.
     """
-    summary = np.array([[*pooled, *traits, np.log10(pixels) - 4, expected]], np.float32)
+    densities = np.log(pooled * POOL_GAIN / pixels + POOL_FLOOR) / 2
+    summary = np.array([[*densities, *traits, np.log10(pixels) - 4, expected]], np.float32)
     hidden = _relu(_layer("plane2", _relu(_layer("plane1", summary))))
     return _layer("plane3", hidden).reshape(2, -1)
 

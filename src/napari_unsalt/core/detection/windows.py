@@ -64,3 +64,21 @@ def _swept(marks: Mask, shape: tuple[int, int], join: np.ufunc) -> Mask:
             marks, done = join(marks[step:], marks[:-step]), done + step
         marks = marks.swapaxes(0, axis)
     return marks
+
+
+def patches_at(plane: Array, rows: Array, cols: Array, radius: int) -> Array:
+    """Return the square around each of some pixels, mirrored at the border.
+
+    Parameters
+    ----------
+    plane : array, shape (H, W)
+    rows, cols : int array, shape (N,)
+    radius : int
+        The result has shape ``(N, 2 radius + 1, 2 radius + 1)``.
+    """
+    steps = np.arange(-radius, radius + 1)
+    down, across = (
+        (last - np.abs(last - np.abs(at[:, None] + steps))).clip(0)
+        for at, last in zip((rows, cols), np.subtract(plane.shape, 1), strict=True)
+    )
+    return plane[down[:, :, None], across[:, None, :]]

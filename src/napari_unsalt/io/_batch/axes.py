@@ -1,6 +1,6 @@
 """From the letters that name a file's axes to the roles that they play."""
 
-from ..._base.layout import Layout
+from ..._base.layout import Axis, Layout
 from ...core._errors import InputError
 from .._formats.image import Image
 
@@ -17,13 +17,13 @@ def checked_letters(axes: str) -> str:
     return letters
 
 
-def letters_for(image: Image, override: str | None, channel_axis: int | None) -> str:
+def letters_for(image: Image, override: str | None, channel_axis: Axis) -> str:
     """Return a letter for each axis: the user's, or else the file's."""
     axes, shape = image.axes, image.shape
     if override is None:
         if not {*"YX"} <= {*axes}:
             raise InputError(f"Its axes are {axes}, without Y and X. Name them with --axes.")
-        if channel_axis is not None and -len(axes) <= channel_axis < len(axes):
+        if isinstance(channel_axis, int) and -len(axes) <= channel_axis < len(axes):
             place = channel_axis % len(axes)
             if axes[place] == "Q" and "C" not in axes:
                 return f"{axes[:place]}C{axes[place + 1 :]}"
@@ -38,7 +38,9 @@ def letters_for(image: Image, override: str | None, channel_axis: int | None) ->
     return "".join(next(letters) if n > 1 else "Q" for n in shape)
 
 
-def layout_for(image: Image, axes: str, link_channels: bool, volume: bool) -> Layout:
+def layout_for(
+    image: Image, axes: str, link_channels: bool, volume: bool, frame_axis: Axis
+) -> Layout:
     """Return the layout; RGB colours always inform each other."""
     first, second = sorted(map(axes.index, "YX"))
     linked = tuple(k for k, a in enumerate(axes) if a == "S" or (a == "C" and link_channels))
@@ -48,4 +50,6 @@ def layout_for(image: Image, axes: str, link_channels: bool, volume: bool) -> La
     if image.alpha and "S" in axes:
         alpha = axes.index("S"), image.shape[axes.index("S")] - 1
     depth = stacks[-1] if volume and stacks else None
-    return Layout(image.shape, (first, second), linked, depth, alpha)
+    return Layout(image.shape, (first, second), linked, depth, alpha).with_frames(
+        frame_axis, [*axes]
+    )

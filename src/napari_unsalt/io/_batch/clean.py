@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import checked_mask
+from ..._base.checks import checked_marks
 from ..._base.findings import Findings
-from ..._base.layout import Index, Layout
+from ..._base.layout import Axis, Index, Layout
 from ..._base.settings import Settings
 from ..._run.engine import Engine, MaskReader, Reader
 from ..._run.idle import idle_settings
@@ -29,11 +29,13 @@ class Options:
     """How every file of a batch is cleaned."""
 
     settings: Settings
-    channel_axis: int | None = None
+    channel_axis: Axis = None
     link_channels: bool = False
     axes: str | None = None
     mask: Any = None
     limits: Limits = field(default_factory=Limits)
+    frame_axis: Axis = None
+    defects: Any = None
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,10 @@ def clean_image(
     """Repair the `number`th image of a file, frame by frame; return any warnings too."""
     axes = letters_for(image, options.axes, options.channel_axis)
     link = options.link_channels or options.channel_axis is not None
-    layout = layout_for(image, axes, link, options.settings.volume)
+    layout = layout_for(image, axes, link, options.settings.volume, options.frame_axis)
     outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
     options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
-    marks = checked_mask(options.mask, layout)
+    marks = checked_marks(layout, options.mask, options.defects)
     pipeline = Pipeline(layout, options.settings, image.dtype, tuple(marks))
     readers: dict[str, Reader] = {name: MaskReader(pipeline, m) for name, m in marks.items()}
     engine = _engine(pipeline, {"source": PlaneReader(image, layout), **readers}, client)

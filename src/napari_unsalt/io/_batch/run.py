@@ -4,13 +4,13 @@ import errno
 import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from ..._base import files
 from ..._base.findings import Findings
-from ..._base.layout import checked_axis
+from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
 from ..._base.threads import thread_count
 from ..._run.pipeline import OUTPUTS
@@ -21,6 +21,7 @@ from .._masks import load_mask
 from .axes import checked_letters
 from .clean import Channel, Options, clean_image
 from .cluster import connect
+from .darks import with_darks
 from .drafts import flushing, sweep
 from .plan import Job, names_one_file, plan
 from .report import Report
@@ -51,6 +52,10 @@ def tally(outcomes: list[Outcome]) -> str:
     )
 
 
+def _loaded(marks: Any) -> Any:
+    return load_mask(marks) if isinstance(marks, str | os.PathLike) else marks
+
+
 class _Interrupted(BaseException):
     """Carries a listener's exception past the handling of a file's own errors."""
 
@@ -64,8 +69,12 @@ def clean_files(
     report: StrPath | None = None,
     axes: str | None = None,
     link_channels: bool = False,
-    channel_axis: int | None = None,
+    channel_axis: Axis = None,
+    frame_axis: Axis = None,
     mask: Any = None,
+    defects: Any = None,
+    darks: Any = None,
+    save_defects: StrPath | None = None,
     scheduler: str | None = None,
     max_plane_megapixels: float = Limits.plane_megapixels,
     max_gigabytes: float = Limits.gigabytes,
@@ -76,7 +85,8 @@ def clean_files(
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
     `output` is a folder, or a file's name for a single input. `extras` may hold "mask",
-    "cartoon" and "texture". `mask` is an array or the name of a file. Saved settings fit
+    "cartoon" and "texture". `mask` and `defects` are arrays or the names of files, and so is
+    `darks`, a stack whose defects are mapped, added and saved to `save_defects`. Saved settings fit
     here too: their `channel_axis` links the channels, and names them in a file that does not.
     `progress` is given the share that is done, and may raise to cancel; `finished` is given
     each outcome. A file that fails does not stop the rest: see the outcomes.
@@ -88,14 +98,18 @@ def clean_files(
     if not (max_plane_megapixels > 0 and max_gigabytes > 0):
         raise InputError("A limit on the size of files must be above 0.")
     thread_count()  # a wrong UNSALT_THREADS is no fault of any file
-    also_read = [Path(mask)] if isinstance(mask, str | os.PathLike) else []
+    also_read = [Path(one) for one in (mask, defects, darks) if isinstance(one, str | os.PathLike)]
+    if save_defects is not None and darks is None:
+        raise InputError("There is no map of defects to save. Give dark frames (--darks) too.")
     options = Options(
         Settings.of(**settings),
         checked_axis(channel_axis),
         link_channels,
         None if axes is None else checked_letters(axes),
-        load_mask(mask) if also_read else mask,
+        _loaded(mask),
         Limits(max_plane_megapixels, max_gigabytes),
+        checked_axis(frame_axis, "frame_axis"),
+        _loaded(defects),
     )
     steps = [step for step in OUTPUTS if step in wanted]
     jobs, protected = plan([os.fspath(name) for name in names], output, steps, also_read)
@@ -110,6 +124,11 @@ def clean_files(
         protected.covers(sheet.path) or any(sheet.path in j.outputs.values() for j in jobs)
     ):
         raise InputError(f"{sheet.path} would overwrite an image. Choose another output or report.")
+    if darks is not None:
+        saved = None if save_defects is None else Path(save_defects)
+        if saved and (protected.covers(saved) or any(saved in j.outputs.values() for j in jobs)):
+            raise InputError(f"{saved} would overwrite an image. Save the map under another name.")
+        options = replace(options, defects=with_darks(options, darks, saved, overwrite))
     written = [
         *(path for job in jobs for path in job.outputs.values()),
         *([sheet.path] if sheet else []),

@@ -1,0 +1,209 @@
+"""What is fitted to a channel across its frames, and what it adds to the kinds of each frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.findings import Kind, claim
+from .._base.scale import Scale
+from .._base.settings import Settings
+from .._base.threads import Tick, parallel_map
+from .._base.tiles import WIDE_TILE, Box, Tile, Window, stitch
+from ..core._types import Array, Floats
+from ..core.detection import frames
+from ..core.detection.defects import middle_mean
+from ..core.detection.noise_model import steps_of
+from ..core.detection.windows import box_sum
+from ..core.inpainting.tuning import CELL
+from .detect import Chain, Pixels, Search, known_kinds
+from .sample import Sample, Survey, fitted, gather, joined, sampled_lines, survey
+
+REACH = frames.REACH
+FEWEST = 3  # frames that can say anything of each other
+_POOLED_PIXELS = 512 * 512
+_POOLED_FRAMES, _AVERAGED_FRAMES = (8, 64), 16
+_FEWEST_AVERAGED, _AVERAGED_PIXELS = 6, 110_000_000  # they are all in memory at once
+_EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
+_SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
+
+
+def spread(count: int, wanted: int) -> list[int]:
+    """Choose up to `wanted` of `count` frames, evenly."""
+    return sorted({(2 * k + 1) * count // (2 * wanted) for k in range(wanted)})
+
+
+def pooled_frames(count: int, shape: tuple[int, int]) -> list[int]:
+    """Choose the frames that the priors of a channel are fitted to."""
+    return spread(count, int(np.clip(_POOLED_PIXELS // (shape[0] * shape[1]), *_POOLED_FRAMES)))
+
+
+def averaged_frames(count: int, shape: tuple[int, int]) -> list[int]:
+    """Choose the frames in whose average faint defects are sought; none if there are too few."""
+    wanted = min(count, _AVERAGED_FRAMES, _AVERAGED_PIXELS // (shape[0] * shape[1]))
+    return spread(count, wanted) if wanted >= _FEWEST_AVERAGED else []
+
+
+def nearest(place: int, count: int, wanted: int) -> list[int]:
+    """Return the frames that are nearest to one, the very nearest first."""
+    near = [k for k in range(max(place - wanted, 0), min(place + wanted + 1, count)) if k != place]
+    return sorted(near, key=lambda k: abs(k - place))[:wanted]
+
+
+def pool(
+    settings: Settings,
+    search: Search,
+    shape: tuple[int, int],
+    surveys: Sequence[Sequence[Sequence[Survey]]],
+) -> Chain:
+    """Fit the detectors to strips from several frames, each from another height."""
+    parts = [joined(own) for own in surveys]
+    height, width = parts[0].values.shape
+    cell = CELL if height < shape[0] else 2  # strips start where a cell does, on an even row
+    rows = min(max(_POOLED_PIXELS // width // len(parts), CELL), height) // cell * cell or height
+    tops = np.linspace(0, height - rows, len(parts)).astype(int) // cell * cell
+    strips = [slice(top, top + rows) for top in tops]
+    values = stitch([[part.values[strip]] for part, strip in zip(parts, strips, strict=True)])
+    marks = None
+    if parts[0].marks is not None:
+        marks = np.vstack([np.asarray(p.marks)[s] for p, s in zip(parts, strips, strict=True)])
+    low, high = min(part.low for part in parts), max(part.high for part in parts)
+    cells = CELL if height < shape[0] else rows, CELL if width < shape[1] else 2 * width
+    return fitted(settings, search, Survey(values, marks, low, high), cells).chain
+
+
+def average(blocks: Sequence[Array]) -> Floats:
+    """Return the mean of the middle half of some frames' blocks."""
+    bands = np.array_split(np.arange(len(blocks[0])), max(blocks[0].size // 65_536, 1))
+    wide = np.result_type(blocks[0].dtype.newbyteorder("="), np.float32)
+
+    def mean(rows: Array) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return middle_mean(np.array([block[rows] for block in blocks], wide))
+
+    return np.vstack(parallel_map(mean, bands))
+
+
+class Standing(NamedTuple):
+    """The places of a plane that stand out of its channel's average."""
+
+    rows: Array
+    cols: Array
+    kinds: Array
+
+    def within(self, box: Box) -> "Standing":
+        """Return those in a block, counted from its corner."""
+        inside = (self.rows >= box[0].start) & (self.rows < box[0].stop)
+        inside &= (self.cols >= box[1].start) & (self.cols < box[1].stop)
+        rows, cols = self.rows[inside] - box[0].start, self.cols[inside] - box[1].start
+        return Standing(rows, cols, self.kinds[inside])
+
+
+def standing(
+    settings: Settings, search: Search, tick: Tick, blocks: Sequence[Sequence[Floats]]
+) -> Standing:
+    """Run detection on the average, in which the noise has shrunk and defects have not."""
+    mean = stitch(blocks)
+    shape, whole = mean.shape, (slice(0, mean.shape[0]), slice(0, mean.shape[1]))
+    sample = gather(settings, search, shape, False, [[survey(shape, whole, mean, None)]], None)
+    kinds = sample.kinds
+    if tuple(map(len, sampled_lines(*shape))) != shape:
+        kinds = sample.chain.scan(Window(mean, whole), None, tick)
+    rows, cols = np.nonzero((kinds == Kind.HOT.value) | (kinds == Kind.LINE.value))
+    return Standing(rows, cols, kinds[rows, cols])
+
+
+def persistent(places: Standing, windows: Sequence[Window], sensitivity: float) -> Standing:
+    """Return the `places` in a block that stand out frame after frame: the sensor's defects."""
+    rows, cols = places.rows + windows[0].own[0].start, places.cols + windows[0].own[1].start
+    kept = frames.persists([window.array for window in windows], rows, cols, sensitivity)
+    kept |= places.kinds == Kind.LINE.value
+    return Standing(*(column[kept] for column in places))
+
+
+@dataclass(frozen=True)
+class Hits:
+    """How the one-frame events of a channel are judged."""
+
+    scale: Scale
+    least: float  # sigma, on that scale
+    sensitivity: float
+    every: bool  # whether the user wants them all repaired
+    common: bool = False  # whether most events here are too sharp for light
+
+    @classmethod
+    def fit(
+        cls,
+        settings: Settings,
+        search: Search,
+        samples: Sequence[Sample],
+        others: Sequence[Sequence[Sequence[Sequence[Survey]]]],
+    ) -> "Hits | None":
+        """Fit to the samples of a few frames, and the surveys of the two nearest to each."""
+        values = samples[len(samples) // 2].values
+        pixels = Pixels(values, known_kinds(values, None))
+        if not len(pixels.usable) or min(values.shape) < 3:
+            return None
+        scale = pixels.bulk_scale(max(s.high - s.low for s in samples))
+        least = steps_of(pixels.on(scale)).rounding
+        hits = cls(scale, least, settings.sensitivity, search.transients)
+        counts = []
+        for sample, near in zip(samples, others, strict=True):
+            found = hits.events(sample.values, [joined(n).values for n in near], sample.kinds)
+            counts.append([found.count(found.seeds), found.count(sample.kinds == Kind.HOT.value)])
+        sizes, hot = np.hstack(counts)
+        sizes, hot = sizes[sizes >= _EXTENDED], hot[sizes >= _EXTENDED]
+        # By their number and by their area: what moves or blinks is neither few nor sharp.
+        sharp = np.count_nonzero(hot >= _SHARP * sizes)
+        return replace(hits, common=sharp >= max(len(sizes) / 2, 5) and hot.sum() > _SHARP * sizes.sum())
+
+    def events(self, values: Array, others: Sequence[Array], kinds: Array) -> frames.Events:
+        """Find the events of a tile, among the pixels that no detector but the classifier took."""
+        taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
+        frame, *near = (
+            Pixels(v, taken | known_kinds(v, None)).on(self.scale) for v in (values, *others)
+        )
+        return frames.events(frame, near, self.least, self.sensitivity)
+
+    def apply(self, values: Array, others: Sequence[Array], kinds: Array) -> Array:
+        """Return `Kind.TRANSIENT` where a tile has a hit, given its kinds so far."""
+        hot = kinds == Kind.HOT.value
+        if not (self.every or self.common or (box_sum(hot.view(np.uint8), 1) > 2).any()):
+            return np.zeros_like(kinds)
+        found = self.events(values, others, kinds)
+        sizes, sharp = found.count(found.seeds), found.count(hot)
+        is_hit = (sharp >= _SHARP * sizes) & (self.common | (sharp >= _EXTENDED))
+        is_hit |= self.every | (self.common & ~found.is_round)
+        return Kind.TRANSIENT.at(np.append(False, is_hit)[found.labels])
+
+
+def across_frames(
+    kinds: Window,
+    source: Window,
+    others: Sequence[Window],
+    hits: Hits | None,
+    defects: Standing | None,
+    tick: Tick,
+) -> Array:
+    """Return the kinds of a block, with what the two nearest frames and the average add."""
+    out = kinds.block.copy()
+
+    def judge(tile: Tile) -> None:
+        tick(0)
+        values, near = source.array[tile.outer], [other.array[tile.outer] for other in others]
+        own = kinds.array[tile.outer].copy()
+        listed = np.flatnonzero((own == Kind.HOT.value) | (own == Kind.DOUBTFUL.value))
+        stays, shows = frames.recurrence(values, near, *np.divmod(listed, own.shape[1]))
+        own.put(listed[stays], Kind.HOT)
+        own.put(listed[shows], Kind.GOOD)
+        if hits is not None and (found := hits.apply(values, near, own)).any():
+            own[(own == Kind.DOUBTFUL.value) & (found != 0)] = Kind.GOOD
+            claim(own, found)
+        out[tile.target] = own[tile.inner]
+
+    parallel_map(judge, source.tiles(frames.REACH, WIDE_TILE))
+    if defects is not None:
+        free = np.isin(out[defects.rows, defects.cols], (Kind.GOOD, Kind.DOUBTFUL))
+        out[defects.rows[free], defects.cols[free]] = defects.kinds[free]
+    return out

@@ -1,0 +1,144 @@
+"""What the frames before and after say of a frame: one-frame hits, and specks that recur."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Floats, Mask
+from .windows import patches_at
+
+REACH = 32
+_SEED, _SKIRT = 5.6, 2.6  # sigmas over both other frames, and over their mean
+_PERSISTENT = 5.0  # standard errors of the median lift
+_LEAST_GAP = 0.453  # the mean of the least gap between three standard normal values
+_DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
+_SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
+_TOUCHING = np.ones((3, 3), bool)
+
+
+def _blocks(plane: Floats, side: int) -> Floats:
+    whole = np.pad(plane, [(0, -n % side) for n in plane.shape], "symmetric")
+    return whole.reshape(len(whole) // side, side, -1, side)
+
+
+def _spread(coarse: Floats, side: int, shape: tuple[int, ...]) -> Floats:
+    return coarse.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
+
+
+def _levelled(other: Floats, frame: Floats) -> Floats:
+    """Return `other` with the slow changes of the light between the two taken out."""
+    few = _blocks(np.nan_to_num(frame - other)[::4, ::4], _DRIFT // 4).swapaxes(1, 2)
+    drift = np.median(few.reshape(*few.shape[:2], -1), axis=2)
+    return other + _spread(drift, _DRIFT, frame.shape)
+
+
+class Events(NamedTuple):
+    """The patches of a frame that are brighter than both of the other frames."""
+
+    labels: Array  # (H, W); 0 outside, and else the event's number from 1
+    seeds: Mask  # (H, W); the pixels that are beyond doubt
+    is_round: Mask  # (events,); whether each is as smooth as a real spot
+
+    def count(self, marks: Mask) -> Array:
+        """Return how many of each event's seeds are marked."""
+        return np.bincount(self.labels[self.seeds & marks], minlength=len(self.is_round) + 1)[1:]
+
+
+def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: float) -> Events:
+    """Find what lasts for one frame only, of any size, with its skirt.
+
+    Parameters
+    ----------
+    frame : float32 array, shape (H, W)
+        Of about unit range, with NaN at pixels to ignore.
+    others : two float32 arrays, shape (H, W)
+        The nearest frames, on the same scale.
+    least : float
+        The least sigma of the noise, in those units.
+    sensitivity : float
+        Divides the sigmas that an event must reach.
+    """
+    before, after = (_levelled(other, frame) for other in others)
+    # Of three values, the two nearest show the noise and the motion, whatever hit the third.
+    gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), np.abs(before - after))
+    coarse = _blocks(np.nan_to_num(gaps), _NOISE).mean(axis=3).mean(axis=1)
+    coarse = np.maximum(ndimage.uniform_filter(coarse, 3), 0.75 * coarse) / _LEAST_GAP
+    sigma = _spread(np.maximum(coarse, least), _NOISE, frame.shape)
+    over = frame - np.fmax(before, after)
+    seeds = over > sigma * (_SEED / sensitivity**0.5)
+    lift = np.maximum(over, np.minimum(frame - (before + after) / 2, over + 2 * sigma))
+    labels, count = ndimage.label(seeds | (lift > sigma * _SKIRT), _TOUCHING)
+    sizes = np.bincount(labels[seeds], minlength=count + 1)
+    labels = (np.cumsum(sizes > 0) * (sizes > 0)).astype(np.int32)[labels]
+    sites = np.flatnonzero(seeds)
+    sites = sites[np.lexsort((-lift.take(sites), labels.take(sites)))]
+    peaks = sites[np.unique(labels.take(sites), return_index=True)[1]]
+    rows, cols = np.divmod(peaks, frame.shape[1])
+    near = np.nan_to_num(patches_at(lift, rows, cols, 1))
+    flanks = np.minimum(near[:, 0, 1] + near[:, 2, 1], near[:, 1, 0] + near[:, 1, 2]) / 2
+    return Events(labels, seeds, flanks > _SPOT * near[:, 1, 1])
+
+
+def _profile(plane: Array, rows: Array, cols: Array) -> tuple[Floats, Floats]:
+    """Return how far each pixel, and the median of the eight around it, top the next ring."""
+    patches = patches_at(plane, rows, cols, 2).reshape(-1, 25).astype(float)
+    ring = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
+    ground = np.median(patches[:, ring == 2], axis=1)
+    return patches[:, 12] - ground, np.median(patches[:, ring == 1], axis=1) - ground
+
+
+def recurrence(
+    frame: Array, others: Sequence[Array], rows: Array, cols: Array
+) -> tuple[Mask, Mask]:
+    """Look at the same places in the nearest frames.
+
+    Parameters
+    ----------
+    frame : array, shape (H, W)
+        Of any real dtype.
+    others : two arrays, shape (H, W)
+        The nearest frames or slices, in the same units.
+    rows, cols : int array, shape (N,)
+        Pixels that stand out of `frame`.
+
+    Returns
+    -------
+    stays : bool array, shape (N,)
+        Whether it is a lone pixel in all three, as no photon is.
+    shows : bool array, shape (N,)
+        Whether both others have a wider spot there, as they do of a real one.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        height, flank = _profile(frame, rows, cols)
+        centres, flanks = (
+            np.array([_profile(o, rows, cols) for o in others]).swapaxes(0, 1) / height
+        )
+        is_lone = np.abs(flank / height + flanks.sum(axis=0)) < 0.15
+        stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
+        shows = ((flanks > 0.1) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
+    return stays, shows & (flank / height < 0.5 * flanks.min(axis=0))
+
+
+def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
+    """Tell whether each pixel stands off from its neighbours frame after frame.
+
+    Parameters
+    ----------
+    frames : sequence of arrays, shape (H, W)
+        Of any real dtype.
+    rows, cols : int array, shape (N,)
+    sensitivity : float
+        Divides the variance of the chance lift that must be exceeded.
+    """
+    near = np.array([patches_at(frame, rows, cols, 1) for frame in frames], float)
+    near = near.reshape(len(frames), len(rows), 9)
+    with np.errstate(invalid="ignore", over="ignore"):
+        lifts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
+        usual = np.median(lifts, axis=0)
+        # The neighbours' scatter over time; each one's own lift may be a part of the defect.
+        sigma = 1.25 * np.median(np.delete(np.abs(lifts - usual), 4, axis=2).mean(axis=2), axis=0)
+        error = 1.4 * sigma / (len(frames) * sensitivity) ** 0.5
+        agreed = (lifts[..., 4] * usual[:, 4] > 0).mean(axis=0)
+    return (np.abs(usual[:, 4]) > _PERSISTENT * error) & (agreed >= 0.8)

@@ -1,0 +1,60 @@
+"""Refilling bad pixels from the nearest frames, where those predict the pixels around them."""
+
+import numpy as np
+
+from .._types import Floats, Mask
+
+RADIUS = 4
+_SIDE = 2 * RADIUS + 1
+_DISTANCE = np.hypot(*np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1])
+_NEARNESS = (np.maximum(_DISTANCE, 1) ** -4).astype(np.float32)
+_LEAST_PAIRS = 40
+_EXPLAINED = 0.6  # of the detail's variance
+
+
+def _bends(patches: Floats) -> Floats:
+    """Return the second differences along both axes, in one row for each patch."""
+    both = [np.diff(patches, 2, axis).reshape(len(patches), _SIDE * (_SIDE - 2)) for axis in (1, 2)]
+    return np.hstack(both)
+
+
+def _mean_of_middle(others: Floats) -> Floats:
+    """Return the median of up to four frames, of the values that are not NaN."""
+    known = np.isfinite(others)
+    count, total = known.sum(axis=0, dtype=np.float32), np.where(known, others, 0).sum(axis=0)
+    ends = np.fmin.reduce(others, axis=0) + np.fmax.reduce(others, axis=0)
+    return np.where(count > 2, (total - ends) / np.maximum(count - 2, 1), ends / 2)
+
+
+def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Floats]:
+    """Predict the centre of each patch by a regression on the median of the other frames.
+
+    Parameters
+    ----------
+    own : float32 array, shape (N, 9, 9)
+        Patches around bad pixels, with NaN at all the bad ones.
+    others : float32 array, shape (frames, N, 9, 9)
+        The same places in the nearest frames, with NaN where they are known to be bad.
+    suspect : float32 array, shape (N,)
+        The bad values themselves, or NaN: a defect of the sensor is in the other frames too.
+
+    Returns
+    -------
+    helped : bool array, shape (N,)
+        Where the other frames explain most of the detail around the pixel.
+    values : array, shape (N,)
+    """
+    guide = _mean_of_middle(others)
+    x, y = _bends(guide), _bends(own)
+    known = np.isfinite(x + y)
+    x, y = np.where(known, x, 0), np.where(known, y, 0)
+    xx, xy, yy = (np.sum(a * b, axis=1, dtype=float) for a, b in ((x, x), (x, y), (y, y)))
+    slope = xy / (xx + 1e-20)
+    helped = (known.sum(axis=1) >= _LEAST_PAIRS) & (slope * xy > _EXPLAINED * yy)
+    rest = own - slope[:, None, None] * guide
+    weights = np.isfinite(rest) * _NEARNESS
+    level = (np.nan_to_num(rest) * weights).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1e-20)
+    values = level + slope * guide[:, RADIUS, RADIUS]
+    around = (np.nan_to_num(own) * weights).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1e-20)
+    repeats = (values - around) * (suspect - around) > 0.35 * np.square(suspect - around)
+    return helped & (slope > 0.5) & (slope < 2) & np.isfinite(values) & ~repeats, values
