@@ -206,3 +206,18 @@ def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
     click(widget.run_button, widget)
     assert 'set noise to "hot-pixels"' in widget.status.value
     assert "p1 has no effect" in widget.status.value
+
+
+def test_a_map_from_darks_adds_to_detection_in_another_layer(viewer, widget, click):
+    darks = np.random.default_rng(0).normal(100, 3, (20, 64, 64))
+    darks[:, 5, 6] += 9
+    viewer.add_image(darks)
+    click(widget.defects_button, widget)
+    image, truth = hot((4, 64, 64))
+    viewer.add_image(image, name="x")
+    widget.form.frames.value = "none"
+    click(widget.run_button, widget)
+    truth[:, 5, 6] = True
+    assert_array_equal(viewer.layers["x mask"].data, truth)
+    assert "4 mapped pixels repaired" in widget.status.value
+    assert viewer.layers["x mask"].metadata["unsalt"]["settings"]["frame_axis"] == "none"

@@ -10,7 +10,7 @@ from .._base.scale import Scale
 from .._base.tiles import Box
 from ..core._types import Array, Floats
 from ..core.detection.windows import patches_at
-from ..core.inpainting.temporal import RADIUS, from_frames
+from ..core.inpainting.temporal import RADIUS, from_frames, resembles
 
 _DENSE = 0.08  # among more bad pixels than this, too few are left to compare the frames by
 
@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     """A part of another frame."""
 
     values: Array
-    marks: Array | None
+    marks: Array | None = None
 
     def cut(self, box: Box) -> "Frame":
         """Return a part of it."""
@@ -42,9 +42,13 @@ def borrow(
             unknown |= (near != 0) & (near != Kind.DOUBTFUL.value)
         return np.where(unknown, np.float32(np.nan), scale.reduce(patches))
 
+    own = around(values, kinds)
+    if not (alike := resembles(own, around(*others[0]))).any():
+        return
+    own, places = own[alike], (places[0][alike], places[1][alike])
     # What lies under a mask of the user's must have no effect.
     found = np.isin(kinds[places], (Kind.GIVEN, Kind.NON_FINITE, Kind.MAPPED), invert=True)
     suspect = np.where(found, scale.reduce(values[places]), np.float32(np.nan))
     near = np.array([around(*other) for other in others])
-    helped, better = from_frames(around(values, kinds), near, suspect)
+    helped, better = from_frames(own, near, suspect)
     filled[places[0][helped], places[1][helped]] = better[helped]

@@ -151,12 +151,15 @@ class Hits:
         counts = []
         for sample, near in zip(samples, others, strict=True):
             found = hits.events(sample.values, [joined(n).values for n in near], sample.kinds)
-            counts.append([found.count(found.seeds), found.count(sample.kinds == Kind.HOT.value)])
+            counts.append(
+                [found.seeds_in(found.seeds), found.seeds_in(sample.kinds == Kind.HOT.value)]
+            )
         sizes, hot = np.hstack(counts)
         sizes, hot = sizes[sizes >= _EXTENDED], hot[sizes >= _EXTENDED]
         # By their number and by their area: what moves or blinks is neither few nor sharp.
         sharp = np.count_nonzero(hot >= _SHARP * sizes)
-        return replace(hits, common=sharp >= max(len(sizes) / 2, 5) and hot.sum() > _SHARP * sizes.sum())
+        common = sharp >= max(len(sizes) / 2, 5) and hot.sum() > _SHARP * sizes.sum()
+        return replace(hits, common=bool(common))
 
     def events(self, values: Array, others: Sequence[Array], kinds: Array) -> frames.Events:
         """Find the events of a tile, among the pixels that no detector but the classifier took."""
@@ -172,7 +175,7 @@ class Hits:
         if not (self.every or self.common or (box_sum(hot.view(np.uint8), 1) > 2).any()):
             return np.zeros_like(kinds)
         found = self.events(values, others, kinds)
-        sizes, sharp = found.count(found.seeds), found.count(hot)
+        sizes, sharp = found.seeds_in(found.seeds), found.seeds_in(hot)
         is_hit = (sharp >= _SHARP * sizes) & (self.common | (sharp >= _EXTENDED))
         is_hit |= self.every | (self.common & ~found.is_round)
         return Kind.TRANSIENT.at(np.append(False, is_hit)[found.labels])

@@ -96,6 +96,7 @@ class Scatter:
         self._total: Any = 0.0
         self._squares: Any = 0.0
         self._largest: Any = 0.0
+        self._beside: Any = 0.0  # the sums of the four, of their squares, and times the lift
 
     def add(self, frames: Floats) -> None:
         """Add some more frames, shape ``(N, H, W)``, all on one scale of about unit range."""
@@ -107,13 +108,23 @@ class Scatter:
             # The mean of the middle two, which a noisy neighbour does not disturb.
             lower = np.maximum(np.minimum(left, right), np.minimum(up, down))
             upper = np.minimum(np.maximum(left, right), np.maximum(up, down))
-            lift = (frame - (lower + upper) / 2).astype(float)
+            beside = ((lower + upper) / 2).astype(float)
+            lift = frame - beside
             if not self.frames:
-                self._first = lift
-            lift = lift - self._first
+                self._first = lift, beside
+            lift, beside = lift - self._first[0], beside - self._first[1]
+            self._beside += np.array([beside, beside * beside, beside * lift])
             self._total, self._squares = self._total + lift, self._squares + lift * lift
             self._largest = np.where(np.abs(lift) > np.abs(self._largest), lift, self._largest)
             self.frames += 1
+
+    def correlation(self) -> Floats:
+        """Return how each pixel's lift goes with the four beside it, as it does in a real spot."""
+        total, squares, products = self._beside
+        spreads = (squares - total**2 / self.frames) * (
+            self._squares - self._total**2 / self.frames
+        )
+        return (products - total * self._total / self.frames) / np.sqrt(np.abs(spreads) + 1e-60)
 
     def variance(self) -> Floats:
         """Return each pixel's variance over time, less its one wildest value: that may be a hit."""
@@ -146,4 +157,4 @@ def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
     usual = np.maximum(np.maximum(wide, 0.6 * beside), typical / 2)
     chance = chdtri(freedom, 1e-5) / chdtri(freedom, 0.5)
     found: Mask = variance > usual * max(chance, _NOISY) / sensitivity + 1e-12
-    return found
+    return found & (np.abs(scatter.correlation()) < 0.6 + 2 / scatter.frames)

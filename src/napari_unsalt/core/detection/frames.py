@@ -12,7 +12,7 @@ from .windows import patches_at
 REACH = 32
 _SEED, _SKIRT = 5.6, 2.6  # sigmas over both other frames, and over their mean
 _PERSISTENT = 5.0  # standard errors of the median lift
-_LEAST_GAP = 0.453  # the mean of the least gap between three standard normal values
+_GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
 _TOUCHING = np.ones((3, 3), bool)
@@ -27,10 +27,16 @@ def _spread(coarse: Floats, side: int, shape: tuple[int, ...]) -> Floats:
     return coarse.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
 
 
+def _local_mean(plane: Floats) -> Floats:
+    coarse = _blocks(np.nan_to_num(plane), _NOISE).sum(axis=1).sum(axis=2) / _NOISE**2
+    return np.maximum(ndimage.uniform_filter(coarse, 3), 0.75 * coarse)
+
+
 def _levelled(other: Floats, frame: Floats) -> Floats:
     """Return `other` with the slow changes of the light between the two taken out."""
     few = _blocks(np.nan_to_num(frame - other)[::4, ::4], _DRIFT // 4).swapaxes(1, 2)
     drift = np.median(few.reshape(*few.shape[:2], -1), axis=2)
+    drift = ndimage.median_filter(drift, 3, mode="mirror")  # a hit may fill a block
     return other + _spread(drift, _DRIFT, frame.shape)
 
 
@@ -41,7 +47,7 @@ class Events(NamedTuple):
     seeds: Mask  # (H, W); the pixels that are beyond doubt
     is_round: Mask  # (events,); whether each is as smooth as a real spot
 
-    def count(self, marks: Mask) -> Array:
+    def seeds_in(self, marks: Mask) -> Array:
         """Return how many of each event's seeds are marked."""
         return np.bincount(self.labels[self.seeds & marks], minlength=len(self.is_round) + 1)[1:]
 
@@ -62,9 +68,9 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     """
     before, after = (_levelled(other, frame) for other in others)
     # Of three values, the two nearest show the noise and the motion, whatever hit the third.
-    gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), np.abs(before - after))
-    coarse = _blocks(np.nan_to_num(gaps), _NOISE).mean(axis=3).mean(axis=1)
-    coarse = np.maximum(ndimage.uniform_filter(coarse, 3), 0.75 * coarse) / _LEAST_GAP
+    apart = np.abs(before - after)
+    gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), apart)
+    coarse = np.minimum(_local_mean(gaps) / _LEAST_GAP, _local_mean(apart) / _GAP)
     sigma = _spread(np.maximum(coarse, least), _NOISE, frame.shape)
     over = frame - np.fmax(before, after)
     seeds = over > sigma * (_SEED / sensitivity**0.5)
@@ -117,7 +123,7 @@ def recurrence(
         )
         is_lone = np.abs(flank / height + flanks.sum(axis=0)) < 0.15
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
-        shows = ((flanks > 0.1) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
+        shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
     return stays, shows & (flank / height < 0.5 * flanks.min(axis=0))
 
 

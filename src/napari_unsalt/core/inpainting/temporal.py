@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Floats, Mask
+from .._types import Array, Floats, Mask
 
 RADIUS = 4
 _SIDE = 2 * RADIUS + 1
@@ -26,6 +26,27 @@ def _mean_of_middle(others: Floats) -> Floats:
     return np.where(count > 2, (total - ends) / np.maximum(count - 2, 1), ends / 2)
 
 
+def _moments(guide: Floats, own: Floats) -> tuple[Array, Floats, Floats, Floats]:
+    """Return the count of the second differences that both have, and their sums of products."""
+    x, y = _bends(guide), _bends(own)
+    known = np.isfinite(x + y)
+    x, y = np.where(known, x, 0), np.where(known, y, 0)
+    xx, xy, yy = (np.einsum("np,np->n", a, b).astype(float) for a, b in ((x, x), (x, y), (y, y)))
+    return known.sum(axis=1), xx, xy, yy
+
+
+def resembles(own: Floats, other: Floats) -> Mask:
+    """Tell which patches are worth `from_frames`, by one other frame.
+
+    Parameters
+    ----------
+    own, other : float32 array, shape (N, 9, 9)
+        With NaN at bad pixels.
+    """
+    _, _, xy, yy = _moments(other, own)
+    return xy > 0.35 * yy
+
+
 def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Floats]:
     """Predict the centre of each patch by a regression on the median of the other frames.
 
@@ -45,12 +66,9 @@ def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Flo
     values : array, shape (N,)
     """
     guide = _mean_of_middle(others)
-    x, y = _bends(guide), _bends(own)
-    known = np.isfinite(x + y)
-    x, y = np.where(known, x, 0), np.where(known, y, 0)
-    xx, xy, yy = (np.sum(a * b, axis=1, dtype=float) for a, b in ((x, x), (x, y), (y, y)))
+    pairs, xx, xy, yy = _moments(guide, own)
     slope = xy / (xx + 1e-20)
-    helped = (known.sum(axis=1) >= _LEAST_PAIRS) & (slope * xy > _EXPLAINED * yy)
+    helped = (pairs >= _LEAST_PAIRS) & (slope * xy > _EXPLAINED * yy)
     rest = own - slope[:, None, None] * guide
     weights = np.isfinite(rest) * _NEARNESS
     level = (np.nan_to_num(rest) * weights).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1e-20)

@@ -40,7 +40,11 @@ class BatchWidget(Panel):
             tooltip="A folder for the cleaned files.",
         )
         self.mask = FileEdit(label="Mask", tooltip="Optional: repair these pixels and no others.")
-        for edit in (self.input, self.output, self.mask):
+        self.defects = FileEdit(label="Defect map", tooltip="Optional: repair these pixels too.")
+        self.darks = FileEdit(
+            label="Dark frames", tooltip="Optional: map their defects, and repair those too."
+        )
+        for edit in (self.input, self.output, self.mask, self.defects, self.darks):
             edit.line_edit.value, edit.choose_btn.text = "", "…"
         self.axes = LineEdit(label="Axes", tooltip="Optional: override the files' axes, as TCYX.")
         self.extras = {
@@ -49,7 +53,8 @@ class BatchWidget(Panel):
         }
         self.overwrite = CheckBox(text="Overwrite earlier outputs", tooltip="Inputs never are.")
         self.form = SettingsForm()
-        self.form.offer_axes({axis: str(axis) for axis in range(-1, _MOST_AXES)})
+        numbers = {axis: str(axis) for axis in range(-1, _MOST_AXES)}
+        self.form.offer_axes(numbers, frames={axis: numbers[axis] for axis in range(3)})
         self.form.channels.tooltip = (
             "Any choice lets alike channels help each other.\n"
             "The number counts only in files that do not name their axes."
@@ -63,6 +68,7 @@ class BatchWidget(Panel):
         extras.label = "Also save"
         self._fields = column(
             *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
+            *(self.defects, self.darks, self.form.frames),
             *(c["mosaic"], c["texture_scale"], self.axes, self.form.channels, c["volume"]),
             *(extras, self.overwrite),
         )
@@ -86,6 +92,8 @@ class BatchWidget(Panel):
             "overwrite": self.overwrite.value,
             "axes": self.axes.value.strip() or None,
             "mask": _path(self.mask),
+            "defects": _path(self.defects),
+            "darks": _path(self.darks),
         }
         news = self._news = deque()
         self.log.value = ""

@@ -50,8 +50,12 @@ class ImageChooser(_Chooser):
 
 
 class MaskChooser(_Chooser):
-    """The Labels layers, or none."""
+    """The Labels layers, or none, which is called `nothing`."""
+
+    def __init__(self, viewer: Any, nothing: str = AUTOMATIC, **options: Any) -> None:
+        self._nothing = nothing
+        super().__init__(viewer, **options)
 
     def _entries(self, _: Any = None) -> list[tuple[str, str]]:
         labels = [x for x in self._viewer.layers if isinstance(x, Labels)]
-        return [(AUTOMATIC, AUTOMATIC), *((x.name, str(x.unique_id)) for x in labels)]
+        return [(self._nothing, AUTOMATIC), *((x.name, str(x.unique_id)) for x in labels)]

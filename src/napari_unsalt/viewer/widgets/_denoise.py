@@ -29,6 +29,9 @@ class DenoiseWidget(LayerPanel):
         self.mask = MaskChooser(
             viewer, label="Mask", tooltip="Repair what a Labels layer marks, and nothing else."
         )
+        self.defects = MaskChooser(
+            viewer, "none", label="Defect map", tooltip="Repair a camera's defects as well."
+        )
         self.form = SettingsForm()
         self.preview = CheckBox(text="Preview", tooltip="Repair what is on show, as you go.")
         self.detect_button = button(
@@ -39,28 +42,31 @@ class DenoiseWidget(LayerPanel):
         )
         self.defects_button = button(
             "Find sensor defects",
-            "Map what is hot, dead or stuck through a stack.",
+            "Map what is hot, dead, stuck or noisy through a stack.",
             self.find_defects,
         )
-        self.save_mask_button = button("Save mask…", "Save the mask as a TIFF.", self._save_mask)
+        self.save_mask_button = button(
+            "Save mask…",
+            "Save the chosen mask, or else the defect map, as a TIFF.",
+            self._save_mask,
+        )
         self.open_mask_button = button("Open mask…", "Use a saved mask.", self._open_mask)
+        self.open_map_button = button("Open map…", "Use a saved defect map.", self._open_map)
         self._starters = self.detect_button, self.run_button, self.defects_button
         c = self.form.controls
         self.extend(
             [
                 column(
-                    *(self.image, c["method"], c["noise"], c["sensitivity"], self.mask),
-                    *(
-                        c["mosaic"],
-                        c["texture_scale"],
-                        self.form.channels,
-                        c["volume"],
-                        self.preview,
-                    ),
+                    *(self.image, c["method"], c["noise"], c["sensitivity"]),
+                    *(self.mask, self.defects, c["mosaic"], c["texture_scale"]),
+                    *(self.form.channels, self.form.frames, c["volume"], self.preview),
                 ),
                 row(self.detect_button, self.run_button, self.cancel_button),
                 *(self.progress, self.status, self.defects_button),
-                *(row(self.save_mask_button, self.open_mask_button), self.form.buttons),
+                *(
+                    row(self.save_mask_button, self.open_mask_button, self.open_map_button),
+                    self.form.buttons,
+                ),
             ]
         )
         self.native.layout().addWidget(self.form.folded)
@@ -72,31 +78,47 @@ class DenoiseWidget(LayerPanel):
         self._pause.setSingleShot(True)
         self._pause.setInterval(150)
         self._pause.timeout.connect(self._update_preview)
-        for control in (*c.values(), self.form.channels, self.mask, self.preview):
+        for control in (
+            *c.values(),
+            self.form.channels,
+            self.form.frames,
+            self.mask,
+            self.defects,
+            self.preview,
+        ):
             control.changed.connect(self._restart_preview)
-        for control in (c["noise"], c["sensitivity"], c["mosaic"]):
+        for control in (c["noise"], c["sensitivity"], c["mosaic"], self.form.frames, self.defects):
             control.changed.connect(self._drop_detected_mask)
         self.image.changed.connect(self._on_image)
         dims, camera = viewer.dims.events, viewer.scene.camera.events
         for event in (dims.point, dims.order, dims.ndisplay, camera.zoom, camera.center):
             self.listen(event, self._on_view)
-        self.watch_layers(self.image, self.mask)
+        self.watch_layers(self.image, self.mask, self.defects)
         self._on_image()
 
     def run(self) -> None:
         """Do what the Run button does."""
-        job = denoise_layer(self.viewer, self.image.layer, mask=self.mask.layer, **self.form.values)
+        job = denoise_layer(self.viewer, self.image.layer, mask=self.mask.layer, **self._options)
         self.preview.value = False
         self.follow(job, self._after_run)
 
     def detect(self) -> None:
         """Do what the Detect button does."""
-        self.follow(detect_layer(self.viewer, self.image.layer, **self.form.values), self._adopt)
+        self.follow(detect_layer(self.viewer, self.image.layer, **self._options), self._adopt)
 
     def find_defects(self) -> None:
         """Do what the sensor defects button does."""
         job = find_layer_defects(self.viewer, self.image.layer, **self.form.values)
-        self.follow(job, self._adopt)
+        self.follow(job, self._adopt_map)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {**self.form.values, "defects": self.defects.layer}
+
+    def _adopt_map(self, labels: Any) -> str:
+        labels.events.paint.connect(self._on_paint)
+        self.defects.layer = labels
+        return f"{labels.metadata[KEY]['summary']}. Run will repair them too, in any image"
 
     def _after_run(self, layers: list[Any]) -> str:
         layers[3].events.paint.connect(self._on_paint)
@@ -129,11 +151,11 @@ class DenoiseWidget(LayerPanel):
         axes = {
             axis: f"{axis} (length {n})" for axis, n in enumerate(sizes) if is_stack and not rgb
         }
-        self.form.offer_axes(axes, rgb)
+        self.form.offer_axes(axes, rgb, {k: f"{k} (length {n})" for k, n in enumerate(sizes[:-2])})
         volume = self.form.controls["volume"]
         volume.visible = self.defects_button.visible = is_stack
         volume.value = volume.value and is_stack
-        self.form.channels.visible = bool(axes)
+        self.form.channels.visible, self.form.frames.visible = bool(axes), is_stack
         own = None if layer is None else output_of(self.viewer, layer, "mask")
         if own is not None and is_edited(own):
             self.mask.layer = own
@@ -160,7 +182,7 @@ class DenoiseWidget(LayerPanel):
         if layer is None:
             return
         try:
-            request = Request.of(self.viewer, layer, self.mask.layer, **self.form.values)
+            request = Request.of(self.viewer, layer, self.mask.layer, **self._options)
             region = region_on_show(self.viewer, layer, request)
         except (ValueError, TypeError) as error:
             self._previewed = None
@@ -190,15 +212,22 @@ class DenoiseWidget(LayerPanel):
 
     def _save_mask(self) -> None:
         image = self.image.layer
-        labels = self.mask.layer or (image and output_of(self.viewer, image, "mask"))
+        labels = self.mask.layer or self.defects.layer
+        labels = labels or (image and output_of(self.viewer, image, "mask"))
         if labels is None:
             raise InputError("There is no mask to save. Press Detect, or choose a Labels layer.")
         if path := show_file_dialog("w", "Save mask", f"{labels.name}.tif", "TIFF (*.tif *.tiff)"):
             shape = () if image is None else tuple(full_resolution(image).shape)
             save_mask(path, mask_data(labels, shape))
 
-    def _open_mask(self) -> None:
-        if path := show_file_dialog("r", "Open mask", None, "Masks (*.tif *.tiff *.png *.npy)"):
-            self.mask.layer = add_mask(
+    def _open(self, title: str, chooser: MaskChooser) -> None:
+        if path := show_file_dialog("r", title, None, "Masks (*.tif *.tiff *.png *.npy)"):
+            chooser.layer = add_mask(
                 self.viewer, self.image.layer, load_mask(path), Path(path).stem
             )
+
+    def _open_mask(self) -> None:
+        self._open("Open mask", self.mask)
+
+    def _open_map(self) -> None:
+        self._open("Open defect map", self.defects)

@@ -4,14 +4,16 @@ import textwrap
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, SpinBox, show_file_dialog
+from napari.utils.notifications import show_warning
 from superqt import QCollapsible
 
 from ..._api.settings_file import load_settings, save_settings
+from ..._base.layout import NO_FRAMES
 from ..._base.settings import DEFINITIONS, Definition
 from ..._run.idle import fill_settings
 from ._panel import button, column, row
 
-_NO_AXIS = "none", "none"
+_NO_AXIS, _AUTO = ("none", "none"), ("auto", "auto")
 
 
 def _control(setting: Definition) -> Any:
@@ -47,6 +49,17 @@ class SettingsForm:
             tooltip="Channels along this axis help each other, as far as they are alike.\n"
             "RGB images do so by themselves.",
         )
+        self._frames: dict[int, str] = {}
+        self.frames = ComboBox(
+            name="frame_axis",
+            label="Frame axis",
+            choices=lambda _: [
+                *(_AUTO, (NO_FRAMES, NO_FRAMES)),
+                *((label, axis) for axis, label in self._frames.items()),
+            ],
+            tooltip="The axis of time, angle or depth, whose frames are evidence for each other.\n"
+            "none: each plane is on its own.",
+        )
         self.rgb = False
         self.save_button = button(
             "Save settings…", "For the unsalt command and scripts.", self._save
@@ -59,9 +72,12 @@ class SettingsForm:
         self.controls["method"].changed.connect(self._enable)
         self._enable()
 
-    def offer_axes(self, labels: dict[int, str], rgb: bool = False) -> None:
-        """List the axes that could hold channels."""
-        self._axes, self.rgb = labels, rgb
+    def offer_axes(
+        self, labels: dict[int, str], rgb: bool = False, frames: dict[int, str] | None = None
+    ) -> None:
+        """List the axes that could hold channels, and those that could hold frames."""
+        self._axes, self.rgb, self._frames = labels, rgb, frames or {}
+        self.frames.reset_choices()
         self.channels.reset_choices()
 
     def _enable(self) -> None:
@@ -74,6 +90,8 @@ class SettingsForm:
         """The settings, as arguments of `denoise`."""
         axis = None if self.channels.value == _NO_AXIS[1] else self.channels.value
         values = {name: control.value for name, control in self.controls.items()}
+        if self.frames.value != _AUTO[1]:
+            values["frame_axis"] = self.frames.value
         return values | {"channel_axis": -1 if self.rgb else axis}
 
     @values.setter
@@ -82,6 +100,9 @@ class SettingsForm:
             control.value = values.get(name, control.value)
         axis = values.get("channel_axis")
         self.channels.value = axis if axis in self._axes else _NO_AXIS[1]
+        if (frames := values.get("frame_axis")) is not None and frames not in self.frames.choices:
+            show_warning(f"Unsalt: frame_axis {frames!r} is not on offer here, so it is auto.")
+        self.frames.value = frames if frames in self.frames.choices else _AUTO[1]
 
     def _save(self) -> None:
         if path := show_file_dialog("w", "Save settings", "unsalt.json", "Settings (*.json)"):
