@@ -206,3 +206,10 @@ def test_a_setting_without_effect_is_warned_of(options, text):
     with pytest.warns(UnusedSettingWarning, match=text) as caught:
         denoise(smooth((3, 32, 32)), **options)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_bright_impulses_alone_are_left_to_the_classifier():
+    image = frame() + struck((160, 160), 0.04) * np.random.default_rng(1).uniform(
+        0, 20_000, (160, 160)
+    )
+    assert denoise(image).findings.kinds == ("hot-pixels",)

@@ -47,10 +47,21 @@ def analyse(image: Floats) -> Floats:
 
     Band ``[i, j]`` has filter `i` down the rows and filter `j` across the columns,
     each one of `LOW`, `EDGE` and `RIDGE`.
+
+    Parameters
+    ----------
+    image : float array, shape (..., H, W)
+        In any units, which the bands keep.
     """
     return _split(_split(image, -1), -2)
 
 
 def synthesise(bands: Floats) -> Floats:
-    """Apply the adjoint of `analyse`, which is also its inverse."""
+    """Apply the adjoint of `analyse`, which is also its inverse.
+
+    Parameters
+    ----------
+    bands : float array, shape (3, 3, ..., H, W)
+        As from `analyse`.
+    """
     return _merge(_merge(bands, -2), -1)

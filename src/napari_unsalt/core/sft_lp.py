@@ -46,12 +46,29 @@ def solve_part(weight: Floats, data: Floats, penalty: float, prior: Floats) -> F
     """Solve ``(weight + penalty D^T D) x = weight data + penalty prior``.
 
     The frame is tight, so the system is diagonal and needs no conjugate gradients.
+
+    Parameters
+    ----------
+    weight, data, prior : float array, shape (H, W)
+        ``l0 M``, what the part should fit, and ``D^T (Q - U)``.
+    penalty : float
+        The ADMM penalty of the part.
     """
     return (weight * data + penalty * prior) / (weight + penalty)
 
 
 def split_step(R: Floats, U: Floats, threshold: float, p: float, gamma: float) -> Floats:
-    """Update a splitting variable `Q`, and its dual `U` in place; return ``Q - U``."""
+    """Update a splitting variable `Q`, and its dual `U` in place; return ``Q - U``.
+
+    Parameters
+    ----------
+    R, U : float array, shape (H, W) or (3, 3, H, W)
+        What is penalised, and its scaled dual.
+    threshold, p : float
+        Of the shrinkage; the threshold is in the units of `R`.
+    gamma : float
+        The step of the dual.
+    """
     Q = shrink(R + U, threshold, p)
     U += gamma * (R - Q)
     return Q - U
@@ -69,9 +86,19 @@ def iterate(
 ) -> Iterator[Parts]:
     """Yield the two parts after each round, until they settle.
 
-    `G` is the image with a first guess in its noisy pixels, and `M` is 1 on trusted
-    pixels and 0 elsewhere. `D` and `Dt` may be any tight frame and its adjoint.
-    With ``split=False`` the texture stays zero.
+    Parameters
+    ----------
+    G : float array, shape (H, W)
+        The image on a 0..255 scale, with a first guess in its noisy pixels.
+    M : float array, shape (H, W)
+        1 on trusted pixels, and 0 elsewhere.
+    k : Parameters
+    D, Dt : callable
+        Any tight frame, and its adjoint.
+    step : callable
+        `split_step`, or its compiled form.
+    split : bool
+        If false, the texture stays zero.
     """
     C, T = G, np.zeros_like(G)
     weight = k.l0 * M

@@ -6,7 +6,17 @@ from ._types import Floats
 
 
 def shrink(x: Floats, threshold: float, p: float) -> Floats:
-    """Return ``sign(x) max(|x| - t^(2-p) |x|^(p-1), 0)``; the soft threshold at p = 1."""
+    """Return ``sign(x) max(|x| - t^(2-p) |x|^(p-1), 0)``; the soft threshold at p = 1.
+
+    Parameters
+    ----------
+    x : float array
+        Of any shape.
+    threshold : float
+        `t`, in the units of `x`.
+    p : float
+        From 0 to 1.
+    """
     if threshold == 0:
         return x.copy()
     # The same, as x (1 - (t / max(|x|, t))^(2-p)), which needs no case for x = 0.

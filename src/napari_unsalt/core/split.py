@@ -13,7 +13,13 @@ _ROUNDS = 4
 
 
 def reach(scale: float) -> int:
-    """Return how far a pixel has a say in the cartoon, for the overlap of tiles."""
+    """Return how far a pixel has a say in the cartoon, for the overlap of tiles.
+
+    Parameters
+    ----------
+    scale : float
+        In pixels.
+    """
     return 4 * _radius(scale)
 
 
@@ -22,7 +28,15 @@ def _radius(scale: float) -> int:
 
 
 def edge_contrast(image: Floats, scale: float) -> float:
-    """Return the least step that counts as an edge: a little more than the texture."""
+    """Return the least step that counts as an edge: a little more than the texture.
+
+    Parameters
+    ----------
+    image : float array, shape (H, W)
+        Of unit mean slope.
+    scale : float
+        In pixels.
+    """
     detail = np.square(image - ndimage.gaussian_filter(image, scale))
     typical, strong = np.quantile(
         ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9]
@@ -31,7 +45,16 @@ def edge_contrast(image: Floats, scale: float) -> float:
 
 
 def cartoon(image: Floats, scale: float, contrast: float) -> Floats:
-    """Return the piecewise smooth part of `image`; `scale` is in pixels."""
+    """Return the piecewise smooth part of `image`; `scale` is in pixels.
+
+    Parameters
+    ----------
+    image : float array, shape (H, W)
+    scale : float
+        In pixels.
+    contrast : float
+        From `edge_contrast`, in the units of `image`.
+    """
     guide: Floats = ndimage.gaussian_filter(image, scale)
     for number in range(_ROUNDS):
         smooth, guide = image, guide / (contrast * 2**0.5)

@@ -21,14 +21,25 @@ VALUE, MEDIAN, GRAIN, SIGMA, GAP = range(5)  # the columns of the measurements
 
 
 def padded(plane: Floats) -> Floats:
-    """Return `plane`, shape ``(H, W)``, as float32 within a margin of NaN."""
+    """Return `plane`, shape ``(H, W)``, as float32 within a margin of NaN.
+
+    Parameters
+    ----------
+    plane : float array, shape (H, W)
+    """
     out = np.full(np.add(plane.shape, 2 * REACH), np.nan, np.float32)
     out[REACH:-REACH, REACH:-REACH] = plane
     return out
 
 
 def squash(x: Floats) -> Floats:
-    """Return ``sign(x) log2(1 + |x|)``, with the logarithm linear between powers of two."""
+    """Return ``sign(x) log2(1 + |x|)``, with the logarithm linear between powers of two.
+
+    Parameters
+    ----------
+    x : float array
+        Of any shape.
+    """
     bits = (1 + np.abs(x, dtype=np.float32)).view(np.int32) - np.int32(0x3F800000)
     result: Floats = np.copysign(bits.astype(np.float32) * np.float32(2**-23), x)
     return result
@@ -38,6 +49,14 @@ def screen(x: Floats, noise: NoiseFloor, sigmas: float) -> Array:
     """Return the sites that lie `sigmas` above or below five of their neighbours.
 
     The noise is that of the neighbours' level, and an unknown neighbour agrees with any.
+
+    Parameters
+    ----------
+    x : float32 array, shape (H + 24, W + 24)
+        From `padded`.
+    noise : NoiseFloor
+        In its units.
+    sigmas : float
     """
     read, shot, dark, k = np.array([*noise, sigmas], np.float32)
     value, lean = shifted(x, REACH, 0, 0), k * k * shot * np.float32(0.5)
@@ -58,6 +77,13 @@ def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
 
     They are the value, the median of 5 x 5, the local grain as a sigma, the noise at that
     median, and how far the value lies beyond its four nearest neighbours.
+
+    Parameters
+    ----------
+    x : float32 array, shape (H + 24, W + 24)
+        From `padded`. The measurements are in its units.
+    sites : int array, shape (N,)
+    noise : NoiseFloor
     """
     read, shot, dark = np.array(noise, np.float32)
     value, near = x.take(sites), np.sort(_square(x, sites, 5).reshape(-1, 25), axis=1)
@@ -78,6 +104,14 @@ def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     """Write the `MAPS` of each site to the first `MAP_COLUMNS` of its row of `out`.
 
     The surroundings of a dark candidate are turned over, so that every one is a peak.
+
+    Parameters
+    ----------
+    x : float32 array, shape (H + 24, W + 24)
+    sites : int array, shape (N,)
+    measured : float32 array, shape (N, 5)
+        From `measure`.
+    out : float32 array, shape (N, at least MAP_COLUMNS)
     """
     value, median, grain = (measured[:, k, None, None] for k in (VALUE, MEDIAN, GRAIN))
     sign, height = np.where(value < median, -1, 1).astype(np.float32), np.abs(value - median)

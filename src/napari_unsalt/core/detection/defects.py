@@ -18,7 +18,13 @@ _WIDEST = 3  # rows
 
 
 def middle_mean(frames: Floats) -> Floats:
-    """Average over the first axis, less the highest and lowest quarter; NaN counts as high."""
+    """Average over the first axis, less the highest and lowest quarter; NaN counts as high.
+
+    Parameters
+    ----------
+    frames : float array, shape (N, H, W)
+        In any units.
+    """
     cut = (len(frames) + 1) // 4
     mean: Floats = np.sort(frames, axis=0)[cut : len(frames) - cut].mean(axis=0)
     return mean
@@ -28,6 +34,13 @@ def bad_rows(mean: Floats, sensitivity: float) -> Mask:
     """Mark runs of up to three rows that step away from their neighbours, and straight back.
 
     The step must hold along the whole row, and be sharper than light can draw a line.
+
+    Parameters
+    ----------
+    mean : float array, shape (H, W)
+        Of about unit range. The result has shape ``(H,)``.
+    sensitivity : float
+        Divides the four standard errors that a step must reach.
     """
     height, width = mean.shape
     bad = np.zeros(height, bool)
@@ -57,7 +70,17 @@ def bad_rows(mean: Floats, sensitivity: float) -> Mask:
 
 
 def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
-    """Mark pixels that stand off from level or sloping surroundings, even by little."""
+    """Mark pixels that stand off from level or sloping surroundings, even by little.
+
+    Parameters
+    ----------
+    mean : float array, shape (H, W)
+        With NaN at pixels to ignore.
+    floor : NoiseFloor
+        In its units.
+    sensitivity : float
+        Divides the sigmas that a pixel must reach.
+    """
     padded = np.pad(mean, 4, "reflect")
     pairs = [(shifted(padded, 4, y, x) + shifted(padded, 4, -y, -x)) / 2 for y, x in RING[:4]]
     ring = np.mean(pairs, axis=0)
@@ -76,7 +99,12 @@ def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
 def stuck_pixels(repeats: Array, frames: int) -> Mask:
     """Mark pixels that never change while their neighbours do.
 
-    `repeats` counts how often each pixel had the same value in two frames running.
+    Parameters
+    ----------
+    repeats : int array, shape (H, W)
+        How often each pixel had the same value in two frames running.
+    frames : int
+        How many there were.
     """
     still = repeats == frames - 1
     lively = box_sum((~still).view(np.uint8), 1)

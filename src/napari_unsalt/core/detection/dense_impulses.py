@@ -17,6 +17,7 @@ from .windows import shifted
 REACH = 16
 LEAST_DENSITY = 0.015  # sparser ones are the classifier's
 _MOST_DENSITY = 0.8  # an image that is all noise is not made of impulses
+_MOST_HOT = 0.17
 _SITES = 16_000
 _QUIET = 0.4  # the share of the sites that are used
 _FAR = 0.25  # of the range
@@ -75,6 +76,9 @@ def random_density(sites: QuietSites, expected: bool) -> float:
         for rate in rates
     )
     is_flat = is_flat and hits >= 10 * len(rates) and _BINS * mean < _MOST_DENSITY
+    # Bright ones alone may as well be hot pixels, among which the classifier spares real spots.
+    dark = np.count_nonzero(sites.values < sites.medians - _FAR - 1e-4)
+    is_flat = is_flat and (dark >= 0.03 * hits or _BINS * mean > _MOST_HOT)
     return min(_BINS * mean, _MOST_DENSITY) * (expected or is_flat)
 
 

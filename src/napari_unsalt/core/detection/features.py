@@ -134,7 +134,14 @@ def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
 
 
 def features(found: Candidates, profile: Profile) -> Floats:
-    """Return the classifier's input, shape ``(candidates, COLUMNS)``."""
+    """Return the classifier's input, shape ``(candidates, COLUMNS)``.
+
+    Parameters
+    ----------
+    found : Candidates
+    profile : Profile
+        Of their plane, or of its sample.
+    """
     out = np.empty((len(found.sites), COLUMNS), np.float32)
     compiled.describe(found.padded, found.sites, found.measured, out)
     value, median, grain, sigma = (found.measured[:, k] for k in (VALUE, MEDIAN, GRAIN, SIGMA))

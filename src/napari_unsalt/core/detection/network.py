@@ -45,7 +45,14 @@ def weights() -> dict[str, Floats]:
 
 
 def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
-    """Return ``x @ weights + bias``; the reference for the compiled form."""
+    """Return ``x @ weights + bias``; the reference for the compiled form.
+
+    Parameters
+    ----------
+    x : float32 array, shape (N, inputs)
+    weights : float32 array, shape (inputs, outputs)
+    bias : float32 array, shape (outputs,)
+    """
     return np.einsum("nk,kj->nj", x, weights) + bias
 
 
@@ -58,12 +65,23 @@ def _relu(x: Floats) -> Floats:
 
 
 def encode(features: Floats) -> Floats:
-    """Return a code for each row of `features`, shape ``(candidates, features.COLUMNS)``."""
+    """Return a code for each row of `features`, shape ``(candidates, features.COLUMNS)``.
+
+    Parameters
+    ----------
+    features : float32 array, shape (N, features.COLUMNS)
+    """
     return _relu(_layer("trunk2", _relu(_layer("trunk1", features))))
 
 
 def pool(codes: Floats) -> Floats:
-    """Return the sums of what some candidates' `codes` show, shape ``(units,)``."""
+    """Return the sums of what some candidates' `codes` show, shape ``(units,)``.
+
+    Parameters
+    ----------
+    codes : float32 array, shape (N, units)
+        From `encode`.
+    """
     return _relu(_layer("pool", codes)).sum(axis=0, dtype=np.float64)
 
 
@@ -91,6 +109,13 @@ def judge(codes: Floats, summary: Floats) -> tuple[Floats, Floats]:
     """Return the log likelihoods of the classes, and the log odds of the extent.
 
     The shapes are ``(candidates, len(Class))`` and ``(candidates, EXTENT**2)``.
+
+    Parameters
+    ----------
+    codes : float32 array, shape (N, units)
+        From `encode`.
+    summary : float32 array, shape (2, units)
+        From `summarise`.
     """
     hidden = _relu(_layer("head1", codes) * (1 + summary[0]) + summary[1])
     out = _layer("head3", _relu(_layer("head2", hidden)))

@@ -10,13 +10,27 @@ RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
 def shifted(padded: Array, margin: int, dy: int, dx: int) -> Array:
-    """Return, for each pixel within the margin, the one `dy` below and `dx` to its right."""
+    """Return, for each pixel within the margin, the one `dy` below and `dx` to its right.
+
+    Parameters
+    ----------
+    padded : array, shape (H + 2 margin, W + 2 margin)
+    margin, dy, dx : int
+        In pixels.
+    """
     height, width = padded.shape
     return padded[margin + dy : height - margin + dy, margin + dx : width - margin + dx]
 
 
 def box_sum(plane: Array, radius: int) -> Array:
-    """Sum over squares of side ``2 radius + 1`` in the plane's own dtype; zero outside."""
+    """Sum over squares of side ``2 radius + 1`` in the plane's own dtype; zero outside.
+
+    Parameters
+    ----------
+    plane : array, shape (H, W)
+    radius : int
+        In pixels.
+    """
     for axis in (0, 1):
         source, plane = plane.swapaxes(0, axis), plane.copy()
         total = plane.swapaxes(0, axis)
@@ -27,7 +41,12 @@ def box_sum(plane: Array, radius: int) -> Array:
 
 
 def ring_max(plane: Array) -> Array:
-    """Return the greatest of each pixel's eight neighbours, mirrored at the border."""
+    """Return the greatest of each pixel's eight neighbours, mirrored at the border.
+
+    Parameters
+    ----------
+    plane : array, shape (H, W)
+    """
     padded = np.pad(plane, 1, "reflect")
     sides = np.maximum(padded[:, :-2], padded[:, 2:])
     rows = np.maximum(sides, padded[:, 1:-1])

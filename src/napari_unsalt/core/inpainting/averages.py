@@ -16,7 +16,14 @@ _HANDOVER = 0.05  # the weight of each width against the one before it
 
 
 def spread(planes: Floats, step: int) -> None:
-    """Blur `planes` in place by [1, 2, 1] / 4 with taps `step` apart, and zeros outside."""
+    """Blur `planes` in place by [1, 2, 1] / 4 with taps `step` apart, and zeros outside.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+    step : int
+        In pixels.
+    """
     for view in (planes, planes.swapaxes(-1, -2)):
         blurred = 2 * view
         blurred[..., step:, :] += view[..., :-step, :]
@@ -32,8 +39,17 @@ def averages(
 ) -> Floats:
     """Return the averages at the flat indices `sites`, shape ``(WIDTHS, len(sites))``.
 
-    `image` is float32 and finite. Each average falls back on wider ones where it meets
-    few trusted pixels, and on zero if there is none at all.
+    Each average falls back on wider ones where it meets few trusted pixels, and on zero if
+    there is none at all.
+
+    Parameters
+    ----------
+    image : float32 array, shape (H, W)
+        Finite, and in any units.
+    missing : bool array, shape (H, W)
+    sites : int array, shape (N,)
+    blur : callable
+        `spread`, or its compiled form.
     """
     planes = np.empty((2, *image.shape), np.float32)
     planes[1] = ~missing
@@ -50,7 +66,14 @@ def averages(
 
 
 def first_guess(image: Floats, missing: Mask) -> Floats:
-    """Return a copy of `image` with the narrowest average in its missing pixels."""
+    """Return a copy of `image` with the narrowest average in its missing pixels.
+
+    Parameters
+    ----------
+    image : float32 array, shape (H, W)
+        Finite, and in any units.
+    missing : bool array, shape (H, W)
+    """
     sites = np.flatnonzero(missing)
     guess = image.copy()
     guess.put(sites, averages(image, missing, sites)[0])

@@ -35,7 +35,17 @@ def _busyness(contrast: Floats, knee: float) -> Floats:
 
 
 def fit_blend(estimates: Floats, contrast: Floats, truth: Floats, prior: Floats) -> Blend:
-    """Find the convex weights of least squared error; with little evidence, `prior`."""
+    """Find the convex weights of least squared error; with little evidence, `prior`.
+
+    Parameters
+    ----------
+    estimates : array, shape (E, N)
+        Of N hidden pixels, on a scale of unit mean slope.
+    contrast, truth : array, shape (N,)
+        How busy each place is, and its true value.
+    prior : array, shape (E,)
+        Weights that sum to one.
+    """
     count = len(estimates)
     if len(truth) == 0:
         return Blend(np.tile(prior, (2, 1)).astype(np.float32), 1.0)

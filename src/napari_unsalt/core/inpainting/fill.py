@@ -44,14 +44,32 @@ class Estimates:
 
 
 def rounds_for(density: float) -> int:
-    """Return how long to descend: wider gaps take longer to settle."""
+    """Return how long to descend: wider gaps take longer to settle.
+
+    Parameters
+    ----------
+    density : float
+        The share of the pixels that are missing.
+    """
     return max(round(9 / max(1 - density, 0.15)), EDGES.rounds)
 
 
 def estimate(
     planes: Floats, missing: Mask, whiten: Floats, rounds: int, wanted: Sequence[bool]
 ) -> Estimates:
-    """Make the `wanted` estimates; the rest may stay zero."""
+    """Make the `wanted` estimates; the rest may stay zero.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+    missing : bool array, shape (K, H, W)
+    whiten : array, shape (K, K)
+        From `likeness.whitening`.
+    rounds : int
+        Of the descent.
+    wanted : sequence of bool
+        For each estimate: four of them, or six if K > 1.
+    """
     sites = np.flatnonzero(missing[0])
     values = np.zeros((len(wanted), len(sites)), np.float32)
     start, values[NEAR], values[WIDE] = averages(planes[0], missing[0], sites)
@@ -82,7 +100,15 @@ def _mix(matrix: Floats, planes: Floats) -> Floats:
 
 
 def refined(found: Estimates, missing: Mask, recipe: Recipe) -> Estimates:
-    """Return two estimates: the blend of `found`, and its non-local refinement."""
+    """Return two estimates: the blend of `found`, and its non-local refinement.
+
+    Parameters
+    ----------
+    found : Estimates
+        From `estimate`.
+    missing : bool array, shape (K, H, W)
+    recipe : Recipe
+    """
     start = recipe.blend(found.values, found.contrast)
     planes = found.planes[:_PATCH_PLANES].copy()
     planes.put(found.sites, start)
@@ -93,7 +119,16 @@ def refined(found: Estimates, missing: Mask, recipe: Recipe) -> Estimates:
 
 
 def fill(planes: Floats, missing: Mask, recipe: Recipe) -> Floats:
-    """Return plane 0 with its missing pixels filled."""
+    """Return plane 0 with its missing pixels filled.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+        Of unit mean slope, and zero where missing.
+    missing : bool array, shape (K, H, W)
+    recipe : Recipe
+        From `tuning.tune`.
+    """
     blend = recipe.blend
     found = estimate(planes, missing, recipe.whiten, recipe.rounds, blend.used)
     if recipe.refinement is not None and recipe.refinement.used[1]:

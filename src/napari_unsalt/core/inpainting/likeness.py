@@ -21,14 +21,27 @@ def _steps(planes: Floats, missing: Mask) -> tuple[Floats, Mask]:
 
 
 def slope(plane: Floats, missing: Mask) -> float:
-    """Return the root mean square difference between trusted neighbours; 0 if there are few."""
+    """Return the root mean square difference between trusted neighbours; 0 if there are few.
+
+    Parameters
+    ----------
+    plane : float array, shape (H, W)
+        In any units, which the result has too.
+    missing : bool array, shape (H, W)
+    """
     steps, valid = _steps(plane[None], missing[None])
     pairs = np.count_nonzero(valid)
     return float(np.sqrt(np.square(steps).sum() / pairs)) if pairs >= 8 else 0.0
 
 
 def correlation(planes: Floats, missing: Mask) -> Floats:
-    """Return the K x K correlation of the planes' slopes; 0 where too few are trusted."""
+    """Return the K x K correlation of the planes' slopes; 0 where too few are trusted.
+
+    Parameters
+    ----------
+    planes : float array, shape (K, H, W)
+    missing : bool array, shape (K, H, W)
+    """
     steps, valid = _steps(planes, missing)
     both = valid.astype(np.float32)
     energy = np.einsum("kn,hn->kh", steps * steps, both).astype(np.float64)
@@ -68,6 +81,12 @@ def _normalised(products: Floats, energy: Floats, pairs: Floats) -> Floats:
 
 
 def whitening(likeness: Floats) -> Floats:
-    """Return the matrix that turns planes of this correlation into unrelated ones."""
+    """Return the matrix that turns planes of this correlation into unrelated ones.
+
+    Parameters
+    ----------
+    likeness : array, shape (K, K)
+        From `correlation`.
+    """
     values, vectors = np.linalg.eigh(likeness)
     return (vectors / np.sqrt(np.maximum(values, _LEAST_VARIANCE))).T

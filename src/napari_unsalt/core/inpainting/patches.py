@@ -29,8 +29,22 @@ def vote(
 ) -> None:
     """Add each patch's weighted estimate to ``votes[0]`` and its weight to ``votes[1]``.
 
-    The reference for the compiled form. `offsets` are a patch's flat indices, `field` is
-    the correlation between its pixels, and `window` their say in the vote.
+    The reference for the compiled form.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+        Of unit mean slope, with a first fill.
+    missing : bool array, shape (K, H, W)
+    size, phase : int
+        The side of a patch, and the shift of their grid, in pixels.
+    offsets : int array, shape (P,)
+        The flat indices of a patch's pixels.
+    field : float32 array, shape (P, P)
+        The correlation between them.
+    window : float32 array, shape (P,)
+        Their weights in the vote.
+    votes : float32 array, shape (2, K, H, W)
     """
     _, height, width = planes.shape
     x, (total, weights) = planes.ravel(), votes.reshape(2, -1)
@@ -62,7 +76,15 @@ def refine(
 ) -> Iterator[Floats]:
     """Yield a better fill of `planes`, shape ``(K, H, W)``, after each pass.
 
-    `likeness` is the K x K correlation between the planes' details.
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+        Of unit mean slope, with a first fill.
+    missing : bool array, shape (K, H, W)
+    likeness : array, shape (K, K)
+        The correlation between the planes' details.
+    poll : callable
+        `vote`, or its compiled form.
     """
     count, height, width = planes.shape
     size = 7 if count == 1 else 5

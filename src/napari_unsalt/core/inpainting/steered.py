@@ -44,7 +44,14 @@ _PAIRS = (
 
 
 def force(planes: Floats, prior: Prior) -> Floats:
-    """Return the reweighted gradient of the penalty for `planes`, shape ``(K, H, W)``."""
+    """Return the reweighted gradient of the penalty for `planes`, shape ``(K, H, W)``.
+
+    Parameters
+    ----------
+    planes : float array, shape (K, H, W)
+        Whitened, and of unit mean slope.
+    prior : Prior
+    """
     d = analyse(planes) * _GAIN
     jxx = sum(prior[order] * d[x] * d[x] for order, x, _ in _PAIRS)
     jyy = sum(prior[order] * d[y] * d[y] for order, _, y in _PAIRS)
@@ -62,7 +69,13 @@ def force(planes: Floats, prior: Prior) -> Floats:
 
 
 def patterns(missing: Mask) -> Array:
-    """Number each pixel by which of the K planes miss it: bit k stands for plane k."""
+    """Number each pixel by which of the K planes miss it: bit k stands for plane k.
+
+    Parameters
+    ----------
+    missing : bool array, shape (K, H, W)
+        K is at most 8.
+    """
     pattern = missing[0].astype(np.uint8)
     for k in range(1, len(missing)):
         pattern |= missing[k].view(np.uint8) << k
@@ -70,7 +83,13 @@ def patterns(missing: Mask) -> Array:
 
 
 def projectors(whiten: Floats) -> Floats:
-    """For each pattern, project a whitened step onto those that leave trusted planes alone."""
+    """For each pattern, project a whitened step onto those that leave trusted planes alone.
+
+    Parameters
+    ----------
+    whiten : array, shape (K, K)
+        The result has shape ``(2**K, K, K)``.
+    """
     count = len(whiten)
     table = np.zeros((2**count, count, count), np.float32)
     for pattern in range(1, 2**count):
@@ -80,7 +99,18 @@ def projectors(whiten: Floats) -> Floats:
 
 
 def relax(planes: Floats, pattern: Array, table: Floats, prior: Prior) -> Floats:
-    """Descend from `planes`, which are whitened; the reference for the compiled form."""
+    """Descend from `planes`, which are whitened; the reference for the compiled form.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+        Of unit mean slope, with a first fill.
+    pattern : uint8 array, shape (H, W)
+        From `patterns`.
+    table : float32 array, shape (2**K, K, K)
+        From `projectors`.
+    prior : Prior
+    """
     velocity = np.zeros_like(planes)
     for _ in range(prior.rounds):
         step = np.einsum("yxkh,hyx->kyx", table[pattern], force(planes, prior))

@@ -31,8 +31,15 @@ _REFINEMENT_PRIOR = np.array([0.3, 0.7])
 def hide(missing: Mask, share: float, seed: int = 0) -> Mask:
     """Choose about `share` of the trusted pixels to hide, in the likeness of `missing`.
 
-    `missing` is ``(K, H, W)``. The choice is made for plane 0; the other planes are hidden
-    too as far as their noise coincides with its noise.
+    The choice is made for plane 0; the other planes are hidden too as far as their noise
+    coincides with its noise.
+
+    Parameters
+    ----------
+    missing : bool array, shape (K, H, W)
+    share : float
+        From 0 to 1.
+    seed : int
     """
     rng = np.random.default_rng(seed + 20_000_003)  # not a seed that trial noise is made with
     height, width = missing.shape[1:]
@@ -59,6 +66,11 @@ def pieces(planes: Floats, missing: Mask) -> list[tuple[Floats, Mask, Mask]]:
     """Cut a large sample down to two mosaics of cells: values, missing, and where to score.
 
     Busy cells are the likelier to be taken, since that is where the error lies.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+    missing : bool array, shape (K, H, W)
     """
     count, height, width = planes.shape
     rows, cols = height // CELL, width // CELL
@@ -103,7 +115,13 @@ def helpfulness(planes: Sequence[Floats], missing: Sequence[Mask]) -> Floats:
 
 
 def best_companions(likeness: list[float]) -> list[int]:
-    """Return the indices of the few most helpful planes, best first."""
+    """Return the indices of the few most helpful planes, best first.
+
+    Parameters
+    ----------
+    likeness : list of float
+        A row of `helpfulness`, less the plane itself.
+    """
     order = np.argsort(-np.round(likeness, 3), kind="stable")[:_MOST_COMPANIONS]
     return [int(k) for k in order if likeness[k] > 0]
 
@@ -157,7 +175,18 @@ def _safe_refinement(trials: list[_Trial], small: bool) -> Blend:
 
 
 def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> Recipe:
-    """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help."""
+    """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help.
+
+    Parameters
+    ----------
+    planes : float32 array, shape (K, H, W)
+        Of unit mean slope, and zero where missing. The first is the one to fill.
+    missing : bool array, shape (K, H, W)
+    refine : bool
+        Whether to fit the non-local refinement too.
+    mapper : callable
+        Like `map`; it may use threads.
+    """
     count = len(planes)
     whiten = whitening(correlation(planes, missing)) if count > 1 else np.eye(1)
     prior = _JOINT_PRIOR if count > 1 else _PRIOR
