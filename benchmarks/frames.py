@@ -146,11 +146,15 @@ def speed(args):
     import dask.array as da
 
     rng, rows = np.random.default_rng(4), []
-    large = np.stack([frame(1024, rng) for _ in range(48)])
+    scene = frame(1024, rng)
+    large = np.stack([np.roll(scene, 7 * t, axis=1) for t in range(96)])
     small = frame(1024, rng).reshape(32, 32, 32, 32).swapaxes(1, 2).reshape(-1, 32, 32)
     small = np.resize(small, (20_000, 32, 32))
-    for name, stack in (("48 of 1024 x 1024", large), ("20,000 of 32 x 32", small)):
-        ours = seconds(lambda x=stack: denoise(x), 1)
+    for name, stack in (("96 of 1024 x 1024", large), ("20,000 of 32 x 32", small)):
+        denoise(stack[:8])
+        start = time.perf_counter()
+        denoise(stack)
+        ours = time.perf_counter() - start
         theirs = seconds(lambda x=stack: ndimage.median_filter(x, (1, 3, 3)), 1)
         rows.append([name, ours, theirs, theirs / ours])
     table("Stacks, seconds", ["frames", "Unsalt", "median 3 x 3", "times as fast"], rows)
@@ -158,8 +162,11 @@ def speed(args):
     lazy = denoise(da.zeros((100_000, 256, 256), dtype=np.uint16, chunks=(1, -1, -1))).denoised
     built = time.perf_counter()
     lazy[50_000].compute()
-    rows = [[built - start, time.perf_counter() - built]]
-    table("A dask array of 100,000 planes, seconds", ["the graph", "then one plane"], rows)
+    row = [built - start, time.perf_counter() - built]
+    start = time.perf_counter()
+    dict(denoise(da.zeros((10_000, 256, 256), dtype=np.uint16, chunks=(1, -1, -1))).denoised.dask)
+    header = ["the graph of 100,000 planes", "then one plane", "listing every task of 10,000"]
+    table("Dask, seconds", header, [[*row, time.perf_counter() - start]])
 
 
 if __name__ == "__main__":

@@ -190,3 +190,10 @@ def test_a_defect_map_for_each_channel_fits_as_a_mask():
     assert denoise(stack, mask=found, channel_axis=0).mask.sum() == 12
     with pytest.raises(ValueError, match="at least 3 frames"):
         find_defects(stack[0, 0])
+
+
+@pytest.mark.parametrize("side", [5, 16, 32, 600])
+def test_a_speck_on_a_blank_ground_is_hot(side):
+    image = np.full((side, side), 10.0)
+    image[3, 2] = 500
+    assert np.argwhere(detect(image)).tolist() == [[3, 2]]

@@ -213,3 +213,9 @@ def test_bright_impulses_alone_are_left_to_the_classifier():
         0, 20_000, (160, 160)
     )
     assert denoise(image).findings.kinds == ("hot-pixels",)
+
+
+def test_a_column_of_the_wrong_gain_is_found_where_it_happens_to_be_right_too():
+    image = frame((300, 64)) + 1500 * (np.abs(np.arange(300) - 150) > 25)[:, None]
+    image[:, 30] += 0.4 * (image[:, 30] - 630)
+    assert detect(image)[:, 30].all()

@@ -52,8 +52,9 @@ class Optics:
     def draw(cls, rng: Rng) -> "Optics":
         """Draw one, from badly undersampled to well sampled."""
         shape = one_of(rng, integrated=4, sampled=3, airy=1.5, moffat=1.5)
-        sharp = 0.42 if shape == "sampled" else 0.3
-        sigma = log_uniform(rng, sharp, 0.9) if rng.random() < 0.6 else log_uniform(rng, 0.8, 2.5)
+        sharp = 0.41 if shape == "sampled" else 0.3
+        low, high = [(sharp, 0.55), (sharp, 0.9), (0.8, 2.5)][rng.choice(3, p=[0.2, 0.45, 0.35])]
+        sigma = log_uniform(rng, low, high)
         return cls(shape, sigma, float(np.exp(rng.normal(0, rng.choice([0, 0.05, 0.12])))))
 
     @property

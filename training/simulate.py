@@ -33,7 +33,7 @@ class Plane(NamedTuple):
 def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
     """Return photons, labels, and the odds of the detectors that such scenes are seen with."""
     detail = np.full((side, side), Class.DETAIL, np.uint8)
-    match one_of(rng, specimen=58, tissue=6, photograph=16, powder=6, drawing=3, dark=8, smooth=4):
+    match one_of(rng, specimen=58, tissue=7, photograph=16, powder=6, drawing=3, dark=8, smooth=4):
         case "specimen":
             odds = {"ccd": 4, "scmos": 1.2, "pasted": 0.8, "multiplier": 2.2, "counter": 2.2}
             odds["ideal"] = 0.2
@@ -75,7 +75,7 @@ def _limits(rng: Rng, clean: Array) -> tuple[float, float]:
     low, high = -np.inf, np.inf
     if chance(rng, 0.2):
         low = np.quantile(few, rng.choice([log_uniform(rng, 1e-3, 0.5), rng.uniform(0.3, 0.98)]))
-    if chance(rng, 0.2):
+    if chance(rng, 0.25):
         share = (
             log_uniform(rng, 1e-4, 0.3) if chance(rng, 0.75) else 1 - log_uniform(rng, 0.005, 0.7)
         )
@@ -104,6 +104,8 @@ def plane(rng: Rng) -> Plane:
     light, labels, odds = _scene(rng, side)
     detector = one_of(rng, **odds)
     clean, mean, photons, gain = detectors.processed(rng, getattr(detectors, detector)(rng, light))
+    if np.count_nonzero(clean) < 8:  # a blank frame with a speck or two is taken to be faulty
+        return plane(rng)
     labels = np.where(photons & (labels <= Class.DETAIL), Class.PHOTON, labels).astype(np.uint8)
     if chance(rng, 0.2) and np.ptp(clean) > 255:  # brought to eight bits
         top = max(np.quantile(clean[::2, ::2], 0.999) - clean.min(), 255)

@@ -17,7 +17,13 @@ def specimen(rng: Rng, side: int) -> Scene:
     light, labels = np.full((side, side), level), np.zeros((side, side), np.uint8)
     if chance(rng, 0.45):
         light *= np.exp(rng.uniform(0, 0.6) * field(rng, side, log_uniform(rng, 2, 30)))
-    for part, often in ((_cells, 0.45), (_fibres, 0.2), (_spectrum, 0.1), (_discs, 0.08)):
+    for part, often in (
+        (_cells, 0.45),
+        (_fibres, 0.2),
+        (_walls, 0.11),
+        (_spectrum, 0.1),
+        (_discs, 0.08),
+    ):
         if chance(rng, often):
             added = part(rng, side, optics, level)
             labels[added > 4 * np.sqrt(light + 1)] = Class.DETAIL
@@ -51,9 +57,21 @@ def _fibres(rng: Rng, side: int, optics: Optics, level: float) -> Array:
     at = np.rint(path.reshape(2, -1) * 3).astype(int) + 1
     inside = ((at >= 0) & (at < 3 * side)).all(axis=0)
     fine = np.bincount(at[0, inside] * 3 * side + at[1, inside], flux.ravel()[inside], 9 * side**2)
-    sigma = max(optics.width, 0.7 if rods else 0.58)
+    sigma = max(optics.width, 0.7 if rods else 0.52)
     blur = np.exp(-((np.arange(side)[:, None] - (np.arange(3 * side) - 1) / 3) ** 2) / 2 / sigma**2)
     return blur @ fine.reshape(3 * side, -1) @ blur.T / (6.28 * sigma**2)
+
+
+def _walls(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    """Membranes and cell walls: thin, curved, closed, and of very uneven brightness."""
+    cells = field(rng, side, log_uniform(rng, 2, 12)) - rng.uniform(-0.3, 1.3)
+    distance = cells / (np.hypot(*np.gradient(cells)) + 1e-6)
+    width = max(min(optics.width, 1.2), 0.42)
+    walls = np.exp(-np.square(distance / width).clip(0, 60) / 2)
+    walls *= np.exp(rng.uniform(0.2, 1.3) * field(rng, side, log_uniform(rng, 1.5, 12)))
+    walls *= np.exp(rng.uniform(0, 0.4) * field(rng, side, 0.6))
+    walls += rng.uniform(0, 0.6) * ndimage.gaussian_filter(walls, 1.5)
+    return walls * np.sqrt(level + 2) * log_uniform(rng, 10, 1500)
 
 
 def _spectrum(rng: Rng, side: int, optics: Optics, level: float) -> Array:
@@ -84,8 +102,8 @@ def _discs(rng: Rng, side: int, optics: Optics, level: float) -> Array:
 
 def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
     side = len(light)
-    crowded = chance(rng, 0.2)
-    count = int(log_uniform(rng, 0.01, 0.25) * light.size if crowded else log_uniform(rng, 1, 200))
+    crowded = chance(rng, 0.25)
+    count = int(log_uniform(rng, 0.01, 0.25) * light.size if crowded else log_uniform(rng, 1, 300))
     count = int(np.clip(count, 1, light.size / (4 if crowded else 60)))
     places = rng.uniform(0, side - 1, (2, count))
     if chance(rng, 0.08):  # as in a test pattern

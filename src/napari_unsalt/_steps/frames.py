@@ -11,11 +11,11 @@ from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.threads import Tick, parallel_map
 from .._base.tiles import WIDE_TILE, Box, Tile, Window, stitch
-from ..core._types import Array, Floats
+from ..core._types import Array, Floats, Mask
 from ..core.detection import frames
 from ..core.detection.defects import middle_mean
 from ..core.detection.noise_model import steps_of
-from ..core.detection.windows import box_sum
+from ..core.detection.windows import patches_at
 from ..core.inpainting.tuning import CELL
 from .detect import Chain, Pixels, Search, known_kinds
 from .sample import Sample, Survey, fitted, gather, joined, sampled_lines, survey
@@ -26,6 +26,7 @@ _POOLED_PIXELS = 512 * 512
 _POOLED_FRAMES, _AVERAGED_FRAMES = (8, 64), 16
 _FEWEST_AVERAGED, _AVERAGED_PIXELS = 6, 110_000_000  # they are all in memory at once
 _EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
+_MOST_PLACES = 10
 _SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
 
 
@@ -171,14 +172,26 @@ class Hits:
 
     def apply(self, values: Array, others: Sequence[Array], kinds: Array) -> Array:
         """Return `Kind.TRANSIENT` where a tile has a hit, given its kinds so far."""
-        hot = kinds == Kind.HOT.value
-        if not (self.every or self.common or (box_sum(hot.view(np.uint8), 1) > 2).any()):
-            return np.zeros_like(kinds)
-        found = self.events(values, others, kinds)
-        sizes, sharp = found.seeds_in(found.seeds), found.seeds_in(hot)
-        is_hit = (sharp >= _SHARP * sizes) & (self.common | (sharp >= _EXTENDED))
-        is_hit |= self.every | (self.common & ~found.is_round)
-        return Kind.TRANSIENT.at(np.append(False, is_hit)[found.labels])
+        hot, found = kinds == Kind.HOT.value, np.zeros_like(kinds)
+        for box in self._places(hot):
+            events = self.events(values[box], [other[box] for other in others], kinds[box])
+            sizes, sharp = events.seeds_in(events.seeds), events.seeds_in(hot[box])
+            is_hit = (sharp >= _SHARP * sizes) & (self.common | (sharp >= _EXTENDED))
+            is_hit |= self.every | (self.common & ~events.is_round)
+            found[box][np.append(False, is_hit)[events.labels]] = Kind.TRANSIENT
+        return found
+
+    def _places(self, hot: Mask) -> list[Box]:
+        """Return where to look. Where hits are rare, that is only around clusters."""
+        sites = np.divmod(np.flatnonzero(hot), hot.shape[1])
+        crowded = patches_at(hot, *sites, 1).sum(axis=(1, 2)) >= _EXTENDED
+        cells = np.unique(np.array(sites)[:, crowded] // REACH, axis=1).T * REACH
+        if self.every or self.common or len(cells) > _MOST_PLACES:
+            return [(slice(None), slice(None))]
+        return [
+            (slice(max(y - REACH, 0), y + 2 * REACH), slice(max(x - REACH, 0), x + 2 * REACH))
+            for y, x in cells
+        ]
 
 
 def across_frames(
@@ -197,6 +210,8 @@ def across_frames(
         values, near = source.array[tile.outer], [other.array[tile.outer] for other in others]
         own = kinds.array[tile.outer].copy()
         listed = np.flatnonzero((own == Kind.HOT.value) | (own == Kind.DOUBTFUL.value))
+        if not len(listed) and not (hits and (hits.every or hits.common)):
+            return
         stays, shows = frames.recurrence(values, near, *np.divmod(listed, own.shape[1]))
         own.put(listed[stays], Kind.HOT)
         own.put(listed[shows], Kind.GOOD)

@@ -62,8 +62,9 @@ def _in_memory(request: Request, report: Report) -> _Outputs:
     summary, error = str(result.findings), result.estimate_rmse(lambda _: report(0.9))
     if result.findings.repaired:
         done = replace(result.findings, doubtful=0, stranded=0)
-        summary = f"{done}. Estimated error of those: {error:.3g}. {result.findings.advice}"
-        summary = summary.removesuffix(". ")
+        summary = f"{done}. Estimated error of those: {error:.3g}"
+        if result.findings.advice:
+            summary += f".\n{result.findings.advice}"
     planes = request.layout.stacked(result.denoised)
     shown = np.stack([planes[plane] for plane in request.planes_on_show[:3]])
     limits, whole = (_layers.limits_for(x, request.rgb) for x in (shown, result.denoised))

@@ -20,6 +20,10 @@ from .noise_model import fit_noise, steps_of
 REACH = candidates.REACH + EXTENT // 2 + 1
 _BATCH = 1024  # candidates whose features fit the cache
 _ODDS = 2.0
+_SKIRT_LOSS = 2.0  # a skirt that is left also spoils the fill of its defect
+# To alter the core of a spot is worse than to alter a pixel of noise.
+_LOSSES = np.where(np.isin(list(Class), (Class.GRAIN, Class.POINT, Class.SHARP_SPOT)), 3.0, 1.0)
+_FEW_SPECKS = 5
 _UNLIKELY, _DOUBT = 0.05, 0.4
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
@@ -87,8 +91,8 @@ def _likelihoods(logits: Floats) -> Floats:
 
 
 def _chances(logits: Floats, shares: Floats) -> Floats:
-    """Return each candidate's posterior of being a defect."""
-    joint = _likelihoods(logits) * shares
+    """Return each candidate's posterior of being a defect, with each class weighed by its loss."""
+    joint = _likelihoods(logits) * shares * _LOSSES
     return joint[:, Class.WARM :].sum(axis=1) / joint.sum(axis=1)
 
 
@@ -96,6 +100,7 @@ def _grown(found: Candidates, own: Floats, extents: Floats) -> Posterior:
     """Spread the chance of each candidate over the pixels that share its defect."""
     likely, width = np.flatnonzero(own > _UNLIKELY), found.padded.shape[1]
     around, logits = found.sites[likely, None] + _DOWN * width + _ACROSS, extents[likely]
+    logits += np.log(_SKIRT_LOSS)
     sites = np.append(found.sites[likely], around[logits > logit(_UNLIKELY)])
     sites = np.unique(sites[~np.isnan(found.padded.take(sites))])
     slots = np.zeros(found.padded.size, np.int32)  # from 1; slot 0 takes whatever is not listed
@@ -111,6 +116,14 @@ def _grown(found: Candidates, own: Floats, extents: Floats) -> Posterior:
     chances[at] = np.maximum(own, chances[at] * np.minimum(own / _DOUBT, 1))
     rows, cols = np.divmod(sites, width)
     return Posterior(rows - candidates.REACH, cols - candidates.REACH, chances[1:])
+
+
+def _is_blank_but_for(found: Candidates) -> bool:
+    """Tell whether a plane is constant but for a few specks, which leaves nothing to weigh."""
+    if not 0 < len(found.sites) <= _FEW_SPECKS:
+        return False
+    others = np.abs(found.padded - found.measured[0, candidates.MEDIAN]) > 0
+    return bool(np.count_nonzero(others) == len(found.sites))
 
 
 def fit(
@@ -160,6 +173,8 @@ def fit(
         )
         priors.append(Prior(summary, fit_shares(_likelihoods(logits[whole]), pseudocounts)))
         own = _chances(logits, priors[-1].shares)
+        if start is None and _is_blank_but_for(found):
+            own, extents = np.ones_like(own), np.full_like(extents, -np.inf)
         posteriors.append(_grown(found, own, extents))
         sigmas = min(sigmas, 0.9 * found.sigmas[own > _DOUBT].min(initial=np.inf))
     return Model(profile, tuple(priors), max(sigmas, candidates.SIGMAS), pooled, pixels), posteriors

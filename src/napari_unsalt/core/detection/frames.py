@@ -15,6 +15,7 @@ _PERSISTENT = 5.0  # standard errors of the median lift
 _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
+_RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
 
 
@@ -90,9 +91,9 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
 def _profile(plane: Array, rows: Array, cols: Array) -> tuple[Floats, Floats]:
     """Return how far each pixel, and the median of the eight around it, top the next ring."""
     patches = patches_at(plane, rows, cols, 2).reshape(-1, 25).astype(float)
-    ring = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
-    ground = np.median(patches[:, ring == 2], axis=1)
-    return patches[:, 12] - ground, np.median(patches[:, ring == 1], axis=1) - ground
+    inner, outer = (np.sort(patches[:, k == _RINGS], axis=1) for k in (1, 2))
+    ground = (outer[:, 7] + outer[:, 8]) / 2
+    return patches[:, 12] - ground, (inner[:, 3] + inner[:, 4]) / 2 - ground
 
 
 def recurrence(

@@ -96,7 +96,10 @@ def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
             own = step[start:stop]
             bad[start:stop] = not (_is_in_scene(part, own) or _is_uneven(own, reaches_end))
     # A pixel with the wrong gain may be right at one brightness, and that breaks its line up.
-    return bad | weak if bad.mean() > 0.25 and weak.mean() > 0.9 else bad
+    if bad.mean() > 0.5:
+        rows = np.flatnonzero(bad)
+        bad[rows[0] : rows[-1]] = True
+    return bad
 
 
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:

@@ -1,7 +1,7 @@
 """Cleaning one image of a file, from its reader to its writers."""
 
 import math
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import islice
@@ -81,16 +81,21 @@ def clean_image(
     def poll() -> None:
         progress(len(findings) / total)
 
-    def run(planes: Iterable[Index], steps: list[str]) -> Generator[list[Any], None, None]:
-        return engine.stream(([Key(step, plane) for step in steps] for plane in planes), poll)
-
-    with closing(run(layout.indices(), [*writers, "count"])) as results:
+    # The errors that will likely be asked for are estimated while their planes are at hand.
+    groups, errors = _by_channel(image, axes, layout), dict[Index, float]()
+    likely = {plane for own in groups.values() for plane in spread_out(own)}
+    rows = (
+        [Key(step, plane) for step in (*writers, "count", *["error"] * (plane in likely))]
+        for plane in layout.indices()
+    )
+    with closing(engine.stream(rows, poll)) as results:
         planes = zip(layout.indices(), results, strict=True)
         for index in np.ndindex(image.shape[:outer]):
             frames = [np.empty(image.shape[outer:], stored_dtype(s, image.dtype)) for s in writers]
-            for plane, (*outputs, findings[plane]) in islice(
-                planes, math.prod(layout.stack_shape[outer:])
-            ):
+            for plane, outputs in islice(planes, math.prod(layout.stack_shape[outer:])):
+                if plane in likely:
+                    errors[plane] = outputs.pop()
+                findings[plane] = outputs.pop()
                 place = layout.selection(plane, slice(None), slice(None))[outer:]
                 for frame, output in zip(frames, outputs, strict=True):
                     frame[place] = output * np.uint8(255) if output.dtype == bool else output
@@ -99,12 +104,14 @@ def clean_image(
                 write(number, index, frame)
 
     channels = []
-    for count, (name, own) in enumerate(_by_channel(image, axes, layout).items()):
+    for count, (name, own) in enumerate(groups.items()):
         chosen = spread_out([plane for plane in own if findings[plane].repaired])
-        with closing(run(chosen, ["error"])) as results:
-            errors = {plane: error for plane, (error,) in zip(chosen, results, strict=True)}
+        rest = [plane for plane in chosen if plane not in errors]
+        with closing(engine.stream(([Key("error", plane)] for plane in rest), poll)) as results:
+            errors |= {plane: error for plane, (error,) in zip(rest, results, strict=True)}
         found = sum((findings[plane] for plane in own), Findings())
-        channels.append(Channel(number, count, name[1], found, pooled_error(errors, findings)))
+        error = pooled_error({plane: errors[plane] for plane in chosen}, findings)
+        channels.append(Channel(number, count, name[1], found, error))
     return channels, idle_settings(pipeline)
 
 

@@ -123,7 +123,7 @@ class DenoiseWidget(LayerPanel):
     def _after_run(self, layers: list[Any]) -> str:
         layers[3].events.paint.connect(self._on_paint)
         notes = layers[0].metadata[KEY]
-        return " ".join([f"{notes['summary']}.", *(f"Note: {w}" for w in notes["warnings"])])
+        return "\n".join([f"{notes['summary']}.", *(f"Note: {w}" for w in notes["warnings"])])
 
     def _adopt(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)
