@@ -93,9 +93,9 @@ def test_auto_takes_the_skirts_of_hits_where_those_are_common():
         added[
             t % 8, (y + steps * np.sin(angle)).astype(int), (x + steps * np.cos(angle)).astype(int)
         ] = 3000
-    added = ndimage.gaussian_filter(added, (0, 0.45, 0.45))
+    added = ndimage.gaussian_filter(added, (0, 0.38, 0.38))
     found = [detect(clean + added, frame_axis=axis)[added > 70].mean() for axis in (None, "none")]
-    assert found[0] > max(0.95, found[1])
+    assert found[0] > max(0.9, found[1] + 0.2)
 
 
 def test_a_sharp_spot_that_shows_in_the_next_slices_stays():

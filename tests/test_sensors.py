@@ -49,7 +49,7 @@ def test_a_line_across_tiles_is_found_whole_and_named():
 
 
 @pytest.mark.parametrize(
-    "case", ["wings", "between two", "scale bar", "rule", "edge", "speckled", "gap"]
+    "case", ["wings", "between two", "scale bar", "rule", "edge", "speckled", "gap", "fading"]
 )
 def test_lines_of_the_scene_stay(case):
     image, x = frame(), np.arange(160)
@@ -59,6 +59,9 @@ def test_lines_of_the_scene_stay(case):
         image[140, 20:100] = 4095
     elif case == "rule":
         image[130:], image[145] = 4095, 0
+    elif case == "fading":  # all that overexposure has left of a mast
+        image[:] = 4095
+        image[50:115, 70] = frame()[50:115, 70]
     elif case == "edge":  # a sharpened one, with its overshoot
         image += 1000 * (x >= 70) + 400 * (x == 70)
     elif case == "speckled":
@@ -109,7 +112,7 @@ def test_photographs_are_known_as_mosaics_only_when_they_are(name):
 @pytest.mark.parametrize(("side", "gap"), [(160, 70), (1400, 100)])  # a sample misses the second
 def test_marker_areas_stay_and_blind_nothing(dtype, marker, side, gap):
     clean, truth = frame((side, side)).astype(dtype), np.zeros((side, side), bool)
-    clean[gap : gap + 7] = marker
+    clean[gap : gap + 7] = clean[: gap + 50, 140] = marker
     truth[[20, gap - 1, gap + 7], 30::40] = True
     image = np.where(truth, clean.dtype.type(3000), clean)
     image[10, 10], truth[10, 10] = marker, True

@@ -21,6 +21,7 @@ from ..core.detection import (
 from ..core.detection.windows import box_sum
 from .detect import NOISES, Clues, Detector, Pixels, Search
 
+_AMID_IMPULSES = 3
 _DENSE = 0.3  # among this share of impulses, too little is left to judge hot pixels by
 
 
@@ -46,7 +47,7 @@ class Markers(Detector):
         kinds, usable = np.zeros(tile.values.shape, np.uint8), tile.kinds == 0
         for value in {*self.values, *self.unseen}:
             if value in self.values or markers.is_marker(tile.values, usable, value):
-                kinds[markers.marker_areas(tile.values, value)] = Kind.MARKER
+                kinds[markers.marker_areas(tile.values, value, thin=True)] = Kind.MARKER
         return kinds
 
 
@@ -169,7 +170,10 @@ class HotPixels(Detector):
         model, posteriors = classifier.fit(
             sample.on(scale), expectations, clues.cells, pooled.model if pooled else None
         )
-        fitted = cls(scale, model, classifier.threshold(clues.settings.sensitivity), bool(pooled))
+        # The gaps that impulses leave make detail look sharper than it is.
+        caution = _AMID_IMPULSES if sample.impulse_share > 0.005 else 1
+        threshold = classifier.threshold(clues.settings.sensitivity / caution)
+        fitted = cls(scale, model, threshold, bool(pooled))
         return fitted, fitted._kinds(sample, posteriors)
 
     def apply(self, tile: Pixels) -> Array:

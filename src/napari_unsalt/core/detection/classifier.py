@@ -24,7 +24,7 @@ _SKIRT_LOSS = 2.0  # a skirt that is left also spoils the fill of its defect
 # To alter the core of a spot is worse than to alter a pixel of noise.
 _LOSSES = np.where(np.isin(list(Class), (Class.GRAIN, Class.POINT, Class.SHARP_SPOT)), 3.0, 1.0)
 _FEW_SPECKS = 5
-_UNLIKELY, _DOUBT = 0.05, 0.4
+_UNLIKELY, _DOUBT, _SURE = 0.05, 0.4, 0.75
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
 _MOST_SIGMAS = 4.3  # the screen is never coarser than this
@@ -109,7 +109,9 @@ def _grown(found: Candidates, own: Floats, extents: Floats) -> Posterior:
     voter, step = np.nonzero(heard := slots.take(around))
     at, chance = heard[voter, step], own[likely[voter]]
     weights = chance**2 * _NEARNESS[step]
-    votes = np.bincount(at, weights * chance * expit(logits[voter, step]), len(sites) + 1)
+    votes = np.bincount(
+        at, weights * np.minimum(chance / _SURE, 1) * expit(logits[voter, step]), len(sites) + 1
+    )
     chances = votes / (np.bincount(at, weights, len(sites) + 1) + 1e-12)
     # A candidate has been judged by itself, and they can sway it only if that left doubt.
     at = slots.take(found.sites)

@@ -125,7 +125,7 @@ def recurrence(
         is_lone = np.abs(flank / height + flanks.sum(axis=0)) < 0.15
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
         shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
-    return stays, shows & (flank / height < 0.5 * flanks.min(axis=0))
+        return stays, shows & (flank / height < 0.5 * flanks.min(axis=0))
 
 
 def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:

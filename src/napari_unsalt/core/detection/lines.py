@@ -47,6 +47,8 @@ def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
     """Tell whether a line is a rule on paper, or a scale bar: a stuck one runs off the frame."""
     on_paper = _is_constant(strip[1]) or _is_constant(strip[-2])
     is_bar = not reaches_end and np.nanmedian(strip[2] - strip[1]) > 0
+    if on_paper and not reaches_end:
+        return True
     return _is_constant(strip[2]) and bool(on_paper or is_bar)
 
 

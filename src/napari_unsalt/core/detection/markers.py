@@ -8,10 +8,11 @@ from .windows import box_sum, opening
 
 REACH = 18
 _SHAPES = (4, 15), (15, 4)  # what is thinner is a bad line, and what is shorter a bad block
+_LINES = (1, 15), (15, 1)
 _RIM = 3
 
 
-def marker_areas(values: Array, marker: float) -> Mask:
+def marker_areas(values: Array, marker: float, thin: bool = False) -> Mask:
     """Mark the areas of one value, and not its lone pixels.
 
     Parameters
@@ -20,12 +21,17 @@ def marker_areas(values: Array, marker: float) -> Mask:
         Of any real dtype.
     marker : float
         In the same units.
+    thin : bool
+        Whether lines count too, as they do once the value is known to be a marker.
     """
     # In the values' own dtype if that holds it, which spares a conversion of every pixel.
     with np.errstate(invalid="ignore", over="ignore"):
         own = np.float64(marker).astype(values.dtype)
     same = values == (own if float(own) == marker else np.float64(marker))
-    if np.count_nonzero(same) < 60 or not (areas := opening(same, _SHAPES)).any():
+    if (
+        np.count_nonzero(same) < 60
+        or not (areas := opening(same, _LINES if thin else _SHAPES)).any()
+    ):
         return np.zeros(values.shape, bool)
     return np.asarray(ndimage.binary_dilation(areas, np.ones((3, 3)), _RIM, same))
 

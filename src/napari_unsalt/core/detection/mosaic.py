@@ -75,5 +75,7 @@ def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
         lit = (
             lift[:, 1:] > np.maximum(3.1 * scatter[:, 1:].mean(axis=1), 0.03 * lift[:, 0])[:, None]
         )
-    result: Mask = lit.sum(axis=1) >= 3
+        above = lit & (lift[:, 1:] > 0.7 * lift[:, :1])
+    is_flank = above[:, ::2].any(axis=1) & above[:, 1::2].any(axis=1)  # of a spot at its corner
+    result: Mask = is_flank | (lit.sum(axis=1) >= 3)
     return result
