@@ -65,23 +65,23 @@ def files(args):
     rows = []
     for name in ("stack.ome.tif", "stack.ome.zarr"):
         found = []
-        for count, cores in ((FRAMES // 10, [2]), (FRAMES, [2, 1])):
+        for count, cores in ((FRAMES // 4, [2, 1]), (FRAMES, [2])):
             with tempfile.TemporaryDirectory() as folder:
                 write(Path(folder) / name, count)
                 found += [run(Path(folder) / name, n) for n in cores]
-        (short, short_peak), (full, peak), (single, _) = found
+        (short, short_peak), (single, _), (full, peak) = found
         rows.append(
-            [name, short, full, full / short, round(short_peak), round(peak), single / full]
+            [name, short, full, full / short, round(short_peak), round(peak), single / short]
         )
     header = [
         "file",
-        "0.4 GB, s",
+        "1 GB, s",
         "4 GB, s",
         "ratio",
-        "0.4 GB, peak MB",
+        "1 GB, peak MB",
         "4 GB, peak MB",
     ]
-    table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one"], rows)
+    table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one, 1 GB"], rows)
 
 
 def tiled(args):
