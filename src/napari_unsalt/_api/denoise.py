@@ -84,7 +84,8 @@ def denoise(
     Returns
     -------
     Result
-        With `denoised`, `mask`, `cartoon`, `texture`, `estimated_rmse` and `findings`.
+        With `denoised`, `mask`, `cartoon`, `texture`, `estimated_rmse`, `findings`, and
+        `changes`, a table of the repaired pixels.
 
     Warns
     -----

@@ -54,6 +54,8 @@ _REPAIRED = {
     Kind.NON_FINITE: ("non_finite", "non-finite", "non-finite"),
     Kind.GIVEN: ("masked", "mask", "masked"),
 }
+KIND_NAMES: dict[int, str] = {kind: names[2] for kind, names in _REPAIRED.items()}
+KIND_NAMES[Kind.DOUBTFUL] = "doubtful"
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .._base.findings import Findings
 from .._base.layout import Index
+from . import changes
 from .engine import Engine, Listener
+from .methods import methods_sentence
 from .pipeline import Key, Pipeline
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 ERROR_PLANES = 16  # the most planes that an error estimate is made from
 Label: TypeAlias = Callable[[Any], Any]  # gives an output the input's coordinates
@@ -108,6 +113,11 @@ class Result(ABC):
             self._error = pooled_error(errors, findings)
         return self._error
 
+    @property
+    def methods(self) -> str:
+        """A sentence for the methods section of a paper."""
+        return methods_sentence(self._pipeline.settings, self._pipeline.marks, self.findings)
+
     def __repr__(self) -> str:
         return f"<Result of {self.settings['method']}: {self.denoised.shape} {self.denoised.dtype}>"
 
@@ -115,9 +125,12 @@ class Result(ABC):
 class EngineResult(Result):
     """A result that asks an engine for whatever is not among the outputs that are `ready`."""
 
-    def __init__(self, engine: Engine, label: Label, **ready: Any) -> None:
+    def __init__(
+        self, engine: Engine, label: Label, lister: Engine | None = None, **ready: Any
+    ) -> None:
         super().__init__(engine.pipeline)
-        self._engine, self._label = engine, label
+        self._engine, self._label, self._lister = engine, label, lister or engine
+        self._tables: tuple[DataFrame, DataFrame] | None = None
         self._parts: tuple[Any, Any] | None = None
         vars(self).update(ready)
 
@@ -134,6 +147,25 @@ class EngineResult(Result):
             cartoon, texture = self._engine.arrays(["cartoon", "texture"], progress)
             self._parts = self._label(cartoon), self._label(texture)
         return self._parts
+
+    @property
+    def changes(self) -> "DataFrame":
+        """A row for each repaired pixel: a column for each axis, old, new, kind and confidence."""
+        return self.list_changes()[0]
+
+    @property
+    def doubtful(self) -> "DataFrame":
+        """The same for the pixels that were left as doubtful."""
+        return self.list_changes()[1]
+
+    def list_changes(self, progress: Listener = None) -> tuple["DataFrame", "DataFrame"]:
+        """Return `changes` and `doubtful`; `progress` is as in `estimate_rmse`."""
+        if self._tables is None:
+            layout, keys = self._pipeline.layout, self._pipeline.keys("changes")
+            columns = changes.axis_columns(layout, [*map(str, getattr(self.mask, "dims", ()))])
+            blocks = zip(keys, self._lister.compute(keys, progress), strict=True)
+            self._tables = changes.parted(changes.table(layout, columns, blocks))
+        return self._tables
 
     @cached_property
     def _findings(self) -> dict[Index, Findings]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.findings import Findings
 from ..core._types import Array
+from .changes import restored
 from .engine import ArrayReader, Listener
 from .local import Local
 from .pipeline import BLOCK, Pipeline
@@ -17,11 +18,12 @@ def run_now(
 ) -> Result:
     """Repair an image in memory. The result holds no reference to the inputs."""
     engine = Local(pipeline, inputs, kept={})
-    denoised, mask = engine.arrays(["denoised", "mask"], progress, also=["count"])
+    denoised, mask = engine.arrays(["denoised", "mask"], progress, also=["count", "undo"])
     # All that is read later depends on the good pixels alone, and the output has those too.
     outputs = {"source": denoised, "denoised": denoised, "mask": mask}
     later = Local(pipeline, outputs, kept=engine.kept)
-    return EngineResult(later, label, denoised=label(denoised), mask=label(mask))
+    lister = Local(pipeline, restored(pipeline, denoised, engine.kept or {}))
+    return EngineResult(later, label, lister, denoised=label(denoised), mask=label(mask))
 
 
 def run_lazily(pipeline: Pipeline, inputs: Mapping[str, Any], label: Label = bare) -> Result:

@@ -118,6 +118,10 @@ class Detector(ABC):
     def apply(self, tile: Pixels) -> Array:
         """Return the `Kind` of each pixel."""
 
+    def weigh(self, tile: Pixels) -> tuple[Array, Floats | None]:
+        """Return what `apply` does, and each pixel's posterior of being bad if it has one."""
+        return self.apply(tile), None
+
     @property
     def is_shared(self) -> bool:
         """Whether it was adapted from its channel's, as the plane is like the other frames."""
@@ -205,6 +209,19 @@ class Chain:
             for detector in own if pixels.values.size else ():
                 pixels = pixels.after(detector.apply(pixels))
         return whole.kinds
+
+    def weigh(self, values: Array, marks: Array | None) -> tuple[Array, Floats]:
+        """Return `kinds`, and the posterior by which each pixel was taken; 0 if there is none."""
+        whole = Pixels(values, known_kinds(values, marks))
+        chances = np.zeros(values.shape, np.float32)
+        parts = zip(self.colours, _by_colour(whole, self.colours), self.detectors, strict=True)
+        for colour, pixels, own in parts:
+            for detector in own if pixels.values.size else ():
+                found, posterior = detector.weigh(pixels)
+                if posterior is not None:
+                    np.copyto(chances[colour], posterior, where=(found != 0) & (pixels.kinds == 0))
+                pixels = pixels.after(found)
+        return whole.kinds, chances
 
     def scan(self, window: Window, marks: Window | None, tick: Tick) -> Array:
         """Return `kinds` for a block of any size."""

@@ -89,8 +89,11 @@ class RandomValued(Detector):
         return cls(sample.full_scale, density, step, threshold).marking(sample)
 
     def apply(self, tile: Pixels) -> Array:
+        return self.weigh(tile)[0]
+
+    def weigh(self, tile: Pixels) -> tuple[Array, Floats]:
         chance = dense_impulses.impulse_posterior(tile.on(self.scale), self.density, self.step)
-        return Kind.RANDOM_VALUED.at(chance > self.threshold)
+        return Kind.RANDOM_VALUED.at(chance > self.threshold), chance
 
 
 @dataclass(frozen=True)
@@ -178,6 +181,12 @@ class HotPixels(Detector):
 
     def apply(self, tile: Pixels) -> Array:
         return self._kinds(tile, classifier.judge(tile.on(self.scale), self.model))
+
+    def weigh(self, tile: Pixels) -> tuple[Array, Floats]:
+        posteriors = classifier.judge(tile.on(self.scale), self.model)
+        chances = np.full(tile.values.shape, np.finfo(np.float32).tiny)
+        chances[posteriors[0].rows, posteriors[0].cols] = posteriors[0].chances
+        return self._kinds(tile, posteriors), chances
 
     def _kinds(self, pixels: Pixels, posteriors: list[classifier.Posterior]) -> Array:
         kinds = np.zeros(pixels.values.shape, np.uint8)

@@ -2,6 +2,7 @@
 
     source, marks -> survey -> sample -> own -> kinds -> mask, count
                                       -> channels, slices -> filler -> denoised
+    kinds, denoised -> changes
     mask -> resurvey -> settled -> error
                                 -> splitter -> cartoon -> texture
 

@@ -6,7 +6,7 @@ from ..._base.findings import Findings, Kind, is_repaired
 from ..._base.layout import Index
 from ..._base.threads import Tick
 from ..._base.tiles import Box
-from ..._steps import error, repair, sample, split
+from ..._steps import changes, error, repair, sample, split
 from ..._steps.borrow import Frame
 from ..._steps.detectors import WITH_MASK
 from ..._steps.repair import METHODS
@@ -92,6 +92,34 @@ def _repair(
     near = [Frame(*(window.array for window in key.windows(filler.reach, *o))) for o in others]
     corner = box[0].start - values[0].own[0].start, box[1].start - values[0].own[1].start
     return repair.repair(filler, corner, values, kinds, near, tick)
+
+
+@step(Life.SMALL)
+def _undo(pipeline: Pipeline, key: Key, tick: Tick) -> Rule:
+    return changes.Undo.of, [key.of("source"), key.of("kinds")]
+
+
+@step(Life.ONCE)
+def _changes(pipeline: Pipeline, key: Key, tick: Tick) -> Rule:
+    marks = pipeline.around(key, "marks") if pipeline.is_marked(key.plane) else None
+    needs = [Key("sample", key.plane), pipeline.around(key, "source"), marks]
+    listing = partial(_listing, key, pipeline.box(key), tick)
+    return listing, [*needs, key.of("kinds"), key.of("denoised")]
+
+
+def _listing(
+    key: Key,
+    box: Box,
+    tick: Tick,
+    fitted: sample.Sample,
+    source: Blocks,
+    marks: Blocks | None,
+    kinds: Array,
+    denoised: Array,
+) -> changes.Listed:
+    (window,) = key.windows(fitted.chain.reach, source)
+    marked = None if marks is None else key.windows(fitted.chain.reach, marks)[0]
+    return changes.listing(box, tick, fitted, window, marked, kinds, denoised)
 
 
 # What is read later is fitted to the good pixels by the final mask, which the outputs hold too.

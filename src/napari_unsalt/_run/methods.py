@@ -1,0 +1,32 @@
+"""A sentence for the methods section of a paper."""
+
+from collections.abc import Collection
+from importlib.metadata import version
+
+import numpy as np
+
+from .._base.findings import Findings
+from .._base.settings import Settings
+
+
+def methods_sentence(
+    settings: Settings, marks: Collection[str], found: Findings | None = None
+) -> str:
+    """Say what was done with these `settings` and `marks`, and to how many pixels if known."""
+    named = dict.fromkeys(["noise", "sensitivity", "method", *settings.changed])
+    named.pop("texture_scale", None)
+    how = "detected" + " (with a map of the camera's defects)" * ("defects" in marks)
+    if "given" in marks:
+        how = "marked by a mask"
+        del named["noise"], named["sensitivity"]
+    values = ", ".join(f"{name} = {getattr(settings, name)}" for name in named)
+    count = ""
+    if found and found.pixels:
+        share = np.format_float_positional(
+            100 * found.repaired / found.pixels, 2, fractional=False, trim="-"
+        )
+        count = f"{found.repaired:,} of {found.pixels:,} pixels ({share} %) were replaced, and "
+    return (
+        f"Defective pixels were {how} and interpolated from their surroundings with napari-unsalt "
+        f"{version('napari-unsalt')} ({values}); {count}all other pixels kept their values."
+    )

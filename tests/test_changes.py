@@ -1,0 +1,68 @@
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from images import hot, smooth
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from napari_unsalt import add_noise, denoise
+
+
+@given(
+    shape=st.sampled_from([(30, 34), (3, 24, 26), (24, 26, 3), (1, 40)]),
+    dtype=st.sampled_from(["u1", ">u2", "i8", "f2", "f4"]),
+    density=st.sampled_from([0, 0.01, 0.3]),
+)
+def test_the_changes_are_the_mask_and_undo_the_repair(shape, dtype, density):
+    image = add_noise(smooth(shape).astype(np.uint8), density).astype(dtype)
+    result = denoise(image)
+    table, restored = result.changes, result.denoised.copy()
+    assert list(table)[-4:] == ["old", "new", "kind", "confidence"]
+    where = tuple(table.iloc[:, : image.ndim].to_numpy().T)
+    assert len(table) == result.mask.sum() == result.mask[where].sum()
+    assert_array_equal(table["new"], restored[where])
+    restored[where] = table["old"]
+    assert_array_equal(restored, image)
+    assert table["confidence"].between(0, 1).all()
+
+
+def test_a_faint_pixel_is_less_certain_and_each_kind_is_named():
+    image = np.random.default_rng(0).normal(100, 2, (128, 128))
+    image[4::12, 4::12] += np.linspace(9, 60, 121).reshape(11, 11)
+    image[1, 1], defects = np.nan, np.zeros(image.shape, bool)
+    defects[70, 70] = True
+    result = denoise(image, defects=defects)
+    image[:] = 0  # the table does not depend on the input staying as it was
+    table = result.changes.set_index(["y", "x"])
+    assert table.loc[[(1, 1), (70, 70)], "kind"].tolist() == ["non-finite", "mapped"]
+    found = table[table["kind"] == "hot"].sort_values("confidence")
+    assert found["confidence"].iloc[0] < 0.99 < found["confidence"].iloc[-1]
+    assert (found["old"].iloc[:3] < 120).all()
+
+
+def test_lazy_changes_equal_the_whole_and_take_an_xarrays_names():
+    stack = hot((3, 60, 2100))[0]
+    whole = denoise(stack).changes
+    assert_frame_equal(denoise(da.from_array(stack, 500)).changes, whole)
+    assert list(whole)[:3] == ["axis_0", "y", "x"]
+    named = denoise(xr.DataArray(stack[..., :64], dims=["time", "row", "col"])).changes
+    assert list(named)[:3] == ["time", "row", "col"]
+
+
+def test_what_is_left_as_doubtful_is_listed_apart():
+    rng = np.random.default_rng(0)
+    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
+    result = denoise(rng.normal(100, 4, specks.shape) + specks)
+    assert len(result.doubtful) == result.findings.doubtful > 500
+    assert_array_equal(result.doubtful["old"], result.doubtful["new"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"sensitivity": 2}, "sensitivity = 2.0"), ({"mask": np.eye(48, 56)}, "48 of 2,688 pixels")],
+)
+def test_the_methods_sentence_says_what_was_done(options, words):
+    assert words in denoise(hot((48, 56))[0], **options).methods
