@@ -1,5 +1,8 @@
 """Find and repair salt-and-pepper noise and hot pixels, and leave every other pixel alone."""
 
+from . import _startup  # noqa: F401 (it must come before the slow imports)
+
+# isort: split
 from . import _released  # noqa: F401 (importing it offers the names that have moved)
 from ._api.add_noise import add_noise
 from ._api.defects import find_defects

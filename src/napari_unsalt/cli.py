@@ -13,11 +13,13 @@ from tqdm import tqdm
 
 from ._api.settings_file import load_settings
 from ._base.settings import DEFINITIONS
+from ._startup import INTERRUPTED, leave
 from .io import Outcome, clean_files
-from .io._batch.run import REPORT_NAME, tally
-from .io._formats.image import Limits
+from .io._batch.run import REPORT_NAME
+from .io._formats import format_names
+from .io._formats.limits import Limits
 
-FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+FAILED, MISUSED = 1, 2
 
 
 def _axis(text: str) -> int | str:
@@ -28,8 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unsalt",
         usage="unsalt INPUT... -o OUTPUT [options]",
-        description="Repair impulse noise, hot pixels and hits in TIFF, OME-Zarr, PNG and NPY "
-        "files. Inputs are never changed, and a rerun carries on with what is missing.",
+        description="Repair impulse noise, hot pixels and hits in "
+        f"{format_names()} files. "
+        "Inputs are never changed, and a rerun carries on with what is missing.",
         epilog="Exit status: 0 all is done, 1 some file failed, 2 wrong use, 130 interrupted.",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
@@ -38,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("inputs", nargs="+", metavar="INPUT", help="files, folders (searched in depth) or globs")
     add("-o", "--output", required=True, help="a folder, or a file name for a single input")
     add("--overwrite", action="store_true", help="replace earlier outputs")
-    for step in ("mask", "cartoon", "texture"):
+    for step in ("mask", "cartoon", "texture", "changes"):
         text = f"also write NAME_{step}"
         add(f"--save-{step}", dest="extras", action="append_const", const=step, help=text)
     add("--report", metavar="CSV", help=f"default: {REPORT_NAME} in an output folder")
@@ -77,11 +80,13 @@ def _ending_tidily() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signs = [signal.SIGTERM, *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) is leave)]
+    before = [signal.signal(sign, signal.default_int_handler) for sign in signs]
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for sign, handler in zip(signs, before, strict=True):
+            signal.signal(sign, handler)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -118,6 +123,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"unsalt: {error}", True)
         return MISUSED
     failed = any(outcome.status == "failed" for outcome in outcomes)
-    if len(outcomes) > 1:
-        say(tally(outcomes), failed)
+    if len(outcomes) > 1 or outcomes.passed_over:
+        say(outcomes.tally, failed)
+    if outcomes.methods:
+        say(f"Methods: {outcomes.methods}", False)
     return FAILED if failed else 0

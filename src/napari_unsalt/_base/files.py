@@ -60,7 +60,7 @@ def write_whole(path: Path, content: bytes) -> None:
         draft.write_bytes(content)
         publish(draft, path, overwrite=True)
     except OSError as error:
-        raise OSError(
+        raise type(error)(
             f"Cannot write {path}: {error.strerror}. Choose a folder that exists and has room."
         ) from error
     finally:

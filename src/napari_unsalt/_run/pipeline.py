@@ -28,6 +28,7 @@ BLOCK = 4 * WIDE_TILE  # the side of a lazy block
 OUTPUTS = "denoised", "cartoon", "texture", "mask"
 # The inputs beside "source". Each marks pixels as of one kind, and the first to do so counts.
 MARKS = {"given": Kind.GIVEN, "defects": Kind.MAPPED, "invalid": Kind.NON_FINITE}
+MARKS["reserved"] = Kind.MARKER
 
 Rule: TypeAlias = tuple[Callable[..., Any], list[Any]]  # arguments: keys, lists of them, or None
 Blocks: TypeAlias = list[list[Array]]  # what the keys of `Pipeline.around` give

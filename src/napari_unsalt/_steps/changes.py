@@ -34,7 +34,9 @@ class Undo(NamedTuple):
         """Note the listed pixels of a block."""
         listed = is_listed(kinds)
         sites = np.divmod(np.flatnonzero(listed), listed.shape[1])
-        return cls(np.packbits(listed if len(sites[0]) else listed[:0]), source[sites], kinds[sites])
+        return cls(
+            np.packbits(listed if len(sites[0]) else listed[:0]), source[sites], kinds[sites]
+        )
 
     def put(self, values: Array, block: Array) -> Array:
         """Give the listed pixels of `block` these values, in place."""

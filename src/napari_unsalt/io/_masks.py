@@ -13,7 +13,7 @@ from ..core._errors import InputError
 from ..core._types import Mask
 from ..core.colours import ends_in_colours
 from ._formats import TIFF, format_named, open_document
-from ._formats.image import Limits
+from ._formats.limits import Limits
 
 
 def save_mask(path: str | os.PathLike[str], mask: Any) -> None:
@@ -30,6 +30,6 @@ def load_mask(path: str | os.PathLike[str]) -> Mask:
     """Read an image file as a mask: whatever is not zero is bad."""
     try:
         image = open_document(Path(path), Limits(gigabytes=8, masks=True)).images[0]
-        return np.not_equal(image.load(tuple(slice(0, n) for n in image.shape)), 0)
+        return np.not_equal(image.whole(), 0)
     except Exception as error:  # decoders raise all kinds
         raise InputError(f"Cannot read the mask {path}. {error}") from error

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,18 @@ from ..._base.checks import checked_marks
 from ..._base.findings import Findings
 from ..._base.layout import Axis, Index, Layout
 from ..._base.settings import Settings
+from ..._run import changes
 from ..._run.engine import Engine, MaskReader, Reader
 from ..._run.idle import idle_settings
 from ..._run.local import Local, budget_for
-from ..._run.pipeline import Key, Pipeline
+from ..._run.pipeline import Key, Pipeline, output_dtype
 from ..._run.result import pooled_error, spread_out
-from .._formats.image import Image, Limits, PlaneReader, Write, stored_dtype
+from ...core._types import Array, Mask
+from .._formats.image import Image, PlaneReader, Write
+from .._formats.limits import Limits
+from . import readback
 from .axes import layout_for, letters_for
+from .change_list import WriteRows, axis_names
 
 _LEAST_BUDGET = 32 << 20
 
@@ -57,26 +62,61 @@ def _engine(pipeline: Pipeline, readers: dict[str, Reader], client: Any) -> Engi
     return Graph(pipeline, readers, client)
 
 
+class Cleaned(NamedTuple):
+    """What was done to one image of a file."""
+
+    channels: list[Channel]
+    idle: list[str]  # warnings of settings without effect
+    sums: list[int]  # of the frames that were written
+
+
+class _Reserved(Reader):
+    """Marks the pixels whose values are no intensities."""
+
+    def __init__(self, source: Reader, values: tuple[int, ...]) -> None:
+        self._source, self._values = source, values
+
+    def __call__(self, key: Key) -> Array:
+        return np.isin(self._source(key), self._values)
+
+
+def _avoid(reserved: tuple[int, ...], frame: Array, repaired: Mask) -> None:
+    """Move each repair that has come to a reserved value to the nearest other."""
+    if reserved and (taken := repaired & np.isin(frame, reserved)).any():
+        ends = np.iinfo(frame.dtype)
+        near = {v + step for v in reserved for step in (-1, 1) if ends.min <= v + step <= ends.max}
+        free = np.array(sorted(near - {*reserved}), frame.dtype)
+        frame[taken] = free[np.abs(frame[taken][:, None].astype(float) - free).argmin(axis=1)]
+
+
+def _started(image: Image, layout: Layout, options: Options, client: Any) -> Engine:
+    options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
+    marks = checked_marks(layout, options.mask, options.defects)
+    names = *marks, *["reserved"] * bool(image.reserved)
+    pipeline = Pipeline(layout, options.settings, image.dtype, names)
+    readers: dict[str, Reader] = {name: MaskReader(pipeline, m) for name, m in marks.items()}
+    readers["source"] = PlaneReader(image, layout)
+    if image.reserved:
+        readers["reserved"] = _Reserved(readers["source"], image.reserved)
+    return _engine(pipeline, readers, client)
+
+
 def clean_image(
     image: Image,
     number: int,
     writers: Mapping[str, Write],
+    write_rows: WriteRows | None,
     options: Options,
     client: Any,
     progress: Callable[[float], None],
-) -> tuple[list[Channel], list[str]]:
-    """Repair the `number`th image of a file, frame by frame; return any warnings too."""
+) -> Cleaned:
+    """Repair the `number`th image of a file, frame by frame."""
     axes = letters_for(image, options.axes, options.channel_axis)
     link = options.link_channels or options.channel_axis is not None
     layout = layout_for(image, axes, link, options.settings.volume, options.frame_axis)
     outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
-    options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
-    marks = checked_marks(layout, options.mask, options.defects)
-    pipeline = Pipeline(layout, options.settings, image.dtype, tuple(marks))
-    readers: dict[str, Reader] = {name: MaskReader(pipeline, m) for name, m in marks.items()}
-    engine = _engine(pipeline, {"source": PlaneReader(image, layout), **readers}, client)
-    findings: dict[Index, Findings] = {}
-    total = math.prod(layout.stack_shape)
+    engine, findings = _started(image, layout, options, client), dict[Index, Findings]()
+    total, sums = math.prod(layout.stack_shape), list[int]()
 
     def poll() -> None:
         progress(len(findings) / total)
@@ -84,24 +124,35 @@ def clean_image(
     # The errors that will likely be asked for are estimated while their planes are at hand.
     groups, errors = _by_channel(image, axes, layout), dict[Index, float]()
     likely = {plane for own in groups.values() for plane in spread_out(own)}
-    rows = (
-        [Key(step, plane) for step in (*writers, "count", *["error"] * (plane in likely))]
-        for plane in layout.indices()
-    )
+    pictures = list(dict.fromkeys(["denoised", "mask", *writers]))
+    steps = ["source", *pictures, "count", *["changes"] * bool(write_rows)]
+    rows = ([Key(s, p) for s in (*steps, *["error"] * (p in likely))] for p in layout.indices())
     with closing(engine.stream(rows, poll)) as results:
         planes = zip(layout.indices(), results, strict=True)
         for index in np.ndindex(image.shape[:outer]):
-            frames = [np.empty(image.shape[outer:], stored_dtype(s, image.dtype)) for s in writers]
-            for plane, outputs in islice(planes, math.prod(layout.stack_shape[outer:])):
-                if plane in likely:
-                    errors[plane] = outputs.pop()
-                findings[plane] = outputs.pop()
+            frames = {
+                s: np.empty(image.shape[outer:], output_dtype(s, image.dtype)) for s in pictures
+            }
+            listed = []
+            for plane, values in islice(planes, math.prod(layout.stack_shape[outer:])):
+                made = dict(zip([*steps, "error"], values, strict=False))
+                readback.check_untouched(made["source"], made["denoised"], made["mask"])
                 place = layout.selection(plane, slice(None), slice(None))[outer:]
-                for frame, output in zip(frames, outputs, strict=True):
-                    frame[place] = output * np.uint8(255) if output.dtype == bool else output
+                for step, frame in frames.items():
+                    frame[place] = made[step]
+                findings[plane] = made["count"]
+                errors |= {plane: made["error"]} if "error" in made else {}
+                listed += [(Key("changes", plane), made["changes"])] if write_rows else []
                 poll()
-            for write, frame in zip(writers.values(), frames, strict=True):
-                write(number, index, frame)
+            denoised, mask = frames["denoised"], frames["mask"]
+            _avoid(image.reserved, denoised, mask)
+            for step, write in writers.items():
+                write(number, index, mask * np.uint8(255) if step == "mask" else frames[step], mask)
+            sums.append(readback.checksum(denoised))
+            if write_rows and mask.any():
+                table = changes.parted(changes.table(layout, axis_names(axes), listed))[0]
+                stored = denoised[*table.iloc[:, outer : len(axes)].to_numpy().T]
+                write_rows(number, table.assign(new=stored.astype(table["new"].dtype)))
 
     channels = []
     for count, (name, own) in enumerate(groups.items()):
@@ -112,7 +163,7 @@ def clean_image(
         found = sum((findings[plane] for plane in own), Findings())
         error = pooled_error({plane: errors[plane] for plane in chosen}, findings)
         channels.append(Channel(number, count, name[1], found, error))
-    return channels, idle_settings(pipeline)
+    return Cleaned(channels, idle_settings(engine.pipeline), sums)
 
 
 def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, str], list[Index]]:

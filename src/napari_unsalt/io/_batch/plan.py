@@ -1,14 +1,20 @@
 """From the inputs that a user names to the files to read and to write."""
 
-import glob
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 from ...core._errors import InputError
-from .._formats import folder_format, format_named, format_names, format_of, output_name
+from .._formats import (
+    folder_format,
+    format_named,
+    format_names,
+    format_of,
+    output_format,
+    output_name,
+)
+from .sources import Finder, count_by_kind, folder_names, real
 
 
 @dataclass(frozen=True)
@@ -21,53 +27,14 @@ class Job:
     problem: str = ""  # why it cannot be done
 
 
-def _is_stray(path: Path) -> bool:
-    return path.name.startswith(".") or path.name == "__MACOSX"
-
-
-def _walk(folder: Path, output: Path, seen: set[Path]) -> Iterator[Path]:
-    seen.add(folder.resolve())
-    try:
-        paths = sorted(folder.iterdir())
-    except OSError:
-        yield folder  # to be named as a failure
-        return
-    for path in paths:
-        if _is_stray(path) or path.resolve() == output:
-            continue
-        if format_of(path):
-            yield path
-        elif path.is_dir() and path.resolve() not in seen:
-            yield from _walk(path, output, seen)
-
-
-def _expand(given: str, output: Path) -> tuple[Path, list[Path]]:
-    """Return the folder that names are kept from, and the images that `given` stands for."""
-    path = Path(os.path.abspath(os.path.expanduser(given)))
-    if path.is_dir() and not folder_format(path):
-        return path, list(_walk(path, output, set()))
-    if path.exists() or not glob.has_magic(given):
-        return path.parent, [path]
-    fixed = takewhile(lambda p: p.exists() or not glob.has_magic(p.name), path.parents[::-1])
-    root, found = list(fixed)[-1], []
-    for name in sorted(glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)):
-        match = root / name
-        earlier = output != root.resolve() and output in (match.resolve(), *match.resolve().parents)
-        if earlier or any(map(folder_format, match.parents)):
-            continue
-        if format_of(match):
-            found.append(match)
-        elif match.is_dir():
-            found += _walk(match, output, set())
-    return root, found
-
-
 def _identity(path: Path) -> object:
     """Return what is equal for two names of one file, through links and letter case."""
     try:
         status = path.stat()
     except OSError:
-        return path.resolve()
+        status = None
+    if status is None or not status.st_ino:  # some drives give every file the number 0
+        return os.path.normcase(real(path))
     return status.st_dev, status.st_ino
 
 
@@ -76,11 +43,11 @@ class Protected:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._own = {_identity(path) for path in paths}
-        self._above = {_identity(up) for up in {u for p in paths for u in p.resolve().parents}}
+        self._above = {_identity(up) for up in {u for p in paths for u in real(p).parents}}
 
     def covers(self, path: Path) -> bool:
         """Tell whether `path` is an input, lies in one or holds one."""
-        within = (_identity(place) in self._own for place in (path, *path.resolve().parents))
+        within = (_identity(place) in self._own for place in (path, *real(path).parents))
         return any(within) or _identity(path) in self._above
 
 
@@ -89,39 +56,53 @@ def names_one_file(output: Path) -> bool:
     return bool(format_of(output) if output.exists() else format_named(output))
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What a run is to do."""
+
+    jobs: list[Job]
+    protected: Protected
+    others: set[Path]  # the files among the inputs that are no images
+    output_among_inputs: bool
+
+
 def plan(
     inputs: Sequence[str], output: Path, steps: Sequence[str], also_read: Sequence[Path]
-) -> tuple[list[Job], Protected]:
+) -> Plan:
     """Return a job for each image; subfolders are mirrored, so that names cannot clash."""
-    expanded = [_expand(given, output.resolve()) for given in inputs]
+    finder = Finder(output)
+    expanded = [finder.expand(given) for given in inputs]
     empty = [given for given, (_, paths) in zip(inputs, expanded, strict=True) if not paths]
-    sources = list(dict.fromkeys(path for _, paths in expanded for path in paths))
-    sources = [s for s in sources if not s.name.startswith("._") or len(sources) == 1]
+    sources = {path: root for root, paths in expanded for path in paths}
+    forks = {path for path in sources if path.name.startswith("._") and len(sources) > 1}
+    sources = {path: root for path, root in sources.items() if path not in forks}
     if not sources:
+        others = ", ".join(f"{n:,} {kind}" for kind, n in count_by_kind([*finder.others]).items())
         raise InputError(
-            f"There is no image in {', '.join(inputs)}. Give {format_names()} files, "
+            f"There is no image in {', '.join(inputs)}{f' (only {others})' * bool(others)}. "
+            f"Give {format_names()} files, "
             "or folders that hold some."
         )
-    root = Path(os.path.commonpath([root for root, paths in expanded if paths]))
+    folders = folder_names([*sources.values()])
     single = names_one_file(output)
     if (single and len(sources) > 1) or (not single and output.is_file()):
         raise InputError(f"{output} names a file, and the outputs need a folder. Give a folder.")
     protected = Protected([*(s for s in sources if format_of(s)), *also_read])
     taken: set[str] = set()
     jobs = [Job(given, Path(given), {}, "It holds no image. Check the name.") for given in empty]
-    for source in sources:
-        name, kind = source.relative_to(root), format_of(source)
+    for source, root in sources.items():
+        name, kind = folders[root] / source.relative_to(root), format_of(source)
         target = output if single else output / name
         if kind and kind.saved_as and format_named(target) is kind:
-            suffix = kind.saved_as.suffixes[0]
+            suffix = kind.saved_as
             twin = not single and source.with_suffix(suffix) in sources
             target = target.with_suffix(target.suffix * twin + suffix)
         outputs = {step: output_name(target, step) for step in steps}
         problem = ""
-        if single and kind and format_of(target) not in (None, kind.saved_as or kind):
-            problem = (
-                f"The output keeps the input's format. Give it a name ending in {source.suffix}."
-            )
+        if single and kind and (named := format_of(target)):
+            suffix = kind.saved_as or source.suffix
+            if named.document != output_format(kind).document:
+                problem = f"Its output has another format. Give it a name ending in {suffix}."
         for path in outputs.values() if kind else ():
             if protected.covers(path):
                 problem = (
@@ -136,4 +117,5 @@ def plan(
             else:
                 taken.add(folded)
         jobs.append(Job(name.as_posix(), source, outputs, problem))
-    return jobs, protected
+    near = any(real(root).is_relative_to(real(output)) for root in {*sources.values()})
+    return Plan(jobs, protected, finder.others | forks, finder.met_output or near)

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...core._errors import InputError
-from .image import Document, Limits
+from .image import Document, decoding
+from .limits import Limits
 
 
 class Format(NamedTuple):
@@ -14,18 +15,24 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     document: str  # "module:class" of its `Document`, which is imported when it is first needed
     folder_marks: tuple[str, ...] = ()  # if it is a folder: the files by which to know it
-    holds_floats: bool = True  # if not, the cartoon and the texture are TIFFs
-    saved_as: "Format | None" = None  # if writing it again would alter good pixels
+    holds: tuple[str, ...] = ("mask", "cartoon", "texture")  # any other output is a TIFF
+    saved_as: str = ""  # the suffix of the output, if it cannot be written without loss
 
 
 TIFF = Format((".tif", ".tiff", ".btf", ".tf8", ".tf2"), ".tiff:Tiff")
-_PNG = Format((".png",), ".png:Png", holds_floats=False)
 FORMATS = {
     "TIFF": TIFF,
+    "LSM, STK, SVS, QPTIFF": Format((".lsm", ".stk", ".svs", ".qptiff"), TIFF.document, holds=()),
     "OME-Zarr": Format((".zarr",), ".zarr:Zarr", ("zarr.json", ".zgroup", ".zarray")),
-    "PNG": _PNG,
+    "ND2": Format((".nd2",), ".nd2:Nd2", saved_as=".ome.tif"),
+    "CZI": Format((".czi",), ".czi:Czi", saved_as=".ome.tif"),
+    "LIF": Format((".lif",), ".lif:Lif", saved_as=".ome.tif"),
+    "MRC": Format((".mrc", ".mrcs", ".st"), ".mrc:Mrc", holds=()),
+    "FITS": Format((".fits", ".fit", ".fts"), ".fits:Fits", holds=()),
+    "HDF5": Format((".h5", ".hdf5", ".nxs", ".nx", ".nx5"), ".hdf5:Hdf5", holds=()),
+    "PNG": Format((".png",), ".png:Png", holds=("mask",)),
     "NPY": Format((".npy",), ".npy:Npy"),
-    "JPEG": Format((".jpg", ".jpeg"), ".png:Jpeg", saved_as=_PNG),
+    "JPEG": Format((".jpg", ".jpeg"), ".png:Jpeg", saved_as=".png"),
 }
 
 
@@ -51,14 +58,35 @@ def format_of(path: Path) -> Format | None:
     return folder_format(path) if path.is_dir() else format_named(path)
 
 
-def open_document(path: Path, limits: Limits) -> Document:
-    """Read and check the header of a file."""
+def output_format(kind: Format) -> Format:
+    """Return the format in which a file of this one comes back."""
+    return format_named(Path(f"name{kind.saved_as}")) or kind
+
+
+def open_document(
+    path: Path, limits: Limits, kind: Format | None = None, original: Path | None = None
+) -> Document:
+    """Read and check the header of a file.
+
+    A draft has no telling name: it needs its `kind`, and the `original` that it stands for.
+    """
     if not path.exists():
         raise InputError("There is no such file or folder. Check the name.")
-    if (kind := format_of(path)) is None:
+    if (kind := kind or format_of(path)) is None:
         raise InputError(f"Its format is not one we read. Give {format_names()}.")
     module, name = kind.document.split(":")
-    return getattr(import_module(module, __name__), name)(path, limits)
+    try:
+        opener = getattr(import_module(module, __name__), name)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f'Reading it needs the package {error.name}. Run: pip install "napari-unsalt[formats]"'
+        ) from error
+    with decoding():
+        document: Document = (
+            opener.of_draft(path, limits, original) if original else opener(path, limits)
+        )
+    document.warnings[:] = dict.fromkeys(document.warnings)
+    return document
 
 
 def output_name(denoised: Path, step: str) -> Path:
@@ -68,6 +96,8 @@ def output_name(denoised: Path, step: str) -> Path:
     stem, suffix, kind = denoised.stem, denoised.suffix, format_named(denoised)
     if stem.lower().endswith(".ome"):
         stem, suffix = stem[:-4], stem[-4:] + suffix
-    if kind and not kind.holds_floats and step != "mask":
+    if step == "changes":
+        suffix = ".csv"
+    elif kind and step not in kind.holds:
         suffix += TIFF.suffixes[0]
     return denoised.with_name(f"{stem}_{step}{suffix}")

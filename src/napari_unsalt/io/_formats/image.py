@@ -4,57 +4,62 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._base.checks import check_kind
 from ..._base.layout import Index, Layout
 from ..._run.engine import Reader
 from ..._run.pipeline import Key, output_dtype
 from ...core._errors import InputError
-from ...core._types import Array
+from ...core._types import Array, Mask
 from ...core.colours import ends_in_colours
+from .limits import Limits
 
 Region: TypeAlias = tuple[slice, ...]
-Write: TypeAlias = Callable[[int, Index, Array], None]  # which image, where, and the frame
-JPEG_WARNING = (
-    "JPEG compression has smeared its impulses, so most cannot be found; use the original. "
-    "The output is lossless."
-)
+Colour: TypeAlias = tuple[int, int, int]
+# Which image, where in it, the frame, and which of its pixels are repaired. A format that cannot
+# hold a repaired value puts the one that it stores into the frame.
+Write: TypeAlias = Callable[[int, Index, Array, Mask], None]
+JPEG_WARNING = "Lossy compression has smeared its impulses, so most cannot be found."
 _SLABS = 128 << 20  # bytes
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The most that a file's header may claim."""
-
-    plane_megapixels: float = 300
-    gigabytes: float = 1000
-    masks: bool = False  # whether booleans will do
-
-    def check(self, shape: tuple[int, ...], dtype: np.dtype[Any], plane: int) -> None:
-        """Refuse an image of `shape` of which `plane` values must be in memory at once."""
-        check_kind(shape, np.dtype(np.uint8) if self.masks and dtype.kind == "b" else dtype)
-        if plane > self.plane_megapixels * 1e6:
-            raise InputError(
-                f"Its header claims shape {shape}, beyond the limit of {self.plane_megapixels:g} "
-                "megapixels a plane. If that is real, raise --max-plane-megapixels."
-            )
-        if math.prod(shape) * dtype.itemsize > self.gigabytes * 1e9:
-            raise InputError(
-                f"Its header claims shape {shape}, beyond the limit of {self.gigabytes:g} GB. "
-                "If that is real, raise --max-gigabytes."
-            )
 
 
 def damaged(detail: str) -> InputError:
     """Return the error for a file that does not hold what it claims."""
     return InputError(f"It is cut short or damaged: {detail}. Copy or export it again.")
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Blame the file for whatever a decoder raises, unless the system is at fault."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.filename:
+            raise
+        detail = str(error).strip().rstrip(".")
+        if isinstance(error, LookupError | TypeError | AttributeError | AssertionError):
+            detail = f"its header lacks or garbles a field ({detail})"
+        raise damaged(detail or "it cannot be decoded") from error
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What is known of an image beside its pixels, for a new file that holds it."""
+
+    name: str = ""
+    steps: Mapping[str, tuple[float, str]] = field(default_factory=dict)  # by axis: size, unit
+    origin: Mapping[str, float] = field(default_factory=dict)  # by axis, in those units
+    colours: tuple[Colour | None, ...] = ()  # of the channels
+    limits: tuple[tuple[float, float], ...] = ()  # of their display
+    ome: Mapping[str, Any] = field(default_factory=dict)  # more, as `tifffile.OmeXml` takes it
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,37 @@ class Image:
     page_ndim: int  # how many last axes must be written together
     channel_names: tuple[str, ...] = ()
     alpha: bool = False  # whether the last S is transparency
+    calibration: Calibration = field(default_factory=Calibration)
+    levels: tuple[tuple[int, int], ...] = ()  # the heights and widths of its coarser levels
+    reserved: tuple[int, ...] = ()  # values that stand for an overlay or for no data
+
+    def whole(self) -> Array:
+        """Read all of it."""
+        with decoding():
+            return self.load(tuple(slice(0, n) for n in self.shape))
+
+
+def by_page(shape: tuple[int, ...], page_ndim: int) -> tuple[int, ...]:
+    """Return the `unit` of an image that is stored page by page."""
+    return (1,) * (len(shape) - page_ndim) + shape[-page_ndim:]
+
+
+def load_pages(
+    shape: tuple[int, ...], page_ndim: int, region: Region, read: Callable[[Array], Array]
+) -> Array:
+    """Return a region, given what reads whole pages by their numbers."""
+    stack = shape[:-page_ndim]
+    places = np.ix_(*(range(part.start, part.stop) for part in region[: len(stack)]))
+    numbers = np.asarray(np.ravel_multi_index(places, stack) if stack else 0)
+    pages = read(numbers.ravel()).reshape(*numbers.shape, *shape[-page_ndim:])
+    return pages[(slice(None),) * len(stack) + region[len(stack) :]]
+
+
+def page_numbers(shape: tuple[int, ...], page_ndim: int, index: Index) -> range:
+    """Return the pages of the frame at `index`."""
+    count = math.prod(shape[len(index) : -page_ndim])
+    first = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
+    return range(first * count, (first + 1) * count)
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:
@@ -91,10 +127,23 @@ class Document(ABC):
     path: Path
     images: list[Image] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    companions: list[str] = field(default_factory=list)  # files beside it that it names
+    is_linked: bool = False  # whether other files of its set know it by its name
+
+    @classmethod
+    def of_draft(cls, path: Path, limits: Limits, original: Path) -> "Document":
+        """Open a copy of `original` that has neither its name nor its companions yet."""
+        return cls(path, limits)  # type: ignore[arg-type]
 
     @abstractmethod
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
-        """Start a file like this one, to hold an output. Its frames are written in order."""
+        """Start a file like this one, to hold an output. All its frames are written, in order."""
+
+    def leave(self, names: list[str], reason: str) -> None:
+        """Tell the user of images that are in the file, and are not cleaned."""
+        if names:
+            more = f" and {len(names) - 5} more" * (len(names) > 5)
+            self.warnings.append(f"Not cleaned, {reason}: {', '.join(names[:5])}{more}.")
 
 
 class PlaneReader(Reader):
@@ -110,7 +159,11 @@ class PlaneReader(Reader):
 
     def __call__(self, key: Key) -> Array:
         """Return one whole plane."""
-        image, layout, plane = self._image, self._layout, key.plane
+        with decoding():
+            return self._plane(key.plane)
+
+    def _plane(self, plane: Index) -> Array:
+        image, layout = self._image, self._layout
         units = [image.unit[axis] for axis in layout.other_axes]
         start = tuple(place - place % unit for place, unit in zip(plane, units, strict=True))
         region = [slice(0, n) for n in image.shape]

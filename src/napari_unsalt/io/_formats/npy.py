@@ -1,7 +1,7 @@
 """NumPy's own format."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from ...core._types import Array
-from .image import Document, Image, Limits, Region, Write, damaged, guess_axes, stored_dtype
+from ...core._types import Array, Mask
+from .image import Document, Image, Region, Write, damaged, guess_axes, stored_dtype
+from .limits import Limits
+from .raw import RawPages
 
 
 def _load(path: Path, region: Region) -> Array:
@@ -29,7 +31,11 @@ class Npy(Document):
         shape, axes = array.shape, guess_axes(array.shape)
         unit = tuple(1 if axis == "Q" else n for axis, n in zip(axes, shape, strict=True))
         limits.check(shape, array.dtype, math.prod(unit))
-        super().__init__(path, [Image(shape, array.dtype, axes, partial(_load, path), unit, 2)])
+        load: Callable[[Region], Array] = partial(_load, path)
+        if array.flags.c_contiguous:  # a mapped file that shrinks would end the process
+            page_ndim = len(axes.lstrip("Q"))
+            load = RawPages.in_one_piece(path, shape, page_ndim, array.dtype, array.offset)
+        super().__init__(path, [Image(shape, array.dtype, axes, load, unit, 2)])
 
     @contextmanager
     def writer(self, path: Path, step: str) -> Iterator[Write]:
@@ -39,7 +45,7 @@ class Npy(Document):
             header = {"descr": descr, "fortran_order": False, "shape": image.shape}
             npy.write_array_header_1_0(file, header)
 
-            def write(number: int, index: tuple[int, ...], frame: Array) -> None:
+            def write(number: int, index: tuple[int, ...], frame: Array, repaired: Mask) -> None:
                 file.write(frame.data)
 
             yield write

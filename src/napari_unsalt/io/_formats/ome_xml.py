@@ -1,74 +1,81 @@
-"""The OME-XML of a TIFF: read for a few facts, and kept whole but for where the planes lie."""
+"""The OME-XML of a TIFF, cut down for reading to the planes that lie in that very file."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
-from xml.dom import minidom
-from xml.parsers.expat import ExpatError
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
-import numpy as np
+from .image import Calibration, Colour, damaged
 
-from .image import damaged
-
-_TYPES = {"uint8": "uint8", "float32": "float", "float64": "double"}
+_MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
 
 
-def _all(node: Any, name: str) -> list[Any]:
-    return list(node.getElementsByTagNameNS("*", name))
+def _colour(channel: Element) -> Colour | None:
+    if "Color" not in channel.attrib:
+        return None
+    red, green, blue, _ = (int(channel.attrib["Color"]) % 2**32).to_bytes(4)
+    return red, green, blue
 
 
-def _stored_images(root: Any) -> list[Any]:
-    """Return the Pixels elements that have planes in a TIFF: one for each series."""
-    return [node for node in _all(root, "Pixels") if _all(node, "TiffData")]
+def _calibration(image: Element, pixels: Element) -> Calibration:
+    keys = {axis: f"PhysicalSize{axis}" for axis in "XYZ"} | {"T": "TimeIncrement"}
+    steps = {
+        axis: (float(pixels.attrib[key]), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
+        for axis, key in keys.items()
+        if float(pixels.get(key) or 0) > 0
+    }
+    colours = tuple(map(_colour, pixels.findall("{*}Channel")))
+    return Calibration(image.get("Name", ""), steps, colours=colours)
+
+
+def _planes(pixels: Element) -> int:
+    samples = [int(c.get("SamplesPerPixel") or 1) for c in pixels.findall("{*}Channel")]
+    return max(math.prod(int(pixels.attrib[f"Size{a}"]) for a in "ZCT") // max([1, *samples]), 1)
 
 
 class OmeXml:
-    """The description of an OME-TIFF."""
+    """The description of the OME-TIFF at `path`, which has that many `pages`."""
 
-    def __init__(self, text: str) -> None:
-        self._text = text
-        try:
-            root: Any = minidom.parseString(text).documentElement
-        except ExpatError as error:
-            raise damaged(f"its OME-XML does not parse ({error})") from error
-        files = {link.firstChild.data.strip() for link in _all(root, "UUID") if link.firstChild}
-        self.spans_files = bool(_all(root, "BinaryOnly")) or len(files) > 1
-        pixels = _stored_images(root)
-        self.channel_names = [
-            tuple(channel.getAttribute("Name") for channel in _all(node, "Channel"))
-            for node in pixels
-        ]
-        self.planes = sum(map(self._planes, pixels))
-        self.largest_plane = max(
-            (int(p.getAttribute("SizeX")) * int(p.getAttribute("SizeY")) for p in pixels), default=0
-        )
+    def __init__(self, path: Path, text: str, pages: int) -> None:
+        root = ElementTree.fromstring(text)
+        uuid, self.companion = root.get("UUID"), ""
+        if (pointer := root.find("{*}BinaryOnly")) is not None:
+            name = Path(pointer.get("MetadataFile", "")).name
+            if name.lower().endswith(".ome") and path.with_name(name).is_file():
+                root, self.companion = ElementTree.parse(path.with_name(name)).getroot(), name
+        links = list(root.findall(".//{*}TiffData/{*}UUID"))
+        files = {((link.text or "").strip(), link.get("FileName")) for link in links}
+        self.is_linked = pointer is not None or len(files) > 1
+        # Without a UUID of its own, a file is known by its name, unless it is the only one.
+        own = {f for f in files if f[0] == uuid} or {f for f in files if f[1] == path.name}
+        own = own if self.is_linked else files
+        self.channel_names: list[tuple[str, ...]] = []
+        self.calibrations: list[Calibration] = []
+        self.largest_plane = claimed = 0
+        for image in root.findall("{*}Image"):
+            pixels = image.find("{*}Pixels")
+            if pixels is None or not self._keep_own(pixels, own, pages):
+                root.remove(image)
+                continue
+            channels = pixels.findall("{*}Channel")
+            self.channel_names.append(tuple(channel.get("Name", "") for channel in channels))
+            self.calibrations.append(_calibration(image, pixels))
+            plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
+            self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
+        if claimed > pages + _MOST_ABSENT:
+            raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
+        self.text = ElementTree.tostring(root, encoding="unicode") if claimed else None
 
     @staticmethod
-    def _planes(pixels: Any) -> int:
-        samples = [int(c.getAttribute("SamplesPerPixel") or 1) for c in _all(pixels, "Channel")]
-        count = math.prod(int(pixels.getAttribute(f"Size{axis}")) for axis in "ZCT")
-        return max(count // max([1, *samples]), 1)
-
-    def rewritten(self, pages: Sequence[int], dtypes: Sequence[np.dtype[Any] | None]) -> bytes:
-        """Return the XML for a file with that many `pages` of each image, in order.
-
-        A dtype replaces that of the image, and None keeps it.
-        """
-        document = minidom.parseString(self._text)
-        images = _stored_images(document)
-        first = 0
-        for pixels, count, dtype in zip(images, pages, dtypes, strict=True):
-            old = _all(pixels, "TiffData")
-            new = document.createElementNS(old[0].namespaceURI, old[0].tagName)
-            new.setAttribute("IFD", str(first))
-            new.setAttribute("PlaneCount", str(count))
-            pixels.insertBefore(new, old[0])
-            pixels.childNodes[:] = [
-                n for n in pixels.childNodes if n.localName != "TiffData" or n is new
-            ]
-            first += count
-            if dtype is not None:
-                pixels.setAttribute("Type", _TYPES[dtype.name])
-                if pixels.hasAttribute("SignificantBits"):
-                    pixels.removeAttribute("SignificantBits")
-        return document.toxml("UTF-8")
+    def _keep_own(pixels: Element, own: set[tuple[str, str | None]], pages: int) -> bool:
+        """Remove the planes that lie elsewhere, and the links; tell whether any are left."""
+        for data in pixels.findall("{*}TiffData"):
+            link, first = data.find("{*}UUID"), int(data.get("IFD", 0))
+            is_own = link is None or ((link.text or "").strip(), link.get("FileName")) in own
+            if not is_own or first >= pages:
+                pixels.remove(data)
+                continue
+            data[:] = []
+            if first + int(data.get("PlaneCount", 0)) > pages:
+                data.set("PlaneCount", str(pages - first))
+        return pixels.find("{*}TiffData") is not None

@@ -16,12 +16,15 @@ from PIL.PngImagePlugin import PngImageFile
 from scipy.spatial import KDTree
 
 from ...core._errors import InputError
-from ...core._types import Array
-from .image import JPEG_WARNING, Document, Image, Limits, Write, damaged
+from ...core._types import Array, Mask
+from .image import JPEG_WARNING, Document, Image, Write, damaged
+from .limits import Limits
 
 Chunks = list[tuple[bytes, bytes]]
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 _PALETTE = 3
+_KNOWN = b"IHDR PLTE IDAT IEND tRNS cHRM gAMA iCCP sBIT sRGB cICP mDCV cLLI bKGD hIST sPLT".split()
+_KNOWN += b"tIME sCAL pCAL sTER".split()
 _BEST_DEFLATE = 1032
 
 
@@ -43,11 +46,13 @@ class Png(Document):
 
     def __init__(self, path: Path, limits: Limits) -> None:
         super().__init__(path)
-        self._chunks = _chunks(self._content(limits))
+        self._original = self._content(limits)
+        self._chunks = _chunks(self._original)
         named = dict(self._chunks)
         width, height, self._bits, kind = struct.unpack(">IIBB", named[b"IHDR"][:10])
         is_binary = self._bits == 1 and kind != _PALETTE
-        limits.check((height, width), np.dtype(bool if is_binary else np.uint8), height * width)
+        dtype = np.dtype(bool if is_binary else np.uint16 if self._bits > 8 else np.uint8)
+        limits.check((height, width), dtype, height * width, _SAMPLES[kind])
         held = sum(len(body) for name, body in self._chunks if name == b"IDAT")
         if height * width * _SAMPLES[kind] * self._bits > 8 * _BEST_DEFLATE * held:
             raise damaged(f"its header claims {height} x {width} pixels, more than it holds")
@@ -81,7 +86,8 @@ class Png(Document):
 
     def _encoded(self, frame: Array) -> bytes:
         if self._palette is not None:
-            frame = self._nearest(frame, self._palette)
+            indices = self._nearest(frame, self._palette)
+            frame[...], frame = self._palette[indices], indices
         if self._bits < 8:
             file = io.BytesIO()
             png.Writer(*frame.shape[::-1], greyscale=True, bitdepth=self._bits).write(file, frame)
@@ -93,13 +99,18 @@ class Png(Document):
         pixels = [chunk for chunk in _chunks(fresh) if chunk[0] == b"IDAT"]
         first = names.index(b"IDAT")
         rest = [chunk for chunk in self._chunks[first:] if chunk[0] != b"IDAT"]
-        return _joined([header, *self._chunks[1:first], *pixels, *rest])
+        chunks = [header, *self._chunks[1:first], *pixels, *rest]
+        # The standard has an editor drop what it does not know, unless that is marked as safe.
+        if unsafe := {name for name in names if name[3:].isupper() and name not in _KNOWN}:
+            listed = ", ".join(sorted(name.decode("latin-1") for name in unsafe))
+            self.warnings.append(f"Chunks that depend on the old pixels are dropped: {listed}.")
+        return _joined([chunk for chunk in chunks if chunk[0] not in unsafe])
 
     @contextmanager
     def writer(self, path: Path, step: str) -> Iterator[Write]:
-        def write(number: int, index: tuple[int, ...], frame: Array) -> None:
+        def write(number: int, index: tuple[int, ...], frame: Array, repaired: Mask) -> None:
             if step == "denoised":
-                path.write_bytes(self._encoded(frame))
+                path.write_bytes(self._encoded(frame) if repaired.any() else self._original)
                 return
             if self.images[0].alpha:
                 frame = np.ascontiguousarray(
@@ -117,10 +128,13 @@ class Jpeg(Png):
     """A JPEG file, taken as a PNG: compressing it again would alter good pixels."""
 
     def _content(self, limits: Limits) -> bytes:
-        self.warnings.append(JPEG_WARNING)
+        self.warnings.append(
+            f"{JPEG_WARNING} The output is a PNG of the decoded pixels, with the resolution, EXIF "
+            "and colour profile and no other metadata."
+        )
         file = io.BytesIO()
         with JpegImageFile(self.path) as picture:
-            limits.check(picture.size[::-1], np.dtype(np.uint8), math.prod(picture.size))
+            limits.check(picture.size[::-1], np.dtype(np.uint8), math.prod(picture.size), 3)
             if math.prod(picture.size) > 512 * self.path.stat().st_size:  # a bit for each block
                 raise damaged(f"its header claims {picture.size} pixels, more than it holds")
             kept = {k: v for k, v in picture.info.items() if k in ("dpi", "exif", "icc_profile")}

@@ -1,60 +1,33 @@
-"""Reading a TIFF: plain, ImageJ, OME or BigTIFF."""
+"""A TIFF of any kind. The output is a copy of its bytes, with the repaired pixels patched in."""
 
 import json
 import logging
 import math
-import struct
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import PHOTOMETRIC
 
 from ...core._errors import InputError
-from ...core._types import Array
-from .image import JPEG_WARNING, Document, Image, Limits, Region, Write, damaged
+from . import new_tiff
+from .image import JPEG_WARNING, Calibration, Document, Image, Write, by_page, damaged
+from .limits import Limits
 from .ome_xml import OmeXml
-from .tiff_writer import open_tiff, write_tiff
+from .raw import RawPages
+from .tiff_pages import LOSSY, CodedPages, open_bare
+from .tiff_patch import Pages, Stored, patch_tiff
+from .tiff_series import Series, find_series
 
-_PLAIN_KINDS = "ome", "imagej", "shaped", "generic", "uniform"
 # The most that each codec can shrink data by, rounded up.
 _BEST_RATIO = {1: 1, 5: 4000, 8: 1100, 32946: 1100, 32773: 128}
-
-
-@dataclass(frozen=True)
-class _Pages:
-    """Reads the pages of a series, and holds no file open."""
-
-    path: Path
-    shape: tuple[int, ...]
-    page_ndim: int
-    dtype: np.dtype[Any]  # as stored
-    start: int | None  # of the pixels, if they lie raw and in one piece
-    directories: Array  # otherwise, where each page is described
-
-    def __call__(self, region: Region) -> Array:
-        stack, page = self.shape[: -self.page_ndim], self.shape[-self.page_ndim :]
-        places = np.ix_(*(range(part.start, part.stop) for part in region[: len(stack)]))
-        numbers = np.asarray(np.ravel_multi_index(places, stack) if stack else 0)
-        out = np.empty((numbers.size, *page), self.dtype.newbyteorder("="))
-        if self.start is None:
-            with open_tiff(self.path, is_ome=False) as tiff:
-                for target, number in zip(out, numbers.flat, strict=True):
-                    tiff.filehandle.seek(int(self.directories[number]))
-                    target[...] = tifffile.TiffPage(tiff, 0).asarray(maxworkers=1).reshape(page)
-        else:
-            with tifffile.FileHandle(self.path) as file:
-                for target, number in zip(out, numbers.flat, strict=True):
-                    file.seek(self.start + int(number) * target.nbytes)
-                    file.read_array(self.dtype, target.size, out=target)
-        return out.reshape(*numbers.shape, *page)[
-            (slice(None),) * len(stack) + region[len(stack) :]
-        ]
+_UNITS = {"micron": "µm", "um": "µm", "\\u00B5m": "µm", "sec": "s"}
 
 
 @contextmanager
@@ -71,32 +44,67 @@ def _refusing_damage() -> Iterator[None]:
     logger.addFilter(note)
     try:
         yield
-    except (struct.error, tifffile.TiffFileError) as error:
-        raise damaged(str(error)) from error
     finally:
         logger.removeFilter(note)
     if errors:
         raise damaged(errors[0])
 
 
-class Tiff(Document):
-    """A TIFF file, with an image for each of its series."""
+def _overlay_values(key: Any) -> tuple[int, ...]:
+    """Return the entries of a palette that are no step in a scale of intensity."""
+    palette = key.colormap.astype(float)
+    is_grey = np.ptp(palette, axis=0) == 0
+    rises = np.diff(palette[0, is_grey])
+    if is_grey.mean() > 0.5 and min((rises < 0).sum(), (rises > 0).sum()) <= 1:
+        return tuple(np.flatnonzero(~is_grey).tolist())
+    if np.count_nonzero(np.abs(np.diff(palette)).max(axis=0) > palette.max() / 8) > 8:
+        raise InputError("Its values are indices of colours. Save it as RGB or as PNG.")
+    return ()
 
-    def __init__(self, path: Path, limits: Limits) -> None:
+
+def _calibration(tiff: Any, key: Any) -> Calibration:
+    notes = tiff.imagej_metadata or {}
+    unit = str(notes.get("unit", {2: "in", 3: "cm"}.get(key.tags.valueof(296), "")))
+    pairs = zip("XY", map(key.tags.valueof, (282, 283)), strict=True)
+    sizes = {axis: r[1] / r[0] for axis, r in pairs if isinstance(r, tuple) and all(r)}
+    if unit == "in":
+        sizes, unit = {axis: 2.54 * size for axis, size in sizes.items()}, "cm"
+    steps = {axis: (size, unit) for axis, size in sizes.items()}
+    for axis, name, own in (("Z", "spacing", unit), ("T", "finterval", "s")):
+        if notes.get(name):
+            steps[axis] = notes[name], str(notes.get(f"{axis.lower()}unit", own))
+    return Calibration(steps={a: (size, _UNITS.get(u, u)) for a, (size, u) in steps.items()})
+
+
+class Tiff(Document):
+    """A TIFF file, with an image for each of its series. Its siblings are never read."""
+
+    @classmethod
+    def of_draft(cls, path: Path, limits: Limits, original: Path) -> Document:
+        return cls(path, limits, original)
+
+    def __init__(self, path: Path, limits: Limits, original: Path | None = None) -> None:
         super().__init__(path)
+        self._known_as = original or path
         self._ome: OmeXml | None = None
-        with _refusing_damage(), open_tiff(path) as tiff:
+        self._stored: list[Stored] = []
+        with _refusing_damage(), open_bare(path) as tiff:
             self._check_claims(tiff, limits)
-        with _refusing_damage(), open_tiff(path, is_ome=self._ome is not None) as tiff:
-            for number, series in enumerate(tiff.series):
-                self.images.append(self._image(tiff, number, series, limits))
-            kind = tiff.series[0].kind
-            declared = "ome" if self._ome else "imagej" if tiff.is_imagej else kind
-            if kind != declared and not tiff.is_shaped:
-                raise damaged(f"its pages do not match its {declared} metadata")
-        if kind not in _PLAIN_KINDS:
-            self.warnings.append(f"Of its {kind} metadata, only the text is kept.")
-        self.warnings = list(dict.fromkeys(self.warnings))
+            flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+            flags |= {"omexml": self._ome.text} if self._ome else {"is_ome": False}
+            flags |= {"is_imagej": False} if tiff.pages.first.is_ome else {}
+            flags |= {} if tiff.is_bigtiff else {"is_scanimage": False}
+        with _refusing_damage(), tifffile.TiffFile(path, **flags) as tiff:
+            self._kind = tiff.series[0].kind
+            if tiff.is_imagej and self._kind != "imagej" and not tiff.is_shaped:
+                raise damaged("its pages do not match its ImageJ metadata")
+            images, pictures = find_series(tiff)
+            # Beside images, a file may hold overlays and masks of one bit.
+            binary = [s for s in images[1:] if s.key.bitspersample == 1 and not limits.masks]
+            for series in (s for s in images if not any(s is other for other in binary)):
+                self._add(tiff, series, limits)
+            names = [f"one of shape {series.key.shape}" for series in pictures + binary]
+            self.leave(names, "as a thumbnail, a label or an overlay")
 
     def _check_claims(self, tiff: Any, limits: Limits) -> None:
         """Check the counts in the description, before tifffile builds anything that large."""
@@ -106,73 +114,94 @@ class Tiff(Document):
         if first.dtype is None:
             raise InputError("Its pixel type is not one we can read. Save it as 8, 16 or 32 bits.")
         limits.check(first.shape, first.dtype, first.size)
-        if tiff.is_ome:
-            ome = OmeXml(first.description)
-            if ome.spans_files:
-                self.warnings.append(
-                    "It is one file of an OME set, and is repaired plane by plane. Clean all of "
-                    "the set, and keep the names."
-                )
-                return
-            limits.check(first.shape, first.dtype, ome.largest_plane)
-            self._ome, claimed = ome, ome.planes
+        if first.is_ome:
+            self._read_ome(first, pages, limits)
         elif tiff.is_imagej:
             sizes = [tiff.imagej_metadata.get(key, 1) for key in ("channels", "slices", "frames")]
             claimed = tiff.imagej_metadata.get("images", math.prod(sizes))
             claimed = max(claimed, math.prod(sizes) // first.samplesperpixel)
         elif (first.shaped_description or "").startswith("{"):
             claimed = math.prod(json.loads(first.shaped_description)["shape"]) // first.size
-        if first.is_contiguous and pages == 1 and not tiff.is_ome:  # one directory for them all
+        if first.is_contiguous and pages == 1:  # one directory for them all
             pages = (tiff.filehandle.size - first.dataoffsets[0]) // first.nbytes
         if claimed > pages:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
 
-    def _image(self, tiff: Any, number: int, series: Any, limits: Limits) -> Image:
-        key, shape, size = series.keyframe, tuple(series.shape), tiff.filehandle.size
-        limits.check(shape, series.dtype, key.size)
-        start = series.dataoffset
-        if start is not None and start + series.nbytes > size:
-            raise damaged(f"its header claims shape {shape}, more than it holds")
-        pages = [] if start is not None else list(series)
-        for page in pages:
-            self._check_page(page, key, size)
-        self._check_colours(key, series.kind)
-        page_ndim = next(n for n in range(2, len(shape) + 1) if math.prod(shape[-n:]) == key.size)
-        dtype = series.dtype.newbyteorder(tiff.byteorder)
-        load = _Pages(
-            self.path, shape, page_ndim, dtype, start, np.array([p.offset for p in pages])
-        )
+    def _read_ome(self, first: Any, pages: int, limits: Limits) -> None:
+        try:
+            ome = OmeXml(self._known_as, first.description, pages)
+        except ParseError as error:
+            self.warnings.append(f"Its OME-XML does not parse ({error}), so its axes are unknown.")
+            return
+        limits.check(first.shape, first.dtype, ome.largest_plane)
+        self.is_linked, self.companions = ome.is_linked, [ome.companion] * bool(ome.companion)
+        self._ome = ome if ome.text else None
+
+    def _add(self, tiff: Any, series: Series, limits: Limits) -> None:
+        key, shape = series.key, series.shape
+        limits.check(shape, key.dtype, key.size)
+        stored = Stored(self._pages(series), [*map(self._pages, series.levels)])
         axes = "".join(axis if axis in "TZCYXS" else "Q" for axis in series.axes)
         # Samples are colours only in an RGB file, and not if a stack was merely taken for one.
-        planar = series.kind == "shaped" and not axes.endswith("S")
+        planar = self._kind == "shaped" and not axes.endswith("S")
         if "C" not in axes and ((key.photometric in (0, 1) and not key.extrasamples) or planar):
             axes = axes.replace("S", "C")
         alpha = "S" in axes and bool(key.extrasamples) and key.extrasamples[-1] in (1, 2)
-        names = self._ome.channel_names[number] if self._ome else ()
-        if series.kind == "imagej" and "C" in axes:
+        names, known = tuple[str, ...](), _calibration(tiff, key)
+        if self._kind == "ome" and self._ome and series.number is not None:
+            known = self._ome.calibrations[series.number]
+            known = replace(known, colours=known.colours[series.first_channel :])
+            names = self._ome.channel_names[series.number][series.first_channel :]
+        elif self._kind == "imagej" and "C" in axes:
             names = tuple(tiff.imagej_metadata.get("Labels", ())[: shape[axes.index("C")]])
-        unit = (1,) * (len(shape) - page_ndim) + shape[-page_ndim:]
-        return Image(shape, series.dtype, axes, load, unit, page_ndim, names, alpha)
-
-    @staticmethod
-    def _check_page(page: Any, key: Any, size: int) -> None:
-        if page is None or page.parent is not key.parent:
-            raise damaged("some of its planes are missing")
-        counts, needed = page.databytecounts, key.size * key.bitspersample // 8
-        if (
-            len(counts) < math.prod(key.chunked)
-            or any(at + n > size for at, n in zip(page.dataoffsets, counts, strict=False))
-            or needed > sum(counts) * _BEST_RATIO.get(key.compression, 100_000)
-        ):
-            raise damaged(f"a page claims shape {key.shape}, more than it holds")
-
-    def _check_colours(self, key: Any, kind: str) -> None:
-        if key.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
+        if key.compression in LOSSY and JPEG_WARNING not in self.warnings:
             self.warnings.append(JPEG_WARNING)
-        if key.photometric == PHOTOMETRIC.PALETTE and kind != "imagej":
-            steps = np.abs(np.diff(key.colormap.astype(float))).max(axis=0)
-            if np.count_nonzero(steps > key.colormap.max() / 8) > 8:
-                raise InputError("Its values are indices of colours. Save it as RGB or as PNG.")
+        has_palette = key.photometric == PHOTOMETRIC.PALETTE and key.colormap is not None
+        self._stored.append(stored)
+        self.images.append(
+            Image(
+                *(shape, key.dtype, axes, stored.full, by_page(shape, series.page_ndim)),
+                *(series.page_ndim, names, alpha, known),
+                tuple((level.key.imagelength, level.key.imagewidth) for level in series.levels),
+                _overlay_values(key) if has_palette and self._kind != "imagej" else (),
+            )
+        )
+
+    def _pages(self, series: Series) -> Pages:
+        key, size = series.key, series.key.parent.filehandle.size
+        layout = self.path, series.shape, series.page_ndim
+        dtype = key.dtype.newbyteorder(key.parent.byteorder)
+        if series.start is not None:
+            return RawPages.in_one_piece(*layout, dtype, series.start)
+        if len(series.pages) * key.size != math.prod(series.shape):
+            raise InputError(
+                "Its planes are compressed without a directory for each. Save it uncompressed."
+            )
+        if key.compression not in tifffile.TIFF.DECOMPRESSORS:
+            name = getattr(key.compression, "name", key.compression)
+            raise InputError(f"Its compression, {name}, is not one we read. Save it without.")
+        segments, ratio = math.prod(key.chunked), _BEST_RATIO.get(key.compression, 100_000)
+        too_much = damaged(f"a page claims shape {key.shape}, more than it holds")
+        if any(min(len(p.dataoffsets), len(p.databytecounts)) < segments for p in series.pages):
+            raise too_much
+        offsets = np.array([page.dataoffsets[:segments] for page in series.pages], np.int64)
+        counts = np.array([page.databytecounts[:segments] for page in series.pages], np.int64)
+        is_sparse = key.is_tiled and not counts.all()
+        needed = key.size * np.min(key.bitspersample) // 8 / (100_000 if is_sparse else ratio)
+        if (offsets + counts > size).any() or (counts.sum(axis=1) < needed).any():
+            raise too_much
+        follow = (offsets[:, 1:] == (offsets + counts)[:, :-1]).all()
+        if key.is_final and follow and len({*offsets[:, 0]}) == len(offsets):
+            return RawPages(*layout, dtype, offsets[:, 0].tolist())
+        directories = np.array([page.offset or 0 for page in series.pages], np.int64)
+        return CodedPages(*layout, key.offset, directories, offsets, counts)
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
-        return write_tiff(self.path, self._ome, path, step)
+        if step == "denoised":
+            return patch_tiff(self.path, path, self._stored, self.warnings.append)
+        images = new_tiff.as_output(self.images, step)
+        if self._kind == "ome":
+            return new_tiff.write_ome(path, images, step == "mask")
+        if self._kind == "imagej" and len(images) == 1 and {*images[0].axes} <= {*"TZCYX"}:
+            return new_tiff.write_imagej(path, images[0])
+        return new_tiff.write_plain(path, images, step == "mask")

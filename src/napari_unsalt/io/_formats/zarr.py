@@ -2,28 +2,29 @@
 
 import math
 import os
-import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+import imagecodecs.numcodecs
 import zarr
 
 from ..._base.checks import ome_attributes
-from ..._base.layout import Index
 from ...core._errors import InputError
-from ...core._types import Array
-from .image import Document, Image, Limits, Write, damaged, guess_axes, stored_dtype
-from .pyramid import shrink
+from .chunks import slab_for
+from .image import Document, Image, Write, damaged, guess_axes
+from .limits import Limits, check_chunks
+from .zarr_codecs import guarded, inexact_codecs
+from .zarr_writers import patch_zarr, write_like
 
-_SLAB = 64 << 20  # the most bytes to read at once from chunks that span planes
+imagecodecs.numcodecs.register_codecs(verbose=False)
 _EMPTIEST = 100_000  # chunks may be left out, but not all but a trace of a large image
 _BY_TYPE = {"time": "T", "channel": "C"}
 
 
-def _axes(described: Any, shape: tuple[int, ...]) -> str:
+def axis_letters(described: Any, shape: tuple[int, ...]) -> str:
+    """Return a letter for each of the axes that OME-Zarr or a list of names describes."""
     letters = ""
     for axis in described or ():
         name, kind = (axis["name"], axis.get("type")) if isinstance(axis, dict) else (axis, None)
@@ -46,7 +47,8 @@ class Zarr(Document):
 
     def __init__(self, path: Path, limits: Limits) -> None:
         super().__init__(path)
-        self._pyramids: list[list[Any]] = []
+        self._pyramids: dict[str, list[list[Any]]] = {}  # several may share their first level
+        self._groups: list[str] = []
         root = zarr.open(str(path.absolute()), mode="r")
         if isinstance(root, zarr.Array):
             names = getattr(root.metadata, "dimension_names", root.attrs.get("_ARRAY_DIMENSIONS"))
@@ -66,7 +68,9 @@ class Zarr(Document):
             channels = ome.get("omero", {}).get("channels", ())
             names = tuple(str(channel.get("label", "")) for channel in channels)
             self._add(levels, multiscale.get("axes", "tczyx"), names, limits)
-        if "multiscales" not in ome:
+        if "multiscales" in ome:
+            self._groups.append(group.path)
+        else:
             with warnings.catch_warnings(action="ignore"):  # about stray files
                 children = sorted(group.groups())
             for name, child in children:
@@ -75,7 +79,7 @@ class Zarr(Document):
 
     def _add(self, levels: list[Any], axes: Any, names: tuple[str, ...], limits: Limits) -> None:
         array = levels[0]
-        shape, axes = array.shape, _axes(axes, array.shape)
+        shape, axes = array.shape, axis_letters(axes, array.shape)
         first = min(axes.find("Y"), axes.find("X"))
         for level in levels:
             limits.check(level.shape, level.dtype, math.prod(level.shape[first:]))
@@ -83,74 +87,22 @@ class Zarr(Document):
         least = array.nbytes / _EMPTIEST
         if array.nbytes > 1e9 and _bytes_in(self.path / array.path, least) < least:
             raise damaged(f"its header claims shape {shape}, and it holds next to nothing")
-        unit = [*map(min, array.chunks[:first], shape), *shape[first:]]
-        for axis in range(first):
-            while unit[axis] > 1 and math.prod(unit) * array.dtype.itemsize > _SLAB:
-                unit[axis] = -(-unit[axis] // 2)
-        self._pyramids.append(levels)
-        load = array.get_basic_selection
-        self.images.append(
-            Image(shape, array.dtype, axes, load, (*unit,), len(shape) - first, names)
-        )
+        check_chunks(shape[first:], array.chunks[first:])
+        if lossy := sorted({name for level in levels for name in inexact_codecs(level)}):
+            self.warnings.append(
+                f"Its codec {', '.join(lossy)} may be lossy. The output holds the decoded pixels "
+                "in the same chunks, compressed with Zstandard instead."
+            )
+        if array.path not in self._pyramids:
+            unit = slab_for(shape, array.chunks, first, array.dtype.itemsize)
+            load = guarded(array).get_basic_selection
+            self.images.append(
+                Image(shape, array.dtype, axes, load, unit, len(shape) - first, names)
+            )
+        self._pyramids.setdefault(array.path, []).append(levels)
 
-    def _copy_the_rest(self, path: Path, step: str) -> None:
-        arrays = {self.path / level.path for levels in self._pyramids for level in levels}
-
-        def left_out(folder: str, names: list[str]) -> list[str]:
-            extra = [] if step == "denoised" else ["labels"]
-            return [name for name in names if Path(folder, name) in arrays or name in extra]
-
-        if self.path not in arrays:
-            shutil.copytree(self.path, path, ignore=left_out, copy_function=shutil.copyfile)
-            for folder, _, _ in os.walk(path):  # the input may have been read-only
-                os.chmod(folder, os.stat(folder).st_mode | 0o700)
-
-    @staticmethod
-    def _create(path: Path, like: Any, page_ndim: int, step: str) -> Any:
-        def by_plane(shape: tuple[int, ...]) -> tuple[int, ...]:
-            return (1,) * (like.ndim - page_ndim) + shape[-page_ndim:]
-
-        version, same = like.metadata.zarr_format, step == "denoised"
-        separator = getattr(like.metadata, "dimension_separator", "/")
-        encoding = getattr(
-            like.metadata, "chunk_key_encoding", {"name": "v2", "separator": separator}
-        )
-        # Only compressors are kept: a filter may be lossy, and alter good pixels.
-        return zarr.create_array(
-            str(path.absolute() / like.path),
-            shape=like.shape,
-            dtype=stored_dtype(step, like.dtype),
-            chunks=by_plane(like.chunks),
-            shards=like.shards and by_plane(like.shards),
-            compressors=like.compressors or None,
-            fill_value=like.fill_value if same else 0,
-            zarr_format=version,
-            attributes=dict(like.attrs),
-            chunk_key_encoding=encoding,
-            dimension_names=getattr(like.metadata, "dimension_names", None),
-        )
-
-    @contextmanager
-    def writer(self, path: Path, step: str) -> Iterator[Write]:
-        self._copy_the_rest(path, step)
-        pyramids = [
-            [self._create(path, level, image.page_ndim, step) for level in levels]
-            for image, levels in zip(self.images, self._pyramids, strict=True)
-        ]
-
-        def write(number: int, index: Index, frame: Array) -> None:
-            full, *coarser = pyramids[number]
-            full[index] = frame
-            for level in coarser:
-                # Along the other axes, a coarser level takes the first of the planes it spans.
-                sizes = list(zip(index, level.shape, full.shape, strict=False))
-                place = tuple(i * new // old for i, new, old in sizes)
-                if all((i - 1) * new // old < i * new // old for i, new, old in sizes):
-                    frame = shrink(frame, level.shape[len(index) :], step == "mask")
-                    level[place] = frame
-
-        yield write
-        root = zarr.open(str(path.absolute()), mode="r")
-        if getattr(root.metadata, "consolidated_metadata", None):
-            with warnings.catch_warnings(action="ignore"):  # that it is not in the standard
-                zarr.consolidate_metadata(str(path.absolute()))
+    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
+        pyramids = list(self._pyramids.values())
+        if step == "denoised":
+            return patch_zarr(self.path, path, pyramids)
+        return write_like(self.path, path, self.images, pyramids, self._groups, step)

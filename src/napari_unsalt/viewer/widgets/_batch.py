@@ -10,8 +10,7 @@ from napari.utils.notifications import show_warning
 from qtpy.QtWidgets import QScrollArea
 
 from ...core._errors import InputError
-from ...io import Outcome, clean_files
-from ...io._batch.run import tally
+from ...io import Outcome, Outcomes, clean_files
 from .._job import Job, Report
 from ._form import SettingsForm
 from ._panel import Panel, button, column, row
@@ -49,7 +48,7 @@ class BatchWidget(Panel):
         self.axes = LineEdit(label="Axes", tooltip="Optional: override the files' axes, as TCYX.")
         self.extras = {
             step: CheckBox(text=step, tooltip=f"Also write each file's {step}.")
-            for step in ("mask", "cartoon", "texture")
+            for step in ("mask", "cartoon", "texture", "changes")
         }
         self.overwrite = CheckBox(text="Overwrite earlier outputs", tooltip="Inputs never are.")
         self.form = SettingsForm()
@@ -98,16 +97,18 @@ class BatchWidget(Panel):
         news = self._news = deque()
         self.log.value = ""
 
-        def work(report: Report) -> list[Outcome]:
+        def work(report: Report) -> Outcomes:
             return clean_files(source, output, progress=report, finished=news.append, **options)
 
         self.follow(Job(work, lambda outcomes: outcomes).start(), self._summary)
 
-    def _summary(self, outcomes: list[Outcome]) -> str:
+    def _summary(self, outcomes: Outcomes) -> str:
         self._show_news()
         if any(outcome.status == "failed" for outcome in outcomes):
-            show_warning(f"Unsalt: {tally(outcomes)}. The widget's log says why.")
-        return tally(outcomes)
+            show_warning(f"Unsalt: {outcomes.tally}. The widget's log says why.")
+        if outcomes.methods:
+            self.log.native.insertPlainText(f"\nMethods: {outcomes.methods}\n")
+        return outcomes.tally
 
     def _show_progress(self) -> None:
         super()._show_progress()

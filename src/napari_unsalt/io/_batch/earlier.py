@@ -1,0 +1,82 @@
+"""Whose a file is that stands where an output belongs."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ...core._errors import InputError
+from ...core._types import Array
+from .._formats import open_document
+from .._formats.limits import Limits
+from . import identity
+from .plan import Job
+from .record import Made, Record
+
+
+def _entry(record: Record, path: Path) -> Made | None:
+    """Return the entry of an output that is as we wrote it."""
+    now = identity.stamp(path)
+    alike = [made for made in record.about(path) if made.output.get("bytes") == now["bytes"]]
+    if same := [m for m in alike if m.output.get("modified_ns") == now["modified_ns"]]:
+        return same[0]
+    checksum = alike and identity.crc32(path)  # it may have been copied
+    return next((made for made in alike if made.output.get("crc32") == checksum), None)
+
+
+def _first_page(path: Path, limits: Limits) -> tuple[tuple[int, ...], Array] | None:
+    with suppress(Exception):
+        image = open_document(path, limits).images[0]
+        return image.shape, image.load(tuple(slice(0, n) for n in image.unit))
+    return None
+
+
+def _is_cleaned_copy(source: Path, output: Path, limits: Limits) -> bool:
+    """Tell whether an output that has no entry, as those of release 0.1, stems from `source`."""
+    old, new = _first_page(source, limits), _first_page(output, limits)
+    if not old or not new or old[0] != new[0]:
+        return False
+    before, after = (
+        page[*map(slice, np.minimum(old[1].shape, new[1].shape))] for _, page in (old, new)
+    )
+    # The commonest value says nothing, and the extremes are what is repaired.
+    telling = ~np.isin(before, [before.min(), np.median(before), before.max()]) & (before == before)
+    return bool(np.mean((before == after)[telling if telling.any() else ...]) > 0.5)
+
+
+def doubts_about(job: Job, record: Record, limits: Limits) -> list[str]:
+    """Return warnings about a job's existing output, and raise if that is not its own."""
+    path, remedy = job.outputs["denoised"], "Use --overwrite to make it again."
+    if not path.exists():
+        raise InputError(f"A broken link stands where its output {path} belongs. Remove it.")
+    made = _entry(record, path)
+    if not (known := made or next(iter(record.about(path)), None)):
+        if _is_cleaned_copy(job.source, path, limits):
+            return [f"Its output has no record, so its settings are unknown. {remedy}"]
+        raise InputError(
+            f"{path} exists, and was not made from it. Move that file, or choose another output."
+        )
+    is_there = known.input.get("path") == str(job.source)
+    is_unchanged = is_there and identity.stamp(job.source).items() <= known.input.items()
+    is_unchanged = is_unchanged or identity.sha256(job.source) == known.input.get("sha256")
+    if not (is_there or is_unchanged):
+        raise InputError(
+            f"{path} exists, and was made from other data: {known.input.get('path')}. Choose "
+            "another output, or use --overwrite to replace it."
+        )
+    doubts = {
+        "Its output has been changed since it was made.": made is None,
+        "Its output was made from other data: the input has changed since.": not is_unchanged,
+        "Its output was made with other settings, or another mask.": known.recipe != record.recipe,
+    }
+    return [f"{text} {remedy}" for text, holds in doubts.items() if holds]
+
+
+def is_ours(path: Path, record: Record, is_reported: bool, job: Job, limits: Limits) -> bool:
+    """Tell whether nothing but an output of ours would be lost with `path`."""
+    if not os.path.exists(path):
+        return False
+    if record.about(path):  # unless it is an image that has taken its place
+        return bool(_entry(record, path)) or _first_page(path, Limits(masks=True)) is None
+    return is_reported and _is_cleaned_copy(job.source, job.outputs["denoised"], limits)

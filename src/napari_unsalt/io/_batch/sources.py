@@ -1,0 +1,144 @@
+"""From the inputs that a user names to the images among them, and to what they are called."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatch
+from itertools import takewhile
+from pathlib import Path, PurePath
+
+from .._formats import folder_format, format_of
+
+# Files that say how the images beside them belong together, or were taken.
+_OF_FOLDER = (
+    *("metadata.txt", "comments.txt", "display_and_comments.txt", "displaysettings.json"),
+    *("display_settings.txt", "ndtiff.index", "index.xml", "index.idx.xml", "experiment.xml"),
+    *("*.companion.ome", "*.htd", "*.xdce"),
+)
+_OF_NAMESAKES = ".nd", ".mdoc", ".tlt", ".rawtlt", ".xml", ".env", ".json", ".txt", ".yaml", ".hdr"
+_NEAR = 2  # levels below a common folder, within which inputs are one experiment
+
+
+def real(path: Path) -> Path:
+    """Resolve links, and bear with a loop of them."""
+    return Path(os.path.realpath(path))
+
+
+def _is_stray(path: Path) -> bool:
+    return path.name.startswith(".") or path.name == "__MACOSX"
+
+
+class Finder:
+    """Looks for images, and notes every other file that it meets."""
+
+    def __init__(self, output: Path) -> None:
+        self._output = real(output)
+        self.others: set[Path] = set()
+        self.met_output = False  # whether the output folder lies among the inputs
+
+    def _enters(self, folder: Path, seen: set[Path]) -> bool:
+        """Tell whether a subfolder is new: no link back to where we are, or have been."""
+        target = real(folder)
+        if target in seen or real(folder.parent).is_relative_to(target):
+            return False
+        seen.add(target)
+        return True
+
+    def _take(self, path: Path, seen: set[Path]) -> Iterator[Path]:
+        if real(path) == self._output:
+            self.met_output = True
+        elif format_of(path):
+            yield path
+        elif not path.is_dir():
+            self.others.add(path)
+        elif self._enters(path, seen):
+            yield from self._walk(path, seen)
+
+    def _walk(self, folder: Path, seen: set[Path]) -> Iterator[Path]:
+        try:
+            paths = sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path))
+        except OSError:
+            yield folder  # to be named as a failure
+            return
+        for path in paths:
+            if _is_stray(path):
+                self.others.add(path)
+            else:
+                yield from self._take(path, seen)
+
+    def _match(self, path: Path, parts: Sequence[str], seen: set[Path]) -> Iterator[Path]:
+        """Follow a pattern, as `glob` does, but not round a loop of links."""
+        if not parts:
+            yield from self._take(path, set())
+        if not parts or not path.is_dir() or folder_format(path):
+            return
+        if parts[0] == "**":
+            yield from self._match(path, parts[1:], seen)
+        for name in sorted(glob.glob(parts[0].replace("**", "*"), root_dir=path)):
+            if real(child := path / name) == self._output:
+                self.met_output = True
+            elif parts[0] != "**":
+                yield from self._match(child, parts[1:], seen)
+            elif parts[1:] and child.is_dir() and self._enters(child, seen):
+                yield from self._match(child, parts, seen)
+
+    def expand(self, given: str) -> tuple[Path, list[Path]]:
+        """Return the folder that names are kept from, and the images that `given` stands for."""
+        path = Path(os.path.abspath(os.path.expanduser(given)))
+        if path.is_dir() and not folder_format(path):
+            root, found = path, self._walk(path, {real(path)})
+        elif path.exists() or not glob.has_magic(given):
+            return path.parent, [path]
+        else:
+            root = next(p for p in path.parents if p.exists() or not glob.has_magic(str(p)))
+            found = self._match(root, path.relative_to(root).parts, {real(root)})
+        self.met_output |= real(root) == self._output
+        return root, sorted({*found})
+
+
+def folder_names(roots: Sequence[PurePath]) -> dict[PurePath, PurePath]:
+    """Return the subfolder of the output that stands for each of the inputs' `roots`."""
+    known = {*roots}
+    tops = {root: next((up for up in root.parents[::-1] if up in known), root) for root in known}
+    outer = {*tops.values()}
+    parts = {top: (top.drive.strip("\\:").replace("\\", "-"), *top.parts[1:]) for top in outer}
+    shared = len([*takewhile(lambda level: len({*level}) == 1, zip(*parts.values(), strict=False))])
+    if len(outer) == 1 or (shared > 1 and all(len(p) <= shared + _NEAR for p in parts.values())):
+        names = {top: own[shared:] for top, own in parts.items()}
+    else:  # as few last names as tell them apart
+        depth = 1
+        while len({own[-depth:] for own in parts.values()}) < len(outer):
+            depth += 1
+        names = {top: own[-depth:] for top, own in parts.items()}
+    return {root: PurePath(*names[top], root.relative_to(top)) for root, top in tops.items()}
+
+
+class Companions:
+    """Finds the files that travel with an image."""
+
+    def __init__(self) -> None:
+        self._folders: dict[Path, tuple[list[str], dict[str, list[str]]]] = {}
+
+    def _of_folder(self, folder: Path) -> tuple[list[str], dict[str, list[str]]]:
+        if folder not in self._folders:
+            names = [n for n in os.listdir(folder) if n[0] != "." and os.path.isfile(folder / n)]
+            by_stem: dict[str, list[str]] = {}
+            for name in names:
+                if name.lower().endswith(_OF_NAMESAKES):
+                    by_stem.setdefault(Path(name).stem.removesuffix("_metadata"), []).append(name)
+            shared = [n for n in names if any(fnmatch(n.lower(), p) for p in _OF_FOLDER)]
+            self._folders[folder] = shared, by_stem
+        return self._folders[folder]
+
+    def of(self, image: Path) -> list[str]:
+        """Return the names of those beside an image: for "run_w1_t3.tif", such as "run.nd"."""
+        (shared, by_stem), name = self._of_folder(image.parent), image.name
+        stems = [name, *(name[:k] for k, letter in enumerate(name) if letter in "._-")]
+        return [*shared, *(own for stem in stems for own in by_stem.get(stem, ()))]
+
+
+def count_by_kind(paths: Sequence[Path]) -> Counter[str]:
+    """Count files by their suffix."""
+    kinds = ("hidden" if _is_stray(p) else p.suffix.lower() or "without a suffix" for p in paths)
+    return Counter(kinds)

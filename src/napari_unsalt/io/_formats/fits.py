@@ -1,0 +1,89 @@
+"""FITS, from telescopes and neutron cameras."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+from astropy.io import fits
+
+from ...core._errors import InputError
+from . import derived, new_tiff
+from .image import Calibration, Document, Image, Write, by_page
+from .limits import Limits
+from .raw import RawPages, write_raw
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with (
+        catch_warnings(action="ignore"),  # of cards that we only copy
+        path.open("rb") as file,
+        fits.open(file, do_not_scale_image_data=True) as units,
+    ):
+        yield units
+
+
+class Fits(Document):
+    """A FITS file, with an image for each unit that holds the detector's data."""
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        super().__init__(path)
+        self._pages: list[RawPages] = []
+        with _opened(path) as units:
+            found = {
+                k: u for k, u in enumerate(units) if u.is_image and len(u.shape) > 1 and u.size
+            }
+            names = [unit.name for unit in found.values()]
+            wanted = derived.measured(names, [name == "SCI" for name in names])
+            self._numbers = [k for k, is_data in zip(found, wanted, strict=True) if is_data]
+            for number in self._numbers:
+                self._add(units[number], limits)
+            self.leave([u.name for k, u in found.items() if k not in self._numbers], derived.REASON)
+        if not self.images:
+            raise InputError("It holds no image, only tables, spectra or masks. Leave it out.")
+
+    def _add(self, unit: Any, limits: Limits) -> None:
+        if isinstance(unit, fits.CompImageHDU):
+            raise InputError("Its images are tile-compressed. Unpack it with funpack first.")
+        header, shape = unit.header, tuple(unit.shape)
+        bits, scale, zero = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0)
+        unsigned = bits > 8 and (scale, zero) == (1, 2 ** (bits - 1))
+        kind = "f" if bits < 0 else "u" if unsigned or bits == 8 else "i"
+        dtype = np.dtype(f">{kind}{abs(bits) // 8}")
+        limits.check(shape, dtype, shape[-1] * shape[-2])
+        if not unsigned and (scale, zero) != (1, 0):
+            self.warnings.append("Its errors and changes are in stored units, before BSCALE.")
+        pages = RawPages.in_one_piece(self.path, shape, 2, dtype, unit.fileinfo()["datLoc"])
+        self._pages.append(replace(pages, unsigned=unsigned))
+        blank = (header["BLANK"] + int(zero) * unsigned,) if bits > 0 and "BLANK" in header else ()
+        layout = shape, dtype.newbyteorder("="), "YX".rjust(len(shape), "Q")
+        known: dict[str, Any] = {"calibration": Calibration(unit.name), "reserved": blank}
+        self.images.append(Image(*layout, self._pages[-1], by_page(shape, 2), 2, **known))
+
+    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
+        if step == "denoised":
+            return self._patched(path)
+        return new_tiff.write_plain(path, new_tiff.as_output(self.images, step), step == "mask")
+
+    @contextmanager
+    def _patched(self, path: Path) -> Iterator[Write]:
+        with write_raw(self.path, path, self._pages) as write:
+            yield write
+        with _opened(path) as units, path.open("r+b") as file:
+            for unit in (units[number] for number in self._numbers):
+                header, keys = unit.header, list(unit.header)
+                if "CHECKSUM" in keys and "DATASUM" in keys:
+                    unit.add_datasum(header.comments["DATASUM"])
+                    unit.add_checksum(header.comments["CHECKSUM"], override_datasum=True)
+                elif "CHECKSUM" in keys:
+                    unit.add_checksum(header.comments["CHECKSUM"], override_datasum=True)
+                elif "DATASUM" in keys:
+                    unit.add_datasum(header.comments["DATASUM"])
+                else:
+                    continue
+                file.seek(unit.fileinfo()["hdrLoc"])
+                file.write(header.tostring().encode())

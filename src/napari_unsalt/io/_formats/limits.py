@@ -1,0 +1,66 @@
+"""The most that a file's header may claim."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from ..._base.checks import check_kind
+from ...core._errors import InputError
+
+MOST_CHUNKS = 100_000  # in one plane
+_COPIES, _WORK = 7, 16  # of a frame while it is cleaned and checked; bytes for a plane's pixel
+
+
+def free_memory() -> int:
+    """Return the bytes that this process could still take."""
+    process, free = psutil.Process(), [psutil.virtual_memory().available]
+    with suppress(OSError, ValueError):  # in a container, or a cluster's job
+        free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(most - process.memory_info().vms)
+    return int(min(free))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The limits that the user can raise."""
+
+    plane_megapixels: float = 300
+    gigabytes: float = 1000
+    masks: bool = False  # whether booleans will do
+
+    def check(
+        self, shape: tuple[int, ...], dtype: np.dtype[Any], plane: int, samples: int = 1
+    ) -> None:
+        """Refuse an image of `shape` of which `samples` times `plane` values are held at once."""
+        check_kind(shape, np.dtype(np.uint8) if self.masks and dtype.kind == "b" else dtype)
+        if plane > self.plane_megapixels * 1e6:
+            raise InputError(
+                f"Its header claims shape {shape}, beyond the limit of {self.plane_megapixels:g} "
+                "megapixels a plane. If that is real, raise --max-plane-megapixels."
+            )
+        if math.prod(shape) * dtype.itemsize > self.gigabytes * 1e9:
+            raise InputError(
+                f"Its header claims shape {shape}, beyond the limit of {self.gigabytes:g} GB. "
+                "If that is real, raise --max-gigabytes."
+            )
+        needed = plane * (samples * (_COPIES * dtype.itemsize + 2) + _WORK)
+        if needed > 2e8 and not self.masks and needed > (free := free_memory()):
+            raise InputError(
+                f"An image of shape {shape} needs about {needed / 1e9:.1f} GB of memory, and "
+                f"{free / 1e9:.1f} GB are free. Cut it into parts, or use a larger computer."
+            )
+
+
+def check_chunks(plane: tuple[int, ...], chunks: tuple[int, ...]) -> None:
+    """Refuse a plane that is cut so finely that reading it would take for ever."""
+    if (count := math.prod(-(-n // c) for n, c in zip(plane, chunks, strict=True))) > MOST_CHUNKS:
+        raise InputError(
+            f"Each plane is cut into {count:,} chunks of shape {chunks}, beyond the limit of "
+            f"{MOST_CHUNKS:,}. Save it again with larger chunks."
+        )

@@ -1,0 +1,72 @@
+"""MRC, from electron microscopes."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings
+
+import mrcfile
+import numpy as np
+
+from ..._base.layout import Index
+from ...core._errors import InputError
+from ...core._types import Array, Mask
+from . import new_tiff
+from .image import Calibration, Document, Image, Write, by_page
+from .limits import Limits
+from .raw import RawPages, write_raw
+
+
+class Mrc(Document):
+    """An MRC file. Of its header, only the statistics of the pixels are brought up to date."""
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        super().__init__(path)
+        # Instruments often leave out the marks that the standard asks for.
+        with catch_warnings(action="ignore"), mrcfile.open(path, "r", True, True) as file:
+            self._header, size = file.header.copy(), file.voxel_size
+        try:
+            dtype = mrcfile.utils.data_dtype_from_header(self._header)
+        except ValueError as error:
+            raise InputError(
+                f"Its pixels are of MRC mode {self._header.mode}, which we do not read. Check that "
+                "it is an MRC file, and save it as 8, 16 or 32 bits."
+            ) from error
+        shape = tuple(map(int, mrcfile.utils.data_shape_from_header(self._header)))
+        limits.check(shape, dtype, shape[-1] * shape[-2])
+        start = self._header.nbytes + int(self._header.nsymbt)
+        self._pages = RawPages.in_one_piece(path, shape, 2, dtype, start)
+        steps = {a: (float(size[a.lower()]), "Å") for a in "XYZ" if size[a.lower()] > 0}
+        axes, native = "QZYX"[-len(shape) :], dtype.newbyteorder("=")
+        known = Calibration(steps=steps)
+        self.images = [
+            Image(shape, native, axes, self._pages, by_page(shape, 2), 2, calibration=known)
+        ]
+
+    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
+        if step == "denoised":
+            return self._patched(path)
+        return new_tiff.write_plain(path, new_tiff.as_output(self.images, step), step == "mask")
+
+    @contextmanager
+    def _patched(self, path: Path) -> Iterator[Write]:
+        frames: list[tuple[Any, ...]] = []
+        with write_raw(self.path, path, [self._pages]) as write_pixels:
+
+            def write(number: int, index: Index, frame: Array, repaired: Mask) -> None:
+                write_pixels(number, index, frame, repaired)
+                moments = frame.mean(dtype=float), frame.var(dtype=float)
+                frames.append((repaired.any(), frame.min(), frame.max(), *moments))
+
+            yield write
+        header, (repaired, lows, highs, means, variances) = (
+            self._header.copy(),
+            np.transpose(frames),
+        )
+        if repaired.any() and header.dmax > header.dmin:  # or else they are marked as unknown
+            header.dmin, header.dmax, header.dmean = lows.min(), highs.max(), means.mean()
+            if header.rms > 0:
+                header.rms = np.sqrt(variances.mean() + means.var())
+            with path.open("r+b") as file:
+                file.write(header.tobytes())

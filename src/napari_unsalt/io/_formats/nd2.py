@@ -1,0 +1,81 @@
+"""Nikon's ND2."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+
+from ...core._types import Array
+from .image import Calibration
+from .vendor import Place, Vendor, scenes
+
+_IN_FRAME = "C", "Y", "X", "S"
+
+
+def _open(path: Path) -> Any:
+    return nd2.ND2File(path)
+
+
+def _frame_number(file: Any, place: Place) -> int:
+    loops = {axis: n for axis, n in file.sizes.items() if axis not in _IN_FRAME}
+    return int(np.ravel_multi_index([place[a] for a in loops], (*loops.values(),))) if loops else 0
+
+
+def _read(file: Any, place: Place) -> Array:
+    shape = [file.sizes.get(axis, 1) for axis in _IN_FRAME]
+    plane = np.array(file.read_frame(_frame_number(file, place)).reshape(shape)[place["C"]])
+    return plane[..., ::-1] if shape[3] == 3 else plane  # it has blue first
+
+
+def _planes(file: Any, scene: Place) -> list[dict[str, Any]]:
+    """Return when and where each plane was taken."""
+    planes = []
+    for t, z in np.ndindex(file.sizes.get("T", 1), file.sizes.get("Z", 1)):
+        for channel in file.frame_metadata(_frame_number(file, {"T": t, "Z": z} | scene)).channels:
+            planes.append({"DeltaT": channel.time.relativeTimeMs, "DeltaTUnit": "ms"})
+            for axis, value in zip("XYZ", channel.position.stagePositionUm, strict=True):
+                planes[-1] |= {f"Position{axis}": value, f"Position{axis}Unit": "µm"}
+    return planes
+
+
+def _wavelengths(channel: Any) -> dict[str, float]:
+    own = {"Excitation": channel.excitationLambdaNm, "Emission": channel.emissionLambdaNm}
+    return {f"{name}Wavelength": value for name, value in own.items() if value}
+
+
+class Nd2(Vendor):
+    """An ND2 file, with a series for each stage position."""
+
+    opener = _open
+
+    def survey(self, file: Any) -> str:
+        sizes, loops = dict(file.sizes), {loop.type: loop.parameters for loop in file.experiment}
+        volumes = file.metadata.channels or []
+        channels = [own.channel for own in volumes]
+        # Without a calibration, the library gives a size of 1.
+        known = volumes[0].volume.axesCalibrated if volumes else [False] * 3
+        sizes_known = zip("XYZ", file.voxel_size(), known, strict=True)
+        steps = {axis: (size, "µm") for axis, size, is_known in sizes_known if is_known}
+        if timing := loops.get("TimeLoop"):
+            steps["T"] = (timing.periodDiff.avg or timing.periodMs) / 1000, "s"
+        points = loops["XYPosLoop"].points if "XYPosLoop" in loops else []
+        for scene in scenes(sizes):
+            name = points[scene["P"]].name if "P" in scene and points else None
+            ome: dict[str, Any] = {"Channel": list(map(_wavelengths, channels))} if channels else {}
+            if channels and not file.is_legacy:
+                ome["Plane"] = _planes(file, scene)
+            name = name or " ".join([self.path.stem, *(f"{a}{k}" for a, k in scene.items())])
+            colours = tuple(own.color[:3] for own in channels)
+            names = tuple(own.name for own in channels)
+            self.add(
+                sizes,
+                file.dtype,
+                _read,
+                scene,
+                names,
+                Calibration(name, steps, {}, colours, (), ome),
+            )
+        original = {"text": file.text_info} if file.is_legacy else file.unstructured_metadata()
+        return json.dumps(original, default=str)

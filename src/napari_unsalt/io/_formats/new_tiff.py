@@ -1,0 +1,202 @@
+"""New TIFFs, with axes and calibration: OME, ImageJ, or plain."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..._base.layout import Index
+from ...core._errors import InputError
+from ...core._types import Array, Mask
+from .image import Calibration, Image, Write, stored_dtype
+from .pyramid import shrink
+
+_CLASSIC_LIMIT = 2**32 - 2**26
+_TILE = 512, 512
+_PER_CENTIMETRE = {"pm": 1e10, "Å": 1e8, "nm": 1e7, "µm": 1e4, "mm": 10, "cm": 1, "m": 0.01}
+
+
+def as_output(images: Sequence[Image], step: str) -> list[Image]:
+    """Return the images of a mask, a cartoon or a texture."""
+    return [
+        replace(
+            image,
+            dtype=stored_dtype(step, image.dtype),
+            calibration=replace(image.calibration, ome={}, limits=()),
+        )
+        for image in images
+    ]
+
+
+def _page(image: Image) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """Return the shape of an image's pages, and how their samples are stored."""
+    first = len(image.shape) - 2
+    if {*"YX"} <= {*image.axes}:
+        first = min(map(image.axes.index, "YX"))
+    (height, width), samples = image.shape[first:][:2], math.prod(image.shape[first + 2 :])
+    shape: tuple[int, ...] = (height, width, samples)[: 2 + (samples > 1)]
+    planar = image.axes.endswith("SYX") and image.shape[-3] > 1 and image.page_ndim > 2
+    if planar:
+        shape, samples = image.shape[-3:], image.shape[-3]
+    options: dict[str, Any] = {
+        "photometric": "rgb" if samples in (3, 4) and "S" in image.axes else "minisblack",
+        "planarconfig": "separate" if planar else "contig" if samples > 1 else None,
+    }
+    (x, unit), (y, _) = (image.calibration.steps.get(axis, (0, "")) for axis in "XY")
+    if unit in _PER_CENTIMETRE and all(1e-9 < s / _PER_CENTIMETRE[unit] < 1e9 for s in (x, y)):
+        resolution = _PER_CENTIMETRE[unit] / x, _PER_CENTIMETRE[unit] / y
+        options |= {"resolution": resolution, "resolutionunit": "centimeter"}
+    return shape, options
+
+
+def _ome_metadata(image: Image, planes: int) -> dict[str, Any]:
+    known = image.calibration
+    metadata: dict[str, Any] = {"Name": known.name} if known.name else {}
+    for axis, (size, unit) in known.steps.items():
+        key = "TimeIncrement" if axis == "T" else f"PhysicalSize{axis}"
+        if axis in image.axes or axis == "Z":
+            metadata |= {key: size, f"{key}Unit": unit or "pixel"}
+    count = image.shape[image.axes.index("C")] if "C" in image.axes else 1
+    channels = [dict(own) for own in known.ome.get("Channel", [{}] * count)]
+    for channel, name in zip(channels, image.channel_names, strict=False):
+        channel |= {"Name": name} if name else {}
+    for channel, colour in zip(channels, known.colours, strict=False):
+        channel |= {"Color": int.from_bytes([*colour, 255], signed=True)} if colour else {}
+    places: dict[str, Any] = {}
+    for axis in "XYZ":
+        if known.origin.get(axis) and (unit := known.steps.get(axis, (1, ""))[1]):
+            places |= {f"Position{axis}": known.origin[axis], f"Position{axis}Unit": unit}
+    metadata |= {"Plane": [places] * planes} if places else {}
+    return {**metadata, **known.ome, "Channel": channels}
+
+
+def _ome_xml(images: Sequence[Image]) -> bytes:
+    xml = tifffile.OmeXml(Creator="napari-unsalt")
+    for image in images:
+        page, options = _page(image)
+        planes = math.prod(image.shape) // math.prod(page)
+        stored: Any = (page[0], 1, *page[1:], 1)
+        if options["planarconfig"] != "separate":
+            stored = (1, 1, *page, 1)[:5]
+        metadata = _ome_metadata(image, planes)
+        xml.addimage(image.dtype, image.shape, (planes, *stored), axes=image.axes, **metadata)
+    return xml.tostring(declaration=True).encode()
+
+
+@contextmanager
+def _write_pages(
+    path: Path, images: Sequence[Image], texts: list[bytes | None], is_mask: bool
+) -> Iterator[Write]:
+    size = sum(
+        (math.prod(image.shape) * image.dtype.itemsize) * (2 if image.levels else 1)
+        + 512 * math.prod(image.shape) // math.prod(_page(image)[0])
+        for image in images
+    )
+    with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_LIMIT, ome=False, shaped=False) as out:
+
+        def write(number: int, index: Index, frame: Array, repaired: Mask) -> None:
+            image = images[number]
+            page, options = _page(image)
+            options |= {"metadata": None, "maxworkers": 1, "software": "napari-unsalt"}
+            options |= {"compression": "zlib" if is_mask else None}
+            options |= {"tile": _TILE} if image.levels else {}
+            smaller: dict[str, Any] = options | {"resolution": None}
+            rows = options["planarconfig"] == "separate"
+            for pixels in frame.reshape(-1, *page):
+                text, texts[number] = texts[number], None
+                out.write(pixels, description=text, subifds=len(image.levels) or None, **options)
+                for level in image.levels:
+                    pixels = shrink(pixels, (*page[:rows], *level, *page[rows + 2 :]), is_mask)
+                    out.write(pixels, subfiletype=1, **smaller)
+
+        yield write
+
+
+def write_ome(
+    path: Path, images: Sequence[Image], is_mask: bool = False
+) -> AbstractContextManager[Write]:
+    """Start an OME-TIFF with a series for each image."""
+    try:
+        xml = _ome_xml(images)
+    except tifffile.OmeXmlError as error:
+        axes = ", ".join(image.axes for image in images)
+        raise InputError(
+            f"An OME-TIFF cannot hold these images, with axes {axes} ({error}). Use OME-Zarr."
+        ) from error
+    return _write_pages(path, images, [xml, *[None] * len(images)], is_mask)
+
+
+def write_plain(
+    path: Path, images: Sequence[Image], is_mask: bool = False
+) -> AbstractContextManager[Write]:
+    """Start a TIFF that names the shape and the axes of each image, as tifffile does."""
+    texts: list[bytes | None] = [
+        json.dumps({"shape": [*map(int, image.shape)], "axes": image.axes}).encode()
+        for image in images
+    ]
+    return _write_pages(path, images, texts, is_mask)
+
+
+def _imagej_metadata(image: Image) -> dict[str, Any]:
+    known: Calibration = image.calibration
+    metadata: dict[str, Any] = {"axes": image.axes}
+    for axis, key in zip("XYZT", ("unit", "yunit", "zunit", "tunit"), strict=True):
+        size, unit = known.steps.get(axis, (1, ""))
+        if unit:
+            metadata[key] = {"µm": "micron", "µs": "us", "Å": "angstrom", "s": "sec"}.get(
+                unit, unit
+            )
+        if axis in known.steps and axis in "ZT":
+            metadata["spacing" if axis == "Z" else "finterval"] = size
+        if axis != "T" and known.origin.get(axis):
+            metadata[f"{axis.lower()}origin"] = -known.origin[axis] / size
+    if "S" in image.axes:
+        return metadata
+    if any(image.channel_names):
+        count = math.prod(image.shape[:-2])
+        metadata["Labels"] = list(image.channel_names) * (count // len(image.channel_names))
+    if any(known.colours):
+        ramps = (np.outer(c or (255,) * 3, np.linspace(0, 1, 256)) for c in known.colours)
+        metadata |= {"LUTs": [np.rint(ramp).astype(np.uint8) for ramp in ramps]}
+        metadata["mode"] = "composite"
+    if known.limits:
+        metadata["Ranges"] = [float(end) for ends in known.limits for end in ends]
+        metadata["min"], metadata["max"] = metadata["Ranges"][:2]
+    return metadata
+
+
+@contextmanager
+def write_imagej(path: Path, image: Image, info: str = "") -> Iterator[Write]:
+    """Lay out an ImageJ hyperstack, then fill in its pixels: ImageJ needs them in one piece."""
+    dtype, steps = image.dtype.newbyteorder("<"), image.calibration.steps
+    if dtype.char not in ("B" if "S" in image.axes else "BHhf") or "Q" in image.axes:
+        raise InputError(
+            f"An ImageJ TIFF cannot hold {dtype.name} with axes {image.axes}. Use OME-TIFF, with a "
+            "name that ends in .ome.tif."
+        )
+    pages = math.prod(image.shape) // math.prod(_page(image)[0])
+    with tifffile.TiffWriter(path, imagej=True, byteorder="<") as out:
+        start = out.write(
+            shape=image.shape,
+            dtype=dtype,
+            photometric=_page(image)[1]["photometric"],
+            resolution=(1 / steps.get("X", (1, ""))[0], 1 / steps.get("Y", (1, ""))[0]),
+            metadata=_imagej_metadata(image) | ({"Info": info} if info else {}),
+            # Beyond 4 GB, the first page alone is described, and the rest just follow.
+            truncate=math.prod(image.shape) * dtype.itemsize + 256 * pages > _CLASSIC_LIMIT,
+            returnoffset=True,
+        )
+    assert start is not None
+    with path.open("r+b") as file:
+        file.seek(start[0])
+
+        def write(number: int, index: Index, frame: Array, repaired: Mask) -> None:
+            file.write(np.ascontiguousarray(frame, dtype).data)
+
+        yield write

@@ -1,0 +1,216 @@
+"""A copy of a TIFF in which only the strips and tiles with a repair are written again."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import imagecodecs
+import numpy as np
+from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
+
+from ..._base.layout import Index
+from ...core._errors import InputError
+from ...core._types import Array, Mask
+from . import tiff_pages
+from .image import Write, page_numbers
+from .pyramid import shrink
+from .raw import RawPages, copy_except
+from .tiff_pages import CodedPages, open_bare, page_at
+
+Pages: TypeAlias = RawPages | CodedPages
+
+
+class Stored(NamedTuple):
+    """Where an image lies in its file."""
+
+    full: Pages
+    levels: list[Pages]  # each with as many pages
+
+
+class FreeSpace:
+    """The gaps that moved strips have left in a file that ends at `end`."""
+
+    def __init__(self, end: int) -> None:
+        self.end = end
+        self._gaps: dict[int, int] = {}  # from start to stop
+        self._starts: dict[int, int] = {}  # and back
+
+    def release(self, start: int, stop: int) -> None:
+        """Note that a span is free."""
+        if start < stop:
+            self._starts.pop(stop := self._gaps.pop(stop, stop), None)
+            start = self._starts.pop(start, start)
+            self._gaps[start], self._starts[stop] = stop, start
+
+    def take(self, size: int) -> int:
+        """Return the start of the smallest gap that will do, or else of room at the end."""
+        fitting = ((b - a, a) for a, b in self._gaps.items() if b - a >= size)
+        start = min(fitting, default=(0, self._starts.get(self.end, self.end)))[1]
+        self._starts.pop(stop := self._gaps.pop(start, start), None)
+        self.release(start + size, stop)
+        self.end = max(self.end, start + size)
+        return start
+
+
+class _Patcher:
+    """Changes the pages of an open copy."""
+
+    def __init__(self, tiff: Any, every: Sequence[CodedPages], warn: Callable[[str], None]) -> None:
+        self._tiff, self._file, self._every, self._warn = tiff, tiff.filehandle, every, warn
+        self._space = FreeSpace(self._file.size)
+        self._uses = Counter(at for pages in every for at in pages.offsets.ravel().tolist())
+        self._keys: dict[int, Any] = {}
+
+    def _read(self, start: int, count: int) -> bytes:
+        self._file.seek(int(start))
+        return bytes(self._file.read(int(count) if start else 0))
+
+    def _put(self, start: int, count: int, data: bytes) -> int:
+        """Store `data` in the stead of a span, and return where it starts."""
+        is_own = start and self._uses[start] <= 1  # blank tiles may share their bytes
+        if not is_own:
+            self._uses[start] -= 1
+        elif len(data) <= count:
+            self._space.release(start + len(data), start + count)
+        else:
+            self._space.release(start, start + count)
+        if not is_own or len(data) > count:
+            self._uses[start := self._space.take(len(data))] = 1
+        self._file.seek(start)
+        self._file.write(data)
+        return start
+
+    def _set_tags(self, directory: int, values: dict[int, Any]) -> None:
+        tags = page_at(self._tiff, directory).tags
+        for code, value in values.items():
+            if code not in tags or np.array_equal(np.ravel(tags[code].value), np.ravel(value)):
+                continue
+            dtype = tags[code].dtype
+            if np.max(value) >= 2**32:
+                dtype = DATATYPE.LONG8
+            elif np.max(value) >= 2**16 and dtype == DATATYPE.SHORT:
+                dtype = DATATYPE.LONG
+            tags[code].overwrite(value, dtype=dtype, erase=False)
+        self._space.end = max(self._space.end, self._file.seek(0, 2))
+
+    def _store(self, pages: CodedPages, number: int, key: Any, fresh: dict[int, bytes]) -> None:
+        """Replace some segments of a page."""
+        offsets, counts = pages.offsets[number], pages.counts[number]
+        for k, data in fresh.items():
+            offsets[k], counts[k] = self._put(int(offsets[k]), int(counts[k]), data), len(data)
+        self._point(pages, number, key, with_counts=True)
+
+    def _point(self, pages: CodedPages, number: int, key: Any, with_counts: bool) -> None:
+        if self._space.end >= 2**32 and not self._tiff.is_bigtiff:
+            raise InputError("Its output would pass the 4 GB of a plain TIFF. Save it as BigTIFF.")
+        offsets, counts = (324, 325) if key.is_tiled else (273, 279)
+        values = {offsets: tuple(pages.offsets[number].tolist())}
+        values |= {counts: tuple(pages.counts[number].tolist())} if with_counts else {}
+        if pages.directories[number]:
+            self._set_tags(pages.directories[number], values)
+
+    def _store_lsm(self, pages: CodedPages, number: int, key: Any, fresh: dict[int, bytes]) -> None:
+        """An LSM file does not say how long a compressed strip is: they must follow each other."""
+        offsets, counts = pages.offsets[number], pages.counts[number]
+        strips, last = list(map(self._read, offsets, counts)), len(offsets) - 1
+        whole = tiff_pages.decoded(key, strips[last], last)
+
+        def suffices(length: int) -> bool:
+            with suppress(Exception):
+                return np.array_equal(tiff_pages.decoded(key, strips[last][:length], last), whole)
+            return False
+
+        length = bisect_left(range(len(strips[last])), True, key=suffices)
+        run = [fresh.get(k, strip) for k, strip in enumerate(strips)]
+        start = self._put(int(offsets[0]), int(offsets[-1] - offsets[0]) + length, b"".join(run))
+        offsets[:] = start + np.cumsum([0, *map(len, run[:-1])])
+        self._point(pages, number, key, with_counts=False)
+
+    def _make_lossless(self, key: Any) -> None:
+        """Store all the pages that go by `key` with Deflate, as they decode."""
+        tags: dict[int, Any] = {259: COMPRESSION.ADOBE_DEFLATE.value, 317: 1, 530: (1, 1)}
+        tags[258] = (8 * key.dtype.itemsize,) * key.samplesperpixel
+        if key.photometric == PHOTOMETRIC.YCBCR:
+            tags[262] = PHOTOMETRIC.RGB.value
+        stored = key.dtype.newbyteorder(self._tiff.byteorder)
+        for pages in (pages for pages in self._every if pages.key == key.offset):
+            for number, directory in enumerate(pages.directories):
+                old = map(self._read, pages.offsets[number], pages.counts[number])
+                segments = (tiff_pages.decoded(key, data, k) for k, data in enumerate(old))
+                fresh = (imagecodecs.deflate_encode(s.astype(stored).tobytes()) for s in segments)
+                self._store(pages, number, key, dict(enumerate(map(bytes, fresh))))
+                self._set_tags(directory, tags)
+        self._warn(
+            f"Its {key.compression.name} pages of shape {key.shape} cannot take a repair without "
+            "loss. They are stored with Deflate instead, which is larger; their other pixels have "
+            "the values that they decoded to."
+        )
+
+    def patch(self, pages: CodedPages, number: int, pixels: Array, changed: Mask) -> None:
+        """Give the `changed` pixels of a page their new values."""
+        if pages.key not in self._keys:
+            if not tiff_pages.is_exact(key := page_at(self._tiff, pages.key)):
+                self._make_lossless(key)
+            self._keys[pages.key] = page_at(self._tiff, pages.key)
+        key, fresh = self._keys[pages.key], {}
+        pixels, changed = pixels.reshape(key.shaped), changed.reshape(key.shaped)
+        for k, box in enumerate(tiff_pages.segment_boxes(key)):
+            if not changed[box].any():
+                continue
+            data = self._read(pages.offsets[number, k], pages.counts[number, k])
+            before = tiff_pages.decoded(key, data, k)
+            after = before.copy()
+            np.copyto(after[*map(slice, changed[box].shape)], pixels[box], where=changed[box])
+            if key.compression == COMPRESSION.NONE and data:  # so that any padding stays
+                flips = tiff_pages.as_stored(key, before) ^ tiff_pages.as_stored(key, after)
+                bits = tiff_pages.in_fill_order(key, flips.tobytes()).ljust(len(data), b"\0")
+                fresh[k] = (np.frombuffer(data, "u1") ^ np.frombuffer(bits, "u1", len(data))).data
+            else:
+                fresh[k] = tiff_pages.encoded(key, after, len(data))
+        is_lsm = key.is_lsm and key.compression != COMPRESSION.NONE
+        (self._store_lsm if is_lsm else self._store)(pages, number, key, fresh)
+
+
+def _own_copy(pages: Pages) -> Pages:
+    if isinstance(pages, RawPages):
+        return pages
+    return replace(pages, offsets=pages.offsets.copy(), counts=pages.counts.copy())
+
+
+@contextmanager
+def patch_tiff(
+    source: Path, path: Path, images: Sequence[Stored], warn: Callable[[str], None]
+) -> Iterator[Write]:
+    """Start `path` as a copy of `source`."""
+    raw = (image.full for image in images if isinstance(image.full, RawPages))
+    copy_except(source, path, (span for pages in raw for span in pages.spans))
+    copies = [[_own_copy(pages) for pages in (image.full, *image.levels)] for image in images]
+    with open_bare(path, "r+") as tiff:
+        coded = [pages for own in copies for pages in own if isinstance(pages, CodedPages)]
+        patcher = _Patcher(tiff, coded, warn)
+
+        def put(pages: Pages, place: int, pixels: Array, changed: Mask) -> None:
+            if isinstance(pages, RawPages):
+                pages.write(tiff.filehandle, place, pixels)
+            elif changed.any():
+                patcher.patch(pages, place, pixels, changed)
+
+        def write(number: int, index: Index, frame: Array, repaired: Mask) -> None:
+            (full, *levels), originals = copies[number], images[number].levels
+            page = -1, *full.shape[-full.page_ndim :]
+            numbers = page_numbers(full.shape, full.page_ndim, index)
+            for place, pixels, changed in zip(
+                numbers, frame.reshape(page), repaired.reshape(page), strict=True
+            ):
+                put(full, place, pixels, changed)
+                for level, original in zip(levels, originals, strict=True):
+                    if changed.any():
+                        (old,) = original.read([place])
+                        pixels = shrink(pixels, level.shape[-level.page_ndim :], False)
+                        put(level, place, pixels, pixels != old.reshape(pixels.shape))
+
+        yield write

@@ -1,0 +1,91 @@
+"""What the formats of microscope makers share: they are read, and written as OME-TIFF."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...core._types import Array
+from . import new_tiff
+from .image import Calibration, Document, Image, Region, Write, by_page, load_pages
+from .limits import Limits
+
+Place = dict[str, int]  # of a plane, by the maker's names of the axes
+ReadPlane = Callable[[Any, Place], Array]  # from an open file
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def scenes(sizes: Mapping[str, int]) -> Iterator[Place]:
+    """Yield each place on the axes that OME-TIFF has no room for."""
+    others = {axis: range(n) for axis, n in sizes.items() if axis not in (*"TZCYXS",)}
+    return (dict(zip(others, place, strict=True)) for place in product(*others.values()))
+
+
+@dataclass(frozen=True)
+class _Planes:
+    """Reads one scene, and holds no file open."""
+
+    opened: Callable[[], AbstractContextManager[Any]]
+    read: ReadPlane
+    scene: Place
+    shape: tuple[int, ...]
+
+    def _pages(self, numbers: Array) -> Array:
+        places = zip(*np.unravel_index(numbers, self.shape[:3]), strict=True)
+        with self.opened() as file:
+            own = (dict(zip("TZC", map(int, place), strict=True)) for place in places)
+            return np.stack([self.read(file, place | self.scene) for place in own])
+
+    def __call__(self, region: Region) -> Array:
+        return load_pages(self.shape, len(self.shape) - 3, region, self._pages)
+
+
+class Vendor(Document):
+    """A file whose scenes become the series of an OME-TIFF."""
+
+    opener: ClassVar[Callable[[Path], AbstractContextManager[Any]]]
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        super().__init__(path)
+        self._limits = limits
+        with type(self).opener(path) as file:
+            original = _NOT_XML.sub("", self.survey(file))
+        self.warnings = list(dict.fromkeys(self.warnings))
+        if self.images:
+            known = self.images[0].calibration
+            note = {"Namespace": f"napari-unsalt/original{path.suffix.lower()}", "Value": original}
+            known = replace(known, ome={**known.ome, "CommentAnnotation": note})
+            self.images[0] = replace(self.images[0], calibration=known)
+
+    def survey(self, file: Any) -> str:
+        """Add each scene, and return the maker's own metadata as text."""
+        raise NotImplementedError
+
+    def add(
+        self,
+        sizes: Mapping[str, int],
+        dtype: Any,
+        read: ReadPlane,
+        scene: Place,
+        channels: tuple[str, ...],
+        known: Calibration,
+    ) -> None:
+        """Add the image at one of the `scenes`."""
+        axes = "TZCYXS" if sizes.get("S", 1) > 1 else "TZCYX"
+        shape = tuple(int(sizes.get(axis, 1)) for axis in axes)
+        self._limits.check(shape, np.dtype(dtype), math.prod(shape[3:]))
+        load = _Planes(partial(type(self).opener, self.path), read, scene, shape)
+        steps = {axis: step for axis, step in known.steps.items() if 0 < step[0] < math.inf}
+        layout = shape, np.dtype(dtype), axes, load, by_page(shape, len(shape) - 3), len(shape) - 3
+        self.images.append(Image(*layout, channels, calibration=replace(known, steps=steps)))
+
+    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
+        images = self.images if step == "denoised" else new_tiff.as_output(self.images, step)
+        return new_tiff.write_ome(path, images, step == "mask")
