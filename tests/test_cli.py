@@ -33,7 +33,8 @@ def put(folder, *names, image=IMAGE):
 
 
 def files(folder):
-    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+    paths = (p for p in folder.rglob("*") if p.is_file() and p.name != "unsalt-record.jsonl")
+    return sorted(p.relative_to(folder).as_posix() for p in paths)
 
 
 def report(path="out/unsalt-report.csv"):
@@ -174,6 +175,16 @@ def test_an_interrupted_run_leaves_no_part_of_an_output(folder, sign):
     assert len(files(folder / "out")) == (sign == "SIGKILL")  # a hidden draft
     assert main(["a.tif", "-o", "out"]) == 0
     assert files(folder / "out") == ["a.tif", "unsalt-report.csv"]
+
+
+@posix
+def test_ctrl_c_while_it_starts_prints_no_traceback():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "a.tif", "-o", "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+        next(line for line in run.stderr if "numpy" in line)
+        run.send_signal(signal.SIGINT)
+        assert "Traceback" not in run.stderr.read()
+        assert run.wait(60) == 130
 
 
 @posix

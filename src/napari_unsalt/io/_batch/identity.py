@@ -49,7 +49,7 @@ def crc32(path: Path) -> str:
 
 def stamp(path: Path) -> dict[str, int]:
     """Return what shows, without reading it, that something is unchanged."""
-    stats = [one.stat() for one in _files(path)]
+    stats = [os.stat(one) for one in _files(path)]
     modified = max((status.st_mtime_ns for status in stats), default=0)
     return {"bytes": sum(status.st_size for status in stats), "modified_ns": modified}
 

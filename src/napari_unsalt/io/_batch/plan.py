@@ -1,6 +1,7 @@
 """From the inputs that a user names to the files to read and to write."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +57,10 @@ def names_one_file(output: Path) -> bool:
     return bool(format_of(output) if output.exists() else format_named(output))
 
 
+def _stem(path: Path) -> Path:
+    return path.with_name(path.stem.removesuffix(".ome") or path.name)
+
+
 @dataclass(frozen=True)
 class Plan:
     """What a run is to do."""
@@ -88,16 +93,17 @@ def plan(
     if (single and len(sources) > 1) or (not single and output.is_file()):
         raise InputError(f"{output} names a file, and the outputs need a folder. Give a folder.")
     protected = Protected([*(s for s in sources if format_of(s)), *also_read])
-    taken: set[str] = set()
+    taken, stems = set[str](), Counter(map(_stem, sources))
     jobs = [Job(given, Path(given), {}, "It holds no image. Check the name.") for given in empty]
     for source, root in sources.items():
         name, kind = folders[root] / source.relative_to(root), format_of(source)
         target = output if single else output / name
+        is_twin = stems[_stem(source)] > 1
         if kind and kind.saved_as and format_named(target) is kind:
-            suffix = kind.saved_as
-            twin = not single and source.with_suffix(suffix) in sources
-            target = target.with_suffix(target.suffix * twin + suffix)
+            target = target.with_suffix(target.suffix * is_twin + kind.saved_as)
         outputs = {step: output_name(target, step) for step in steps}
+        if is_twin and "changes" in outputs:
+            outputs["changes"] = target.with_name(f"{source.name}_changes.csv")
         problem = ""
         if single and kind and (named := format_of(target)):
             suffix = kind.saved_as or source.suffix

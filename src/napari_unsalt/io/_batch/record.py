@@ -1,5 +1,6 @@
 """The record of what was done: a JSON object on each line, which is only ever added to."""
 
+import errno
 import json
 import os
 import uuid
@@ -10,20 +11,25 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import SoftFileLock
+from filelock import SoftFileLock, Timeout
 
 from ...core._errors import InputError
 
 NAME, FORMAT, VERSION = "unsalt-record.jsonl", "napari-unsalt record", 1
-_LONGEST_TURN = 300  # seconds after which another computer's run is taken for dead
+_LONGEST_WAIT = 300  # seconds
 
 
 @contextmanager
 def turn(folder: Path) -> Iterator[None]:
     """Keep other runs from writing to the books of a folder. The lock leaves no file behind."""
     folder.mkdir(parents=True, exist_ok=True)
-    with SoftFileLock(folder / ".unsalt.lock", lifetime=_LONGEST_TURN):
-        yield
+    lock = folder / ".unsalt.lock"
+    try:
+        with SoftFileLock(lock, timeout=_LONGEST_WAIT):  # it takes over from a dead process here
+            yield
+    except Timeout as error:
+        reason = "Another run holds the folder. If none is running, remove this file"
+        raise OSError(errno.EBUSY, reason, str(lock)) from error
 
 
 def append(path: Path, content: bytes) -> None:

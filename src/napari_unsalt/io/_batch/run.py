@@ -67,9 +67,10 @@ def clean_files(
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
     `output` is a folder, or a file's name for a single input. `extras` may hold "mask",
-    "cartoon", "texture" and "changes". `mask` and `defects` are arrays or the names of files, and so is
-    `darks`, a stack whose defects are mapped, added and saved to `save_defects`. Saved settings fit
-    here too: their `channel_axis` links the channels, and names them in a file that does not.
+    "cartoon", "texture" and "changes". `mask` and `defects` are arrays or the names of files, and
+    so is `darks`, a stack whose defects are mapped, added and saved to `save_defects`. Saved
+    settings fit here too: their `channel_axis` links the channels, and names them in a file that
+    does not.
     `progress` is given the share that is done, and may raise to cancel; `finished` is given
     each outcome. A file that fails does not stop the rest: see the outcomes.
     """

@@ -81,11 +81,11 @@ def _ome_xml(images: Sequence[Image]) -> bytes:
     for image in images:
         page, options = _page(image)
         planes = math.prod(image.shape) // math.prod(page)
-        stored: Any = (page[0], 1, *page[1:], 1)
+        stored: Any = (planes, page[0], 1, *page[1:], 1)
         if options["planarconfig"] != "separate":
-            stored = (1, 1, *page, 1)[:5]
+            stored = (planes, 1, 1, *page, 1)[:6]
         metadata = _ome_metadata(image, planes)
-        xml.addimage(image.dtype, image.shape, (planes, *stored), axes=image.axes, **metadata)
+        xml.addimage(image.dtype, image.shape, stored, axes=image.axes, **metadata)
     return xml.tostring(declaration=True).encode()
 
 

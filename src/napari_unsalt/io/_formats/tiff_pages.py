@@ -66,7 +66,10 @@ class CodedPages:
     def read(self, numbers: Iterable[int]) -> Array:
         """Return some pages."""
         with open_bare(self.path) as tiff:
-            frame = partial(tifffile.TiffFrame, tiff, 0, keyframe=page_at(tiff, self.key))
+            if (key := page_at(tiff, self.key)).jpegtables:  # each page has its own
+                pages = (page_at(tiff, self.directories[n]) for n in numbers)
+                return np.stack([page.asarray(maxworkers=1) for page in pages])
+            frame = partial(tifffile.TiffFrame, tiff, 0, keyframe=key)
             places = ((self.offsets[n].tolist(), self.counts[n].tolist()) for n in numbers)
             frames = (frame(dataoffsets=(*at,), databytecounts=(*n,)) for at, n in places)
             return np.stack([frame.asarray(maxworkers=1) for frame in frames])

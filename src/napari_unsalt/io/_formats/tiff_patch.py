@@ -1,5 +1,6 @@
 """A copy of a TIFF in which only the strips and tiles with a repair are written again."""
 
+import struct
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -97,6 +98,20 @@ class _Patcher:
             tags[code].overwrite(value, dtype=dtype, erase=False)
         self._space.end = max(self._space.end, self._file.seek(0, 2))
 
+    def _drop_tag(self, directory: int, code: int) -> None:
+        if (tag := page_at(self._tiff, directory).tags.get(code)) is None:
+            return
+        form = self._tiff.tiff
+        (count,) = struct.unpack(form.tagnoformat, self._read(directory, form.tagnosize))
+        end = directory + form.tagnosize + count * form.tagsize + form.offsetsize
+        rest = self._read(tag.offset + form.tagsize, end - tag.offset - form.tagsize)
+        for start, data in (
+            (directory, struct.pack(form.tagnoformat, count - 1)),
+            (tag.offset, rest),
+        ):
+            self._file.seek(int(start))
+            self._file.write(data)
+
     def _store(self, pages: CodedPages, number: int, key: Any, fresh: dict[int, bytes]) -> None:
         """Replace some segments of a page."""
         offsets, counts = pages.offsets[number], pages.counts[number]
@@ -140,10 +155,12 @@ class _Patcher:
         for pages in (pages for pages in self._every if pages.key == key.offset):
             for number, directory in enumerate(pages.directories):
                 old = map(self._read, pages.offsets[number], pages.counts[number])
-                segments = (tiff_pages.decoded(key, data, k) for k, data in enumerate(old))
+                page = page_at(self._tiff, directory)
+                segments = (tiff_pages.decoded(page, data, k) for k, data in enumerate(old))
                 fresh = (imagecodecs.deflate_encode(s.astype(stored).tobytes()) for s in segments)
                 self._store(pages, number, key, dict(enumerate(map(bytes, fresh))))
                 self._set_tags(directory, tags)
+                self._drop_tag(directory, 347)  # Bio-Formats would put JPEG's tables before each
         self._warn(
             f"Its {key.compression.name} pages of shape {key.shape} cannot take a repair without "
             "loss. They are stored with Deflate instead, which is larger; their other pixels have "

@@ -73,37 +73,50 @@ def _exact_copy(path: Path, like: Any) -> Any:
     return array
 
 
-def _remake(finer: Any, level: Any, touched: Collection[Index]) -> set[Index]:
-    """Average the chunks of a level again that cover the `touched` ones of the finer level."""
-    starts = list(map(starts_of, finer.shape, level.shape))
-    sides, cells = _stored_together(level), set[Index]()
+def _covering(finer: Any, level: Any, touched: Collection[Index]) -> set[Index]:
+    """Return the chunks of a level that cover the `touched` ones of the finer level."""
+    starts, cells = list(map(starts_of, finer.shape, level.shape)), set[Index]()
     for cell in touched:
-        box = box_of(cell, _stored_together(finer), finer.shape)
-        ends = (
-            np.searchsorted(s, [b.start, b.stop - 1], "right") - 1
-            for s, b in zip(starts, box, strict=True)
-        )
-        spans = zip(ends, sides, level.shape, strict=True)
-        cells |= {
-            *product(*(range(a // side, min(b, n - 1) // side + 1) for (a, b), side, n in spans))
-        }
+        spans, box = [], box_of(cell, _stored_together(finer), finer.shape)
+        for own, part, side in zip(starts, box, _stored_together(level), strict=True):
+            first, last = np.searchsorted(own, [part.start, part.stop - 1], "right") - 1
+            spans.append(range(first // side, min(last, len(own) - 2) // side + 1))
+        cells.update(product(*spans))
+    return cells
 
-    def averaged(box: Region) -> Array:
-        edges = [own[part.start : part.stop + 1] for own, part in zip(starts, box, strict=True)]
-        block = finer[tuple(slice(own[0], max(own[-1], own[-2] + 1)) for own in edges)]
-        return shrink_at(block, [own - own[0] for own in edges], False)
 
-    for cell in cells:
-        box = box_of(cell, sides, level.shape)
-        axis = next((k for k, part in enumerate(box) if part.stop - part.start > 1), 0)
-        step = max(box[axis].stop - box[axis].start, 8) // 8  # the finer level is larger
-        cuts = range(box[axis].start, box[axis].stop, step)
-        parts = (slice(cut, min(cut + step, box[axis].stop)) for cut in cuts)
-        if math.prod(sides) * level.dtype.itemsize < SLAB / 16:
-            level[box] = averaged(box)
-        else:
-            pieces = [averaged((*box[:axis], part, *box[axis + 1 :])) for part in parts]
-            level[box] = np.concatenate(pieces, axis)
+def _binned(finer: Any, level: Any, box: Region, picked: int) -> Array:
+    """Average a box of a level from the finer one; along the first `picked` axes, subsample."""
+    longest = int(np.argmax([part.stop - part.start for part in box]))
+    start, stop = box[longest].start, box[longest].stop
+    size = math.prod(part.stop - part.start for part in box) * finer.nbytes / level.size
+    if size > SLAB and stop - start > 1:
+        halves = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+        boxes = ((*box[:longest], half, *box[longest + 1 :]) for half in halves)
+        return np.concatenate([_binned(finer, level, own, picked) for own in boxes], longest)
+    starts = map(starts_of, finer.shape, level.shape)
+    edges = [own[part.start : part.stop + 1] for own, part in zip(starts, box, strict=True)]
+    block = finer[tuple(slice(own[0], max(own[-1], own[-2] + 1)) for own in edges)]
+    edges = [own - own[0] for own in edges]
+    for axis in range(picked):
+        block, edges[axis] = block.take(edges[axis][:-1], axis), np.arange(len(edges[axis]))
+    return shrink_at(block, edges, False)
+
+
+def _remake(finer: Any, level: Any, touched: Collection[Index]) -> set[Index]:
+    """Make the chunks of a level again that cover `touched` ones, and return them."""
+    cells = _covering(finer, level, touched)
+    boxes = [box_of(cell, _stored_together(level), level.shape) for cell in sorted(cells)]
+
+    def misfit(picked: int) -> float:
+        made = _binned(finer, level, boxes[len(boxes) // 2], picked).astype(float)
+        return float(np.nansum(np.abs(made - level[boxes[len(boxes) // 2]])))
+
+    # Some programs average the slices of a stack, and some take the first: do as this one did.
+    is_thinner = boxes and level.shape[:-2] != finer.shape[:-2]
+    picked = min(0, level.ndim - 2, key=misfit) if is_thinner else 0
+    for box in boxes:
+        level[box] = _binned(finer, level, box, picked)
     return cells
 
 
