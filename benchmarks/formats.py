@@ -45,7 +45,9 @@ def formats(args):
     rows = []
     for source in sorted((args.data / "formats").iterdir()):
         with tempfile.TemporaryDirectory() as folder:
-            outcomes = clean_files(source, folder, noise="extremes", extras=["changes"])
+            # The files of the set hold two values only.
+            options = {"mask": np.eye(24, 18)} if source.is_dir() else {"noise": "extremes"}
+            outcomes = clean_files(source, folder, extras=["changes"], **options)
             assert all(outcome.status == "done" for outcome in outcomes), outcomes
             changes = pd.concat(map(pd.read_csv, Path(folder).glob("*_changes.csv")))
             first = min(source.glob("*.tif*")) if source.is_dir() else source

@@ -22,6 +22,31 @@ contributions:
     - id: napari-unsalt.sample_time_lapse
       title: Open a time-lapse with hot pixels
       python_name: napari_unsalt.viewer.samples:time_lapse
+    - id: napari-unsalt.sample_channels
+      title: Open a z-stack in four channels, with camera defects
+      python_name: napari_unsalt.viewer.samples:channels
+    - id: napari-unsalt.write_ome_tiff
+      title: Save cleaned layers as OME-TIFF
+      python_name: napari_unsalt.viewer._save:write_layers
+    - id: napari-unsalt.write_imagej
+      title: Save cleaned layers as ImageJ TIFF
+      python_name: napari_unsalt.viewer._save:write_layers
+    - id: napari-unsalt.write_ome_zarr
+      title: Save cleaned layers as OME-Zarr
+      python_name: napari_unsalt.viewer._save:write_layers
+  writers:
+    - command: napari-unsalt.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: ["image+", "labels*", "points*"]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
+    - command: napari-unsalt.write_imagej
+      display_name: ImageJ TIFF
+      layer_types: ["image+", "labels*", "points*"]
+      filename_extensions: [".tif", ".tiff"]
+    - command: napari-unsalt.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: ["image+", "labels*", "points*"]
+      filename_extensions: [".ome.zarr", ".zarr"]
   widgets:
     - command: napari-unsalt.denoise
       display_name: Remove impulse noise
@@ -33,6 +58,9 @@ contributions:
     napari/layers/filter:
       - command: napari-unsalt.denoise
   sample_data:
+    - command: napari-unsalt.sample_channels
+      key: channels
+      display_name: Four channels with camera defects
     - command: napari-unsalt.sample_cell
       key: cell
       display_name: Cell with salt and pepper

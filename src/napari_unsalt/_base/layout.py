@@ -58,6 +58,12 @@ def _named(names: Sequence[str], roles: Sequence[str]) -> list[int]:
     return [k for role in roles for k, name in enumerate(names) if name.lower() == role]
 
 
+def axis_letter(name: str) -> str:
+    """Return which of T, Z, C, Y and X the name of an axis stands for; empty if none."""
+    roles = {"Z": ("z", "depth", "slice"), "Y": _ROWS, "X": _COLUMNS, "C": _CHANNELS, "T": _FRAMES}
+    return next((letter for letter, names in roles.items() if name.lower() in names), "")
+
+
 @dataclass(frozen=True)
 class Layout:
     """The roles of an array's axes, each given by its number from 0."""

@@ -8,6 +8,23 @@ def unwrapped(value: Any) -> Any:
     return getattr(value, "__wrapped__", value)
 
 
+def camera_of(viewer: Any) -> Any:
+    """Return the camera, which napari 0.9 has moved."""
+    return getattr(viewer, "scene", viewer).camera
+
+
 def full_resolution(layer: Any) -> Any:
     """Return a layer's finest level."""
     return layer.data[0] if layer.multiscale else layer.data
+
+
+def world_place(viewer: Any, layer: Any, pixel: tuple[int, ...]) -> tuple[list[float], float]:
+    """Return where a pixel lies on the viewer's axes, and its width there."""
+    point, first = list(viewer.dims.point), viewer.dims.ndim - layer.ndim
+    shared = getattr(viewer.dims, "units", None) or [None] * viewer.dims.ndim
+    factors = [
+        float((1 * own).m_as(unit)) if unit is not None and own.is_compatible_with(unit) else 1.0
+        for own, unit in zip(layer.units, shared[first:], strict=True)
+    ]
+    point[first:] = (at * k for at, k in zip(layer.data_to_world(pixel), factors, strict=True))
+    return point, abs(layer.scale[-1]) * factors[-1]

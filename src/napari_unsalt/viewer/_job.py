@@ -4,7 +4,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Generator
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
@@ -13,7 +13,7 @@ from napari.utils.notifications import show_error
 Report = Callable[[float], None]
 
 
-def _application() -> Any:
+def application() -> Any:
     """Return Qt's application if there is one, without loading Qt to find out."""
     core = sys.modules.get("qtpy.QtCore")
     return core and core.QCoreApplication.instance()
@@ -23,7 +23,8 @@ class Job(Future[Any]):
     """A future that can be cancelled at any time, and waited for on the main thread.
 
     `work` runs in the background, and should often pass its progress to the function that
-    it is given. `finish` turns its value into the result. A cancelled job never finishes.
+    it is given. `finish` turns its value into the result; if it is a generator, the viewer
+    gets a turn whenever it yields. A cancelled job never finishes.
     """
 
     def __init__(self, work: Callable[[Report], Any], finish: Callable[[Any], Any]) -> None:
@@ -36,9 +37,9 @@ class Job(Future[Any]):
     def start(self, block: bool = False) -> "Job":
         """Begin. With `block`, wait and raise any failure; otherwise napari shows it."""
         self._block = block
-        if application := _application():
-            application.aboutToQuit.connect(self.cancel)
-            self.add_done_callback(lambda _: application.aboutToQuit.disconnect(self.cancel))
+        if qt := application():
+            qt.aboutToQuit.connect(self.cancel)
+            self.add_done_callback(lambda _: qt.aboutToQuit.disconnect(self.cancel))
         self._thread.start()
         if block:
             try:
@@ -67,8 +68,8 @@ class Job(Future[Any]):
             return timeout
         end = time.monotonic() + (math.inf if timeout is None else timeout)
         while not self.done() and time.monotonic() < end:
-            if application := _application():
-                application.processEvents()
+            if qt := application():
+                qt.processEvents()
             elif self._block and self._outcome is not None:
                 self._deliver()
             time.sleep(0.005)
@@ -86,7 +87,7 @@ class Job(Future[Any]):
             self._outcome = None, error
         if self.cancelled():
             self._outcome = None
-        elif _application():
+        elif application():
             from superqt.utils import ensure_main_thread
 
             ensure_main_thread(self._deliver)()
@@ -97,20 +98,50 @@ class Job(Future[Any]):
         outcome, self._outcome = self._outcome, None
         if outcome is None or not self._claim():
             return
-        value, failure = outcome
+        self._go_on(self._finishing(*outcome))
+
+    def _finishing(self, value: Any, failure: BaseException | None) -> Generator[None, None, Any]:
+        if failure is not None:
+            raise failure
+        result = self._finish(value)
+        return (yield from result) if isinstance(result, Generator) else result
+
+    def _go_on(self, steps: Generator[None, None, Any]) -> None:
         try:
-            if failure is not None:
-                raise failure
-            result = self._finish(value)
+            next(steps)
+            while not application():
+                next(steps)
+        except StopIteration as end:
+            self.set_result(end.value)
         except BaseException as error:
             if not self._block:
                 show_error(f"Unsalt: {explain(error)}")
             self.set_exception(error)
         else:
-            self.set_result(result)
+            from qtpy.QtCore import QTimer
+
+            QTimer.singleShot(1, lambda: self._go_on(steps))
 
     def _claim(self) -> bool:
         return not self.done() and self.set_running_or_notify_cancel()
+
+
+def watched(
+    viewer: Any,
+    layers: Collection[Any],
+    work: Callable[[Report], Any],
+    finish: Callable[[Any], Any],
+) -> Job:
+    """Return a job that is cancelled if one of `layers` is deleted, as when the viewer closes."""
+    job = Job(work, finish)
+
+    def on_removed(event: Any) -> None:
+        if event.value in layers:
+            job.cancel()
+
+    viewer.layers.events.removed.connect(on_removed)
+    job.add_done_callback(lambda _: viewer.layers.events.removed.disconnect(on_removed))
+    return job
 
 
 def explain(error: BaseException) -> str:

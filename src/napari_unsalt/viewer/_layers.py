@@ -1,19 +1,22 @@
 """Adding and updating the layers that show results."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels
-from napari.utils.colormaps import Colormap, CyclicLabelColormap
+from napari.layers._multiscale_data import MultiScaleData
 from napari.utils.transforms import CompositeAffine
 
 from ..core.colours import ends_in_colours
 from . import _masks
 from ._gl_guard import guard
+from ._looks import apply, of_mask
 
 KEY = "unsalt"  # of our part of a layer's metadata
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
-_DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
 
 
 def role_of(layer: Any) -> str | None:
@@ -26,10 +29,18 @@ def role_of(layer: Any) -> str | None:
 
 def output_of(viewer: Any, source: Any, role: str) -> Any:
     """Return the layer that we made from `source` in that role, or None."""
+    wanted = str(source.unique_id)
     for layer in viewer.layers:
-        if role_of(layer) == role and layer.metadata[KEY]["source_id"] == str(source.unique_id):
+        notes = layer.metadata.get(KEY)
+        if isinstance(notes, dict) and notes.get("source_id") == wanted and role_of(layer) == role:
             return layer
     return None
+
+
+def source_of(viewer: Any, layer: Any) -> Any:
+    """Return the layer that one of ours was made from, if it is still there; else `layer`."""
+    wanted = role_of(layer) and layer.metadata[KEY].get("source_id")
+    return next((x for x in viewer.layers if wanted and str(x.unique_id) == wanted), layer)
 
 
 def placement(source: Any, corner: tuple[int, ...] | None = None) -> dict[str, Any]:
@@ -41,36 +52,48 @@ def placement(source: Any, corner: tuple[int, ...] | None = None) -> dict[str, A
     return place
 
 
-def limits_for(clean: Any, rgb: bool) -> tuple[float, float]:
-    """Return contrast limits that span `clean`; 8-bit colour keeps its full range."""
-    if rgb and clean.dtype == np.uint8:
-        return 0, 255
-    low, high = float(clean.min()), float(clean.max())
-    return low, high if high > low else low + max(abs(low), 1)
+def _subsampled(data: Any, shape: tuple[int, ...]) -> Any:
+    for axis, (old, new) in enumerate(zip(data.shape, shape, strict=False)):
+        step = max(round(old / new), 1)
+        is_whole = new in (old // step, -(-old // step))
+        lines = slice(0, new * step, step) if is_whole else np.arange(new) * old // new
+        data = data[(*[slice(None)] * axis, lines)]
+    return data
 
 
-def like_source(source: Any, limits: tuple[float, float]) -> dict[str, Any]:
-    """Return the looks of a layer that stands in for `source`."""
-    names = "colormap", "gamma", "blending", "opacity", "interpolation2d", "rendering", "rgb"
-    return {name: getattr(source, name) for name in names} | {"contrast_limits": limits}
+def _levels_like(source: Any, data: Any) -> list[Any]:
+    """Return a pyramid of `data` with the shapes of that of `source`, by subsampling."""
+    return [_subsampled(data, level.shape[: source.ndim]) for level in source.data]
 
 
-def diverging(values: Any) -> dict[str, Any]:
-    """Return the looks of a layer whose zero is neutral."""
-    few = values.ravel()[:: values.size // 100_000 | 1]
-    reach = float(np.quantile(np.abs(few), 0.999)) or float(np.abs(values).max()) or 1.0
-    return {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
+def set_data(layer: Any, source: Any, data: Any) -> None:
+    """Give an output of `source` new values, or show those that have changed in place."""
+    if layer.data is data:
+        layer.refresh()
+    elif not layer.multiscale:
+        layer.data = data
+    elif isinstance(layer, Image):
+        layer.data = _levels_like(source, data)
+    else:  # before napari 0.9, the levels of labels cannot be assigned as a list
+        layer.data = MultiScaleData(_levels_like(source, data))
 
 
-def _marks() -> dict[str, Any]:
-    """Return the looks of a mask: single pixels need a bright colour to be seen."""
-    return {"colormap": CyclicLabelColormap(["transparent", "#ff00ff"]), "opacity": 1}
+@contextmanager
+def keeping_selection(viewer: Any) -> Iterator[None]:
+    """Undo what adding or moving a layer does to the selection."""
+    selected = list(viewer.layers.selection)
+    yield
+    viewer.layers.selection = [layer for layer in selected if layer in viewer.layers]
 
 
-def levels_like(source: Any, data: Any) -> list[Any]:
-    """Return a pyramid of `data` with the steps of that of `source`, by subsampling."""
-    steps = np.maximum(np.rint(source.downsample_factors), 1).astype(int)
-    return [data[tuple(slice(None, None, n) for n in level)] for level in steps]
+def insert(viewer: Any, place: int, layer: Any) -> None:
+    """Add a layer without selecting it, which would rebuild napari's controls each time."""
+    layers = viewer.layers
+    before, layers._activate_on_insert = layers._activate_on_insert, False
+    try:
+        layers.insert(place, layer)
+    finally:
+        layers._activate_on_insert = before
 
 
 def show(
@@ -91,7 +114,6 @@ def show(
     place, ndim = placement(source, corner), data.ndim - rgb
     if ndim < source.ndim:  # one plane that stands for all
         place = _last_axes(place, ndim)
-    data = levels_like(source, data) if multiscale else data
     layer = output_of(viewer, source, role)
     if layer is not None and _masks.is_edited(layer):  # the user's work is not ours to replace
         del layer.metadata[KEY]
@@ -102,19 +124,29 @@ def show(
     if layer is None:
         # Hidden at first, or a lazy layer would compute its first slice and not the one on show.
         options = {"name": f"{source.name} {role}", "visible": False, "multiscale": multiscale}
-        layer = (Image if looks else Labels)(data, **options, **place, **(looks or _marks()))
+        levels = _levels_like(source, data) if multiscale else data
+        layer = (Image if looks else Labels)(levels, **options, **place, **(looks or of_mask()))
+        if role in ("denoised", "cartoon"):  # the slider keeps its reach
+            ends = [*source.contrast_limits_range, *layer.contrast_limits]
+            layer.contrast_limits_range = min(ends), max(ends)
     else:
-        layer.data = data
-        for name, value in {**place, **(looks or {})}.items():
-            if name == "contrast_limits":
-                layer.contrast_limits_range = value
-            if name != "rgb":
-                setattr(layer, name, value)
+        vars(layer).pop("refresh", None)  # which may be waiting to work out the old data
+        layer.visible &= visible
+        set_data(layer, source, data)
+        own = placement(layer)
+        apply(layer, {k: v for k, v in place.items() if not np.array_equal(own[k], v)})
+        apply(layer, looks or {})
     identity = {"source": source.name, "source_id": str(source.unique_id)}
+    identity |= {"source_path": os.path.abspath(source.source.path)} if source.source.path else {}
     layer.metadata[KEY] = {"role": role, "layer_id": str(layer.unique_id), **identity, **notes}
-    if layer not in viewer.layers:  # only now, so that listeners know it for ours
-        viewer.add_layer(layer)
-    layer.visible = visible
+    layers = viewer.layers
+    # The order of layers decides their blend, so the denoised one lies right on its source.
+    if layer not in layers:  # only now, so that listeners know it for ours
+        insert(viewer, layers.index(source) + 1 if role == "denoised" else len(layers), layer)
+    elif role == "denoised" and layers.index(layer) != layers.index(source) + 1:
+        layers.move(layers.index(layer), layers.index(source) + 1)
+    if layer.visible != visible:
+        layer.visible = visible
     return layer
 
 
@@ -126,7 +158,7 @@ def add_mask(viewer: Any, source: Any, mask: Any, name: str) -> Any:
     marks = (mask.any(axis=-1) if by_colour else mask).astype(np.uint8)
     fits = source is not None and marks.ndim <= source.ndim
     place = _last_axes(placement(source), marks.ndim) if fits else {}
-    layer = Labels(marks, name=name, **place, **_marks())
+    layer = Labels(marks, name=name, **place, **of_mask())
     _masks.remember(layer, mask if by_colour else None)
     return viewer.add_layer(layer)
 
@@ -144,12 +176,3 @@ def _last_axes(place: dict[str, Any], ndim: int) -> dict[str, Any]:
         "units": place["units"][-ndim:],
         "axis_labels": place["axis_labels"][-ndim:],
     }
-
-
-def bring_forward(viewer: Any, source: Any, layer: Any) -> None:
-    """Make sure that `layer` is seen, and not `source` over or through it."""
-    layers = viewer.layers
-    if source in layers and layers.index(source) > layers.index(layer):
-        layers.move(layers.index(layer), layers.index(source) + 1)
-    if layer.blending in ("additive", "minimum", "multiplicative") or layer.opacity < 1:
-        source.visible = False

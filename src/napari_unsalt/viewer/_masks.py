@@ -27,6 +27,15 @@ def remember(layer: Any, by_colour: Any) -> None:
     _made[layer] = _Made(_checksum(layer), by_colour)
 
 
+def mark(layer: Any, place: tuple[int, ...], is_bad: bool) -> None:
+    """Set one pixel of a mask layer, which does not count as the user's painting."""
+    was_edited = is_edited(layer)
+    layer.data[place] = is_bad
+    layer.refresh()
+    if layer in _made and not was_edited:
+        _made[layer] = _made[layer]._replace(checksum=_checksum(layer))
+
+
 def is_edited(layer: Any) -> bool:
     """Tell whether the user has changed a mask layer of ours."""
     return layer in _made and _made[layer].checksum != _checksum(layer)

@@ -9,8 +9,8 @@ from .._base.tiles import WIDE_TILE, stitch
 from .._run.pipeline import BLOCK, Key
 from ..core._errors import InputError
 from . import _layers
-from ._actions import watched
-from ._job import Job, Report
+from ._job import Job, Report, watched
+from ._looks import is_automatic, looks_of, refitted
 from ._request import Request
 
 ROLE = "preview"
@@ -42,7 +42,9 @@ def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[in
     side = BLOCK if request.lazy else WIDE_TILE
     rows, cols = (range(first // side, last // side + 1) for first, last in region)
 
-    def work(report: Report) -> tuple[Any, Findings]:
+    own = tuple(layer.contrast_limits)
+
+    def work(report: Report) -> tuple[Any, Findings, Any]:
         engine = request.engine(side)
         engine.tick = lambda _: report(0)
         planes = request.planes_on_show
@@ -50,24 +52,26 @@ def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[in
             stitch([[engine(Key("denoised", p, i, j)) for j in cols] for i in rows]) for p in planes
         ]
         counts = (engine(Key("count", p, i, j)) for p in planes for i in rows for j in cols)
-        return np.stack(parts, axis=-1) if request.rgb else parts[0], sum(counts, Findings())
+        data, limits = np.stack(parts, axis=-1) if request.rgb else parts[0], own
+        if is_automatic(own, request, engine):
+            limits = refitted(own, (data.min(), data.max()))
+        return data, sum(counts, Findings()), limits
 
-    def finish(value: tuple[Any, Findings]) -> str:
-        (data, found), layout = value, request.layout
+    def finish(value: tuple[Any, Findings, Any]) -> str:
+        (data, found, limits), layout = value, request.layout
         corner = list(request.shown)
         corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0] * side, cols[0] * side
-        looks = _layers.like_source(layer, _layers.limits_for(data, request.rgb))
+        like = _layers.output_of(viewer, layer, "denoised") or layer
+        looks = looks_of(like, limits if like is layer else None)
         data = np.expand_dims(data, [axis for axis in layout.other_axes if axis < layer.ndim])
-        selected, notes = list(viewer.layers.selection), {"settings": request.options}
+        notes = {"settings": request.options}
         shown = _layers.show(
             viewer, layer, ROLE, data, looks, notes, visible=True, corner=(*corner,)
         )
         shown.blending, shown.opacity = "translucent_no_depth", 1  # it must hide the noise
-        with viewer.layers.selection.events.active.blocker():
-            viewer.layers.selection = selected
         return f"preview: {found}"
 
-    return watched(viewer, layer, work, finish)
+    return watched(viewer, [layer], work, finish)
 
 
 def remove_previews(viewer: Any, but: Any = None) -> None:

@@ -3,19 +3,39 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from napari.layers import Image, Labels
+from napari.utils._dtype import normalize_dtype
 
 from .._base.checks import checked_inputs, checked_marks, is_lazy
 from .._base.layout import NO_FRAMES, Index, Layout, axis_number
 from .._base.settings import Settings
-from .._run.local import Local
+from .._run.local import Local, budget_for
 from .._run.pipeline import Pipeline
 from ..core._errors import InputError
 from ._access import full_resolution
 from ._masks import mask_data
 
-_BUDGET = 768 << 20
+_BUDGET = 256 << 20  # bytes of recent results, for all the layers of a run
+
+
+def shown_place(layer: Any) -> tuple[int, ...]:
+    """Return the place on show, on each axis of a layer; 0 on those that are displayed."""
+    # Only napari's own slice knows the units: `world_to_data` does not convert them.
+    point = np.rint(np.nan_to_num(np.array(layer._data_slice.point, float)))
+    sizes = full_resolution(layer).shape
+    return tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(point, sizes, strict=False))
+
+
+def _piecewise(data: Any, rgb: bool) -> Any:
+    """Return data that is neither in memory nor chunked as a dask array, without reading it."""
+    if isinstance(data, np.ndarray) or is_lazy(data):
+        return data
+    shape, first = tuple(data.shape), len(data.shape) - 2 - rgb
+    meta = np.empty((0,) * len(shape), normalize_dtype(data.dtype))
+    chunks = (1,) * first + shape[first:]
+    return da.from_array(data, chunks, name=False, asarray=True, fancy=False, meta=meta)
 
 
 @dataclass(frozen=True)
@@ -27,6 +47,8 @@ class Request:
     settings: Settings
     rgb: bool
     shown: tuple[int, ...]  # the place on show, on each axis of the layer
+    coarsest: Any  # of the layer's levels
+    sharing: int = 1  # how many layers are repaired together
 
     @classmethod
     def of(
@@ -47,7 +69,10 @@ class Request:
                 else f"{layer!s:.40} is not an image layer"
             )
             raise InputError(f"{what}. Open an image, and select its layer.")
-        settings, inputs = Settings.of(**options), checked_inputs(full_resolution(layer))
+        data = full_resolution(layer)
+        if not type(data).__module__.startswith("xarray."):
+            data = _piecewise(data, layer.rgb)
+        settings, inputs = Settings.of(**options), checked_inputs(data)
         shape = tuple(inputs["source"].shape)
         last = len(shape) - 1
         names = [*map(str, layer.axis_labels), *["rgb"] * layer.rgb]
@@ -60,14 +85,17 @@ class Request:
         mask, defects = (
             mask_data(m, shape) if isinstance(m, Labels) else m for m in (mask, defects)
         )
-        point = np.array(viewer.dims.point[-layer.ndim :])
-        shown = (
-            np.rint(layer.world_to_data(point)) if len(point) == layer.ndim else [0] * layer.ndim
-        )
-        shown = tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(shown, shape, strict=False))
-        return cls(
-            inputs | checked_marks(layout, mask, defects), layout, settings, layer.rgb, shown
-        )
+        inputs |= checked_marks(layout, mask, defects)
+        coarsest = layer.data[-1] if layer.multiscale else inputs["source"]
+        return cls(inputs, layout, settings, layer.rgb, shown_place(layer), coarsest)
+
+    def at(self, shown: tuple[int, ...]) -> "Request":
+        """Return the same with another place on show."""
+        return replace(self, shown=shown)
+
+    def is_like(self, other: "Request") -> bool:
+        """Tell whether another has the same settings, and the same kinds of input."""
+        return self.options == other.options and self.inputs.keys() == other.inputs.keys()
 
     @property
     def image(self) -> Any:
@@ -99,6 +127,11 @@ class Request:
         """The rules, for whole planes."""
         return Pipeline.of(self.layout, self.settings, self.inputs)
 
+    @property
+    def budget(self) -> int:
+        """The bytes of recent results to hold."""
+        return max(_BUDGET // self.sharing, min(budget_for(self.pipeline), 3 * _BUDGET))
+
     def engine(self, block: int) -> Local:
         """Return an engine that makes blocks of that side on demand, and holds the latest."""
-        return Local(replace(self.pipeline, block=block), self.inputs, _BUDGET)
+        return Local(replace(self.pipeline, block=block), self.inputs, self.budget)

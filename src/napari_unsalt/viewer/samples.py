@@ -1,4 +1,4 @@
-"""Noisy samples, made from images that come with scikit-image."""
+"""Noisy samples: simulated, or made from images that come with scikit-image."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from skimage import data
 
 from .._api.add_noise import add_noise
+from ._specimen import simulated_channels
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
@@ -30,11 +31,17 @@ def time_lapse() -> LayerData:
     return [(frames.astype(np.uint16), {"name": "time-lapse"}, "image")]
 
 
+def channels() -> LayerData:
+    """Return a simulated z-stack of cells in four channels, from a camera with defects."""
+    return [(stack, meta, "image") for stack, meta in simulated_channels()]
+
+
 def demo() -> None:
     """Open napari with a noisy sample and our widget."""
     import napari
 
     viewer = napari.Viewer()
-    viewer.open_sample("napari-unsalt", "cell")
+    viewer.open_sample("napari-unsalt", "channels")
+    viewer.layers.select_all()
     viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
     napari.run()

@@ -36,7 +36,7 @@ def checksum(frame: Array) -> int:
 
 
 def check_written(
-    written: Image, original: Image, sums: Sequence[int], poll: Callable[[], None]
+    written: Image, original: Image, sums: Sequence[int], poll: Callable[[], object]
 ) -> None:
     """Raise unless the frames of an image read back with their checksums."""
     if [n for n in written.shape if n > 1] != [n for n in original.shape if n > 1]:

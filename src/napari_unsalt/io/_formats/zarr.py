@@ -85,7 +85,11 @@ class Zarr(Document):
             limits.check(level.shape, level.dtype, math.prod(level.shape[first:]))
             limits.check(level.chunks, level.dtype, math.prod(level.chunks))
         least = array.nbytes / _EMPTIEST
-        if array.nbytes > 1e9 and _bytes_in(self.path / array.path, least) < least:
+        if (
+            array.nbytes > 1e9
+            and not limits.masks
+            and _bytes_in(self.path / array.path, least) < least
+        ):
             raise damaged(f"its header claims shape {shape}, and it holds next to nothing")
         check_chunks(shape[first:], array.chunks[first:])
         if lossy := sorted({name for level in levels for name in inexact_codecs(level)}):

@@ -21,7 +21,7 @@ from .image import Image, Region, Write, by_page, stored_dtype
 from .pyramid import shrink, shrink_at, starts_of
 from .zarr_codecs import guarded, inexact_codecs
 
-_SIDE = 1024  # of the chunks of a mask, a cartoon and a texture
+SIDE = 1024  # of the chunks of a mask, a cartoon and a texture
 
 
 def copy_folder(source: Path, target: Path, but: Collection[Path]) -> None:
@@ -215,7 +215,7 @@ def write_like(
         for levels in own:
             fresh = [level for level in levels if level.path not in made]
             for level in fresh:
-                chunks = tuple(min(n, _SIDE) for n in by_page(level.shape, image.page_ndim))
+                chunks = tuple(min(n, SIDE) for n in by_page(level.shape, image.page_ndim))
                 dtype = stored_dtype(step, level.dtype)
                 made[level.path] = _create(path, level, dtype=dtype, chunks=chunks, fill_value=0)
             if fresh:

@@ -7,13 +7,12 @@ from typing import Any
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
-from qtpy.QtWidgets import QScrollArea
 
 from ...core._errors import InputError
 from ...io import Outcome, Outcomes, clean_files
 from .._job import Job, Report
 from ._form import SettingsForm
-from ._panel import Panel, button, column, row
+from ._panel import Panel, button, column, row, scrolling
 
 _MOST_AXES = 5
 
@@ -75,11 +74,7 @@ class BatchWidget(Panel):
         self._fields.native.layout().addStretch()
         buttons = row(self.run_button, self.cancel_button)
         self.extend([self.form.buttons, buttons, self.progress, self.status, self.log])
-        scroll = QScrollArea()  # so that it fits on a small screen, below the main widget
-        scroll.setWidgetResizable(True)
-        scroll.setWidget(self._fields.native)
-        scroll.setMinimumWidth(self._fields.native.minimumSizeHint().width() + 24)
-        self.native.layout().insertWidget(0, scroll, 3)
+        self.native.layout().insertWidget(0, scrolling(self._fields.native), 3)
 
     def run(self) -> None:
         """Do what the Run button does."""

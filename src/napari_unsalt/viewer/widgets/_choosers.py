@@ -5,9 +5,10 @@ from typing import Any
 from magicgui.widgets import ComboBox
 from napari.layers import Image, Labels
 
-from .._layers import role_of
+from .._layers import role_of, source_of
 
 AUTOMATIC = "find automatically"
+_SELECTED = "selected"
 
 
 class _Chooser(ComboBox):
@@ -21,13 +22,25 @@ class _Chooser(ComboBox):
             self.native.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
 
-    def _entries(self, _: Any = None) -> list[tuple[str, str]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+        """Return the entries that are no layer, and the layers."""
         raise NotImplementedError
+
+    def _entries(self, _: Any = None) -> list[tuple[str, str]]:
+        special, layers = self._offered()
+        entries = dict(special)
+        for layer in layers:
+            label = layer.name
+            while label in entries:  # magicgui knows an entry by its label
+                label += " (layer)"
+            entries[label] = str(layer.unique_id)
+        return list(entries.items())
 
     @property
     def layer(self) -> Any:
         """The chosen layer, or None."""
-        return next((x for x in self._viewer.layers if str(x.unique_id) == self.value), None)
+        value = self.value
+        return next((x for x in self._viewer.layers if str(x.unique_id) == value), None)
 
     @layer.setter
     def layer(self, layer: Any) -> None:
@@ -36,17 +49,45 @@ class _Chooser(ComboBox):
 
 
 class ImageChooser(_Chooser):
-    """The image layers; it follows the selection, but not to our own outputs."""
+    """The image layers. It follows the selection, in which an output stands for its source."""
 
-    def _entries(self, _: Any = None) -> list[tuple[str, str]]:
+    def __init__(self, viewer: Any, several: bool = False, **options: Any) -> None:
+        self._several, self._selected = several, list[str]()
+        super().__init__(viewer, **options)
+
+    def _chosen(self) -> list[Any]:
+        return [x for x in self._viewer.layers if str(x.unique_id) in self._selected]
+
+    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
         images = [x for x in self._viewer.layers if isinstance(x, Image)]
-        return [(x.name, str(x.unique_id)) for x in images if role_of(x) in (None, "denoised")]
+        count = len(self._chosen())
+        special = [(f"{count} selected layers", _SELECTED)] * (count > 1)
+        return special, [x for x in images if role_of(x) in (None, "denoised")]
+
+    @property
+    def layers(self) -> list[Any]:
+        """The chosen layers, from the bottom up."""
+        if self.value == _SELECTED:
+            return self._chosen()
+        return [layer] if (layer := self.layer) is not None else []
 
     def follow_selection(self) -> None:
-        """Choose the selected layer, if it is one of the user's images."""
-        active = self._viewer.layers.selection.active
-        if isinstance(active, Image) and active in self._viewer.layers and role_of(active) is None:
-            self.layer = active
+        """Choose the user's images among the selected layers, if there are any."""
+        viewer, before = self._viewer, self.layers
+        selected = [x for x in viewer.layers.selection if x in viewer.layers]
+        images = {source_of(viewer, x) for x in selected if isinstance(x, Image)}
+        images = {x for x in images if role_of(x) is None}
+        # To click on one channel's result, to adjust it, is not to drop the other channels.
+        if not images or (images <= {*before} and all(map(role_of, selected))):
+            return
+        if len(images) > 1 and not self._several:
+            return
+        self._selected = [str(x.unique_id) for x in images]
+        with self.changed.blocked():
+            self.reset_choices()
+            self.value = _SELECTED if len(images) > 1 else self._selected[0]
+        if self.layers != before:
+            self.changed.emit(self.value)
 
 
 class MaskChooser(_Chooser):
@@ -56,6 +97,6 @@ class MaskChooser(_Chooser):
         self._nothing = nothing
         super().__init__(viewer, **options)
 
-    def _entries(self, _: Any = None) -> list[tuple[str, str]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
         labels = [x for x in self._viewer.layers if isinstance(x, Labels)]
-        return [(self._nothing, AUTOMATIC), *((x.name, str(x.unique_id)) for x in labels)]
+        return [(self._nothing, AUTOMATIC)], labels

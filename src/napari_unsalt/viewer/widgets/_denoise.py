@@ -1,48 +1,91 @@
 """The main widget."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, show_file_dialog
-from qtpy.QtCore import QTimer
+from magicgui.widgets import CheckBox, Label, show_file_dialog
+from qtpy.QtWidgets import QApplication, QFileDialog
+from superqt import QCollapsible
 
 from ...core._errors import InputError
 from ...io import load_mask, save_mask
-from .._access import full_resolution, unwrapped
-from .._actions import denoise_layer, detect_layer, find_layer_defects
+from ...io._export import TARGETS
+from .._access import camera_of, full_resolution, unwrapped
+from .._actions import denoise_layers, detect_layer, find_layer_defects
+from .._cleaning import Cleaning
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
 from .._masks import is_edited, mask_data
-from .._preview import preview_job, region_on_show, remove_previews
+from .._outputs import cleaning_of
 from .._request import Request
+from .._save import save_job
+from .._summary import summary
 from ._choosers import ImageChooser, MaskChooser
 from ._form import SettingsForm
-from ._panel import LayerPanel, button, column, row
+from ._live_preview import LivePreview
+from ._panel import LayerPanel, button, column, row, scrolling
+from ._review import FLIP_KEY, Review
+
+_EXTRAS = {
+    "cartoon": "the cleaned image's smooth shapes, without fine detail",
+    "texture": "the fine detail that the cartoon lacks",
+    "mask": "the repaired pixels",
+}
+
+
+def ask_where(parent: Any, suggestion: str) -> str:
+    """Ask for the name of a file to save, and give it the suffix of the chosen format."""
+    filters = {f"{name} (*{own.suffixes[0]})": own.suffixes[0] for name, own in TARGETS.items()}
+    path, chosen = QFileDialog.getSaveFileName(parent, "Save", suggestion, ";;".join(filters))
+    is_named = path.lower().endswith(tuple(s for own in TARGETS.values() for s in own.suffixes))
+    if path and not is_named and Path(path := path + filters.get(chosen, ".ome.tif")).exists():
+        raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
+    return path
 
 
 class DenoiseWidget(LayerPanel):
-    """Detect, preview and repair the selected layer."""
+    """Repair the selected layers, review the changes, and save the result."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(viewer := unwrapped(napari_viewer))
-        self.image = ImageChooser(viewer, label="Image", tooltip="The layer to repair.")
+        self.image = ImageChooser(
+            viewer, True, label="Image", tooltip="Select several layers to repair them all."
+        )
         self.mask = MaskChooser(
             viewer, label="Mask", tooltip="Repair what a Labels layer marks, and nothing else."
         )
         self.defects = MaskChooser(
             viewer, "none", label="Defect map", tooltip="Repair a camera's defects as well."
         )
-        self.form = SettingsForm()
+        self.form, self.review = SettingsForm(slider=True), Review(viewer, self._say_if_idle)
+        self.extras = {
+            role: CheckBox(text=role, value=True, tooltip=f"Add a hidden layer with {text}.")
+            for role, text in _EXTRAS.items()
+        }
         self.preview = CheckBox(text="Preview", tooltip="Repair what is on show, as you go.")
+        self._live = LivePreview(self, self._previewed_layer, self._request)
+        self._make_buttons()
+        self._lay_out()
+        self._connect()
+        self.watch_layers(self.image, self.mask, self.defects)
+        self._on_image()
+
+    def _make_buttons(self) -> None:
+        self.run_button = button("Run", "Find the bad pixels, and rebuild only those.", self.run)
+        self.save_button = button(
+            "Save…", "Save the cleaned layers in one file, with their calibration.", self.save
+        )
+        self.methods_button = button(
+            "Copy methods", "Copy a sentence for a paper's methods section.", self._copy_methods
+        )
         self.detect_button = button(
             "Detect", "Show the bad pixels. Paint or erase, then Run.", self.detect
         )
-        self.run_button = button(
-            "Run", "Add the denoised, cartoon, texture and mask layers.", self.run
-        )
         self.defects_button = button(
             "Find sensor defects",
-            "Map what is hot, dead, stuck or noisy through a stack.",
+            "Map what is hot, dead, stuck or noisy through a stack, such as dark frames.",
             self.find_defects,
         )
         self.save_mask_button = button(
@@ -52,55 +95,82 @@ class DenoiseWidget(LayerPanel):
         )
         self.open_mask_button = button("Open mask…", "Use a saved mask.", self._open_mask)
         self.open_map_button = button("Open map…", "Use a saved defect map.", self._open_map)
-        self._starters = self.detect_button, self.run_button, self.defects_button
-        c = self.form.controls
-        self.extend(
-            [
-                column(
-                    *(self.image, c["method"], c["noise"], c["sensitivity"]),
-                    *(self.mask, self.defects, c["mosaic"], c["texture_scale"]),
-                    *(self.form.channels, self.form.frames, c["volume"], self.preview),
-                ),
-                row(self.detect_button, self.run_button, self.cancel_button),
-                *(self.progress, self.status, self.defects_button),
-                *(
-                    row(self.save_mask_button, self.open_mask_button, self.open_map_button),
-                    self.form.buttons,
-                ),
-            ]
-        )
-        self.native.layout().addWidget(self.form.folded)
-        self.native.layout().addStretch()
+        self._starters = self.run_button, self.save_button, self.detect_button, self.defects_button
 
-        self.preview_job: Job | None = None
-        self._previewed: object = None
-        self._pause = QTimer(self.native)  # lets a drag or a typed number come to rest
-        self._pause.setSingleShot(True)
-        self._pause.setInterval(150)
-        self._pause.timeout.connect(self._update_preview)
-        for control in (
-            *c.values(),
-            self.form.channels,
-            self.form.frames,
-            self.mask,
-            self.defects,
-            self.preview,
-        ):
-            control.changed.connect(self._restart_preview)
-        for control in (c["noise"], c["sensitivity"], c["mosaic"], self.form.frames, self.defects):
+    def _lay_out(self) -> None:
+        c, extras = self.form.controls, row(*self.extras.values())
+        extras.label = "Also add"
+        words = Label(value=f"Cartoon: {_EXTRAS['cartoon']}. Texture: {_EXTRAS['texture']}.")
+        words.native.setWordWrap(True)
+        self._saving = row(self.save_button, self.methods_button)
+        self.review.native.layout().addWidget(self._saving.native)
+        self._folded = column(
+            column(
+                *(c["method"], self.mask, self.defects, c["mosaic"]),
+                *(self.form.channels, self.form.frames, c["volume"], self.preview),
+                *(extras, c["texture_scale"]),
+            ),
+            words,
+            row(self.detect_button, self.defects_button),
+            row(self.save_mask_button, self.open_mask_button, self.open_map_button),
+            self.form.buttons,
+            labels=False,
+        )
+        self.more = QCollapsible("More: method, masks, dark frames")
+        for layout in filter(None, (self.more.layout(), self.more.content().layout())):
+            layout.setContentsMargins(0, 4, 0, 0)
+        self.more.addWidget(self._folded.native)
+        self.more.addWidget(self.form.folded)
+        self.form.folded.toggled.connect(lambda _: self.more.content().setMaximumHeight(9999))
+        first = column(self.image, c["noise"], c["sensitivity"])
+        buttons = row(self.run_button, self.cancel_button)
+        self._body = column(first, buttons, self.progress, self.status, self.review, labels=False)
+        self._body.native.layout().setStretch(4, 10)
+        self._body.native.layout().addWidget(self.more)
+        self._body.native.layout().addStretch(1)
+        self.native.layout().addWidget(scrolling(self._body.native))
+
+    def _connect(self) -> None:
+        c, viewer = self.form.controls, self.viewer
+        detection = c["noise"], c["sensitivity"], c["mosaic"], self.form.frames, self.defects
+        for control in detection:
             control.changed.connect(self._drop_detected_mask)
+        for control in (*c.values(), *detection[3:], self.form.channels, self.mask, self.preview):
+            control.changed.connect(self._on_setting)
+        for control in detection:
+            control.changed.connect(
+                self._try_settings if control is c["sensitivity"] else self._retry
+            )
+        for box in self.extras.values():
+            box.changed.connect(self._enable)
         self.image.changed.connect(self._on_image)
-        dims, camera = viewer.dims.events, viewer.scene.camera.events
-        for event in (dims.point, dims.order, dims.ndisplay, camera.zoom, camera.center):
-            self.listen(event, self._on_view)
-        self.watch_layers(self.image, self.mask, self.defects)
-        self._on_image()
+        dims, camera = viewer.dims.events, camera_of(viewer).events
+        for event in (dims.point, dims.order, dims.ndisplay, dims.margin_left, dims.margin_right):
+            self.listen(event, self._live.on_view)
+            self.listen(event, self.review.on_slice)
+        for event in (camera.zoom, camera.center):
+            self.listen(event, self._live.on_view)
+            self.listen(event, self.review.on_camera)
+        self.listen(viewer.layers.events.removed, self.review.on_removed)
+        self.listen(viewer.layers.events, self.review.on_layer)
+        with suppress(ValueError):  # the user has given that key to something else
+            viewer.bind_key(FLIP_KEY, self.review.flip)
+
+    @property
+    def preview_job(self) -> Job | None:
+        """The latest job of the preview."""
+        return self._live.job
 
     def run(self) -> None:
         """Do what the Run button does."""
-        job = denoise_layer(self.viewer, self.image.layer, mask=self.mask.layer, **self._options)
+        sources, extras = self.image.layers, [k for k, box in self.extras.items() if box.value]
+        job = denoise_layers(
+            self.viewer, sources, extras=extras, mask=self.mask.layer, **self._options
+        )
         self.preview.value = False
-        self.follow(job, self._after_run)
+        self.review.show_run([])
+        job.add_done_callback(self._review_chosen)
+        self.follow(job, lambda shown: self._after_run(sources, shown))
 
     def detect(self) -> None:
         """Do what the Detect button does."""
@@ -111,30 +181,62 @@ class DenoiseWidget(LayerPanel):
         job = find_layer_defects(self.viewer, self.image.layer, **self.form.values)
         self.follow(job, self._adopt_map)
 
+    def save(self) -> None:
+        """Do what the Save button does."""
+        layers = [output_of(self.viewer, source, "denoised") for source in self.review.sources]
+        if not layers:
+            raise InputError("There is nothing to save yet. Press Run first.")
+        raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
+        if path := ask_where(self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"):
+            job = save_job(path, [layer.as_layer_data_tuple() for layer in layers]).start()
+            self.follow(job, lambda told: " ".join([f"saved {Path(path).name}.", *told]))
+
+    def _copy_methods(self) -> None:
+        text, clipboard = self.review.methods, QApplication.clipboard()
+        if clipboard is not None:
+            clipboard.setText(text)
+        self.say(f"copied: {text}")
+
     @property
     def _options(self) -> dict[str, Any]:
         return {**self.form.values, "defects": self.defects.layer}
 
+    def _request(self, layer: Any) -> Request:
+        return Request.of(self.viewer, layer, self.mask.layer, **self._options)
+
+    def _previewed_layer(self) -> Any:
+        return self.image.layer if self.preview.value else None
+
+    def _say_if_idle(self, text: str) -> None:
+        if not self.busy:
+            self.say(text)
+
+    def _after_run(self, sources: list[Any], shown: list[list[Any]]) -> str:
+        layers = [layer for own in shown for layer in own]
+        for mask in (layer for layer in layers if role_of(layer) == "mask"):
+            mask.events.paint.connect(self._on_paint)
+        self.speak_of([*sources, *(own[0] for own in shown if own)])
+        cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
+        told = {f"Note: {w}": 0 for layer in layers for w in layer.metadata[KEY]["warnings"]}
+        return "\n".join([f"{summary([own.measures for own in cleanings])}.", *told])
+
     def _adopt_map(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)
         self.defects.layer = labels
+        self.speak_of([labels])
         return f"{labels.metadata[KEY]['summary']}. Run will repair them too, in any image"
-
-    def _after_run(self, layers: list[Any]) -> str:
-        layers[3].events.paint.connect(self._on_paint)
-        notes = layers[0].metadata[KEY]
-        return "\n".join([f"{notes['summary']}.", *(f"Note: {w}" for w in notes["warnings"])])
 
     def _adopt(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)
         self.mask.layer = labels
+        self.speak_of([labels, self.image.layer])
         return f"{labels.metadata[KEY]['summary']}. Run will use this mask"
 
     def _on_paint(self, event: Any) -> None:
-        if not self._gone and self.image.layer is not None:
-            if event.source is output_of(self.viewer, self.image.layer, "mask"):
+        if not self.is_gone:
+            if any(event.source is output_of(self.viewer, x, "mask") for x in self.image.layers):
                 self.mask.layer = event.source
-            self._restart_preview()
+            self._on_setting()
 
     def _drop_detected_mask(self) -> None:
         """A mask that was only detected is out of date once the settings for it change."""
@@ -142,73 +244,85 @@ class DenoiseWidget(LayerPanel):
         if mask is not None and role_of(mask) == "mask" and not is_edited(mask):
             self.mask.layer = None
 
+    def _on_setting(self) -> None:
+        self._enable()
+        self._live.restart()
+
+    def _retry(self) -> None:
+        if self.review.is_active:
+            self._try_settings()
+
+    def _try_settings(self) -> None:
+        """Mark what the settings would find on the slice, unless they are those of the run."""
+        layers, trial = [] if self.busy else self.image.layers, {}
+        for layer in layers:
+            try:
+                request = replace(self._request(layer), sharing=len(layers))
+            except InputError as error:
+                self.say(str(error))
+                return
+            trial[layer] = Cleaning(request)
+            if earlier := cleaning_of(self.viewer, layer):
+                trial[layer].verdicts = earlier.verdicts
+        runs = [cleaning_of(self.viewer, layer) for layer in trial]
+        if all(
+            run and run.request.is_like(own.request)
+            for run, own in zip(runs, trial.values(), strict=True)
+        ):
+            trial = {}
+            if runs:
+                self.say(summary([run.measures for run in runs if run]))
+        self.speak_of(layers)
+        self.review.show_trial(trial)
+
+    def _review_chosen(self, job: object = None) -> None:
+        if not self.is_gone:
+            self.review.show_run([x for x in self.image.layers if cleaning_of(self.viewer, x)])
+
+    def _enable(self) -> None:
+        mask, is_single = self.mask.layer, len(self.image.layers) < 2
+        is_given = mask is not None and (role_of(mask) != "mask" or (is_single and is_edited(mask)))
+        self.form.enable(not is_given, self.extras["cartoon"].value or self.extras["texture"].value)
+        self.preview.enabled = is_single
+        self.detect_button.enabled = self.defects_button.enabled = is_single and not self.busy
+
+    def _set_busy(self, busy: bool) -> None:
+        super()._set_busy(busy)
+        self._enable()
+
     def _on_image(self) -> None:
-        layer, mask = self.image.layer, self.mask.layer
+        layers, mask = self.image.layers, self.mask.layer
         if not self.busy:
             self.status.value = ""  # it spoke of another image
+            self._review_chosen()
+        layer = min(layers, key=lambda own: own.ndim, default=None)
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
-        is_stack, rgb = len(sizes) > 2, layer is not None and layer.rgb
-        axes = {
-            axis: f"{axis} (length {n})" for axis, n in enumerate(sizes) if is_stack and not rgb
-        }
-        self.form.offer_axes(axes, rgb, {k: f"{k} (length {n})" for k, n in enumerate(sizes[:-2])})
+        is_stack, rgb = len(sizes) > 2, bool(layers) and all(own.rgb for own in layers)
+        labels = {axis: f"{axis} (length {n})" for axis, n in enumerate(sizes)}
+        axes = labels if is_stack and not rgb else {}
+        self.form.offer_axes(axes, rgb, {axis: labels[axis] for axis in range(len(sizes) - 2)})
         volume = self.form.controls["volume"]
         volume.visible = self.defects_button.visible = is_stack
         volume.value = volume.value and is_stack
         self.form.channels.visible, self.form.frames.visible = bool(axes), is_stack
-        own = None if layer is None else output_of(self.viewer, layer, "mask")
-        if own is not None and is_edited(own):
-            self.mask.layer = own
-        elif mask is not None and role_of(mask) == "mask" and mask is not own:
+        own = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
+        if (edited := next(filter(is_edited, own), None)) is not None:
+            self.mask.layer = edited
+        elif mask is not None and role_of(mask) == "mask" and mask not in own:
             self.mask.layer = None  # that of another image
-        self._restart_preview()
-
-    def _on_view(self, event: Any = None) -> None:
-        if self.preview.value:
-            self._pause.start()
-
-    def _cancel_preview(self) -> None:
-        if self.preview_job is not None:
-            self.preview_job.cancel()
-
-    def _restart_preview(self) -> None:
-        self._previewed = None
-        self._cancel_preview()
-        self._pause.start()
-
-    def _update_preview(self) -> None:
-        layer = self.image.layer if self.preview.value else None
-        remove_previews(self.viewer, but=layer)
-        if layer is None:
-            return
-        try:
-            request = Request.of(self.viewer, layer, self.mask.layer, **self._options)
-            region = region_on_show(self.viewer, layer, request)
-        except (ValueError, TypeError) as error:
-            self._previewed = None
-            remove_previews(self.viewer)
-            self.say(str(error))
-            return
-        if (view := (request.planes_on_show, region)) == self._previewed:
-            return
-        self._cancel_preview()
-        self._previewed, self.preview_job = view, preview_job(self.viewer, layer, request, region)
-        self.preview_job.add_done_callback(self._after_preview)
-        self.preview_job.start()
-        if not self.busy:
-            self.say_working("previewing…")
-
-    def _after_preview(self, job: Any) -> None:
-        if not (self._gone or self.busy or job.cancelled()):
-            self.say(str(job.exception() or job.result()))
+        self._on_setting()
 
     def _leave(self) -> None:
         super()._leave()
         self.preview.value = False
+        self.review.show_run([])
 
     def _on_destroyed(self) -> None:
         super()._on_destroyed()
-        self._cancel_preview()
+        self._live.cancel()
+        self.review.stop()
+        if self.review.flip in self.viewer.keymap.values():
+            self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
 
     def _save_mask(self) -> None:
         image = self.image.layer

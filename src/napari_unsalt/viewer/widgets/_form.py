@@ -3,7 +3,14 @@
 import textwrap
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, SpinBox, show_file_dialog
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    FloatSlider,
+    FloatSpinBox,
+    SpinBox,
+    show_file_dialog,
+)
 from napari.utils.notifications import show_warning
 from superqt import QCollapsible
 
@@ -11,12 +18,13 @@ from ..._api.settings_file import load_settings, save_settings
 from ..._base.layout import NO_FRAMES
 from ..._base.settings import DEFINITIONS, Definition
 from ..._run.idle import fill_settings
+from ..._steps.detect import NOISES
 from ._panel import button, column, row
 
 _NO_AXIS, _AUTO = ("none", "none"), ("auto", "auto")
 
 
-def _control(setting: Definition) -> Any:
+def _control(setting: Definition, slider: bool) -> Any:
     common: dict[str, Any] = {
         "name": setting.name,
         "label": setting.label,
@@ -29,6 +37,8 @@ def _control(setting: Definition) -> Any:
     low, high = setting.bounds
     if isinstance(setting.default, int):
         return SpinBox(min=low, max=high, value=setting.default, **common)
+    if slider:
+        return FloatSlider(min=low, max=high, step=0.05, value=setting.default, **common)
     box = FloatSpinBox(min=low, max=high, step=None if setting.paper else 0.1, **common)
     box.native.setDecimals(8 if setting.paper else 2)
     box.native.setRange(low, high)  # the first range was rounded to fewer decimals
@@ -39,8 +49,12 @@ def _control(setting: Definition) -> Any:
 class SettingsForm:
     """The controls, which a widget lays out as it likes."""
 
-    def __init__(self) -> None:
-        self.controls = {name: _control(setting) for name, setting in DEFINITIONS.items()}
+    def __init__(self, slider: bool = False) -> None:
+        self.controls = {
+            name: _control(setting, slider and name == "sensitivity")
+            for name, setting in DEFINITIONS.items()
+        }
+        self._detects = self._splits = True
         self._axes: dict[int, str] = {}
         self.channels = ComboBox(
             name="channel_axis",
@@ -69,7 +83,8 @@ class SettingsForm:
         self._paper = column(*(self.controls[n] for n, s in DEFINITIONS.items() if s.paper))
         self.folded = QCollapsible("The paper's parameters (sft-lp)")
         self.folded.addWidget(self._paper.native)
-        self.controls["method"].changed.connect(self._enable)
+        for name in ("method", "noise"):
+            self.controls[name].changed.connect(self._enable)
         self._enable()
 
     def offer_axes(
@@ -80,10 +95,21 @@ class SettingsForm:
         self.frames.reset_choices()
         self.channels.reset_choices()
 
+    def enable(self, detects: bool, splits: bool) -> None:
+        """Say whether a run looks for bad pixels, and whether it makes a cartoon or a texture."""
+        self._detects, self._splits = detects, splits
+        self._enable()
+
     def _enable(self) -> None:
-        used = fill_settings(self.controls["method"].value)
+        c, search = self.controls, NOISES[self.controls["noise"].value]
+        used = fill_settings(c["method"].value)
         self._paper.enabled = any(DEFINITIONS[name].paper for name in used)
-        self.controls["texture_scale"].enabled = "texture_scale" in used
+        c["texture_scale"].enabled = "texture_scale" in used and self._splits
+        c["volume"].enabled = self.channels.enabled = "volume" in used
+        c["noise"].enabled = self._detects
+        weighs = any("sensitivity" in detector.reads for detector in search.detectors)
+        c["sensitivity"].enabled = self._detects and weighs
+        self.frames.enabled = "volume" in used or (self._detects and search.across_frames)
 
     @property
     def values(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What all our widgets share: one job at a time, with progress, Cancel and a status line."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
 from napari.utils.notifications import show_error
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QSizePolicy
+from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
 
 from ..._api.add_noise import add_noise
 from ..._api.denoise import denoise
@@ -33,12 +33,47 @@ def row(*widgets: Widget) -> Container[Any]:
     return container
 
 
-def column(*widgets: Widget) -> Container[Any]:
+def column(*widgets: Widget, labels: bool = True) -> Container[Any]:
     """Put widgets under each other, with their labels."""
-    container: Container[Any] = Container()
+    container: Container[Any] = Container(labels=labels)
     container.extend(widgets)  # unlike the constructor, this lines the labels up
     container.margins = 0, 0, 0, 0
     return container
+
+
+def after_a_pause(parent: QWidget, milliseconds: int, action: Callable[[], None]) -> QTimer:
+    """Return a timer that lets a drag or a typed number come to rest before it acts."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(action)
+    return timer
+
+
+def scrolling(content: QWidget) -> QScrollArea:
+    """Let a widget scroll up and down, so that it fits on a small screen."""
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setWidget(content)
+    area.setMinimumWidth(content.minimumSizeHint().width() + 40)
+    return area
+
+
+def progress_dialog(job: Job, text: str) -> None:
+    """Show the progress of a job that no widget follows, with a button to cancel it."""
+    dialog = QProgressDialog(text, "Cancel", 0, 100, QApplication.activeWindow())
+    dialog.setMinimumDuration(300)
+    dialog.canceled.connect(job.cancel)
+    clock = QTimer(dialog)
+    clock.timeout.connect(lambda: dialog.setValue(min(int(100 * job.progress), 99)))
+    clock.start(100)
+
+    def close(_: object) -> None:
+        clock.stop()
+        dialog.reset()
+        dialog.deleteLater()
+
+    job.add_done_callback(close)
 
 
 def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
@@ -49,6 +84,7 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
             action()
 
     widget = PushButton(text=text, tooltip=tooltip)
+    widget.min_height = 22  # or a fold that is closed would squash it
     widget.changed.connect(act)
     return widget
 
@@ -76,7 +112,7 @@ class Panel(Container[Any]):
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
         self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
         self._starters: Sequence[Widget] = ()
-        self._gone = False
+        self.is_gone = False
         self._clock = QTimer(self.native)
         self._clock.setInterval(100)
         self._clock.timeout.connect(self._show_progress)
@@ -91,7 +127,7 @@ class Panel(Container[Any]):
         self._show_progress()
 
         def done(_: object) -> None:
-            if self._gone:
+            if self.is_gone:
                 return
             self._set_busy(False)
             if job.cancelled():
@@ -127,11 +163,11 @@ class Panel(Container[Any]):
         self.cancel()
 
     def _on_new_parent(self) -> None:
-        if not self._gone and self.native.parent() is None:
+        if not self.is_gone and self.native.parent() is None:
             self._leave()
 
     def _on_destroyed(self) -> None:
-        self._gone = True
+        self.is_gone = True
         self.cancel()
 
     def _set_busy(self, busy: bool) -> None:
@@ -158,7 +194,7 @@ class LayerPanel(Panel):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
-        self.viewer = viewer
+        self.viewer, self._subjects = viewer, set[Any]()
         self._listening: list[tuple[Any, Callable[..., None]]] = []
 
     def listen(self, event: Any, callback: Callable[..., None]) -> None:
@@ -169,14 +205,23 @@ class LayerPanel(Panel):
     def watch_layers(self, image: ImageChooser, *others: Any) -> None:
         """Keep lists of layers up to date, and `image` on the selection."""
         self._choosers, layers = (image, *others), self.viewer.layers
-        for name in ("inserted", "removed", "renamed"):
-            self.listen(getattr(layers.events, name), self._refresh_layers)
-        self.listen(layers.selection.events.active, self._follow_selection)
+        self.listen(layers.events, self._refresh_layers)
+        self.listen(layers.selection.events.changed, self._follow_selection)
         image.follow_selection()
 
-    def _refresh_layers(self, event: Any = None) -> None:
-        for chooser in self._choosers:
-            chooser.reset_choices()
+    def speak_of(self, layers: Iterable[Any]) -> None:
+        """Note the layers that the status is about: it goes when one of them does."""
+        self._subjects = {layer.unique_id for layer in layers}
+
+    def _refresh_layers(self, event: Any) -> None:
+        if event.type in ("inserted", "removed", "name", "renamed"):
+            for chooser in self._choosers:
+                chooser.reset_choices()
+        if event.type == "removed" and event.value.unique_id in self._subjects and not self.busy:
+            self._forget()
+
+    def _forget(self) -> None:
+        self.status.value, self._subjects = "", set()
 
     def _follow_selection(self, event: Any = None) -> None:
         self._choosers[0].follow_selection()

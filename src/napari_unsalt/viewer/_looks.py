@@ -1,0 +1,66 @@
+"""How our layers are drawn."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers.utils.layer_utils import calc_data_range
+from napari.utils.colormaps import Colormap, CyclicLabelColormap
+
+from .._base.tiles import stitch
+from .._run.local import Local
+from ._request import Request
+
+_DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
+_LOOKS = (
+    *("colormap", "gamma", "blending", "opacity", "interpolation2d", "interpolation3d", "rgb"),
+    *("rendering", "depiction", "projection_mode", "iso_threshold", "attenuation"),
+    *("custom_interpolation_kernel_2d", "auto_contrast"),
+)
+Limits = tuple[float, float]
+
+
+def looks_of(layer: Any, limits: Limits | None = None) -> dict[str, Any]:
+    """Return the looks of a layer that stands in for `layer`, with its contrast or another."""
+    looks = {name: getattr(layer, name) for name in _LOOKS if hasattr(layer, name)}
+    state = layer._get_state()  # which alone gives these two as the constructor takes them
+    looks |= {name: state[name] for name in ("plane", "experimental_clipping_planes")}
+    return looks | {"contrast_limits": limits or tuple(layer.contrast_limits)}
+
+
+def apply(layer: Any, looks: dict[str, Any]) -> None:
+    """Give an existing layer these looks."""
+    for name, value in looks.items():
+        if name != "rgb" and not np.array_equal(getattr(layer, name), value):
+            setattr(layer, name, value)
+
+
+def is_automatic(limits: Limits, request: Request, engine: Local) -> bool:
+    """Tell whether napari has taken `limits` from the image; of a lazy one, from this slice."""
+    values, planes = request.coarsest, request.planes_on_show
+    if request.rgb or values.dtype == np.uint8:  # it shows their full range
+        return False
+    if values is request.image and request.lazy:
+        values = stitch(
+            [[*map(engine, row)] for row in engine.pipeline.blocks("source", planes[0])]
+        )
+    elif not isinstance(values, np.ndarray):
+        values = values[*map(min, request.shown[:-2], np.subtract(values.shape, 1))]
+    return bool(np.array_equal(limits, calc_data_range(np.asarray(values))))
+
+
+def refitted(limits: Limits, ends: Limits) -> Limits:
+    """Return `limits`, but no wider than the `ends` of the clean image."""
+    low, high = max(limits[0], ends[0]), min(limits[1], ends[1])
+    return (float(low), float(high)) if low < high else limits
+
+
+def diverging(values: Any) -> dict[str, Any]:
+    """Return the looks of a layer whose zero is neutral."""
+    few = values.ravel()[:: values.size // 100_000 | 1]
+    reach = float(np.quantile(np.abs(few), 0.999)) or float(np.abs(values).max()) or 1.0
+    return {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
+
+
+def of_mask() -> dict[str, Any]:
+    """Return the looks of a mask: single pixels need a bright colour to be seen."""
+    return {"colormap": CyclicLabelColormap(["transparent", "#ff00ff"]), "opacity": 1}

@@ -1,0 +1,86 @@
+"""What a run did, in plain words and as the notes that its layers carry."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from .._base.findings import Findings
+from .._run.methods import methods_sentence
+from ..io._batch.identity import of_marks
+from ._cleaning import Cleaning, Measures
+
+_MARKS = {"given": "mask", "defects": "defects"}
+
+
+def _rounded(value: float) -> str:
+    if not 1e-6 < abs(value) < 1e6:
+        return f"{value:.2g}"
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
+
+
+def _error(measures: Sequence[Measures]) -> str:
+    known = [own for own in measures if own.error and own.noise]
+    if not known:
+        return ""
+    if len(measures) == 1:
+        error, noise = _rounded(known[0].error), _rounded(known[0].noise)
+        return f"Estimated error of a repair: {error}, beside the image's own noise of {noise}"
+    ratios = [_rounded(ratio) for ratio in sorted(own.error / own.noise for own in known)]
+    span = " to ".join(dict.fromkeys([ratios[0], ratios[-1]]))
+    return f"Estimated error of a repair: {span} times each layer's own noise"
+
+
+def summary(measures: Sequence[Measures]) -> str:
+    """Say what was found in some layers, what that cost in light, and how sure the repairs are."""
+    found = sum((own.findings for own in measures), Findings())
+    if not found.repaired:
+        sentences = [str(found)]
+    else:
+        sentences = [str(replace(found, doubtful=0, stranded=0))]
+        left, removed = np.sum([own.light for own in measures], axis=0)
+        if left + removed > 0 and math.isfinite(share := 100 * removed / (left + removed)):
+            verb = "removed" if share >= 0 else "added"
+            sentences.append(f"That {verb} {_rounded(abs(share))} % of the light")
+        sentences += [_error(measures), found.advice]
+    text = ". ".join(filter(None, sentences))
+    if all(own.is_whole for own in measures):
+        return f"in {len(measures)} layers: {text}" if len(measures) > 1 else text
+    return f"this slice: {text}. The rest is repaired as it is shown or saved"
+
+
+def needs_of(cleaning: Cleaning, names: dict[str, str]) -> dict[str, Any]:
+    """Describe what a run needs beside its settings, given the `names` of any Labels layers."""
+    needs: dict[str, Any] = {}
+    for step, argument in _MARKS.items():
+        if (marks := cleaning.request.inputs.get(step)) is None:
+            continue
+        needs[argument] = {"layer": names.get(argument)}
+        if isinstance(marks, np.ndarray):  # as it was given, before it was spread over the planes
+            least = marks[*(slice(None if stride else 1) for stride in marks.strides)]
+            needs[argument] |= of_marks(None, least)
+    return needs
+
+
+def methods_of(cleanings: Sequence[Cleaning]) -> str:
+    """Return a sentence for a paper, or one for each set of settings."""
+    groups: dict[Any, list[Cleaning]] = {}
+    for own in cleanings:
+        groups.setdefault((own.request.settings, own.request.pipeline.marks), []).append(own)
+    sentences = []
+    for (settings, marks), group in groups.items():
+        counts = [found for own in group if (found := own.findings)]
+        total = sum(counts, Findings()) if len(counts) == len(group) else None
+        sentences.append(methods_sentence(settings, marks, total))
+    if count := sum(len(own.verdicts) for own in cleanings):
+        sentences.append(f"The decision on {count:,} pixel{'s' * (count > 1)} was made by eye.")
+    return " ".join(sentences)
+
+
+def notes_of(cleaning: Cleaning) -> dict[str, Any]:
+    """Return what the layers of a run say of it, and what changes with each verdict."""
+    notes = {"version": version("napari-unsalt"), "settings": cleaning.request.options}
+    return notes | {"review": cleaning.review, "methods": methods_of([cleaning])}

@@ -1,0 +1,64 @@
+"""Keeping the preview true to the view and the settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._job import Job
+from .._preview import preview_job, region_on_show, remove_previews
+from .._request import Request, shown_place
+from ._panel import LayerPanel, after_a_pause
+
+
+class LivePreview:
+    """Previews the layer that `layer` gives, if any, by the request that `request` makes of it."""
+
+    def __init__(
+        self, panel: LayerPanel, layer: Callable[[], Any], request: Callable[[Any], Request]
+    ) -> None:
+        self._panel, self._layer, self._make_request = panel, layer, request
+        self.job: Job | None = None
+        self._request: Request | None = None  # it holds a copy of the mask, so it is kept
+        self._previewed: object = None
+        self._pause = after_a_pause(panel.native, 150, self._update)
+
+    def on_view(self, event: Any = None) -> None:
+        """Follow the view."""
+        if self._layer() is not None:
+            self._pause.start()
+
+    def cancel(self) -> None:
+        """Give up the preview that is under way."""
+        if self.job is not None:
+            self.job.cancel()
+
+    def restart(self) -> None:
+        """Start anew, as the settings have changed."""
+        self._previewed = self._request = None
+        self.cancel()
+        self._pause.start()
+
+    def _update(self) -> None:
+        layer, panel = self._layer(), self._panel
+        remove_previews(panel.viewer, but=layer)
+        if layer is None:
+            return
+        try:
+            self._request = (self._request or self._make_request(layer)).at(shown_place(layer))
+            region = region_on_show(panel.viewer, layer, self._request)
+        except (ValueError, TypeError) as error:
+            self._previewed = None
+            remove_previews(panel.viewer)
+            panel.say(str(error))
+            return
+        if (view := (self._request.planes_on_show, region)) == self._previewed:
+            return
+        self.cancel()
+        self._previewed, self.job = view, preview_job(panel.viewer, layer, self._request, region)
+        self.job.add_done_callback(self._after)
+        self.job.start()
+        if not panel.busy:
+            panel.say_working("previewing…")
+
+    def _after(self, job: Any) -> None:
+        if not (self._panel.is_gone or self._panel.busy or job.cancelled()):
+            self._panel.say(str(job.exception() or job.result()))
