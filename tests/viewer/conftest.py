@@ -2,6 +2,9 @@ import threading
 
 import pytest
 from napari.utils.notifications import notification_manager
+from qtpy.QtCore import Qt
+
+from napari_unsalt.viewer.widgets import DenoiseWidget
 
 
 @pytest.fixture
@@ -11,6 +14,26 @@ def viewer(make_napari_viewer, qtbot):
         lambda: not any(thread.name == "unsalt-job" for thread in threading.enumerate()),
         timeout=60_000,
     )
+
+
+@pytest.fixture
+def widget(viewer):
+    viewer.window.add_dock_widget(widget := DenoiseWidget(viewer))
+    return widget
+
+
+@pytest.fixture
+def click(qtbot):
+    """Click a button, and wait for what it starts in a panel."""
+
+    def click(button, panel=None):
+        qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
+        if panel is not None:
+            qtbot.waitUntil(lambda: not panel.busy, timeout=60_000)
+        if isinstance(panel, DenoiseWidget):
+            qtbot.waitUntil(lambda: panel.review.is_settled, timeout=60_000)
+
+    return click
 
 
 @pytest.fixture

@@ -4,14 +4,14 @@ import tifffile
 from images import hot, photo
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import QEvent, Qt
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_unsalt import add_noise, denoise, load_settings
 from napari_unsalt.cli import main
+from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer.widgets import (
     BatchWidget,
-    DenoiseWidget,
     EvaluationWidget,
     _denoise,
     _form,
@@ -21,35 +21,21 @@ NOISY = add_noise(photo(), 0.2)
 PATIENCE = 60_000
 
 
-@pytest.fixture
-def click(qtbot):
-    def click(button, panel=None):
-        qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
-        if panel is not None:
-            qtbot.waitUntil(lambda: not panel.busy, timeout=PATIENCE)
-
-    return click
-
-
 def dock(viewer, widget):
     viewer.window.add_dock_widget(widget)
     return widget
 
 
-@pytest.fixture
-def widget(viewer):
-    return dock(viewer, DenoiseWidget(viewer))
-
-
-@pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse"])
+@pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse", "channels"])
 def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
     manifest = PluginManifest.from_distribution("napari-unsalt")
     npe2pm.register(manifest)
     assert manifest.contributions.menus["napari/layers/filter"]
-    viewer.open_sample("napari-unsalt", sample)
+    count = len(viewer.open_sample("napari-unsalt", sample))
+    viewer.layers.select_all()
     _, widget = viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
     click(widget.run_button, widget)
-    assert len(viewer.layers) == 5
+    assert len(viewer.layers) == 5 * count + 1  # with the marks
     assert "pixels repaired" in widget.status.value
     assert "Estimated error" in widget.status.value
 
@@ -118,7 +104,7 @@ def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qt
     stack = add_noise(np.tile(photo(300), (2, 4, 4)), 0.1)
     source = viewer.add_image(stack, name="x", scale=(1, 2, 2), translate=(0, 5, 6))
     viewer.dims.set_point(0, 1)
-    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 1500, 1500), 4
+    camera_of(viewer).center, camera_of(viewer).zoom = (0, 1500, 1500), 4
     widget.form.values = {"method": "sft-lp", "max_iter": 1_000_000, "tol": 0}
     widget.preview.value = True
     qtbot.waitUntil(lambda: widget.preview_job is not None)
@@ -195,6 +181,10 @@ def test_the_evaluation_widget_scores_the_methods(viewer, click):
     assert_array_equal(viewer.layers["x error, framelet"].data[0], expected)
     assert all(curve[-1].psnr > curve[0].psnr for curve in panel.curves.curves.values())
     assert not panel.curves.grab().isNull()
+    assert not panel.table.native.horizontalScrollBar().maximum()
+    viewer.add_image(hot((128, 128))[0])
+    click(panel.plant_button, panel)
+    assert panel.table["at 1"][4] == "100 %"
 
 
 @pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")

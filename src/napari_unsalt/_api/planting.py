@@ -28,7 +28,6 @@ _EACH, _MOST_ROUNDS = 40, 6
 class Limit:
     """What planting showed."""
 
-    planted: Array  # the image of the first round
     found: Floats  # (shapes, heights, sensitivities): the share of pixels; NaN if none fit
     others: Floats  # (sensitivities,): the share of the other pixels that would change
     sigma: float  # the image's typical noise
@@ -77,4 +76,4 @@ def detection_limit(plane: Array, progress: Callable[[float], object], **options
         hits[k] += np.bincount(kinds[mask], minlength=count + 1)
     shares = (hits / np.where(totals, totals, np.nan)).T
     found = shares[1:].reshape(len(SHAPES), len(HEIGHTS), -1)
-    return Limit(trials[0][0], found, shares[0], float(np.median(sigma)))
+    return Limit(found, shares[0], float(np.median(sigma)))

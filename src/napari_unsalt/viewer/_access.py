@@ -13,6 +13,17 @@ def camera_of(viewer: Any) -> Any:
     return getattr(viewer, "scene", viewer).camera
 
 
+def canvas_size(viewer: Any) -> tuple[int, int]:
+    """Return the height and the width of the canvas, which napari 0.9 has moved."""
+    return viewer.canvas.size if hasattr(viewer, "canvas") else viewer._canvas_size
+
+
+def go_to_slice(viewer: Any, point: list[float]) -> None:
+    """Move the sliders to a point in the world."""
+    axes = list(viewer.dims.not_displayed)
+    viewer.dims.set_point(axes, [point[axis] for axis in axes])
+
+
 def full_resolution(layer: Any) -> Any:
     """Return a layer's finest level."""
     return layer.data[0] if layer.multiscale else layer.data

@@ -1,7 +1,7 @@
 """What the buttons do, for scripts too."""
 
 import math
-from collections.abc import Collection, Generator, Iterable
+from collections.abc import Collection, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,11 +17,13 @@ from ..core._errors import InputError
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
 from ._cleaning import Cleaning, Pixel, checked_pixels
+from ._gl_guard import changing
 from ._job import Job, Report, watched
 from ._outputs import EXTRAS, as_labels
 from ._request import Request
 
 _EDITABLE = 500_000_000  # the most pixels of a lazy image whose mask is brought into memory
+_MOST_SELECTED = 8  # napari takes seconds to show the controls of many more
 
 
 @dataclass
@@ -95,8 +97,7 @@ def _job(viewer: Any, tasks: list[_Task], extras: Collection[str], is_single: bo
             notes.append(task.work(lambda share: report((len(notes) + share) / len(tasks))))
         return notes
 
-    def finish(notes: list[dict[str, Any]]) -> Generator[None, None, list[Any]]:
-        shown: list[list[Any]] = [[] for _ in tasks]
+    def add(notes: list[dict[str, Any]], shown: list[list[Any]]) -> Iterator[None]:
         for task, own, layers in zip(tasks, notes, shown, strict=True):
             if task.source in viewer.layers:
                 show = _outputs.show_denoised
@@ -107,9 +108,18 @@ def _job(viewer: Any, tasks: list[_Task], extras: Collection[str], is_single: bo
             for layer in _outputs.show_extras(viewer, task.source, extras, given, own):
                 layers.append(layer)
                 yield
+
+    def finish(notes: list[dict[str, Any]]) -> Generator[None, None, list[Any]]:
+        shown: list[list[Any]] = [[] for _ in tasks]
+        viewer.layers.selection.clear()  # or napari would rebuild its controls for each layer
+        with changing(viewer):
+            yield from add(notes, shown)
+        yield
         if cleaned := [own[0] for own in shown if own and own[0] in viewer.layers]:
             viewer.layers.selection.active = cleaned[0]  # which scrolls the list to them
-            viewer.layers.selection = cleaned
+            yield
+            if len(cleaned) <= _MOST_SELECTED and all(own in viewer.layers for own in cleaned):
+                viewer.layers.selection = cleaned
         return shown[0] if is_single else shown
 
     return watched(viewer, [task.source for task in tasks], work, finish)

@@ -1,11 +1,12 @@
-"""A guard against a crash in napari 0.9, which our passing layers would often provoke.
+"""Changing many layers without crashing or stalling napari 0.9.
 
 On removing a layer, napari runs its queued OpenGL commands in whichever context is current.
 After any other widget has been painted that is Qt's own, and a later draw ends the process.
 """
 
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 _guarded: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -23,3 +24,24 @@ def guard(viewer: Any) -> None:
             reference().window._qt_viewer.canvas.native.makeCurrent()
 
     viewer.layers.events.removing.connect(make_current)
+
+
+@contextmanager
+def changing(viewer: Any) -> Iterator[None]:
+    """Keep napari from going through all its layers, and drawing, for each of many changes.
+
+    Its own `batched_update` would do, but ends with a collection of garbage that takes seconds.
+    """
+    canvas = getattr(getattr(getattr(viewer, "window", None), "_qt_viewer", None), "canvas", None)
+    if canvas is None or getattr(canvas, "_pause_scene_graph", True):
+        yield
+        return
+    canvas._pause_scene_graph = True
+    canvas.native.setUpdatesEnabled(False)
+    try:
+        yield
+    finally:
+        canvas._pause_scene_graph = False
+        with suppress(RuntimeError):  # the window has been closed
+            canvas.native.setUpdatesEnabled(True)
+            canvas._update_scenegraph()

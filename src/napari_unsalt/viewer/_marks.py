@@ -8,16 +8,22 @@ from napari.layers import Points
 
 from ..core._types import Array
 from . import _layers
-from ._access import camera_of, world_place
+from ._access import camera_of, canvas_size, world_place
 from ._gl_guard import guard
 from ._looks import apply
+from ._request import shown_place
 
 ROLE, NAME = "marks", "Unsalt marks"
-MOST = 4000  # points; beyond that, neighbours on the screen share one
+MOST = 3000  # points of each kind; beyond that, neighbours on the screen share one
 _COLOURS = np.array([[1, 0, 1, 1], [1, 0.85, 0, 1]])  # repaired, and doubtful
 _SYMBOLS = np.array(["disc", "square"])
 _RING = 13  # screen pixels
-_SCREEN = 2000  # pixels: the longest side that a canvas is taken to have
+_LOOKS: dict[str, Any] = {"face_color": "transparent", "border_color": _COLOURS[0]}
+_LOOKS |= {
+    "border_width": 0.08,
+    "canvas_size_limits": (3, 9999),
+    "blending": "translucent_no_depth",
+}
 
 
 class Marked(NamedTuple):
@@ -33,17 +39,17 @@ def layer_of(viewer: Any) -> Any:
     return next((layer for layer in viewer.layers if _layers.role_of(layer) == ROLE), None)
 
 
-def thinned(places: Array, doubtful: Array, centre: Array, reach: Array) -> Array:
-    """Choose points so that each of those in view lies near a chosen one of its kind."""
+def thinned(places: Array, centre: Array, reach: Array) -> Array:
+    """Choose about `MOST` of some (N, 2) places, so that each in view lies near a chosen one."""
     if len(places) <= MOST:
         return np.arange(len(places))
     seen = np.flatnonzero((np.abs(places - centre) <= reach).all(axis=1))
     if len(seen) <= MOST:
         return seen
     inside = places[seen] - places[seen].min(axis=0)
-    side = (np.prod(inside.max(axis=0) + 1) * (1 + doubtful.any()) / MOST) ** 0.5
+    side = (np.prod(inside.max(axis=0) + 1) / MOST) ** 0.5
     rows, cols = (inside / side).astype(np.intp).T
-    cells = (rows * (cols.max() + 1) + cols) * 2 + doubtful[seen]
+    cells = rows * (cols.max() + 1) + cols
     chosen = np.full(cells.max() + 1, -1)
     chosen[cells] = seen
     return chosen[chosen >= 0]
@@ -53,7 +59,12 @@ def _in_frame_of(first: Any, marked: Marked) -> Array:
     """Return the places in the coordinates of another layer."""
     source, corner = marked.source, np.zeros(marked.source.ndim)
     ends = [first.world_to_data(source.data_to_world(p)) for p in (corner, *np.eye(source.ndim))]
-    return ends[0] + marked.places @ (np.array(ends[1:]) - ends[0])
+    places, lacking = (
+        ends[0] + marked.places @ (np.array(ends[1:]) - ends[0]),
+        first.ndim - source.ndim,
+    )
+    places[:, :lacking] = shown_place(first)[:lacking]
+    return places
 
 
 def show(viewer: Any, marked: Sequence[Marked], visible: bool) -> None:
@@ -66,25 +77,17 @@ def show(viewer: Any, marked: Sequence[Marked], visible: bool) -> None:
     point = np.array(viewer.dims.point)
     point[shown] = camera.center[-2:]
     centre = np.asarray(first.world_to_data(point))[shown]
-    reach = (
-        _SCREEN / 2 / camera.zoom / world_place(viewer, first, (0,) * first.ndim)[1] * np.ones(2)
-    )
-    kept = thinned(places[:, shown], doubtful, centre, reach)
+    reach = 0.55 * np.array(canvas_size(viewer)) / _pixel_size(viewer, first) + 2
+    reach[:] = np.inf if viewer.dims.ndisplay > 2 else reach
+    kinds = (np.flatnonzero(doubtful == kind) for kind in (0, 1))
+    kept = np.concatenate([own[thinned(places[own][:, shown], centre, reach)] for own in kinds])
     layer, place = layer_of(viewer), _layers.placement(first)
     if layer is not None and layer.ndim != first.ndim:
         viewer.layers.remove(layer)
         layer = None
     if layer is None:
         guard(viewer)
-        looks: dict[str, Any] = {
-            "face_color": "transparent",
-            "border_width": 0.08,
-            "canvas_size_limits": (3, 9999),
-        }
-        looks |= {"border_color": _COLOURS[0]}
-        layer = Points(
-            ndim=first.ndim, name=NAME, blending="translucent_no_depth", **place, **looks
-        )
+        layer = Points(ndim=first.ndim, name=NAME, **place, **_LOOKS)
         layer.metadata[_layers.KEY] = {"role": ROLE, "layer_id": str(layer.unique_id)}
         layer.editable = False
         _layers.insert(viewer, len(viewer.layers), layer)
@@ -102,10 +105,14 @@ def show(viewer: Any, marked: Sequence[Marked], visible: bool) -> None:
     layer.selected_data = set()
 
 
+def _pixel_size(viewer: Any, layer: Any) -> float:
+    """Return the width of an image's pixel on the screen."""
+    return float(camera_of(viewer).zoom * world_place(viewer, layer, (0,) * layer.ndim)[1])
+
+
 def _size(viewer: Any, layer: Any) -> float:
     """Return the width of a ring in the image's pixels."""
-    pixel = camera_of(viewer).zoom * world_place(viewer, layer, (0,) * layer.ndim)[1]
-    return float(max(_RING / pixel, 3))
+    return max(_RING / _pixel_size(viewer, layer), 1.5)
 
 
 def follow_zoom(viewer: Any) -> None:

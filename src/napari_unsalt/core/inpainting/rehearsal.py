@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._types import Floats, Mask
+from .._types import Array, Floats, Mask
 from ..detection.windows import RING, box_sum, ring_max
 from .tuning import hide
 
@@ -31,6 +31,17 @@ def _is_strewn(missing: Mask, share: float) -> bool:
     return bool((density > share / 2 and is_unclumped) or density > 0.4)
 
 
+def _apart(places: Array, unlike: Floats, taken: Mask) -> Array:
+    """Take the most alike of each row of `places` that is free and touches no other; else -1."""
+    blocked, width, chosen = set[int](), taken.shape[1], []
+    ordered = np.take_along_axis(np.where(taken.take(places), -1, places), unlike.argsort(1), 1)
+    around = [0, *(dy * width + dx for dy, dx in RING)]
+    for own in ordered.tolist():
+        chosen.append(place := next((p for p in own if p >= 0 and p not in blocked), -1))
+        blocked.update(place + step for step in around)
+    return np.array(chosen)
+
+
 def stand_ins(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
     """Copy the shapes of the bad pixels to good places that are about as busy as their own.
 
@@ -54,7 +65,14 @@ def stand_ins(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
     free = np.flatnonzero(~taken.ravel()[:: (step := taken.size // 70_000 | 1)]) * step
     free = free[np.argsort(busy.take(free), kind="stable")]
     levels, left = busy.take(free), share * busy.size
+    singles = []  # there are many of them, so they are placed together
     for k in rng.integers(0, count, _MOST_SHAPES if len(free) else 0):
+        if left < 0:
+            break
+        if labels[boxes[k]].size == 1:
+            singles.append(boxes[k][0].start * width + boxes[k][1].start)
+            left -= 1
+            continue
         own = np.nonzero(labels[boxes[k]] == k + 1)
         rows, cols = own[0] + boxes[k][0].start, own[1] + boxes[k][1].start
         # Lay its busiest pixel on some that are like it, and take the place that is most alike.
@@ -77,8 +95,14 @@ def stand_ins(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
             for dy, dx in RING:
                 taken[(y[best] + dy) % height, (x[best] + dx) % width] = True
             taken[y[best], x[best]], left = True, left - len(rows)
-        if left < 0:
-            break
+    if singles:
+        wanted = busy.take(singles)[:, None]
+        ranks = np.minimum(np.searchsorted(levels, wanted), len(free) - 1)
+        steps = rng.integers(0, np.maximum((len(free) - ranks) // 4, _TRIES), (len(ranks), _TRIES))
+        places = free[(ranks - steps) % len(free)]
+        unlike = np.abs(np.log((busy.take(places) + 1e-6) / (wanted + 1e-6)))
+        places, flat = _apart(places, unlike, taken), hidden.reshape(len(hidden), -1)
+        flat[:, places[places >= 0]] = missing.reshape(flat.shape)[:, singles][:, places >= 0]
     return hidden & ~missing[0] if hidden.any() else hide(missing, share, seed)
 
 

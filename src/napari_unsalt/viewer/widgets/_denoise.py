@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import CheckBox, Label, show_file_dialog
 from qtpy.QtWidgets import QApplication, QFileDialog
 from superqt import QCollapsible
@@ -12,14 +13,14 @@ from superqt import QCollapsible
 from ...core._errors import InputError
 from ...io import load_mask, save_mask
 from ...io._export import TARGETS
-from .._access import camera_of, full_resolution, unwrapped
+from .._access import camera_of, full_resolution, go_to_slice, unwrapped, world_place
 from .._actions import denoise_layers, detect_layer, find_layer_defects
 from .._cleaning import Cleaning
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
 from .._masks import is_edited, mask_data
 from .._outputs import cleaning_of
-from .._request import Request
+from .._request import Request, shown_place
 from .._save import save_job
 from .._summary import summary
 from ._choosers import ImageChooser, MaskChooser
@@ -215,6 +216,10 @@ class DenoiseWidget(LayerPanel):
         layers = [layer for own in shown for layer in own]
         for mask in (layer for layer in layers if role_of(layer) == "mask"):
             mask.events.paint.connect(self._on_paint)
+        if shown[0]:  # the sliders may be beyond its end, if the dark frames are more
+            place = shown_place(sources[0])
+            if np.any(np.abs(np.subtract(sources[0]._data_slice.point, place)) > 0.5):
+                go_to_slice(self.viewer, world_place(self.viewer, sources[0], place)[0])
         self.speak_of([*sources, *(own[0] for own in shown if own)])
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
         told = {f"Note: {w}": 0 for layer in layers for w in layer.metadata[KEY]["warnings"]}

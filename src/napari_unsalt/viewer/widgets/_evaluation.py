@@ -105,7 +105,7 @@ class EvaluationWidget(LayerPanel):
         self.table.value = {
             "data": [*found, [f"{100 * share:.2g} %" for share in limit.others]],
             "index": [*rows, "others changed"],
-            "columns": [f"{sensitivity:g}" for sensitivity in SENSITIVITIES],
+            "columns": [f"at {sensitivity:g}" for sensitivity in SENSITIVITIES],
         }
         return (
             "the share of planted pixels that is found, by their height and by sensitivity, from "

@@ -8,8 +8,9 @@ import pandas as pd
 from magicgui.widgets import CheckBox, ComboBox, Container
 
 from .. import _marks, _outputs
-from .._access import camera_of, world_place
+from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
+from .._gl_guard import changing
 from .._job import Job, Report, watched
 from .._layers import output_of, role_of
 from .._listing import Viewed, joined
@@ -192,7 +193,8 @@ class Review(Container[Any]):
         return methods_of([own for own in cleanings if own])
 
     def _flip(self) -> None:
-        _outputs.flip(self.viewer, self.sources, self.before.value)
+        with changing(self.viewer):
+            _outputs.flip(self.viewer, self.sources, self.before.value)
 
     def flip(self, viewer: Any = None) -> None:
         """Do what the key does."""
@@ -234,7 +236,7 @@ class Review(Container[Any]):
             return
         (viewed, pixel), dims, camera = self._at(row), self.viewer.dims, camera_of(self.viewer)
         point, size = world_place(self.viewer, viewed.source, pixel[: viewed.source.ndim])
-        dims.set_point(list(dims.not_displayed), [point[axis] for axis in dims.not_displayed])
+        go_to_slice(self.viewer, point)
         camera.center = [point[axis] for axis in dims.displayed]
         camera.zoom = max(camera.zoom, _ENLARGED / size)
 
