@@ -21,7 +21,7 @@ _FRAMES_BUDGET = 200 << 20
 _POLL = 0.1  # seconds between the listener's chances to cancel
 
 
-def budget_for(pipeline: Pipeline) -> int:
+def budget_for(pipeline: Pipeline, most_for_frames: int = _FRAMES_BUDGET) -> int:
     """Return the bytes that let the threads go through the planes and make nothing twice."""
     layout = pipeline.layout
     reach = 1  # how far apart, in order, two planes can be that need each other
@@ -33,7 +33,7 @@ def budget_for(pipeline: Pipeline) -> int:
     each = math.prod(layout.plane_shape) * each + 10 * _OVERHEAD
     # The nearest frames are only read, so they may be read again if holding them costs too much.
     frames = 0 if layout.frames is None else math.prod(layout.shape[layout.frames + 1 :])
-    frames = min(3 * each * frames // math.prod(layout.plane_shape), _FRAMES_BUDGET)
+    frames = min(3 * each * frames // math.prod(layout.plane_shape), most_for_frames)
     return (min(reach, 64) + thread_count()) * each + frames
 
 

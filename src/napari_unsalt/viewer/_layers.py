@@ -3,11 +3,11 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels
-from napari.layers._multiscale_data import MultiScaleData
 from napari.utils.transforms import CompositeAffine
 
 from ..core.colours import ends_in_colours
@@ -16,6 +16,7 @@ from ._gl_guard import guard
 from ._looks import apply, of_mask
 
 KEY = "unsalt"  # of our part of a layer's metadata
+_NAPARI = tuple(map(int, version("napari").split(".")[:2]))
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
 
 
@@ -72,10 +73,11 @@ def set_data(layer: Any, source: Any, data: Any) -> None:
         layer.refresh()
     elif not layer.multiscale:
         layer.data = data
-    elif isinstance(layer, Image):
+    elif isinstance(layer, Image) or _NAPARI >= (0, 9):
         layer.data = _levels_like(source, data)
-    else:  # before napari 0.9, the levels of labels cannot be assigned as a list
-        layer.data = MultiScaleData(_levels_like(source, data))
+    else:  # its setter fails on levels; their shapes stay, so nothing else need be told
+        layer._data = type(layer.data)(_levels_like(source, data))
+        layer.refresh()
 
 
 @contextmanager
@@ -118,12 +120,17 @@ def show(
     if layer is not None and _masks.is_edited(layer):  # the user's work is not ours to replace
         del layer.metadata[KEY]
         layer.name, layer.visible, layer = f"{layer.name} (edited)", False, None
-    if layer is not None and (layer.ndim, layer.multiscale) != (ndim, multiscale):
+    if layer is not None and (
+        (layer.ndim, layer.multiscale) != (ndim, multiscale)
+        or (multiscale and layer.data.shape != data.shape)
+    ):
         viewer.layers.remove(layer)
         layer = None
     if layer is None:
         # Hidden at first, or a lazy layer would compute its first slice and not the one on show.
         options = {"name": f"{source.name} {role}", "visible": False, "multiscale": multiscale}
+        # Older naparis fail on the thumbnail of labels that enter a 3-D view unseen.
+        options["visible"] = not looks and viewer.dims.ndisplay > 2 and _NAPARI < (0, 9)
         levels = _levels_like(source, data) if multiscale else data
         layer = (Image if looks else Labels)(levels, **options, **place, **(looks or of_mask()))
         if role in ("denoised", "cartoon"):  # the slider keeps its reach

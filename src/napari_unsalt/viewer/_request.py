@@ -17,7 +17,8 @@ from ..core._errors import InputError
 from ._access import full_resolution
 from ._masks import mask_data
 
-_BUDGET = 256 << 20  # bytes of recent results, for all the layers of a run
+_BUDGET = 64 << 20  # bytes of recent results for all the layers of a run, beside those in use
+_MOST = 768 << 20
 
 
 def shown_place(layer: Any) -> tuple[int, ...]:
@@ -130,7 +131,7 @@ class Request:
     @property
     def budget(self) -> int:
         """The bytes of recent results to hold."""
-        return max(_BUDGET // self.sharing, min(budget_for(self.pipeline), 3 * _BUDGET))
+        return min(_BUDGET // self.sharing + budget_for(self.pipeline, 0), _MOST)
 
     def engine(self, block: int) -> Local:
         """Return an engine that makes blocks of that side on demand, and holds the latest."""

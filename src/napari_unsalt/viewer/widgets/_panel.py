@@ -217,7 +217,8 @@ class LayerPanel(Panel):
         if event.type in ("inserted", "removed", "name", "renamed"):
             for chooser in self._choosers:
                 chooser.reset_choices()
-        if event.type == "removed" and event.value.unique_id in self._subjects and not self.busy:
+        gone = event.type == "removed" and getattr(event.value, "unique_id", None)
+        if gone in self._subjects and not self.busy:
             self._forget()
 
     def _forget(self) -> None:
