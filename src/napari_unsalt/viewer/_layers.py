@@ -129,6 +129,7 @@ def show(
     if layer is None:
         # Hidden at first, or a lazy layer would compute its first slice and not the one on show.
         options = {"name": f"{source.name} {role}", "visible": False, "multiscale": multiscale}
+        options["cache"] = False  # we hold our own latest results
         # Older naparis fail on the thumbnail of labels that enter a 3-D view unseen.
         options["visible"] = not looks and viewer.dims.ndisplay > 2 and _NAPARI < (0, 9)
         levels = _levels_like(source, data) if multiscale else data

@@ -44,9 +44,9 @@ class Review(Container[Any]):
         self.marks = CheckBox(
             text="Marks",
             value=True,
-            tooltip="Magenta rings: repaired. Yellow squares: left as doubtful.",
+            tooltip="Orange rings: repaired. Blue squares: left as doubtful.",
         )
-        self.which = ComboBox(choices=_LISTS, tooltip="Which pixels the table lists.")
+        self.which = ComboBox(choices=_LISTS, tooltip="Which pixels the table lists. Here: on this slice alone.")
         self.model = ChangeModel(self._verdict)
         self.table, self.loupe = ChangeTable(self.model), Loupe()
         self.verdict_button = button(
@@ -201,7 +201,7 @@ class Review(Container[Any]):
         self.before.value = bool(self.sources) and not self.before.value
 
     def _fill_table(self) -> None:
-        where = " on this slice" * any(own.cleaning.listed is None for own in self._viewed)
+        where = " here" * any(own.cleaning.listed is None for own in self._viewed)
         for k, (name, rows) in enumerate(self._lists.items()):
             self.which.native.setItemText(k, f"{len(rows):,} {name}{where}")
         self.model.show_rows(

@@ -137,7 +137,7 @@ class Loupe(QWidget):
             caption = f"{('before', 'after')[k]}: {self.crops[k][row, col]:.5g}"
             foot = QRectF(box.left(), self.height() - _CAPTION, box.width(), _CAPTION)
             painter.drawText(foot, Qt.AlignmentFlag.AlignCenter, caption)
-            painter.setPen(QPen(QColor("#ff00ff"), 1))
+            painter.setPen(QPen(QColor("#ff8c00"), 1))
             painter.drawRect(
                 QRectF(box.left() + col * side - 1, row * side - 1, side + 2, side + 2)
             )
