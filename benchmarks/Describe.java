@@ -25,7 +25,7 @@ public class Describe {
             Map<String, String> fields = new TreeMap<>();
             reader.getGlobalMetadata().forEach((k, v) -> fields.put(k, "" + v));
             reader.getSeriesMetadata().forEach((k, v) -> fields.put(k, "" + v));
-            fields.values().removeIf(v -> v.startsWith("/") || v.startsWith("["));
+            fields.values().removeIf(v -> v.contains(new java.io.File(args[0]).getParent()) || v.startsWith("["));
             System.out.println(String.join("\t", "series",
                 FormatTools.getPixelTypeString(reader.getPixelType()),
                 reader.isLittleEndian() ? "<" : ">",

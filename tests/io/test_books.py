@@ -129,7 +129,10 @@ def test_among_the_inputs_only_our_own_outputs_are_overwritten(had_ours):
     for _ in range(2 * had_ours):
         assert clean_files("in", "in/day2", overwrite=True)[0].status == "done"
     put("in/day2/a.npy", IMAGE + 7)
-    assert "raw data" in clean_files("in", "in/day2", overwrite=True)[0].message
+    put("in/day2/b.npy")
+    outcomes = clean_files("in", "in/day2", overwrite=True)
+    assert "raw data" in outcomes[0].message
+    assert outcomes.passed_over == {"in the output folder": 2 - had_ours}
     assert_array_equal(np.load("in/day2/a.npy"), IMAGE + 7)
 
 
@@ -183,6 +186,14 @@ def test_rows_wait_while_a_spreadsheet_holds_the_report(monkeypatch):
     clean_files("in", "out")
     assert reported() == ["a.npy", "b.npy"]
     assert not list(Path("out").glob("*waiting*"))
+
+
+def test_rows_that_a_user_has_added_stay():
+    clean_files("in", "out")
+    with open("out/unsalt-report.csv", "a") as file:
+        file.write("note,one\nnote,one")
+    clean_files("in", "out", overwrite=True)
+    assert reported() == ["note", "note", "a.npy"]
 
 
 def test_the_report_is_not_read_again_for_each_file(monkeypatch):

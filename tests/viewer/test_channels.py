@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from images import hot
 from napari.components import ViewerModel
+from napari.layers import Image
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import InputError, denoise
@@ -73,6 +74,20 @@ def test_a_hidden_cartoon_costs_nothing_and_extras_can_be_switched_off(viewer, q
     assert_array_equal(layer.data, denoise(STACK[0]).cartoon)
     assert len(denoise_layer(viewer, source, extras=["mask"]).result(60)) == 2
     assert len(viewer.layers) == 3
+
+
+def test_each_channel_keeps_its_own_painted_mask():
+    model = ViewerModel()
+    sources = model.add_image(STACK, channel_axis=0)
+    masks = [own[3] for own in denoise_layers(model, sources, block=True).result()]
+    for mask in masks[:2]:
+        mask.data[:] = 0
+    shown = denoise_layers(model, sources, mask=masks[0], block=True).result()
+    assert [np.array_equal(own[0].data, STACK[k]) for k, own in enumerate(shown)] == [1, 1, 0]
+
+
+def test_a_layer_need_not_be_in_the_viewer():
+    assert len(denoise_layer(ViewerModel(), Image(STACK[0, 0]), block=True).result()) == 4
 
 
 def test_nothing_is_added_unless_every_layer_succeeds():

@@ -76,9 +76,12 @@ def _tasks(viewer: Any, layers: list[Any], options: dict[str, Any]) -> list[_Tas
     options = {name: unwrapped(value) for name, value in options.items()}
     mask = options.pop("mask", None)
     own = [_layers.output_of(viewer, layer, "mask") for layer in layers if layer is not None]
-    # The mask of one of the channels is no mask for the others.
+    # The mask of one of the channels is no mask for the others, which may have painted ones.
     is_shared = not any(mask is one for one in own) or mask is None
-    masks = [mask if is_shared or one is mask else None for one in own or [None]]
+    masks = [
+        mask if is_shared else one if one is mask or (one and _masks.is_edited(one)) else None
+        for one in own or [None]
+    ]
     if len(layers) > 1 and any(options.get(name) is not None for name in ("rejected", "accepted")):
         raise InputError("Verdicts on pixels belong to one layer. Give them to denoise_layer.")
     return [
@@ -91,6 +94,8 @@ def _job(viewer: Any, tasks: list[_Task], extras: Collection[str], is_single: bo
     if unknown := {*extras} - {*EXTRAS}:
         raise InputError(f"There is no layer {unknown.pop()!r}. Use {', '.join(EXTRAS)}.")
 
+    present = {task.source for task in tasks if task.source in viewer.layers}
+
     def work(report: Report) -> list[dict[str, Any]]:
         notes: list[dict[str, Any]] = []
         for task in tasks:
@@ -99,7 +104,7 @@ def _job(viewer: Any, tasks: list[_Task], extras: Collection[str], is_single: bo
 
     def add(notes: list[dict[str, Any]], shown: list[list[Any]]) -> Iterator[None]:
         for task, own, layers in zip(tasks, notes, shown, strict=True):
-            if task.source in viewer.layers:
+            if task.source in viewer.layers or task.source not in present:
                 show = _outputs.show_denoised
                 layers.append(show(viewer, task.source, task.cleaning, task.limits, own))
                 yield

@@ -149,10 +149,11 @@ def show(
     layer.metadata[KEY] = {"role": role, "layer_id": str(layer.unique_id), **identity, **notes}
     layers = viewer.layers
     # The order of layers decides their blend, so the denoised one lies right on its source.
+    above = layers.index(source) + 1 if role == "denoised" and source in layers else None
     if layer not in layers:  # only now, so that listeners know it for ours
-        insert(viewer, layers.index(source) + 1 if role == "denoised" else len(layers), layer)
-    elif role == "denoised" and layers.index(layer) != layers.index(source) + 1:
-        layers.move(layers.index(layer), layers.index(source) + 1)
+        insert(viewer, above or len(layers), layer)
+    elif above and layers.index(layer) != above:
+        layers.move(layers.index(layer), above)
     if layer.visible != visible:
         layer.visible = visible
     return layer

@@ -15,7 +15,9 @@ from ._request import shown_place
 
 ROLE, NAME = "marks", "Unsalt marks"
 MOST = 3000  # points of each kind; beyond that, neighbours on the screen share one
-_COLOURS = np.array([[1, 0.55, 0, 1], [0.35, 0.7, 1, 1]])  # repaired, doubtful; channels seldom have these
+_COLOURS = np.array(
+    [[1, 0.55, 0, 1], [0.35, 0.7, 1, 1]]
+)  # repaired, doubtful; channels seldom have these
 _SYMBOLS = np.array(["disc", "square"])
 _RING = 13  # screen pixels
 _LOOKS: dict[str, Any] = {"face_color": "transparent", "border_color": _COLOURS[0]}

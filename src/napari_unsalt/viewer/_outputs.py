@@ -96,7 +96,7 @@ def show_extras(
     """Add the `extras` one by one, and remove the others; `given` is the run's mask, if a layer."""
     for role in EXTRAS:
         cleaning, old = cleaning_of(viewer, source), _layers.output_of(viewer, source, role)
-        if cleaning is None or source not in viewer.layers:
+        if cleaning is None:
             return
         if old is not None and old is given:
             old.metadata[_layers.KEY].update(notes)  # it is an input now: its data stay

@@ -69,6 +69,7 @@ class Plan:
     protected: Protected
     others: set[Path]  # the files among the inputs that are no images
     output_among_inputs: bool
+    unsearched: list[Path]  # the images in the output folder, if the search has met that
 
 
 def plan(
@@ -124,4 +125,5 @@ def plan(
                 taken.add(folded)
         jobs.append(Job(name.as_posix(), source, outputs, problem))
     near = any(real(root).is_relative_to(real(output)) for root in {*sources.values()})
-    return Plan(jobs, protected, finder.others | forks, finder.met_output or near)
+    unsearched = finder.in_output() if finder.met_output and output.is_dir() else []
+    return Plan(jobs, protected, finder.others | forks, finder.met_output or near, unsearched)

@@ -18,7 +18,7 @@ COLUMNS = [
     *("pixels_doubtful", "note"),
 ]
 _VERSION_1 = COLUMNS[:11]  # a later version only ever adds columns at the end
-_OUTPUT = COLUMNS.index("output")
+_OUTPUT, _ERROR = COLUMNS.index("output"), COLUMNS.index("error")
 
 
 def _text(value: str) -> str:
@@ -50,7 +50,10 @@ def _encoded(rows: Sequence[Sequence[object]]) -> bytes:
 def _latest(rows: list[list[str]]) -> list[list[str]]:
     """Drop the rows that later ones replace. A failure replaces only the like."""
     outputs: dict[tuple[str, str], list[list[str]]] = {}
-    for row in rows:
+    for number, row in enumerate(rows):
+        if not (row[_OUTPUT] or row[_ERROR]):  # the user has added it
+            outputs["", f"\0{number}"] = [row]
+            continue
         outputs.pop(("", row[0]), None)
         key = (row[_OUTPUT], "") if row[_OUTPUT] else ("", row[0])
         own = outputs.pop(key, [])
@@ -72,6 +75,8 @@ class Report:
             if (rows := _earlier_rows(self.path)) is not None:
                 break
             self.path = path.with_stem(f"{path.stem}-{number}")
+        self._notes = [f"{path.name} is not in our layout, so the report is {self.path.name}."]
+        self._notes *= self.path != path
         self._earlier = {(row[0], row[_OUTPUT]) for row in rows or ()}
         self._waiting = self.path.with_stem(f"{self.path.stem}-waiting")
 
@@ -95,18 +100,17 @@ class Report:
         """Add the rows of one input, and return any warning. It must be our `turn`."""
         rows = _rows(_text(name), _text(output), channels, error)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        if self._waiting.exists():  # so that the rows stay in their order
-            self._append(self._waiting, rows)
-            return []
+        notes, self._notes = self._notes, []
         try:
-            self._append(self.path, rows)
+            # Once rows wait, the next ones do too, so that they stay in their order.
+            self._append(self._waiting if self._waiting.exists() else self.path, rows)
         except PermissionError:
             self._append(self._waiting, rows)
-            return [
+            notes.append(
                 f"{self.path.name} is open in another program. New rows wait in "
                 f"{self._waiting.name}; close it, and the next run joins them."
-            ]
-        return []
+            )
+        return notes
 
     def tidy(self) -> None:
         """Join any rows that wait, and drop those that are replaced. It must be our `turn`."""

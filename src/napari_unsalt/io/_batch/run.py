@@ -167,7 +167,10 @@ def _described(options: Options, mask: Any, defects: Any, darks: Any) -> dict[st
 def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     """Say what was passed over and what was done, in the record too."""
     used = batch.carried | {Path(os.path.abspath(path)) for path in also_read}
-    outcomes.passed_over = dict(count_by_kind(sorted(batch.plan.others - used)).most_common())
+    others = count_by_kind(sorted(batch.plan.others - used))
+    there = (batch.record.path.parent / name for name in batch.plan.unsearched)
+    others["in the output folder"] = sum(not batch.record.about(path) for path in there)
+    outcomes.passed_over = dict((+others).most_common())
     if not batch.record.has_begun:
         return
     found = sum((c.findings for outcome in outcomes for c in outcome.channels), Findings())

@@ -83,6 +83,11 @@ class Finder:
             elif parts[1:] and child.is_dir() and self._enters(child, seen):
                 yield from self._match(child, parts, seen)
 
+    def in_output(self) -> list[Path]:
+        """Return the images in the output folder, from there."""
+        found = Finder(self._output / ".none")._walk(self._output, {self._output})
+        return [path.relative_to(self._output) for path in found]
+
     def expand(self, given: str) -> tuple[Path, list[Path]]:
         """Return the folder that names are kept from, and the images that `given` stands for."""
         path = Path(os.path.abspath(os.path.expanduser(given)))

@@ -1,7 +1,7 @@
 """FITS, from telescopes and neutron cameras."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,8 @@ import numpy as np
 from astropy.io import fits
 
 from ...core._errors import InputError
-from . import derived, new_tiff
-from .image import Calibration, Document, Image, Write, by_page
+from .container import NOT_MEASURED, Container, measured
+from .image import Calibration, Image, Write, by_page
 from .limits import Limits
 from .raw import RawPages, write_raw
 
@@ -27,7 +27,7 @@ def _opened(path: Path) -> Iterator[Any]:
         yield units
 
 
-class Fits(Document):
+class Fits(Container):
     """A FITS file, with an image for each unit that holds the detector's data."""
 
     def __init__(self, path: Path, limits: Limits) -> None:
@@ -38,11 +38,11 @@ class Fits(Document):
                 k: u for k, u in enumerate(units) if u.is_image and len(u.shape) > 1 and u.size
             }
             names = [unit.name for unit in found.values()]
-            wanted = derived.measured(names, [name == "SCI" for name in names])
+            wanted = measured(names, [name == "SCI" for name in names])
             self._numbers = [k for k, is_data in zip(found, wanted, strict=True) if is_data]
             for number in self._numbers:
                 self._add(units[number], limits)
-            self.leave([u.name for k, u in found.items() if k not in self._numbers], derived.REASON)
+            self.leave([u.name for k, u in found.items() if k not in self._numbers], NOT_MEASURED)
         if not self.images:
             raise InputError("It holds no image, only tables, spectra or masks. Leave it out.")
 
@@ -64,26 +64,18 @@ class Fits(Document):
         known: dict[str, Any] = {"calibration": Calibration(unit.name), "reserved": blank}
         self.images.append(Image(*layout, self._pages[-1], by_page(shape, 2), 2, **known))
 
-    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
-        if step == "denoised":
-            return self._patched(path)
-        return new_tiff.write_plain(path, new_tiff.as_output(self.images, step), step == "mask")
-
     @contextmanager
-    def _patched(self, path: Path) -> Iterator[Write]:
+    def patched(self, path: Path) -> Iterator[Write]:
         with write_raw(self.path, path, self._pages) as write:
             yield write
         with _opened(path) as units, path.open("r+b") as file:
             for unit in (units[number] for number in self._numbers):
-                header, keys = unit.header, list(unit.header)
-                if "CHECKSUM" in keys and "DATASUM" in keys:
-                    unit.add_datasum(header.comments["DATASUM"])
-                    unit.add_checksum(header.comments["CHECKSUM"], override_datasum=True)
-                elif "CHECKSUM" in keys:
-                    unit.add_checksum(header.comments["CHECKSUM"], override_datasum=True)
-                elif "DATASUM" in keys:
-                    unit.add_datasum(header.comments["DATASUM"])
-                else:
+                header = unit.header
+                if "DATASUM" not in header and "CHECKSUM" not in header:
                     continue
+                if "DATASUM" in header:
+                    unit.add_datasum(header.comments["DATASUM"])
+                if "CHECKSUM" in header:
+                    unit.add_checksum(header.comments["CHECKSUM"], override_datasum=True)
                 file.seek(unit.fileinfo()["hdrLoc"])
                 file.write(header.tostring().encode())

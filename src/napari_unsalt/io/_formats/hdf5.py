@@ -4,8 +4,9 @@ import math
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,13 @@ import numpy as np
 
 from ...core._errors import InputError
 from ...core._types import Array
-from . import derived, new_tiff
 from .chunks import ChunkPatcher, slab_for
-from .image import Calibration, Document, Image, Region, Write, by_page, damaged, guess_axes
+from .container import NOT_MEASURED, Container, measured
+from .image import Calibration, Image, Region, Write, by_page, damaged, guess_axes
 from .limits import Limits, check_chunks
 
 _LEAST_SIDE = 8
-_DATA = "data", "data_dark", "data_white", "data_flat"
+_DATA = "/data", "/data_dark", "/data_white", "/data_flat"
 _LETTERS = {"time": "T", "t": "T", "theta": "T", "z": "Z", "c": "C", "y": "Y", "x": "X"}
 _EXACT = {
     *(h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32),
@@ -57,42 +58,46 @@ def _axes(node: Any) -> str:
     return axes if is_named else guess_axes(node.shape)
 
 
-class Hdf5(Document):
+def _contents(file: Any) -> tuple[list[Any], list[str]]:
+    """Return the arrays that could be images, and the names of all that lies in other files."""
+    nodes, links = list[Any](), dict[str, Any]()
+    # This follows hard links alone, so nothing outside the copy is ever written to.
+    file.visititems(lambda name, node: nodes.append(node))
+    file.visititems_links(links.__setitem__)
+    pictures = list(filter(_is_picture, nodes))
+    linked = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]
+    linked += [node.name for node in pictures if node.is_virtual or node.external]
+    return [node for node in pictures if node.name not in linked], linked
+
+
+def _signals(file: Any) -> list[Any]:
+    """Return the datasets that NeXus groups name as their data."""
+    groups = [file]
+    file.visititems(lambda _, node: groups.append(node) if isinstance(node, h5py.Group) else None)
+    named = ((group, _text(group.attrs.get("signal", ""))) for group in groups)
+    return [
+        group.get(name)
+        for group, name in named
+        if name and not isinstance(group.get(name, getlink=True), h5py.ExternalLink)
+    ]
+
+
+class Hdf5(Container):
     """An HDF5 file, with an image for each dataset that holds the detector's data."""
 
     def __init__(self, path: Path, limits: Limits) -> None:
         super().__init__(path)
         with _open(path) as file:
-            found: list[Any] = []
-            signals, linked = [], []
-
-            def visit(name: str, link: Any) -> None:
-                if isinstance(link, h5py.ExternalLink):
-                    linked.append(name)
-
-            file.visititems_links(visit)
-            # This follows hard links alone, so nothing outside the copy is ever written to.
-            file.visititems(lambda name, node: found.append(node))
-            for group in (node for node in (file, *found) if isinstance(node, h5py.Group)):
-                signal = _text(group.attrs.get("signal", ""))
-                if signal and not isinstance(group.get(signal, getlink=True), h5py.ExternalLink):
-                    signals.append(group.get(signal))
-            found = [node for node in found if _is_picture(node)]
-            linked += [node.name for node in found if node.is_virtual or node.external]
-            found = [node for node in found if node.name not in linked]
+            (found, linked), signals = _contents(file), _signals(file)
+            names = [node.name for node in found]
             declared = [
-                node in signals
-                or "signal" in node.attrs
-                or node.name.endswith(tuple(f"/{n}" for n in _DATA))
-                for node in found
+                is_plain and (node in signals or "signal" in node.attrs or name.endswith(_DATA))
+                for node, name, is_plain in zip(found, names, measured(names, []), strict=True)
             ]
-            plain = derived.measured([node.name for node in found], [])
-            wanted = [a and b for a, b in zip(declared, plain, strict=True)]
-            wanted = derived.measured([node.name for node in found], wanted)
-            for node in (node for node, is_data in zip(found, wanted, strict=True) if is_data):
+            wanted = measured(names, declared)
+            for node in compress(found, wanted):
                 self._add(node, limits)
-            names = [image.calibration.name for image in self.images]
-            self.leave([node.name for node in found if node.name not in names], derived.REASON)
+        self.leave([name for name, own in zip(names, wanted, strict=True) if not own], NOT_MEASURED)
         self.leave(linked, "as they lie in other files, which need cleaning too")
         self.is_linked = bool(linked)
         if not self.images and not linked:
@@ -134,13 +139,8 @@ class Hdf5(Document):
             Image(shape, node.dtype, axes, load, unit, len(shape) - first, calibration=known)
         )
 
-    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
-        if step == "denoised":
-            return self._patched(path)
-        return new_tiff.write_plain(path, new_tiff.as_output(self.images, step), step == "mask")
-
     @contextmanager
-    def _patched(self, path: Path) -> Iterator[Write]:
+    def patched(self, path: Path) -> Iterator[Write]:
         shutil.copyfile(self.path, path)
         with _open(path, "r+") as file:
             nodes = [(file[image.calibration.name], image.unit) for image in self.images]

@@ -1,7 +1,7 @@
 """MRC, from electron microscopes."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from warnings import catch_warnings
@@ -12,13 +12,13 @@ import numpy as np
 from ..._base.layout import Index
 from ...core._errors import InputError
 from ...core._types import Array, Mask
-from . import new_tiff
-from .image import Calibration, Document, Image, Write, by_page
+from .container import Container
+from .image import Calibration, Image, Write, by_page
 from .limits import Limits
 from .raw import RawPages, write_raw
 
 
-class Mrc(Document):
+class Mrc(Container):
     """An MRC file. Of its header, only the statistics of the pixels are brought up to date."""
 
     def __init__(self, path: Path, limits: Limits) -> None:
@@ -44,13 +44,8 @@ class Mrc(Document):
             Image(shape, native, axes, self._pages, by_page(shape, 2), 2, calibration=known)
         ]
 
-    def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
-        if step == "denoised":
-            return self._patched(path)
-        return new_tiff.write_plain(path, new_tiff.as_output(self.images, step), step == "mask")
-
     @contextmanager
-    def _patched(self, path: Path) -> Iterator[Write]:
+    def patched(self, path: Path) -> Iterator[Write]:
         frames: list[tuple[Any, ...]] = []
         with write_raw(self.path, path, [self._pages]) as write_pixels:
 

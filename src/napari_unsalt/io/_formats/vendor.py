@@ -14,7 +14,8 @@ import numpy as np
 
 from ...core._types import Array
 from . import new_tiff
-from .image import Calibration, Document, Image, Region, Write, by_page, load_pages
+from .chunks import slab_for
+from .image import Calibration, Document, Image, Region, Write, load_pages
 from .limits import Limits
 
 Place = dict[str, int]  # of a plane, by the maker's names of the axes
@@ -83,7 +84,8 @@ class Vendor(Document):
         self._limits.check(shape, np.dtype(dtype), math.prod(shape[3:]))
         load = _Planes(partial(type(self).opener, self.path), read, scene, shape)
         steps = {axis: step for axis, step in known.steps.items() if 0 < step[0] < math.inf}
-        layout = shape, np.dtype(dtype), axes, load, by_page(shape, len(shape) - 3), len(shape) - 3
+        unit = slab_for(shape, shape, 3, np.dtype(dtype).itemsize)  # opening such a file is slow
+        layout = shape, np.dtype(dtype), axes, load, unit, len(shape) - 3
         self.images.append(Image(*layout, channels, calibration=replace(known, steps=steps)))
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:

@@ -46,7 +46,9 @@ class Review(Container[Any]):
             value=True,
             tooltip="Orange rings: repaired. Blue squares: left as doubtful.",
         )
-        self.which = ComboBox(choices=_LISTS, tooltip="Which pixels the table lists. Here: on this slice alone.")
+        self.which = ComboBox(
+            choices=_LISTS, tooltip="Which pixels the table lists. Here: on this slice alone."
+        )
         self.model = ChangeModel(self._verdict)
         self.table, self.loupe = ChangeTable(self.model), Loupe()
         self.verdict_button = button(
