@@ -17,7 +17,7 @@ from ..core._errors import InputError
 from ._access import full_resolution
 from ._masks import mask_data
 
-_BUDGET = 64 << 20  # bytes of recent results for all the layers of a run, beside those in use
+_BUDGET = 32 << 20  # bytes of recent results for all the layers of a run, beside those in use
 _MOST = 768 << 20
 
 
