@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from .._types import Floats
 from .jit import inlined, kernel
 from .simd import LANES, load, splat, store
 
 _WIDE = 2 * LANES
+# Twelve vectors of sums fit the registers only with AVX-512. Elsewhere the second of each pair is
+# never stored, and the compiler drops it.
+_STEP = _WIDE if "+avx512f" in get_host_cpu_features() else LANES
 
 
 def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
@@ -31,14 +35,15 @@ def _add(total: Any, left: Any, right: Any, value: Any) -> Any:
 def _dense(x: Floats, weights: Floats, bias: Floats, out: Floats) -> None:
     count, (depth, width) = len(x), weights.shape
     for first in range(0, count, 48):  # rows that stay in the cache, while the columns pass
-        for j in range(0, width, _WIDE):
+        for j in range(0, width, _STEP):
+            second = j + _STEP - LANES
             for i in range(first, min(first + 48, count), 6):
                 last = count - 1  # it stands in for the rows that are beyond the end
                 rows = i, min(i + 1, last), min(i + 2, last)
                 more = min(i + 3, last), min(i + 4, last), min(i + 5, last)
-                a = b = c = d = e = f = load(bias, j), load(bias, j + LANES)
+                a = b = c = d = e = f = load(bias, j), load(bias, second)
                 for k in range(depth):
-                    p, q = load(weights, k * width + j), load(weights, k * width + j + LANES)
+                    p, q = load(weights, k * width + j), load(weights, k * width + second)
                     a = _add(a, p, q, x[np.uint64(rows[0]), k])
                     b = _add(b, p, q, x[np.uint64(rows[1]), k])
                     c = _add(c, p, q, x[np.uint64(rows[2]), k])
@@ -48,4 +53,5 @@ def _dense(x: Floats, weights: Floats, bias: Floats, out: Floats) -> None:
                 for m in range(6):
                     total, at = (a, b, c, d, e, f)[m], min(i + m, last) * width + j
                     store(out, at, total[0])
-                    store(out, at + LANES, total[1])
+                    if _STEP > LANES:
+                        store(out, at + LANES, total[1])
