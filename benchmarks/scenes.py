@@ -82,3 +82,31 @@ def add_hot_pixels(image, sigma, rng, density=0.002):
 
 def ion_counts(folder, name):
     return tifffile.imread(Path(folder) / "imc" / f"{name}.tiff")
+
+
+def specimen(side, rng, sigma=1.3):
+    """Return the photons of cells and filaments, with 1,500 spots to a million pixels."""
+    shape = side, side
+    points = (rng.random(shape) < 1.5e-3) * rng.uniform(1e3, 2e4, shape)
+    bodies = np.tile(cells(300, rng), (side // 512 + 1,) * 2)[:side, :side]
+    return bodies + ndimage.gaussian_filter(points, sigma) + 20
+
+
+def recording(count, side, rng, hits=3):
+    """Yield the frames of a drifting `specimen`, and where each has a defect.
+
+    The camera has 0.1 % fixed hot pixels of 8 to 150 sigmas, and each frame has about `hits`
+    cosmic-ray tracks of up to eight pixels.
+    """
+    photons = specimen(side, rng)
+    fixed = (rng.random((side, side)) < 1e-3) * np.exp(rng.uniform(2.1, 5, (side, side))) * 20
+    exposures = [
+        expose(photons, rng)[0] for _ in range(min(count, 7))
+    ]  # shot noise is slow to make
+    for t in range(count):
+        added = fixed.copy()
+        for _ in range(rng.poisson(hits)):
+            steps, angle = np.arange(rng.integers(1, 9)), rng.uniform(0, np.pi)
+            path = rng.uniform(0, side, (2, 1)) + np.outer([np.sin(angle), np.cos(angle)], steps)
+            added[*path.astype(int) % side] += rng.uniform(600, 3000, len(steps))
+        yield (np.roll(exposures[t % 7], t, axis=1) + added).astype(np.uint16), added > 0

@@ -13,13 +13,13 @@ from numpy.testing import assert_array_equal
 import napari_unsalt
 from napari_unsalt import InputError, add_noise, denoise
 from napari_unsalt._base.findings import Kind
-from napari_unsalt._steps.detect import NOISES, Detector, Search
-from napari_unsalt._steps.repair import METHODS, Fill
-from napari_unsalt._steps.sample import Sample
+from napari_unsalt._model.detect import NOISES, Detector, Search
+from napari_unsalt._model.fill import METHODS, Fill
+from napari_unsalt._model.sample import Sample
 from napari_unsalt.cli import main
 
 ROOT = Path(napari_unsalt.__file__).parent
-LEVELS = ["core", "_base", "_steps", "_run", "_api", "io", "viewer"]
+LEVELS = ["core", "_base", "_model", "_run", "_api", "io", "viewer"]
 
 
 def test_each_folder_imports_only_from_those_below_it():

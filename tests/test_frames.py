@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from napari_unsalt import InputError, denoise, detect, find_defects, load_settings, save_settings
-from napari_unsalt._run import start
+from napari_unsalt._run import source
 from napari_unsalt.cli import main
 from napari_unsalt.io import load_mask
 
@@ -133,12 +133,12 @@ def test_blocks_and_chunks_change_nothing_in_a_stack(seed, noise):
     stack = expose(np.tile(drifting(6, 130), (1, 5, 4))[:, :600], seed)
     stack += 60 * struck(stack.shape[1:], 1e-3, seed) + 900 * struck(stack.shape, 2e-4, seed)
     stack[2, 505:520, 100:110] += 2000
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(start, "BLOCK", 512)
-        lazy = denoise(da.from_array(stack, (2, 250, 300)), noise=noise)
     whole = denoise(stack, noise=noise)
-    assert_array_equal(lazy.denoised, whole.denoised)
-    assert (lazy.findings, lazy.estimated_rmse) == (whole.findings, whole.estimated_rmse)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(source, "CHUNK", 512)
+        lazy = denoise(da.from_array(stack, (2, 250, 300)), noise=noise)
+        assert_array_equal(lazy.denoised, whole.denoised)
+        assert (lazy.findings, lazy.estimated_rmse) == (whole.findings, whole.estimated_rmse)
 
 
 def test_one_plane_of_a_long_lazy_stack_reads_a_bounded_number():
@@ -250,7 +250,7 @@ def test_a_hole_across_tiles_shows_no_seam(monkeypatch):
     for axis, seam in ((0, 511), (1, 255)):
         steps = np.abs(np.diff(filled[430:600, 180:330], 2, axis)).max(axis=1 - axis)
         assert steps[seam - (430, 180)[axis] - 1 :][:2].max() < 0.3
-    monkeypatch.setattr(start, "BLOCK", 512)
+    monkeypatch.setattr(source, "CHUNK", 512)
     assert_array_equal(denoise(da.from_array(image), mask=mask).denoised, filled)
 
 

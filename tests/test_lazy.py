@@ -8,8 +8,8 @@ from images import hot, smooth, struck
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import add_noise, denoise, detect
-from napari_unsalt._run import start
-from napari_unsalt._run.pipeline import OUTPUTS
+from napari_unsalt._model.pipeline import OUTPUTS
+from napari_unsalt._run import source
 
 
 def assert_same(lazy, eager):
@@ -30,7 +30,7 @@ def test_chunks_change_nothing(chunks, volume):
 
 @pytest.mark.parametrize("case", ["hot", "colour", "mask", "sft-lp"])
 def test_blocks_leave_no_seams(case, monkeypatch):
-    monkeypatch.setattr(start, "BLOCK", 512)
+    monkeypatch.setattr(source, "CHUNK", 512)
     image, options = hot((700, 520))[0], {}
     if case == "colour":
         image = add_noise(smooth((300, 530, 3), (2, 2, 3)).astype(np.uint8), 0.2)
@@ -65,12 +65,12 @@ def test_a_zarr_array_store_or_image_group_is_lazy(tmp_path):
         tmp_path / "g.zarr", attributes={"multiscales": [{"datasets": [{"path": "0"}]}]}
     )
     group.create_array("0", data=stack)
-    for source in (array, array.store, group):
-        assert_array_equal(detect(source).compute(), truth)
+    for stored in (array, array.store, group):
+        assert_array_equal(detect(stored).compute(), truth)
 
 
 def test_a_large_stored_plane_is_read_block_by_block(tmp_path, monkeypatch):
-    monkeypatch.setattr(start, "BLOCK", 512)
+    monkeypatch.setattr(source, "CHUNK", 512)
     stack = hot((2, 530, 600))[0]
     stored = zarr.create_array(tmp_path / "a.zarr", data=stack, chunks=(1, 200, 200))
     assert_same(denoise(stored, channel_axis=0), denoise(stack, channel_axis=0))

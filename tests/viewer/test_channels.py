@@ -9,7 +9,7 @@ from napari.layers import Image
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import InputError, denoise
-from napari_unsalt._steps import split
+from napari_unsalt._model import split
 from napari_unsalt.viewer import denoise_layer, denoise_layers
 from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer._request import Request

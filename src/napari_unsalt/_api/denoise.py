@@ -1,15 +1,16 @@
 """The public functions: check the input, then run the pipeline now or lazily."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._base.checks import checked_inputs, checked_marks, is_lazy
 from .._base.layout import Axis, Layout
 from .._base.settings import Settings
+from .._model.pipeline import Pipeline
 from .._run.idle import idle_settings, warn
-from .._run.pipeline import Pipeline
+from .._run.in_memory import clean_in_memory, detect_in_memory
 from .._run.result import Result
-from .._run.start import find_now, run_lazily, run_now
 from .labelled import axis_names, labeller, ordered_like
 
 
@@ -120,8 +121,10 @@ def denoise(
     pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, mask, defects)
     warn(idle_settings(pipeline))
     if is_lazy(inputs["source"]):
-        return run_lazily(pipeline, inputs, labeller(image))
-    return run_now(pipeline, inputs, progress, labeller(image))
+        from .._run.lazy import LazyResult  # dask is slow to import
+
+        return LazyResult(pipeline, inputs, labeller(image))
+    return clean_in_memory(pipeline, inputs, progress, labeller(image))
 
 
 def detect(
@@ -148,5 +151,7 @@ def detect(
     pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, None, defects)
     warn(idle_settings(pipeline))
     if is_lazy(inputs["source"]):
-        return run_lazily(pipeline, inputs, labeller(image)).mask
-    return labeller(image)(find_now(pipeline, inputs, None)[0])
+        from .._run.lazy import LazyResult
+
+        return LazyResult(replace(pipeline, fills=False), inputs, labeller(image)).mask
+    return labeller(image)(detect_in_memory(pipeline, inputs, None)[0])

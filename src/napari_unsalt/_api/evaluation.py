@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from .._base.findings import Kind
 from .._base.settings import Settings
-from .._steps.detect import Search
-from .._steps.repair import METHODS
-from .._steps.sample import gather, survey
+from .._model.fill import METHODS
+from .._model.sample import masked_sample
+from .._model.survey import survey_plane
 from ..core import metrics
 from ..core._errors import InputError
 from ..core._types import Array, Floats
@@ -95,9 +95,8 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
     truth = np.atleast_3d(clean)[crop]
     missing = np.atleast_3d(noisy)[crop] != truth
     curves: dict[str, list[Scores]] = {}
-    whole = slice(0, truth.shape[0]), slice(0, truth.shape[1])
-    surveyed = survey(truth.shape, whole, truth, Kind.GIVEN.at(missing))
-    sample = gather(Settings(mosaic="none"), Search(()), truth.shape, False, [[surveyed]], None)
+    surveyed = survey_plane(truth, Kind.GIVEN.at(missing))
+    sample = masked_sample(Settings(mosaic="none"), surveyed, truth.shape)
     for method, fill in METHODS.items():
         for scale, x in fill.rounds(Settings(), sample):
             progress(0.9)

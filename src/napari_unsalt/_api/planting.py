@@ -10,9 +10,8 @@ from scipy import ndimage
 
 from .._base.findings import Kind
 from .._base.settings import Settings
-from .._steps.changes import sigma_at
-from .._steps.detect import Search
-from .._steps.sample import gather, survey
+from .._model.sample import masked_sample
+from .._model.survey import survey_plane
 from ..core._errors import InputError
 from ..core._types import Array, Floats
 from .denoise import detect
@@ -59,11 +58,9 @@ def detection_limit(plane: Array, progress: Callable[[float], object], **options
     plane = plane[:_SIDE, :_SIDE]
     if min(plane.shape) < 2 * _CELL:
         raise InputError(f"Planting needs {2 * _CELL} x {2 * _CELL} pixels. Choose a larger image.")
-    whole = slice(0, plane.shape[0]), slice(0, plane.shape[1])
-    marks = Kind.GIVEN.at(detect(plane, **options))
-    surveyed = [[survey(plane.shape, whole, plane, marks)]]
-    sample = gather(Settings(), Search(()), plane.shape, False, surveyed, None)
-    sigma = sigma_at(sample, ndimage.median_filter(np.nan_to_num(plane.astype(float)), 3))
+    surveyed = survey_plane(plane, Kind.GIVEN.at(detect(plane, **options)))
+    noise = masked_sample(Settings(), surveyed, plane.shape).noise()
+    sigma = noise.sigma(ndimage.median_filter(np.nan_to_num(plane.astype(float)), 3))
     count, rng = len(SHAPES) * len(HEIGHTS), np.random.default_rng(0)
     cells = (plane.shape[0] // _CELL) * (plane.shape[1] // _CELL)
     rounds = min(-(-_EACH * count // cells), _MOST_ROUNDS)

@@ -83,7 +83,10 @@ def checked_inputs(image: Any) -> dict[str, Any]:
 
 
 def checked_marks(layout: Layout, mask: Any, defects: Any) -> dict[str, Any]:
-    """Return those of a pipeline's inputs that there are, spread over the image, uncopied."""
+    """Return those of a pipeline's inputs that there are, uncopied.
+
+    Each has the axes of the image, of length 1 where it serves all the planes alike.
+    """
     marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
     return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
 
@@ -106,8 +109,7 @@ def _spread(mask: Any, layout: Layout, what: str) -> Any:
             and all(sizes.get(axis) == layout.shape[axis] for axis in layout.plane_axes)
             and all(size in (1, layout.shape[axis]) for axis, size in sizes.items())
         ):
-            mask = mask.reshape([sizes.get(axis, 1) for axis in every])
-            return np.broadcast_to(mask, layout.shape)
+            return mask.reshape([sizes.get(axis, 1) for axis in every])
     raise InputError(
         f"The {what} has shape {mask.shape}, and the image {layout.shape}. Give one of the "
         f"image's shape, or of one plane's: {layout.plane_shape}."

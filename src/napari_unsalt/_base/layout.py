@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..core._errors import InputError
 from ..core.colours import ends_in_colours
 
 Index: TypeAlias = tuple[int, ...]  # of a plane: its place on every axis but the plane's own
+Region: TypeAlias = tuple[slice, ...]  # on every axis of the image
 
 _SLICE_STEPS = -1, 1, -2, 2
 
@@ -62,6 +63,20 @@ def axis_letter(name: str) -> str:
     """Return which of T, Z, C, Y and X the name of an axis stands for; empty if none."""
     roles = {"Z": ("z", "depth", "slice"), "Y": _ROWS, "X": _COLUMNS, "C": _CHANNELS, "T": _FRAMES}
     return next((letter for letter, names in roles.items() if name.lower() in names), "")
+
+
+class Part(NamedTuple):
+    """The same rectangle in consecutive frames. A channel is named by the index of its frame 0."""
+
+    channel: Index
+    frames: range
+    rows: range
+    cols: range
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The number of its frames, rows and columns."""
+        return len(self.frames), len(self.rows), len(self.cols)
 
 
 @dataclass(frozen=True)
@@ -152,6 +167,37 @@ class Layout:
             frame if a == self.frames else p for a, p in zip(self.other_axes, index, strict=True)
         )
 
+    def channel_of(self, index: Index) -> Index:
+        """Return the channel of a plane: all the planes that differ from it only in their frame."""
+        return self.at_frame(index, 0)
+
+    def whole_frames(self, channel: Index, frames: range) -> Part:
+        """Return all the rows and columns of some frames."""
+        return Part(channel, frames, *map(range, self.plane_shape))
+
+    def whole_plane(self, index: Index) -> Part:
+        """Return all the rows and columns of one plane."""
+        frame = self.frame_of(index)
+        return self.whole_frames(self.channel_of(index), range(frame, frame + 1))
+
+    def region(self, part: Part) -> Region:
+        """Return the slices that cut a part out of the image."""
+        ranges = {a: range(p, p + 1) for a, p in zip(self.other_axes, part.channel, strict=True)}
+        ranges |= {self.plane_axes[0]: part.rows, self.plane_axes[1]: part.cols}
+        if self.frames is not None:
+            ranges[self.frames] = part.frames
+        return tuple(slice(ranges[axis].start, ranges[axis].stop) for axis in sorted(ranges))
+
+    def as_frames(self, cut: Any) -> Any:
+        """Return a view of what a `region` has cut out, with shape ``(frames, rows, columns)``."""
+        stacked = self.stacked(cut)
+        return stacked.reshape(-1, *stacked.shape[-2:])
+
+    def from_frames(self, frames: Any) -> Any:
+        """Undo `as_frames`."""
+        lengths = [len(frames) if axis == self.frames else 1 for axis in self.other_axes]
+        return self.unstacked(frames.reshape(*lengths, *frames.shape[1:]))
+
     @cached_property
     def other_axes(self) -> list[int]:
         """The axes that an `Index` runs over."""
@@ -202,10 +248,6 @@ class Layout:
             for axis, place in zip(self.other_axes, index, strict=True)
         )
         return list(product(*places))
-
-    def first_along(self, index: Index, axes: Collection[int]) -> Index:
-        """Return the first of `along`, which names a step that those planes share."""
-        return tuple(p * (axis not in axes) for axis, p in zip(self.other_axes, index, strict=True))
 
     def neighbours(self, index: Index, axes: Collection[int] | None = None) -> list[Index]:
         """Return the planes that might help to fill this one, on `axes` or on any."""

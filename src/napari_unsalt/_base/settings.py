@@ -12,7 +12,7 @@ import numpy as np
 from ..core._errors import InputError
 from ..core.sft_lp import Parameters
 
-# The choices by name. `_steps` enters them, and gives these tables their types.
+# The choices by name. `_model` enters them, and gives these tables their types.
 METHODS: dict[str, Any] = {}
 NOISES: dict[str, Any] = {}
 MOSAICS: dict[str, Any] = {}

@@ -2,19 +2,18 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 from ..core._errors import InputError
 
 Tick: TypeAlias = Callable[[float], None]  # is told of pixels done, and may raise to cancel
+Listener: TypeAlias = Callable[[float], object] | None  # likewise, of the share that is done
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
-_alone = ContextVar("alone", default=False)
 
 
 def thread_count() -> int:
@@ -29,16 +28,6 @@ def thread_count() -> int:
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process needs its own
     return ThreadPoolExecutor(size, "unsalt")
-
-
-@contextmanager
-def alone(wanted: bool) -> Iterator[None]:
-    """Keep this thread from asking for help, when there is work for every core without it."""
-    token = _alone.set(wanted)
-    try:
-        yield
-    finally:
-        _alone.reset(token)
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
@@ -57,7 +46,7 @@ def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) ->
         finally:
             todo.clear()  # after a failure, start nothing more
 
-    helpers, spare = [], 0 if _alone.get() else thread_count() - 1
+    helpers, spare = [], thread_count() - 1
     with suppress(RuntimeError):  # the interpreter is shutting down
         for _ in range(min(spare, len(todo) - 1)):
             helpers.append(_pool(spare, os.getpid()).submit(work))
@@ -77,20 +66,13 @@ def no_tick(pixels: float) -> None:
 class Progress:
     """Adds up the pixels done on any thread, and reports their share of `total`."""
 
-    def __init__(self, report: Callable[[float], object] | None, total: float) -> None:
-        self._report, self._total, self._done, self._finished = report, total, 0.0, 0.0
+    def __init__(self, report: Listener, total: float) -> None:
+        self._report, self._total, self._done = report, total, 0.0
         self._lock = threading.Lock()
 
     def __call__(self, pixels: float) -> None:
         """Count `pixels` as done. Zero only gives the listener its chance to cancel."""
-        self._add(pixels, 0)
-
-    def reach(self, pixels: float) -> None:
-        """Count `pixels` as finished, whether or not the work on them was told of."""
-        self._add(0, pixels)
-
-    def _add(self, done: float, finished: float) -> None:
         if self._report is not None:
             with self._lock:
-                self._done, self._finished = self._done + done, self._finished + finished
-                self._report(min(max(self._done, self._finished) / self._total, 1.0))
+                self._done += pixels
+                self._report(min(self._done / self._total, 1.0))

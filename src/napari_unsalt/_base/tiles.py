@@ -10,8 +10,8 @@ import numpy as np
 
 from ..core._types import Array
 
-TILE = 256
-WIDE_TILE = 2 * TILE  # where there is little to do in each; blocks are multiples of it
+TILE = 256  # the side of the tiles in which dense noise is filled, and the cartoon is found
+BLOCK = 2 * TILE  # the side of the blocks in which a plane is cleaned
 Box: TypeAlias = tuple[slice, slice]
 
 
@@ -56,25 +56,23 @@ def _cut(own: slice, length: int, halo: int, side: int) -> list[tuple[slice, sli
     return cuts
 
 
-def join(blocks: Sequence[Sequence[Array]], row: int, col: int, halo: int) -> Window:
-    """Join the block at `row` and `col` with `halo` pixels of the blocks around it."""
-    height, width = blocks[row][col].shape
+def split_range(whole: range, length: int) -> list[range]:
+    """Cut a range into pieces of one `length`, and a shorter last one."""
+    return [whole[start : start + length] for start in range(0, len(whole), length)]
 
-    def part(place: int, own: int) -> slice:
-        if place == own:
-            return slice(None)
-        return slice(-halo, None) if place < own and halo else slice(halo)
 
-    parts = [
-        [block[part(i, row), part(j, col)] for j, block in enumerate(line)]
-        for i, line in enumerate(blocks)
-    ]
-    top, left = (parts[0][0].shape[0] if row else 0), (parts[0][0].shape[1] if col else 0)
-    return Window(stitch(parts), (slice(top, top + height), slice(left, left + width)))
+def grow_range(inner: range, margin: int, length: int) -> range:
+    """Add a `margin` at both ends, as far as an axis of that `length` has room."""
+    return range(max(inner.start - margin, 0), min(inner.stop + margin, length))
+
+
+def slice_within(inner: range, start: int) -> slice:
+    """Return where a range lies in an array that begins at `start`."""
+    return slice(inner.start - start, inner.stop - start)
 
 
 def stitch(parts: Sequence[Sequence[Array]]) -> Array:
-    """Join rows of parts, keeping their byte order; a single part is not copied."""
+    """Join rows of parts on the last two axes, keeping their byte order; one is not copied."""
     first = parts[0][0]
     if len(parts) == len(parts[0]) == 1:
         return first

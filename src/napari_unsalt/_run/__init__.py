@@ -1,3 +1,1 @@
-"""The pipeline, its result, and the two ways to run it: on this machine, and through dask."""
-
-from . import rules  # noqa: F401 (importing them fills the table of steps)
+"""Mapping `clean_block` over an image, with threads or with dask, and the result."""

@@ -1,16 +1,16 @@
-"""The table of changes, and the inputs that it is made from once a run has let go of them."""
+"""The repairs as a table, and their counts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.findings import KIND_NAMES, Kind
-from .._base.layout import Layout
-from .._steps.changes import Listed, Undo
+from .._base.findings import KIND_NAMES, Findings, Kind, is_repaired
+from .._base.layout import Index, Layout
+from .._model.repairs import Repairs
 from ..core._types import Array
-from .engine import ArrayReader, Reader
-from .pipeline import MARKS, Key, Pipeline
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,23 +27,30 @@ def axis_columns(layout: Layout, names: Sequence[str] = ()) -> list[str]:
 
 
 def table(
-    layout: Layout, columns: Sequence[str], blocks: Iterable[tuple[Key, Listed]]
+    layout: Layout, columns: Sequence[str], repairs: Sequence[Repairs], dtype: np.dtype[Any]
 ) -> "DataFrame":
     """Return a row for each listed pixel, the doubtful ones too, in the order of the planes."""
     import pandas as pd
 
-    keys, parts = zip(*blocks, strict=True)
-    rows, cols, old, new, kinds, confidence = (
-        np.concatenate(own, dtype=own[0].dtype.newbyteorder("="))
-        for own in zip(*parts, strict=True)
-    )
-    counts = [len(part.rows) for part in parts]
-    planes = np.repeat(np.array([key.plane for key in keys], int), counts, axis=0)
-    stacked = [*planes.T, rows, cols]
-    places = dict(zip([*layout.other_axes, *layout.plane_axes], stacked, strict=True))
-    order = np.lexsort(stacked[::-1]) if any(key.col for key in keys) else slice(None)
+    def joined(parts: Iterable[Array], kind: Any) -> Array:
+        return np.concatenate([np.empty(0, kind), *parts], dtype=kind)
+
+    by_block = [block.places() for block in repairs]
+    frames, rows, cols = (joined((each[k] for each in by_block), int) for k in range(3))
+    channels = np.array([block.channel for block in repairs], int)
+    channels = channels.reshape(len(repairs), len(layout.other_axes))
+    counts = np.array([len(block.sites) for block in repairs], int)
+    places = dict(zip(layout.other_axes, np.repeat(channels, counts, axis=0).T, strict=True))
+    if layout.frames is not None:
+        places[layout.frames] = frames
+    places |= {layout.plane_axes[0]: rows, layout.plane_axes[1]: cols}
+    lengths = [layout.shape[axis] for axis in places]
+    order = np.argsort(np.ravel_multi_index([*places.values()], lengths), kind="stable")
     cells = {name: places[axis] for axis, name in enumerate(columns)}
-    cells |= {"old": old, "new": new, "kind": _NAMES[kinds], "confidence": confidence}
+    cells["old"] = joined((block.old for block in repairs), dtype.newbyteorder("="))
+    cells["new"] = joined((block.new for block in repairs), dtype.newbyteorder("="))
+    cells["kind"] = _NAMES[joined((block.kinds for block in repairs), np.uint8)]
+    cells["confidence"] = joined((block.confidence for block in repairs), np.float32)
     return pd.DataFrame({name: values[order] for name, values in cells.items()})
 
 
@@ -53,23 +60,40 @@ def parted(listed: "DataFrame") -> tuple["DataFrame", "DataFrame"]:
     return listed[~left].reset_index(drop=True), listed[left].reset_index(drop=True)
 
 
-class _Restored(Reader):
-    """Gives one input of a finished run, or its kinds."""
-
-    def __init__(self, step: str, denoised: Reader, kept: Mapping[Key, Any]) -> None:
-        self._step, self._denoised, self._kept = step, denoised, kept
-
-    def __call__(self, key: Key) -> Array:
-        undo: Undo = self._kept[key.of("undo")]
-        block = self._denoised(key)
-        if self._step == "source":
-            return undo.put(undo.old, block.copy())
-        kinds = undo.put(undo.kinds, np.zeros(block.shape, np.uint8))
-        return kinds == MARKS[self._step].value if self._step in MARKS else kinds
+def by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index, list[Repairs]]:
+    """Sort repairs by their planes."""
+    planes: dict[Index, list[Repairs]] = {}
+    for block in repairs:
+        for frame in block.frames.tolist():
+            planes.setdefault(layout.at_frame(block.channel, frame), []).append(
+                block.of_frame(frame)
+            )
+    return planes
 
 
-def restored(pipeline: Pipeline, denoised: Array, kept: Mapping[Key, Any]) -> dict[str, Any]:
-    """Return the inputs that the step "changes" needs, from a run that `kept` its step "undo"."""
-    reader = ArrayReader(pipeline, denoised)
-    steps = "source", "kinds", *pipeline.marks
-    return {"denoised": reader} | {step: _Restored(step, reader, kept) for step in steps}
+def count(repairs: Iterable[Repairs], pixels: int) -> Findings:
+    """Count the repairs among so many `pixels`."""
+    return replace(sum((block.findings for block in repairs), Findings()), pixels=pixels)
+
+
+def count_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index, Findings]:
+    """Count the repairs of each plane that has been looked at."""
+    return {
+        plane: sum((block.findings for block in blocks), Findings())
+        for plane, blocks in by_plane(layout, repairs).items()
+    }
+
+
+def repaired_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index, int]:
+    """Return how many pixels were repaired in each plane that has any, in order."""
+    totals: dict[Index, Array] = defaultdict(lambda: np.zeros(layout.frame_count, int))
+    for block in repairs:
+        frames = block.sites[is_repaired(block.kinds)] // (len(block.rows) * len(block.cols))
+        totals[block.channel][block.frames] += np.bincount(frames, minlength=len(block.frames))
+    counts = {
+        layout.at_frame(channel, frame): repaired
+        for channel, of_channel in totals.items()
+        for frame, repaired in enumerate(of_channel.tolist())
+        if repaired
+    }
+    return dict(sorted(counts.items()))

@@ -1,196 +1,146 @@
-"""Running the pipeline through dask, for lazy images and for clusters."""
+"""Building dask graphs whose tasks are our ordinary functions."""
 
-import math
-import time
 import uuid
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
-from itertools import islice, product
-from typing import Any
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import accumulate, product
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask.base import compute, tokenize
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import List, Task, TaskRef
+from dask.highlevelgraph import HighLevelGraph
 
-from .engine import Engine, Listener, Reader
-from .pipeline import Key, Pipeline, output_dtype
+from .._base.layout import Layout, Part
+from .._base.pieces import Excerpt, Piece
+from .._base.tiles import split_range
+from .._model.survey import join_parts
+from ..core._types import Array
+from .source import Source, chunk_grid, chunk_shape, region_in
 
-_BATCH_PIXELS = 64_000_000
-
-
-def _as_plane(chunk: Any) -> Any:
-    return np.asarray(chunk).reshape(chunk.shape[-2:])
-
-
-def _call(read: Callable[[], Any], *after: Any) -> Any:
-    return read()
+Task: TypeAlias = tuple[Any, ...]  # a function, then its arguments: keys, tasks, or lists of them
+Key: TypeAlias = tuple[Any, ...]
 
 
-def _chunk(reader: Reader, step: str, block_id: Any = None) -> Any:
-    *plane, row, col = block_id
-    # A copy: the reader may hold on to its own, which must not be changed.
-    return np.array(reader(Key(step, tuple(plane), row, col)), ndmin=len(block_id))
+def _as_dask(layout: Layout, frames: int, array: Any) -> Any:
+    """Chunk a mask in memory, so that each task gets only its share. A store stays as it is."""
+    if not isinstance(array, np.ndarray):
+        return array
+    return da.from_array(array, chunk_shape(layout, frames), name=False)
 
 
-class _Deferred(Layer):
-    """The chunks of one output. Their tasks are listed only as far as they are needed."""
-
-    has_legacy_tasks = False  # or dask would list them all to find out
-
-    def __init__(self, name: str, grid: list[int], tasks: Callable[..., dict[Any, Any]]) -> None:
-        super().__init__()
-        self._name, self._grid, self._list = name, grid, tasks
-
-    @cached_property
-    def _outputs(self) -> set[Any]:
-        return {(self._name, *place) for place in product(*map(range, self._grid))}
-
-    @cached_property
-    def _all(self) -> dict[Any, Any]:
-        return self._list(sorted(self._outputs))
-
-    def is_materialized(self) -> bool:
-        return "_all" in vars(self)
-
-    def get_output_keys(self) -> set[Any]:
-        return self._outputs
-
-    def cull(self, keys: Any, all_hlg_keys: Any) -> tuple[Layer, dict[Any, Any]]:
-        tasks = self._list(sorted(self._outputs & keys))
-        needs = {label: task.dependencies for label, task in tasks.items()}
-        return MaterializedLayer(tasks, self.annotations), needs
-
-    def __getitem__(self, key: Any) -> Any:
-        return self._all[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._all)
-
-    def __len__(self) -> int:
-        return len(self._all)
-
-    def __copy__(self) -> "_Deferred":
-        return _Deferred(self._name, self._grid, self._list)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MaterializedLayer, (self._all, self.annotations)
+def _excerpt(shape: tuple[int, ...], corners: Sequence[Any], chunks: Sequence[Any]) -> Excerpt:
+    return Excerpt(shape, [Piece(at, np.asarray(c)) for at, c in zip(corners, chunks, strict=True)])
 
 
-class Graph(Engine):
-    """Turns the rules into dask tasks.
+def _source(layout: Layout, stores: Mapping[str, Any], names: list[str], *excerpts: Any) -> Source:
+    return Source.of(layout, {**stores, **dict(zip(names, excerpts, strict=True))})
 
-    `inputs` are arrays of the image's shape, or readers. `stream` needs readers, and the
-    `client` of a cluster whose workers can use them.
+
+class Graph:
+    """Tasks that read some `inputs`: from the chunks of dask arrays, or straight from a store.
+
+    The chunks of its outputs have that many `frames`.
     """
 
-    def __init__(self, pipeline: Pipeline, inputs: Mapping[str, Any], client: Any = None) -> None:
-        self.pipeline, self._client = pipeline, client
-        sizes = (tuple(cut.stop - cut.start for cut in cuts) for cuts in pipeline.cuts)
-        self._chunks = *((1,) * n for n in pipeline.layout.stack_shape), *sizes
-        self._readers = {n: given for n, given in inputs.items() if isinstance(given, Reader)}
-        self._arrays = {n: self._in_blocks(a) for n, a in inputs.items() if n not in self._readers}
-        names = [array.name for array in self._arrays.values()]
-        self._token = uuid.uuid4().hex if self._readers else tokenize(names, repr(pipeline))
+    def __init__(
+        self, layout: Layout, frames: int, inputs: Mapping[str, Any], purpose: str
+    ) -> None:
+        arrays = {name: _as_dask(layout, frames, array) for name, array in inputs.items()}
+        self._layout, self._frames, self._tasks = layout, frames, dict[Key, Task]()
+        self._arrays: dict[str, Any] = {
+            name: a for name, a in arrays.items() if isinstance(a, da.Array)
+        }
+        self._stores = {name: a for name, a in arrays.items() if name not in self._arrays}
+        self._edges = {
+            name: [[0, *accumulate(sizes)] for sizes in array.chunks]
+            for name, array in self._arrays.items()
+        }
+        # What a store holds may change, so no two graphs on one may share their keys.
+        unique = uuid.uuid4().hex if self._stores else None
+        self._token = tokenize(purpose, {n: a.name for n, a in self._arrays.items()}, unique)
 
-    def _in_blocks(self, array: Any) -> Any:
-        if isinstance(array, np.ndarray):  # undo the broadcast, or dask would copy all of it
-            least = array[tuple(slice(None if step else 1) for step in array.strides)]
-            array = da.broadcast_to(da.from_array(least, chunks=-1, name=False), array.shape)
-        elif not isinstance(array, da.Array):
-            array = da.from_array(array, chunks=array.chunks or "auto", name=False)
-        return self.pipeline.layout.stacked(array).rechunk(self._chunks, method="tasks")
+    def add(self, step: str, task: Task) -> Key:
+        """Add a task, and return its key."""
+        key = f"unsalt-{step}-{self._token}", len(self._tasks)
+        self._tasks[key] = task
+        return key
 
-    def _label(self, key: Key) -> tuple[Any, ...]:
-        return f"unsalt-{key.step}-{self._token}", *key.plane, key.row, key.col
-
-    def _tasks(self, keys: Iterable[Key]) -> dict[Any, Any]:
-        """Return the tasks that `keys` need."""
-        tasks: dict[Any, Any] = {}
-        todo = list(keys)
-
-        def refer(argument: Any) -> Any:
-            if isinstance(argument, list):
-                return List(*map(refer, argument))
-            if argument is None:
-                return None
-            todo.append(argument)
-            return TaskRef(self._label(argument))
-
-        while todo:
-            key = todo.pop()
-            if (label := self._label(key)) in tasks:
-                continue
-            name, after = self.pipeline.input_for(key)
-            if name in self._arrays:
-                tasks[label] = Task(
-                    label, _as_plane, TaskRef((self._arrays[name].name, *label[1:]))
+    def source(self, parts: Sequence[Part]) -> Task:
+        """Return a task that gives a `Source` from which these parts can be read."""
+        excerpts = []
+        for name, array in self._arrays.items():
+            edges, chunks = self._edges[name], dict[tuple[int, ...], None]()
+            for part in parts:
+                cuts = zip(region_in(self._layout, array.shape, part), edges, strict=True)
+                spans = (
+                    range(bisect_right(e, c.start) - 1, bisect_left(e, c.stop)) for c, e in cuts
                 )
-            elif name in self._readers:
-                read = partial(_call, self._readers[name].shipped(key))
-                tasks[label] = Task(label, read, *map(refer, after))
-            else:
-                function, arguments = self.pipeline.rule(key)
-                tasks[label] = Task(label, function, *map(refer, arguments))
-        return tasks
+                chunks |= dict.fromkeys(product(*spans))
+            corners = [tuple(map(list.__getitem__, edges, chunk)) for chunk in chunks]
+            keys = [(array.name, *chunk) for chunk in chunks]
+            excerpts.append((partial(_excerpt, array.shape, corners), keys))
+        return partial(_source, self._layout, self._stores, list(self._arrays)), *excerpts
 
-    def _graph(self, name: str, keys: Iterable[Key], last: dict[Any, Any]) -> HighLevelGraph:
-        tasks = self._tasks(keys) | last
-        return HighLevelGraph.from_collections(name, tasks, list(self._arrays.values()))
+    def survey(self, whole: Part, find_holes: bool = True) -> Task:
+        """Return a task that gives the survey of whole frames, each chunk of them by itself."""
 
-    def _stacked(self, step: str) -> Any:
-        name, dtype = f"{step}-{self._token}", output_dtype(step, self.pipeline.dtype)
-        meta = np.empty((0,) * len(self._chunks), dtype)
-        if step in self._readers:  # there are no rules to follow, and so no tasks to list
-            read = partial(_chunk, self._readers[step], step)
-            return da.map_blocks(read, name=name, chunks=self._chunks, dtype=dtype, meta=meta)
-        grid, axes = [len(sizes) for sizes in self._chunks], tuple(range(meta.ndim - 2))
+        def survey_part(part: Part) -> Key:
+            survey = partial(Source.survey_part, part=part, find_holes=find_holes)
+            return self.add("survey", (survey, self.source([part])))
 
-        def tasks(labels: Iterable[tuple[Any, ...]]) -> dict[Any, Any]:
-            keys = {label: Key(step, label[1:-2], *label[-2:]) for label in labels}
-            last = {
-                label: Task(label, np.expand_dims, TaskRef(self._label(key)), axes)
-                for label, key in keys.items()
-            }
-            return self._tasks(keys.values()) | last
+        return join_parts, [list(map(survey_part, row)) for row in chunk_grid(whole)]
 
-        layer = _Deferred(name, grid, tasks)
-        graph = HighLevelGraph.from_collections(name, layer, list(self._arrays.values()))
-        return da.Array(graph, name, self._chunks, meta=meta)
+    def _with(self, name: str, last: Mapping[Key, Task]) -> HighLevelGraph:
+        shared = f"unsalt-{self._token}"
+        layers: dict[str, Any] = {shared: self._tasks, name: last}
+        inputs = {array.name for array in self._arrays.values()}
+        needs = {shared: inputs, name: {shared, *inputs}}
+        for array in self._arrays.values():
+            layers |= array.dask.layers
+            needs |= array.dask.dependencies
+        return HighLevelGraph(layers, needs)
 
-    def arrays(self, steps: Sequence[str], progress: Listener = None) -> list[Any]:
-        """Return dask arrays, with a chunk for each block."""
-        return [self.pipeline.layout.unstacked(self._stacked(step)) for step in steps]
+    def array(self, output: str, dtype: np.dtype[Any], tasks: Mapping[Part, Task]) -> Any:
+        """Return a dask array, given a task for each chunk."""
+        name, sizes, last = f"{output}-{self._token}", chunk_shape(self._layout, self._frames), {}
+        for part, task in tasks.items():
+            place = (
+                cut.start // n for cut, n in zip(self._layout.region(part), sizes, strict=True)
+            )
+            last[name, *place] = self._layout.from_frames, task
+        meta = np.empty((0,) * len(sizes), dtype)
+        return da.Array(
+            self._with(name, last), name, _chunks(self._layout, self._frames), meta=meta
+        )
 
-    def compute(self, keys: Sequence[Key], progress: Listener = None) -> list[Any]:
-        name = f"gather-{tokenize(self._token, keys)}"
-        task = Task(name, list, List(*(TaskRef(self._label(key)) for key in keys)))
-        return list(compute(Delayed(name, self._graph(name, keys, {name: task})))[0])
+    def compute(self, step: str, tasks: Sequence[Task | Key]) -> list[Any]:
+        """Return the results of some tasks."""
+        name = f"unsalt-{step}-{self._token}"
+        last = {(name, k): (_same, task) for k, task in enumerate(tasks)}
+        graph = self._with(name, {**last, (name, -1): (list, list(last))})
+        return list(compute(Delayed((name, -1), graph, layer=name))[0])
 
-    def _submit(self, rows: list[Sequence[Key]]) -> list[list[Any]]:
-        self._token = uuid.uuid4().hex  # the scheduler must not mistake these for earlier tasks
-        tasks = self._tasks(key for keys in rows for key in keys)
-        labels = [list(map(self._label, keys)) for keys in rows]
-        return list(self._client.get(tasks, labels, sync=False))
 
-    def stream(
-        self, rows: Iterable[Sequence[Key]], poll: Callable[[], None]
-    ) -> Generator[list[Any], None, None]:
-        most = _BATCH_PIXELS // math.prod(self.pipeline.layout.plane_shape)
-        size = max(min(8, most), sum(self._client.nthreads().values()), 1)
-        todo, ahead = iter(rows), deque[list[Any]]()
-        while True:
-            if len(ahead) <= size and (batch := list(islice(todo, size))):
-                ahead.extend(self._submit(batch))
-                continue
-            if not ahead:
-                return
-            futures = ahead.popleft()
-            for future in futures:
-                while not future.done():
-                    poll()
-                    time.sleep(0.01)
-            yield list(self._client.gather(futures))
+def _same(value: Any) -> Any:
+    return value
+
+
+def _chunks(layout: Layout, frames: int) -> tuple[tuple[int, ...], ...]:
+    sides = zip(layout.shape, chunk_shape(layout, frames), strict=True)
+    return tuple(tuple(map(len, split_range(range(length), side))) for length, side in sides)
+
+
+def _read_chunk(layout: Layout, read: Callable[[Part], Array], block_id: Any = None) -> Array:
+    plane = tuple(block_id[axis] for axis in layout.other_axes)
+    row, col = (block_id[axis] for axis in layout.plane_axes)
+    return layout.from_frames(read(chunk_grid(layout.whole_plane(plane))[row][col]))
+
+
+def array_on_demand(layout: Layout, dtype: np.dtype[Any], read: Callable[[Part], Array]) -> Any:
+    """Return a dask array whose chunks, each within one plane, come from a function."""
+    name, meta = f"unsalt-{uuid.uuid4().hex}", np.empty((0,) * len(layout.shape), dtype)
+    chunk = partial(_read_chunk, layout, read)
+    return da.map_blocks(chunk, name=name, chunks=_chunks(layout, 1), dtype=dtype, meta=meta)

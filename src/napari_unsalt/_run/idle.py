@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Iterable
 
-from .._steps.detect import NOISES
-from .._steps.repair import METHODS
-from .pipeline import Pipeline
+from .._model.detect import NOISES
+from .._model.fill import METHODS
+from .._model.pipeline import Pipeline
 
 
 class UnusedSettingWarning(UserWarning):

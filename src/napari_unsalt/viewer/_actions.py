@@ -9,10 +9,9 @@ import numpy as np
 from napari.layers import Labels
 
 from .._api.defects import find_defects
-from .._run.graph import Graph
+from .._run.graph import array_on_demand
 from .._run.idle import idle_settings, warn
-from .._run.pipeline import BLOCK
-from .._run.start import find_now
+from .._run.in_memory import detect_in_memory
 from ..core._errors import InputError
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
@@ -64,7 +63,7 @@ class _Task:
         measures = cleaning.run(report)
         for pixel, verdict in self.verdicts.items():
             cleaning.judge(pixel, verdict)
-        if _looks.is_automatic(self.limits, request, cleaning.engine):
+        if _looks.is_automatic(self.limits, request, cleaning.cleaner.source):
             self.limits = _looks.refitted(self.limits, measures.ends)
         names = {name: layer.name for name, layer in self.marks.items()}
         notes = _summary.notes_of(cleaning) | {"needs": _summary.needs_of(cleaning, names)}
@@ -182,10 +181,11 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
 
     def work(report: Report) -> tuple[Any, str]:
         if request.lazy and math.prod(request.layout.shape) > _EDITABLE:
-            engine = request.engine(BLOCK)
-            (mask,) = Graph(engine.pipeline, {"mask": engine}).arrays(["mask"])
+            mask = array_on_demand(
+                request.layout, np.dtype(bool), request.cleaner(fills=False).mask
+            )
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
-        mask, found = find_now(request.pipeline, request.inputs, report)
+        mask, found = detect_in_memory(request.pipeline, request.inputs, report)
         return mask, found.sentence("found")
 
     def finish(value: tuple[Any, str]) -> Any:

@@ -1,26 +1,30 @@
 """One layer's repair, with the user's verdicts on single pixels. Nothing here touches a layer."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._api.denoise import denoise, detect
-from .._base.findings import Findings
-from .._base.layout import Index
-from .._base.threads import no_tick
+from .._base.findings import Findings, Kind
+from .._base.layout import Index, Layout, Part
+from .._base.threads import Progress
 from .._base.tiles import Box
+from .._model.pipeline import output_dtype
+from .._model.repairs import apply_repairs
+from .._model.sample import masked_sample
+from .._model.split import texture
+from .._model.survey import survey_plane
 from .._run import changes
-from .._run.engine import ArrayReader, Reader
-from .._run.graph import Graph
-from .._run.local import Local
-from .._run.pipeline import BLOCK, Key
-from .._run.result import pooled_error
-from .._run.start import run_now
-from .._steps.changes import Listed, sigma_at
+from .._run.estimate import estimate_rmse, prepare_trials
+from .._run.graph import array_on_demand
+from .._run.in_memory import clean_in_memory
+from .._run.parts import SplitOnDemand, cartoon_in_memory
+from .._run.source import Reader, Source, chunk_grid, read_array
 from ..core._errors import InputError
 from ..core._types import Array
 from ._job import Report
@@ -28,7 +32,7 @@ from ._request import Request
 
 Pixel = tuple[int, ...]  # a place on every axis of the image
 _MOST_LISTED = 2_000_000  # beyond this, changes are listed slice by slice
-_MOST_BLOCKS = 16  # of a lazy plane, that are repaired before it is shown
+_MOST_CHUNKS = 16  # of a lazy plane, that are repaired before it is shown
 _AROUND = 32  # pixels, from which an accepted one is filled
 
 
@@ -44,22 +48,14 @@ class Measures:
     noise: float
 
 
-class _Reviewed(Reader):
-    """Gives the denoised image or the mask, with the verdicts in it."""
-
-    def __init__(self, base: Reader, step: str, cleaning: "Cleaning") -> None:
-        self._base, self._step, self._pipeline = base, step, cleaning.engine.pipeline
-        self._edits = dict(cleaning.edits)
-
-    def __call__(self, key: Key) -> Array:
-        block, layout = np.array(self._base(key.of(self._step))), self._pipeline.layout
-        corner = [part.start for part in self._pipeline.box(key)]
-        for pixel, (value, is_repaired) in self._edits.items():
-            at = np.subtract([pixel[axis] for axis in layout.plane_axes], corner)
-            is_here = key.plane == tuple(pixel[axis] for axis in layout.other_axes)
-            if is_here and (at >= 0).all() and (at < block.shape).all():
-                block[*at] = is_repaired if self._step == "mask" else value
-        return block
+def _with_edits(layout: Layout, read: Reader, edits: Mapping[Pixel, Any], part: Part) -> Array:
+    """Return what `read` gives, with the values that the user's verdicts have put in."""
+    values, region = read(part), layout.region(part)
+    for pixel, value in edits.items():
+        if all(cut.start <= at < cut.stop for at, cut in zip(pixel, region, strict=True)):
+            row, col = (pixel[axis] - region[axis].start for axis in layout.plane_axes)
+            values[0, row, col] = value
+    return values
 
 
 def checked_pixels(pixels: Iterable[Any], shape: tuple[int, ...]) -> list[Pixel]:
@@ -75,13 +71,13 @@ class Cleaning:
     """The outputs of one `request`. Those of a lazy image are made as they are read."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.engine = request, request.engine(BLOCK)
+        self.request, self.cleaner = request, request.cleaner()
         self.verdicts: dict[Pixel, bool] = {}  # whether the user wants the pixel repaired
         self.edits: dict[Pixel, tuple[Any, bool]] = {}  # its value, and whether it is masked
         self.listed: pd.DataFrame | None = None  # all changes and doubts, if they are few enough
         self._arrays: dict[str, Array] = {}  # of an image in memory
         self._found: dict[Pixel, tuple[Any, bool]] = {}  # what the run made of the edited pixels
-        self._parts: Local | None = None
+        self._parts: SplitOnDemand | None = None
 
     def run(self, report: Report) -> Measures:
         """Repair an image in memory, or the slice on show of a lazy one."""
@@ -90,7 +86,9 @@ class Cleaning:
 
     def _run_whole(self, report: Report) -> Measures:
         request = self.request
-        result: Any = run_now(request.pipeline, request.inputs, lambda share: report(0.6 * share))
+        result = clean_in_memory(
+            request.pipeline, request.inputs, lambda share: report(0.6 * share)
+        )
         self._arrays = {"denoised": result.denoised, "mask": result.mask}
         found, clean = result.findings, result.denoised
         if found.repaired + found.doubtful <= _MOST_LISTED:
@@ -102,38 +100,41 @@ class Cleaning:
         ends, near = _ends([clean]), _ends([shown])
         # One bright channel must not leave the one on show black.
         ends = near if 0 < near[1] - near[0] < (ends[1] - ends[0]) / 4 else ends
-        return Measures(found, True, ends, light, error, self._noise())
+        return Measures(found, True, ends, light, error, self._noise(request.planes_on_show[0]))
 
     def _run_on_show(self, report: Report) -> Measures:
-        engine, planes = self.engine, self.request.planes_on_show
-        keys = self._keys("denoised", planes)
-        keys = keys[:: -(-len(keys) // _MOST_BLOCKS)]
-        ends, light, found = list[float](), np.zeros(2), dict.fromkeys(planes, Findings())
-        engine.tick = lambda _: report(len(ends) / 2 / len(keys))
-        try:
-            for key in keys:
-                ends += _ends([engine(key)])
-                light += _light(engine(key.of("source")), engine(key))
-                found[key.plane] += engine(key.of("count"))
-            errors = {}
-            if engine.pipeline.is_one_block:  # or it would take the whole plane
-                errors = {p: engine(Key("error", p)) for p in planes if found[p].repaired}
-        finally:
-            engine.tick = no_tick
-        total, error = sum(found.values(), Findings()), pooled_error(errors, found)
-        return Measures(total, False, _ends(ends), light, error, self._noise())
+        cleaner, planes = self.cleaner, self.request.planes_on_show
+        every = self._chunks(planes)
+        parts = every[:: -(-len(every) // _MOST_CHUNKS)]
+        tick = Progress(report, sum(math.prod(part.shape) for part in parts))
+        ends, light, found = list[float](), np.zeros(2), list[Findings]()
+        for part in parts:
+            repairs, source = cleaner.repairs_in(part, tick), cleaner.source.values(part)
+            denoised = apply_repairs(repairs, part, source.copy())
+            ends += _ends([denoised])
+            light += _light(source, denoised)
+            found.append(changes.count(repairs, source.size))
+        error = 0.0
+        if len(every) == len(planes):  # or it would take all of a large plane
+            repaired = {plane: n.repaired for plane, n in zip(planes, found, strict=True)}
+            trials = prepare_trials(cleaner.pipeline, cleaner.source, repaired, cleaner.repairs_of)
+            error = estimate_rmse(cleaner.pipeline, trials, tick)
+        return Measures(
+            sum(found, Findings()), False, _ends(ends), light, error, self._noise(planes[0])
+        )
 
-    def _noise(self) -> float:
-        """Return the noise of the plane on show, at its typical level."""
-        sample = self.engine(Key("sample", self.request.planes_on_show[0]))
+    def _noise(self, plane: Index) -> float:
+        """Return the noise of a plane at its typical level; of a large one, in its middle chunk."""
+        chunks = self._chunks([plane])
+        values, mask = (self._reader(s)(chunks[len(chunks) // 2])[0] for s in ("denoised", "mask"))
+        surveyed = survey_plane(values, Kind.GIVEN.at(mask))
+        sample = masked_sample(self.request.settings, surveyed, values.shape)
         good = sample.values[~sample.untrusted]
-        level = np.sort(good)[len(good) // 2 :][:1]
-        if not self.request.lazy:
-            self.engine.forget()
-        return float(sigma_at(sample, level).sum())
+        return float(sample.noise().sigma(np.sort(good)[len(good) // 2 :][:1]).sum())
 
-    def _keys(self, step: str, planes: Sequence[Index]) -> list[Key]:
-        return [key for p in planes for row in self.engine.pipeline.blocks(step, p) for key in row]
+    def _chunks(self, planes: Sequence[Index]) -> list[Part]:
+        grids = (chunk_grid(self.request.layout.whole_plane(plane)) for plane in planes)
+        return [part for grid in grids for row in grid for part in row]
 
     def list_planes(self, planes: Sequence[Index], report: Report) -> pd.DataFrame:
         """Return the changes and the doubts of some planes, as the run left them."""
@@ -141,39 +142,51 @@ class Cleaning:
         if self.listed is not None:
             places = self.listed.iloc[:, layout.other_axes].to_numpy()
             return self.listed[np.any([(places == plane).all(axis=1) for plane in planes], axis=0)]
-        keys, blocks = self._keys("changes", planes), list[tuple[Key, Listed]]()
-        for key in keys:
-            report(len(blocks) / len(keys))
-            blocks.append((key, self.engine(key)))
-        return changes.table(layout, changes.axis_columns(layout), blocks)
+        tick = Progress(report, len(planes) * math.prod(layout.plane_shape))
+        repairs = [block for plane in planes for block in self.cleaner.repairs_of(plane, tick)]
+        return changes.table(
+            layout, changes.axis_columns(layout), repairs, self.cleaner.pipeline.dtype
+        )
 
-    def _reader(self, step: str) -> Reader:
+    def _reader(self, output: str) -> Reader:
+        """Return what gives parts of the denoised image or of the mask, verdicts included."""
+        layout = self.request.layout
         if self._arrays:
-            return ArrayReader(self.engine.pipeline, self._arrays[step])
-        return _Reviewed(self.engine, step, self)
+            return partial(read_array, layout, self._arrays[output])
+        read = self.cleaner.mask if output == "mask" else self.cleaner.denoised
+        edits = {pixel: pair[output == "mask"] for pixel, pair in self.edits.items()}
+        return partial(_with_edits, layout, read, edits)
 
-    def array(self, step: str) -> Any:
-        """Return an output. The cartoon and the texture are lazy until they are `split`."""
-        if step in self._arrays:
-            return self._arrays[step]
+    def _split_on_demand(self) -> SplitOnDemand:
         if self._parts is None:
-            readers = {name: self._reader(name) for name in ("denoised", "mask")}
-            readers["source"] = readers["denoised"]
-            self._parts = Local(self.engine.pipeline, readers, self.request.budget)
-        reader = self._reader(step) if step in ("denoised", "mask") else self._parts
-        return Graph(self.engine.pipeline, {step: reader}).arrays([step])[0]
+            readers = {"source": self._reader("denoised"), "given": self._reader("mask")}
+            self._parts = SplitOnDemand(self.request.settings, Source(self.request.layout, readers))
+        return self._parts
+
+    def array(self, output: str) -> Any:
+        """Return an output. The cartoon and the texture are lazy until they are `split`."""
+        if output in self._arrays:
+            return self._arrays[output]
+        read = (
+            self._reader(output)
+            if output in ("denoised", "mask")
+            else getattr(self._split_on_demand(), output)
+        )
+        return array_on_demand(
+            self.request.layout, output_dtype(output, self.cleaner.pipeline.dtype), read
+        )
 
     def split(self, planes: Sequence[Index], report: Report) -> Array:
         """Work out the cartoon and the texture (if lazy, of `planes`); return some texture."""
         if not self._arrays:
-            self.array("texture")
-            assert self._parts is not None
-            return next(self._parts(key) for key in self._keys("texture", planes)[:_MOST_BLOCKS])
+            return self._split_on_demand().texture(self._chunks(planes)[0])
         if "texture" not in self._arrays:
-            edits, clean = dict(self.edits), self._arrays["denoised"]
-            engine = Local(self.request.pipeline, {"source": clean, **self._arrays})
-            steps = "cartoon", "texture"
-            parts = dict(zip(steps, engine.arrays(steps, report), strict=True))
+            edits, clean, mask = dict(self.edits), self._arrays["denoised"], self._arrays["mask"]
+            tick = Progress(report, clean.size)
+            cartoon = cartoon_in_memory(
+                self.request.settings, self.request.layout, clean, mask, tick
+            )
+            parts = {"cartoon": cartoon, "texture": texture(clean, cartoon)}
             self._arrays |= parts
             if edits != self.edits:  # meanwhile
                 self._forget_parts()

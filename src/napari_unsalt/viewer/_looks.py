@@ -6,8 +6,7 @@ import numpy as np
 from napari.layers.utils.layer_utils import calc_data_range
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
 
-from .._base.tiles import stitch
-from .._run.local import Local
+from .._run.source import Source
 from ._request import Request
 
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
@@ -34,15 +33,13 @@ def apply(layer: Any, looks: dict[str, Any]) -> None:
             setattr(layer, name, value)
 
 
-def is_automatic(limits: Limits, request: Request, engine: Local) -> bool:
+def is_automatic(limits: Limits, request: Request, source: Source) -> bool:
     """Tell whether napari has taken `limits` from the image; of a lazy one, from this slice."""
     values, planes = request.coarsest, request.planes_on_show
     if request.rgb or values.dtype == np.uint8:  # it shows their full range
         return False
     if values is request.image and request.lazy:
-        values = stitch(
-            [[*map(engine, row)] for row in engine.pipeline.blocks("source", planes[0])]
-        )
+        values = source.values(request.layout.whole_plane(planes[0]))[0]
     elif not isinstance(values, np.ndarray):
         values = values[*map(min, request.shown[:-2], np.subtract(values.shape, 1))]
     return bool(np.array_equal(limits, calc_data_range(np.asarray(values))))

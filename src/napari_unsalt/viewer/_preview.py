@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._base.findings import Findings
-from .._base.tiles import WIDE_TILE, stitch
-from .._run.pipeline import BLOCK, Key
+from .._base.tiles import BLOCK
+from .._model.repairs import apply_repairs
+from .._run import changes
+from .._run.cleaner import Cleaner
 from ..core._errors import InputError
 from . import _layers
 from ._job import Job, Report, watched
@@ -30,37 +32,41 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
         spare = max(last - first - _WIDEST, 0) / 2
         region.append(
             (
-                int(first + spare) // WIDE_TILE * WIDE_TILE,
-                int(last - spare) // WIDE_TILE * WIDE_TILE,
+                int(first + spare) // BLOCK * BLOCK,
+                int(last - spare) // BLOCK * BLOCK,
             )
         )
     return region
 
 
-def preview_job(viewer: Any, layer: Any, request: Request, region: list[tuple[int, int]]) -> Job:
+def preview_job(
+    viewer: Any, layer: Any, request: Request, cleaner: Cleaner, region: list[tuple[int, int]]
+) -> Job:
     """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
-    side = BLOCK if request.lazy else WIDE_TILE
-    rows, cols = (range(first // side, last // side + 1) for first, last in region)
-
-    own = tuple(layer.contrast_limits)
+    layout, own = request.layout, tuple(layer.contrast_limits)
+    rows, cols = (
+        range(first, min(last + BLOCK, length))
+        for (first, last), length in zip(region, layout.plane_shape, strict=True)
+    )
 
     def work(report: Report) -> tuple[Any, Findings, Any]:
-        engine = request.engine(side)
-        engine.tick = lambda _: report(0)
-        planes = request.planes_on_show
         parts = [
-            stitch([[engine(Key("denoised", p, i, j)) for j in cols] for i in rows]) for p in planes
+            layout.whole_plane(p)._replace(rows=rows, cols=cols) for p in request.planes_on_show
         ]
-        counts = (engine(Key("count", p, i, j)) for p in planes for i in rows for j in cols)
-        data, limits = np.stack(parts, axis=-1) if request.rgb else parts[0], own
-        if is_automatic(own, request, engine):
+        planes, found = [], Findings()
+        for part in parts:
+            repairs = cleaner.repairs_in(part, lambda _: report(0))
+            planes.append(apply_repairs(repairs, part, cleaner.source.values(part).copy())[0])
+            found += changes.count(repairs, planes[-1].size)
+        data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], own
+        if is_automatic(own, request, cleaner.source):
             limits = refitted(own, (data.min(), data.max()))
-        return data, sum(counts, Findings()), limits
+        return data, found, limits
 
     def finish(value: tuple[Any, Findings, Any]) -> str:
-        (data, found, limits), layout = value, request.layout
+        data, found, limits = value
         corner = list(request.shown)
-        corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0] * side, cols[0] * side
+        corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0], cols[0]
         like = _layers.output_of(viewer, layer, "denoised") or layer
         looks = looks_of(like, limits if like is layer else None)
         data = np.expand_dims(data, [axis for axis in layout.other_axes if axis < layer.ndim])

@@ -1,5 +1,6 @@
 """From a layer and settings to a checked piece of work. This runs on the main thread."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +11,17 @@ from napari.utils._dtype import normalize_dtype
 
 from .._base.checks import checked_inputs, checked_marks, is_lazy
 from .._base.layout import NO_FRAMES, Index, Layout, axis_number
+from .._base.pieces import CachedArray
 from .._base.settings import Settings
-from .._run.local import Local, budget_for
-from .._run.pipeline import Pipeline
+from .._model.pipeline import Pipeline
+from .._run.cleaner import Cleaner
+from .._run.slabs import parts_to_read, slab_of_plane
+from .._run.source import Source, chunk_shape
 from ..core._errors import InputError
 from ._access import full_resolution
 from ._masks import mask_data
 
-_BUDGET = 32 << 20  # bytes of recent results for all the layers of a run, beside those in use
+_BUDGET = 32 << 20  # bytes of lazy pixels to hold for all the layers of a run, beside those in use
 _MOST = 768 << 20
 
 
@@ -125,14 +129,24 @@ class Request:
 
     @property
     def pipeline(self) -> Pipeline:
-        """The rules, for whole planes."""
+        """What is to be done."""
         return Pipeline.of(self.layout, self.settings, self.inputs)
 
-    @property
-    def budget(self) -> int:
-        """The bytes of recent results to hold."""
-        return min(_BUDGET // self.sharing + budget_for(self.pipeline, 0), _MOST)
-
-    def engine(self, block: int) -> Local:
-        """Return an engine that makes blocks of that side on demand, and holds the latest."""
-        return Local(replace(self.pipeline, block=block), self.inputs, self.budget)
+    def cleaner(self, fills: bool = True) -> Cleaner:
+        """Return what cleans parts on demand. It holds its models, and the latest lazy pixels."""
+        pipeline, layout = replace(self.pipeline, fills=fills), self.layout
+        unit = chunk_shape(layout, 1)
+        parts = parts_to_read(
+            pipeline,
+            slab_of_plane(pipeline, self.planes_on_show[0]),
+            *map(range, layout.plane_shape),
+        )
+        in_use = sum(math.prod(part.shape) for part in parts) * pipeline.dtype.itemsize
+        budget = min(_BUDGET // self.sharing + in_use, _MOST)
+        inputs = {
+            name: CachedArray(array.__getitem__, array.shape, unit, budget)
+            if is_lazy(array)
+            else array
+            for name, array in self.inputs.items()
+        }
+        return Cleaner(pipeline, Source.of(layout, inputs))

@@ -59,9 +59,8 @@ def needs_of(cleaning: Cleaning, names: dict[str, str]) -> dict[str, Any]:
         if (marks := cleaning.request.inputs.get(step)) is None:
             continue
         needs[argument] = {"layer": names.get(argument)}
-        if isinstance(marks, np.ndarray):  # as it was given, before it was spread over the planes
-            least = marks[*(slice(None if stride else 1) for stride in marks.strides)]
-            needs[argument] |= of_marks(None, least)
+        if isinstance(marks, np.ndarray):
+            needs[argument] |= of_marks(None, marks)
     return needs
 
 

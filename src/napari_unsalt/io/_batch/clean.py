@@ -1,7 +1,7 @@
 """Cleaning one image of a file, from its reader to its writers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import islice
@@ -13,20 +13,23 @@ from ..._base.checks import checked_marks
 from ..._base.findings import Findings
 from ..._base.layout import Axis, Index, Layout
 from ..._base.settings import Settings
-from ..._run import changes
-from ..._run.engine import Engine, MaskReader, Reader
+from ..._base.threads import no_tick
+from ..._model.pipeline import Pipeline, output_dtype
+from ..._model.repairs import Repairs, apply_repairs, mark_repairs
+from ..._model.split import texture
+from ..._run import changes, stream
+from ..._run.cleaner import Cleaner
+from ..._run.estimate import estimate_rmse, prepare_trials
 from ..._run.idle import idle_settings
-from ..._run.local import Local, budget_for
-from ..._run.pipeline import Key, Pipeline, output_dtype
-from ..._run.result import pooled_error, spread_out
-from ...core._types import Array, Mask
-from .._formats.image import Image, PlaneReader, Write
+from ..._run.source import Source
+from ...core._types import Array, Floats, Mask
+from .._formats.image import Image, Write
 from .._formats.limits import Limits
 from . import readback
 from .axes import layout_for, letters_for
 from .change_list import WriteRows, axis_names
 
-_LEAST_BUDGET = 32 << 20
+_MOST_KEPT = 3_000_000  # listed pixels; beyond these, the error estimate finds its planes' again
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,6 @@ class Channel:
     error: float  # the estimated RMSE of its repaired pixels
 
 
-def _engine(pipeline: Pipeline, readers: dict[str, Reader], client: Any) -> Engine:
-    if client is None:
-        return Local(pipeline, readers, max(budget_for(pipeline), _LEAST_BUDGET))
-    from ..._run.graph import Graph
-
-    return Graph(pipeline, readers, client)
-
-
 class Cleaned(NamedTuple):
     """What was done to one image of a file."""
 
@@ -70,14 +65,24 @@ class Cleaned(NamedTuple):
     sums: list[int]  # of the frames that were written
 
 
-class _Reserved(Reader):
-    """Marks the pixels whose values are no intensities."""
+class _Plane(NamedTuple):
+    """One plane, as it has been cleaned."""
 
-    def __init__(self, source: Reader, values: tuple[int, ...]) -> None:
-        self._source, self._values = source, values
+    place: Index
+    repairs: list[Repairs]
+    cartoon: Floats | None
 
-    def __call__(self, key: Key) -> Array:
-        return np.isin(self._source(key), self._values)
+
+def _planes_in_order(layout: Layout, slabs: Iterator[stream.CleanedSlab]) -> Iterator[_Plane]:
+    ready: dict[Index, _Plane] = {}
+    for index in layout.indices():
+        while index not in ready:
+            slab, repairs, cartoons = next(slabs)
+            by_plane = changes.by_plane(layout, repairs)
+            ready |= {
+                p: _Plane(p, by_plane.get(p, []), cartoons.get(p)) for p in slab.planes(layout)
+            }
+        yield ready.pop(index)
 
 
 def _avoid(reserved: tuple[int, ...], frame: Array, repaired: Mask) -> None:
@@ -89,16 +94,25 @@ def _avoid(reserved: tuple[int, ...], frame: Array, repaired: Mask) -> None:
         frame[taken] = free[np.abs(frame[taken][:, None].astype(float) - free).argmin(axis=1)]
 
 
-def _started(image: Image, layout: Layout, options: Options, client: Any) -> Engine:
-    options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
-    marks = checked_marks(layout, options.mask, options.defects)
-    names = *marks, *["reserved"] * bool(image.reserved)
-    pipeline = Pipeline(layout, options.settings, image.dtype, names)
-    readers: dict[str, Reader] = {name: MaskReader(pipeline, m) for name, m in marks.items()}
-    readers["source"] = PlaneReader(image, layout)
-    if image.reserved:
-        readers["reserved"] = _Reserved(readers["source"], image.reserved)
-    return _engine(pipeline, readers, client)
+def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, Array]:
+    """Return the outputs of the planes that are written together, without the `outer` axes."""
+    layout, dtype = cleaner.pipeline.layout, cleaner.pipeline.dtype
+    pages = {"denoised": np.empty(layout.shape[outer:], dtype)}
+    pages["mask"] = np.zeros(layout.shape[outer:], bool)
+    if planes[0].cartoon is not None:
+        pages["cartoon"] = np.empty(layout.shape[outer:], output_dtype("cartoon", dtype))
+    for index, repairs, cartoon in planes:
+        part = layout.whole_plane(index)
+        place = layout.selection(index, slice(None), slice(None))[outer:]
+        pages["denoised"][place] = cleaner.source.values(part)[0]
+        apply_repairs(repairs, part, pages["denoised"][place][None])
+        mark_repairs(repairs, part, pages["mask"][place][None])
+        if cartoon is not None:
+            pages["cartoon"][place] = cartoon
+    if "cartoon" in pages:
+        pages["texture"] = texture(pages["denoised"], pages["cartoon"])
+    _avoid(cleaner.source.reserved, pages["denoised"], pages["mask"])
+    return pages
 
 
 def clean_image(
@@ -115,55 +129,56 @@ def clean_image(
     link = options.link_channels or options.channel_axis is not None
     layout = layout_for(image, axes, link, options.settings.volume, options.frame_axis)
     outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
-    engine, findings = _started(image, layout, options, client), dict[Index, Findings]()
-    total, sums = math.prod(layout.stack_shape), list[int]()
+    options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
+    marks = checked_marks(layout, options.mask, options.defects)
+    inputs = {"source": image.cached(layout), **marks}
+    pipeline = Pipeline(layout, options.settings, image.dtype, tuple(marks))
+    cleaner = Cleaner(pipeline, Source.of(layout, inputs, image.reserved))
+    findings, kept, sums, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), [], 0
 
     def poll() -> None:
-        progress(len(findings) / total)
+        progress(len(findings) / math.prod(layout.stack_shape))
 
-    # The errors that will likely be asked for are estimated while their planes are at hand.
-    groups, errors = _by_channel(image, axes, layout), dict[Index, float]()
-    likely = {plane for own in groups.values() for plane in spread_out(own)}
-    pictures = list(dict.fromkeys(["denoised", "mask", *writers]))
-    steps = ["source", *pictures, "count", *["changes"] * bool(write_rows)]
-    rows = ([Key(s, p) for s in (*steps, *["error"] * (p in likely))] for p in layout.indices())
-    with closing(engine.stream(rows, poll)) as results:
-        planes = zip(layout.indices(), results, strict=True)
+    with_cartoons = "cartoon" in writers or "texture" in writers
+    if client is None:
+        slabs = stream.on_threads(cleaner, with_cartoons, poll)
+    else:
+        slabs = stream.on_cluster(client, cleaner, inputs, with_cartoons, poll)
+    with closing(slabs):
+        in_order = _planes_in_order(layout, slabs)
         for index in np.ndindex(image.shape[:outer]):
-            frames = {
-                s: np.empty(image.shape[outer:], output_dtype(s, image.dtype)) for s in pictures
-            }
-            listed = []
-            for plane, values in islice(planes, math.prod(layout.stack_shape[outer:])):
-                made = dict(zip([*steps, "error"], values, strict=False))
-                readback.check_untouched(made["source"], made["denoised"], made["mask"])
-                place = layout.selection(plane, slice(None), slice(None))[outer:]
-                for step, frame in frames.items():
-                    frame[place] = made[step]
-                findings[plane] = made["count"]
-                errors |= {plane: made["error"]} if "error" in made else {}
-                listed += [(Key("changes", plane), made["changes"])] if write_rows else []
-                poll()
-            denoised, mask = frames["denoised"], frames["mask"]
-            _avoid(image.reserved, denoised, mask)
+            planes = list(islice(in_order, math.prod(layout.stack_shape[outer:])))
+            pages = _pages(cleaner, outer, planes)
+            denoised, mask = pages["denoised"], pages["mask"]
             for step, write in writers.items():
-                write(number, index, mask * np.uint8(255) if step == "mask" else frames[step], mask)
+                write(number, index, mask * np.uint8(255) if step == "mask" else pages[step], mask)
             sums.append(readback.checksum(denoised))
+            for plane, repairs, _ in planes:
+                findings[plane] = changes.count(repairs, math.prod(layout.plane_shape))
+                if listed < _MOST_KEPT:
+                    kept[plane] = repairs
+                    listed += sum(len(block.sites) + 50 for block in repairs)
             if write_rows and mask.any():
-                table = changes.parted(changes.table(layout, axis_names(axes), listed))[0]
+                repairs = [block for plane in planes for block in plane.repairs]
+                table = changes.table(layout, axis_names(axes), repairs, image.dtype)
+                table = changes.parted(table)[0]
                 stored = denoised[*table.iloc[:, outer : len(axes)].to_numpy().T]
                 write_rows(number, table.assign(new=stored.astype(table["new"].dtype)))
+            poll()
+
+    def repairs_of(plane: Index) -> list[Repairs]:
+        poll()
+        return kept[plane] if plane in kept else cleaner.repairs_of(plane)
 
     channels = []
-    for count, (name, own) in enumerate(groups.items()):
-        chosen = spread_out([plane for plane in own if findings[plane].repaired])
-        rest = [plane for plane in chosen if plane not in errors]
-        with closing(engine.stream(([Key("error", plane)] for plane in rest), poll)) as results:
-            errors |= {plane: error for plane, (error,) in zip(rest, results, strict=True)}
-        found = sum((findings[plane] for plane in own), Findings())
-        error = pooled_error({plane: errors[plane] for plane in chosen}, findings)
-        channels.append(Channel(number, count, name[1], found, error))
-    return Cleaned(channels, idle_settings(engine.pipeline), sums)
+    for count, ((_, name), group) in enumerate(_by_channel(image, axes, layout).items()):
+        repaired = {plane: findings[plane].repaired for plane in group}
+        trials = prepare_trials(pipeline, cleaner.source, repaired, repairs_of)
+        found = sum((findings[plane] for plane in group), Findings())
+        channels.append(
+            Channel(number, count, name, found, estimate_rmse(pipeline, trials, no_tick))
+        )
+    return Cleaned(channels, idle_settings(pipeline), sums)
 
 
 def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, str], list[Index]]:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._api.defects import find_defects, map_defects
-from ..._run.pipeline import Key
+from ..._run.source import read_array
 from ...core._errors import InputError
 from ...core._types import Mask
 from .._formats import open_document
-from .._formats.image import PlaneReader
 from .._masks import load_mask, save_mask
 from .axes import layout_for, letters_for
 from .clean import Options
@@ -22,9 +21,11 @@ def _mapped(path: Path, options: Options) -> Mask:
         image = open_document(path, options.limits).images[0]
         axes = letters_for(image, None, None)
         layout = layout_for(image, axes, True, False, None)
-        reader = PlaneReader(image, layout)
+        frames = image.cached(layout)
         found = map_defects(
-            layout, lambda i: reader(Key("source", i)), options.settings.sensitivity
+            layout,
+            lambda plane: read_array(layout, frames, layout.whole_plane(plane))[0],
+            options.settings.sensitivity,
         )
     except Exception as error:  # decoders raise all kinds
         raise InputError(f"Cannot use the dark frames {path}. {error}") from error

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._base.threads import parallel_map
 from ...core._errors import InputError
-from ...core._types import Array, Mask
-from .._formats.image import Image, decoding
+from ...core._types import Array
+from .._formats.image import Image
 
 
 def wrong(what: str) -> InputError:
@@ -22,12 +22,6 @@ def wrong(what: str) -> InputError:
 def _bits(values: Array) -> Array:
     native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
     return native.view(f"u{native.itemsize}" if native.itemsize <= 8 else f"V{native.itemsize}")
-
-
-def check_untouched(source: Array, denoised: Array, mask: Mask) -> None:
-    """Raise unless a plane has its very bits outside the mask."""
-    if ((_bits(source) != _bits(denoised)) > mask).any():
-        raise wrong("alter pixels outside the mask")
 
 
 def checksum(frame: Array) -> int:
@@ -50,8 +44,7 @@ def check_written(
         poll()
         sides = zip(cell, unit, written.shape, strict=False)
         box = tuple(slice(k * side, min((k + 1) * side, n)) for k, side, n in sides)
-        with decoding():
-            slab = written.load((*box, *(slice(0, n) for n in written.shape[outer:])))
+        slab = written.read((*box, *(slice(0, n) for n in written.shape[outer:])))
         frames = slab.reshape(np.size(expected[box]), -1)
         if list(map(checksum, frames)) != np.ravel(expected[box]).tolist():
             raise wrong("not read back as it was written")

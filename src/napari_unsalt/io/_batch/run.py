@@ -11,8 +11,8 @@ from ..._base.findings import Findings
 from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
 from ..._base.threads import thread_count
+from ..._model.pipeline import OUTPUTS
 from ..._run.methods import methods_sentence
-from ..._run.pipeline import OUTPUTS
 from ...core._errors import InputError
 from .._formats.limits import Limits
 from .._masks import load_mask

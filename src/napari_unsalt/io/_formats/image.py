@@ -1,9 +1,7 @@
 """What every file format offers: images that are read piece by piece, and written in order."""
 
 import math
-import threading
 from abc import ABC, abstractmethod
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
@@ -13,20 +11,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._base.layout import Index, Layout
-from ..._run.engine import Reader
-from ..._run.pipeline import Key, output_dtype
+from ..._base.layout import Region as Region
+from ..._base.pieces import CachedArray
+from ..._model.pipeline import output_dtype
 from ...core._errors import InputError
 from ...core._types import Array, Mask
 from ...core.colours import ends_in_colours
 from .limits import Limits
 
-Region: TypeAlias = tuple[slice, ...]
 Colour: TypeAlias = tuple[int, int, int]
 # Which image, where in it, the frame, and which of its pixels are repaired. A format that cannot
 # hold a repaired value puts the one that it stores into the frame.
 Write: TypeAlias = Callable[[int, Index, Array, Mask], None]
 JPEG_WARNING = "Lossy compression has smeared its impulses, so most cannot be found."
-_SLABS = 128 << 20  # bytes
+_CACHE_BYTES = 160 << 20  # of the planes that were read last
+_LEAST_READ = 250_000  # pixels; small frames are read several at a time
 
 
 def damaged(detail: str) -> InputError:
@@ -78,10 +77,21 @@ class Image:
     levels: tuple[tuple[int, int], ...] = ()  # the heights and widths of its coarser levels
     reserved: tuple[int, ...] = ()  # values that stand for an overlay or for no data
 
+    def read(self, region: Region) -> Array:
+        """Read a part of it, and blame the file if that fails."""
+        with decoding():
+            return self.load(region)
+
     def whole(self) -> Array:
         """Read all of it."""
-        with decoding():
-            return self.load(tuple(slice(0, n) for n in self.shape))
+        return self.read(tuple(slice(0, n) for n in self.shape))
+
+    def cached(self, layout: Layout) -> CachedArray:
+        """Return it as an array that is read in whole planes, of which the latest are held."""
+        unit = [n if a in layout.plane_axes else self.unit[a] for a, n in enumerate(self.shape)]
+        if layout.frames is not None:
+            unit[layout.frames] *= max(_LEAST_READ // math.prod(unit), 1)
+        return CachedArray(self.read, self.shape, unit, _CACHE_BYTES)
 
 
 def by_page(shape: tuple[int, ...], page_ndim: int) -> tuple[int, ...]:
@@ -144,37 +154,3 @@ class Document(ABC):
         if names:
             more = f" and {len(names) - 5} more" * (len(names) > 5)
             self.warnings.append(f"Not cleaned, {reason}: {', '.join(names[:5])}{more}.")
-
-
-class PlaneReader(Reader):
-    """Reads planes, and keeps the latest of the units that hold several."""
-
-    def __init__(self, image: Image, layout: Layout) -> None:
-        self._image, self._layout = image, layout
-        self._slabs: OrderedDict[Index, Array] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PlaneReader, (self._image, self._layout)
-
-    def __call__(self, key: Key) -> Array:
-        """Return one whole plane."""
-        with decoding():
-            return self._plane(key.plane)
-
-    def _plane(self, plane: Index) -> Array:
-        image, layout = self._image, self._layout
-        units = [image.unit[axis] for axis in layout.other_axes]
-        start = tuple(place - place % unit for place, unit in zip(plane, units, strict=True))
-        region = [slice(0, n) for n in image.shape]
-        for axis, first, unit in zip(layout.other_axes, start, units, strict=True):
-            region[axis] = slice(first, min(first + unit, image.shape[axis]))
-        inside = tuple(np.subtract(plane, start, dtype=int) if plane else ())
-        if math.prod(units) == 1:
-            return np.asarray(layout.stacked(image.load(tuple(region)))[inside])
-        with self._lock:
-            if start not in self._slabs:
-                while sum(slab.nbytes for slab in self._slabs.values()) > _SLABS:
-                    self._slabs.popitem(last=False)
-                self._slabs[start] = image.load(tuple(region))
-            return np.array(layout.stacked(self._slabs[start])[inside])

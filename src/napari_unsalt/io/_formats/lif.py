@@ -32,7 +32,7 @@ def _colour(name: str) -> Colour | None:
     return ImageColor.getrgb(name)[:3] if name in ImageColor.colormap else None
 
 
-def _steps(element: Any) -> dict[str, tuple[float, str]]:
+def _model(element: Any) -> dict[str, tuple[float, str]]:
     steps = {}
     for axis in element.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"):
         gaps = int(axis.get("NumberOfElements")) - 1  # the length runs from centre to centre
@@ -66,7 +66,7 @@ class Lif(Vendor):
                 name = " ".join([image.path, *(f"{axis}{k}" for axis, k in scene.items())])
                 tile = tiles[scene.get("M", 0)] if len(tiles) == sizes.get("M", 1) else {}
                 origin = {axis: 1e6 * float(tile.get(f"Pos{axis}", 0)) for axis in "XY"}
-                known = Calibration(name, _steps(element), origin, tuple(map(_colour, tables)))
+                known = Calibration(name, _model(element), origin, tuple(map(_colour, tables)))
                 self.add(sizes, image.dtype, partial(_read, number), scene, names, known)
         if not self.images:
             raise InputError("It holds no image with planes in X and Y. Export it as TIFF.")

@@ -17,8 +17,8 @@ from superqt import QCollapsible
 from ..._api.settings_file import load_settings, save_settings
 from ..._base.layout import NO_FRAMES
 from ..._base.settings import DEFINITIONS, Definition
+from ..._model.detect import NOISES
 from ..._run.idle import fill_settings
-from ..._steps.detect import NOISES
 from ._panel import button, column, row
 
 _NO_AXIS, _AUTO = ("none", "none"), ("auto", "auto")

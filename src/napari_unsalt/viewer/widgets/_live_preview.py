@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..._run.cleaner import Cleaner
 from .._job import Job
 from .._preview import preview_job, region_on_show, remove_previews
 from .._request import Request, shown_place
@@ -18,6 +19,7 @@ class LivePreview:
         self._panel, self._layer, self._make_request = panel, layer, request
         self.job: Job | None = None
         self._request: Request | None = None  # it holds a copy of the mask, so it is kept
+        self._cleaner: Cleaner | None = None  # and this holds the fitted models
         self._previewed: object = None
         self._pause = after_a_pause(panel.native, 150, self._update)
 
@@ -33,7 +35,7 @@ class LivePreview:
 
     def restart(self) -> None:
         """Start anew, as the settings have changed."""
-        self._previewed = self._request = None
+        self._previewed = self._request = self._cleaner = None
         self.cancel()
         self._pause.start()
 
@@ -53,7 +55,8 @@ class LivePreview:
         if (view := (self._request.planes_on_show, region)) == self._previewed:
             return
         self.cancel()
-        self._previewed, self.job = view, preview_job(panel.viewer, layer, self._request, region)
+        self._previewed, self._cleaner = view, self._cleaner or self._request.cleaner()
+        self.job = preview_job(panel.viewer, layer, self._request, self._cleaner, region)
         self.job.add_done_callback(self._after)
         self.job.start()
         if not panel.busy:

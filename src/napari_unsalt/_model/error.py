@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.findings import Kind
-from .._base.layout import Index
 from .._base.threads import Tick, parallel_map
 from ..core._types import Floats
 from ..core.inpainting.rehearsal import activity, matched_mean, stand_ins
 from .borrow import Frame, borrow
-from .repair import Fill, Filler
-from .sample import Sample, Survey, joined
+from .fill import Fill, Filler
+from .sample import Sample
+from .survey import Survey
 
 _HIDDEN_SHARE = 0.04
 _HIDDEN_WANTED = 4000
@@ -19,17 +19,10 @@ _FEWEST_FOLDS, _MOST_FOLDS = 2, 8
 
 
 def expected_error(
-    tick: Tick,
-    planes: Sequence[Index],
-    filler: Filler | None,
-    samples: Sequence[Sample],
-    frames: Sequence[Sequence[Sequence[Survey]]],
+    filler: Filler, used: Sequence[Sample], neighbours: Sequence[Survey], tick: Tick
 ) -> float:
-    """Hide good pixels of the first of `samples`, fill them, and return the RMS error."""
-    if filler is None:
-        return 0.0
-    used = [samples[planes.index(plane)] for plane in filler.planes]
-    others = [Frame(*joined(surveys)[:2]) for surveys in frames]
+    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error."""
+    others = [Frame(survey.values, survey.marks) for survey in neighbours]
     errors = []
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
         own = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
@@ -64,7 +57,7 @@ def _error(
             scale,
             sites,
         )
-        values = filler.restore(fill, filled.take(sites), own.values.dtype)
+        values = scale.restore(filled.take(sites), own.low, own.high, own.values.dtype)
         return scale.reduce(values) - x[0].take(sites), seen
 
     errors, seen = map(

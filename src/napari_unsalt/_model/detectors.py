@@ -89,11 +89,10 @@ class RandomValued(Detector):
         return cls(sample.full_scale, density, step, threshold).marking(sample)
 
     def apply(self, tile: Pixels) -> Array:
-        return self.weigh(tile)[0]
-
-    def weigh(self, tile: Pixels) -> tuple[Array, Floats]:
         chance = dense_impulses.impulse_posterior(tile.on(self.scale), self.density, self.step)
-        return Kind.RANDOM_VALUED.at(chance > self.threshold), chance
+        found = chance > self.threshold
+        np.copyto(tile.confidence, chance, where=found)
+        return Kind.RANDOM_VALUED.at(found)
 
 
 @dataclass(frozen=True)
@@ -182,16 +181,12 @@ class HotPixels(Detector):
     def apply(self, tile: Pixels) -> Array:
         return self._kinds(tile, classifier.judge(tile.on(self.scale), self.model))
 
-    def weigh(self, tile: Pixels) -> tuple[Array, Floats]:
-        posteriors = classifier.judge(tile.on(self.scale), self.model)
-        chances = np.full(tile.values.shape, np.finfo(np.float32).tiny)
-        chances[posteriors[0].rows, posteriors[0].cols] = posteriors[0].chances
-        return self._kinds(tile, posteriors), chances
-
     def _kinds(self, pixels: Pixels, posteriors: list[classifier.Posterior]) -> Array:
         kinds = np.zeros(pixels.values.shape, np.uint8)
         for kind, posterior in [*zip((Kind.HOT, Kind.DOUBTFUL), posteriors, strict=False)][::-1]:
             kinds[posterior.above(self.threshold)] = kind
+            pixels.confidence[posterior.above(self.threshold)] = np.finfo(np.float32).tiny
+        pixels.confidence[posteriors[0].rows, posteriors[0].cols] = posteriors[0].chances
         if pixels.mosaic is not None:
             (whole, colour), (rows, cols) = pixels.mosaic, np.nonzero(kinds)
             places = 2 * rows + colour[0].start, 2 * cols + colour[1].start

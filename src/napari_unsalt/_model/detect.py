@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from .._base import settings as _settings
 from .._base.findings import Kind, claim
 from .._base.scale import Scale
 from .._base.settings import Settings
-from .._base.threads import Tick, parallel_map
-from .._base.tiles import WIDE_TILE, Box, Tile, Window
+from .._base.tiles import Box
 from ..core._types import Array, Floats
 from ..core.detection.dense_impulses import QuietSites
 from ..core.detection.features import bulk_range
@@ -29,7 +28,20 @@ class Pixels:
 
     values: Array  # (H, W), in the image's own dtype
     kinds: Array  # what earlier detectors took each for; only the good ones are left to judge
+    confidence: Floats  # where a detector that has a posterior notes it; 0 elsewhere
     mosaic: "tuple[Pixels, Box] | None" = None  # if this is one colour: the whole, and which
+
+    @classmethod
+    def of(cls, values: Array, marks: Array | None) -> "Pixels":
+        """Start with the kinds that need no detector: the user's `marks`, and NaN and infinity."""
+        kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
+        if values.dtype.kind == "f":
+            claim(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
+        return cls(values, kinds, np.zeros(values.shape, np.float32))
+
+    def __getitem__(self, key: Any) -> "Pixels":
+        """Return a view: of one frame, say."""
+        return Pixels(self.values[key], self.kinds[key], self.confidence[key])
 
     @cached_property
     def usable(self) -> Array:
@@ -116,11 +128,7 @@ class Detector(ABC):
 
     @abstractmethod
     def apply(self, tile: Pixels) -> Array:
-        """Return the `Kind` of each pixel."""
-
-    def weigh(self, tile: Pixels) -> tuple[Array, Floats | None]:
-        """Return what `apply` does, and each pixel's posterior of being bad if it has one."""
-        return self.apply(tile), None
+        """Return the `Kind` of each pixel, and note any posterior in ``tile.confidence``."""
 
     @property
     def is_shared(self) -> bool:
@@ -144,14 +152,6 @@ class Search(NamedTuple):
 NOISES: dict[str, Search] = _settings.NOISES
 
 
-def known_kinds(values: Array, marks: Array | None) -> Array:
-    """Return the kinds that need no detector: the user's `marks`, and NaN and infinity."""
-    kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
-    if values.dtype.kind == "f":
-        claim(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
-    return kinds
-
-
 def _recognised(sample: Pixels) -> tuple[Box, ...]:
     return BAYER if len(sample.usable) and is_bayer(sample.on(sample.full_scale)) else WHOLE
 
@@ -166,7 +166,7 @@ MOSAICS["none"] = lambda sample: WHOLE
 def _by_colour(whole: Pixels, colours: tuple[Box, ...]) -> list[Pixels]:
     if colours == WHOLE:
         return [whole]
-    return [Pixels(whole.values[c], whole.kinds[c], (whole, c)) for c in colours]
+    return [replace(whole[colour], mosaic=(whole, colour)) for colour in colours]
 
 
 @dataclass(frozen=True)
@@ -202,35 +202,11 @@ class Chain:
         reach = max((detector.reach for own in self.detectors for detector in own), default=0)
         return reach if self.colours == WHOLE else 2 * reach
 
-    def kinds(self, values: Array, marks: Array | None) -> Array:
-        """Return the `Kind` of each pixel of a tile."""
-        whole = Pixels(values, known_kinds(values, marks))
-        for pixels, own in zip(_by_colour(whole, self.colours), self.detectors, strict=True):
-            for detector in own if pixels.values.size else ():
-                pixels = pixels.after(detector.apply(pixels))
-        return whole.kinds
-
-    def weigh(self, values: Array, marks: Array | None) -> tuple[Array, Floats]:
-        """Return `kinds`, and the posterior by which each pixel was taken; 0 if there is none."""
-        whole = Pixels(values, known_kinds(values, marks))
-        chances = np.zeros(values.shape, np.float32)
-        parts = zip(self.colours, _by_colour(whole, self.colours), self.detectors, strict=True)
-        for colour, pixels, own in parts:
-            for detector in own if pixels.values.size else ():
-                found, posterior = detector.weigh(pixels)
-                if posterior is not None:
-                    np.copyto(chances[colour], posterior, where=(found != 0) & (pixels.kinds == 0))
-                pixels = pixels.after(found)
-        return whole.kinds, chances
-
-    def scan(self, window: Window, marks: Window | None, tick: Tick) -> Array:
-        """Return `kinds` for a block of any size."""
-        kinds = np.empty(window.block.shape, np.uint8)
-
-        def scan_tile(tile: Tile) -> None:
-            tick(0)
-            own = None if marks is None else marks.array[tile.outer]
-            kinds[tile.target] = self.kinds(window.array[tile.outer], own)[tile.inner]
-
-        parallel_map(scan_tile, window.tiles(self.reach, WIDE_TILE))
-        return kinds
+    def apply(self, frames: Pixels) -> None:
+        """Fill in the kinds of the same tile in several frames."""
+        for k in range(len(frames.values)):
+            for pixels, own in zip(
+                _by_colour(frames[k], self.colours), self.detectors, strict=True
+            ):
+                for detector in own if pixels.values.size else ():
+                    pixels = pixels.after(detector.apply(pixels))

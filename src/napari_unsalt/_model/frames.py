@@ -9,19 +9,19 @@ import numpy as np
 from .._base.findings import Kind, claim
 from .._base.scale import Scale
 from .._base.settings import Settings
-from .._base.threads import Tick, parallel_map
-from .._base.tiles import WIDE_TILE, Box, Tile, Window, stitch
+from .._base.threads import parallel_map
+from .._base.tiles import Box, stitch
 from ..core._types import Array, Floats, Mask
 from ..core.detection import frames
 from ..core.detection.defects import middle_mean
 from ..core.detection.noise_model import steps_of
 from ..core.detection.windows import patches_at
 from ..core.inpainting.tuning import CELL
-from .detect import Chain, Pixels, Search, known_kinds
-from .sample import Sample, Survey, fitted, gather, joined, sampled_lines, survey
+from .detect import Chain, Pixels, Search
+from .sample import Sample, fit_sample
+from .survey import Survey
 
 REACH = frames.REACH
-FEWEST = 3  # frames that can say anything of each other
 _POOLED_PIXELS = 512 * 512
 _POOLED_FRAMES, _AVERAGED_FRAMES = (8, 64), 16
 _FEWEST_AVERAGED, _AVERAGED_PIXELS = 6, 110_000_000  # they are all in memory at once
@@ -46,20 +46,13 @@ def averaged_frames(count: int, shape: tuple[int, int]) -> list[int]:
     return spread(count, wanted) if wanted >= _FEWEST_AVERAGED else []
 
 
-def nearest(place: int, count: int, wanted: int) -> list[int]:
-    """Return the frames that are nearest to one, the very nearest first."""
-    near = [k for k in range(max(place - wanted, 0), min(place + wanted + 1, count)) if k != place]
-    return sorted(near, key=lambda k: abs(k - place))[:wanted]
-
-
 def pool(
     settings: Settings,
     search: Search,
     shape: tuple[int, int],
-    surveys: Sequence[Sequence[Sequence[Survey]]],
+    parts: Sequence[Survey],
 ) -> Chain:
     """Fit the detectors to strips from several frames, each from another height."""
-    parts = [joined(own) for own in surveys]
     height, width = parts[0].values.shape
     cell = CELL if height < shape[0] else 2  # strips start where a cell does, on an even row
     rows = min(max(_POOLED_PIXELS // width // len(parts), CELL), height) // cell * cell or height
@@ -71,7 +64,7 @@ def pool(
         marks = np.vstack([np.asarray(p.marks)[s] for p, s in zip(parts, strips, strict=True)])
     low, high = min(part.low for part in parts), max(part.high for part in parts)
     cells = CELL if height < shape[0] else rows, CELL if width < shape[1] else 2 * width
-    return fitted(settings, search, Survey(values, marks, low, high), cells).chain
+    return fit_sample(settings, search, Survey(values, marks, low, high), cells).chain
 
 
 def average(blocks: Sequence[Array]) -> Floats:
@@ -93,35 +86,6 @@ class Standing(NamedTuple):
     cols: Array
     kinds: Array
 
-    def within(self, box: Box) -> "Standing":
-        """Return those in a block, counted from its corner."""
-        inside = (self.rows >= box[0].start) & (self.rows < box[0].stop)
-        inside &= (self.cols >= box[1].start) & (self.cols < box[1].stop)
-        rows, cols = self.rows[inside] - box[0].start, self.cols[inside] - box[1].start
-        return Standing(rows, cols, self.kinds[inside])
-
-
-def standing(
-    settings: Settings, search: Search, tick: Tick, blocks: Sequence[Sequence[Floats]]
-) -> Standing:
-    """Run detection on the average, in which the noise has shrunk and defects have not."""
-    mean = stitch(blocks)
-    shape, whole = mean.shape, (slice(0, mean.shape[0]), slice(0, mean.shape[1]))
-    sample = gather(settings, search, shape, False, [[survey(shape, whole, mean, None)]], None)
-    kinds = sample.kinds
-    if tuple(map(len, sampled_lines(*shape))) != shape:
-        kinds = sample.chain.scan(Window(mean, whole), None, tick)
-    rows, cols = np.nonzero((kinds == Kind.HOT.value) | (kinds == Kind.LINE.value))
-    return Standing(rows, cols, kinds[rows, cols])
-
-
-def persistent(places: Standing, windows: Sequence[Window], sensitivity: float) -> Standing:
-    """Return the `places` in a block that stand out frame after frame: the sensor's defects."""
-    rows, cols = places.rows + windows[0].own[0].start, places.cols + windows[0].own[1].start
-    kept = frames.persists([window.array for window in windows], rows, cols, sensitivity)
-    kept |= places.kinds == Kind.LINE.value
-    return Standing(*(column[kept] for column in places))
-
 
 @dataclass(frozen=True)
 class Hits:
@@ -139,11 +103,11 @@ class Hits:
         settings: Settings,
         search: Search,
         samples: Sequence[Sample],
-        others: Sequence[Sequence[Sequence[Sequence[Survey]]]],
+        others: Sequence[Sequence[Array]],
     ) -> "Hits | None":
         """Fit to the samples of a few frames, and the surveys of the two nearest to each."""
         values = samples[len(samples) // 2].values
-        pixels = Pixels(values, known_kinds(values, None))
+        pixels = Pixels.of(values, None)
         if not len(pixels.usable) or min(values.shape) < 3:
             return None
         scale = pixels.bulk_scale(max(s.high - s.low for s in samples))
@@ -151,7 +115,7 @@ class Hits:
         hits = cls(scale, least, settings.sensitivity, search.transients)
         counts = []
         for sample, near in zip(samples, others, strict=True):
-            found = hits.events(sample.values, [joined(n).values for n in near], sample.kinds)
+            found = hits.events(sample.values, near, sample.kinds)
             counts.append(
                 [found.seeds_in(found.seeds), found.seeds_in(sample.kinds == Kind.HOT.value)]
             )
@@ -166,7 +130,7 @@ class Hits:
         """Find the events of a tile, among the pixels that no detector but the classifier took."""
         taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
         frame, *near = (
-            Pixels(v, taken | known_kinds(v, None)).on(self.scale) for v in (values, *others)
+            Pixels.of(v, taken.view(np.uint8)).on(self.scale) for v in (values, *others)
         )
         return frames.events(frame, near, self.least, self.sensitivity)
 
@@ -194,34 +158,14 @@ class Hits:
         ]
 
 
-def across_frames(
-    kinds: Window,
-    source: Window,
-    others: Sequence[Window],
-    hits: Hits | None,
-    defects: Standing | None,
-    tick: Tick,
-) -> Array:
-    """Return the kinds of a block, with what the two nearest frames and the average add."""
-    out = kinds.block.copy()
-
-    def judge(tile: Tile) -> None:
-        tick(0)
-        values, near = source.array[tile.outer], [other.array[tile.outer] for other in others]
-        own = kinds.array[tile.outer].copy()
-        listed = np.flatnonzero((own == Kind.HOT.value) | (own == Kind.DOUBTFUL.value))
-        if not len(listed) and not (hits and (hits.every or hits.common)):
-            return
-        stays, shows = frames.recurrence(values, near, *np.divmod(listed, own.shape[1]))
-        own.put(listed[stays], Kind.HOT)
-        own.put(listed[shows], Kind.GOOD)
-        if hits is not None and (found := hits.apply(values, near, own)).any():
-            own[(own == Kind.DOUBTFUL.value) & (found != 0)] = Kind.GOOD
-            claim(own, found)
-        out[tile.target] = own[tile.inner]
-
-    parallel_map(judge, source.tiles(frames.REACH, WIDE_TILE))
-    if defects is not None:
-        free = np.isin(out[defects.rows, defects.cols], (Kind.GOOD, Kind.DOUBTFUL))
-        out[defects.rows[free], defects.cols[free]] = defects.kinds[free]
-    return out
+def across_frames(kinds: Array, values: Array, near: Sequence[Array], hits: Hits | None) -> None:
+    """Correct the kinds of a tile by the two nearest frames, in place."""
+    listed = np.flatnonzero((kinds == Kind.HOT.value) | (kinds == Kind.DOUBTFUL.value))
+    if not len(listed) and not (hits and (hits.every or hits.common)):
+        return
+    stays, shows = frames.recurrence(values, near, *np.divmod(listed, kinds.shape[1]))
+    kinds.put(listed[stays], Kind.HOT)
+    kinds.put(listed[shows], Kind.GOOD)
+    if hits is not None and (found := hits.apply(values, near, kinds)).any():
+        kinds[(kinds == Kind.DOUBTFUL.value) & (found != 0)] = Kind.GOOD
+        claim(kinds, found)

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.threads import Tick, parallel_map
-from .._base.tiles import TILE, WIDE_TILE
+from .._base.tiles import BLOCK, TILE
 from ..core import sft_lp
 from ..core._errors import InputError
 from ..core._kernels.sft_lp import split_step
@@ -18,7 +18,7 @@ from ..core.inpainting import fill, patches
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.spots import refit_spots
 from ..core.inpainting.tuning import tune
-from .repair import METHODS, Fill
+from .fill import METHODS, Fill
 from .sample import Sample
 from .split import Splitter
 
@@ -46,7 +46,7 @@ class Framelet(Fill):
 
     @property
     def tile(self) -> int:
-        return WIDE_TILE if self.density < _SPARSE else TILE
+        return BLOCK if self.density < _SPARSE else TILE
 
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         filled = fill.fill(x, missing, self.recipe)
@@ -99,8 +99,8 @@ class PaperSplit(Splitter):
     def fit(cls, settings: Settings, sample: Sample) -> Self:
         return cls(settings, _paper_scale(sample))
 
-    @property
-    def reach(self) -> int:
+    @classmethod
+    def reach(cls, settings: Settings) -> int:
         return Paper.reach
 
     def apply(self, denoised: Array, repaired: Mask, tick: Tick) -> Floats:

@@ -30,9 +30,9 @@ class Splitter(ABC):
     def fit(cls, settings: Settings, sample: Sample) -> Self:
         """Fit to a plane's sample."""
 
-    @property
+    @classmethod
     @abstractmethod
-    def reach(self) -> int:
+    def reach(cls, settings: Settings) -> int:
         """How far it looks around a pixel."""
 
     @abstractmethod
@@ -54,9 +54,9 @@ class RollingGuidance(Splitter):
         guess = first_guess(x, sample.missing)
         return cls(settings, scale, split.edge_contrast(guess, settings.texture_scale))
 
-    @property
-    def reach(self) -> int:
-        return split.reach(self.settings.texture_scale)
+    @classmethod
+    def reach(cls, settings: Settings) -> int:
+        return split.reach(settings.texture_scale)
 
     def apply(self, denoised: Array, repaired: Mask, tick: Tick) -> Floats:
         x = self.scale.reduce(denoised)
@@ -76,7 +76,7 @@ def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) 
         out[tile.target] = splitter.scale.restore(smooth[tile.inner], -limit, limit, out.dtype)
         tick(out[tile.target].size)
 
-    parallel_map(split_tile, denoised.tiles(splitter.reach))
+    parallel_map(split_tile, denoised.tiles(splitter.reach(splitter.settings)))
     return out
 
 

@@ -1,0 +1,43 @@
+"""Keeping the latest results of a slow function, for several threads."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
+
+_Value = TypeVar("_Value")
+
+
+class Cache(Generic[_Value]):
+    """Holds up to `budget` in the units of `size`, and always the latest. Its pickle is empty.
+
+    Unlike with `functools.lru_cache`, a thread waits for a value that another is already making.
+    """
+
+    def __init__(self, budget: float, size: Callable[[_Value], int] | None = None) -> None:
+        self._budget, self._size, self._used = budget, size, 0
+        self._values: OrderedDict[Hashable, tuple[_Value, int]] = OrderedDict()
+        self._making: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, (self._budget, self._size)
+
+    def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """Return the value of `key`, from `make` if it is not held."""
+        with self._lock:
+            making = self._making.setdefault(key, threading.Semaphore())
+        with making:
+            with self._lock:
+                if key in self._values:
+                    self._values.move_to_end(key)
+                    return self._values[key][0]
+            value = make()
+            size = self._size(value) if self._size else 1
+            with self._lock:
+                self._values[key] = value, size
+                self._used += size
+                while self._used > self._budget and len(self._values) > 1:
+                    self._used -= self._values.popitem(last=False)[1][1]
+            return value

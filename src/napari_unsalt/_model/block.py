@@ -1,0 +1,98 @@
+"""The pixels that `clean_block` works on: many small frames, or a part of a few large ones."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.layout import Index, Layout, Part
+from .._base.tiles import BLOCK, Box, grow_range, slice_within, split_range
+from ..core._types import Array
+
+HALO = 48  # pixels around a block: the reach of the classifier, and that of a fill beyond it
+NEIGHBOURS = 4  # how many of its nearest frames a frame is compared with
+
+
+def nearest_frames(frames: Array, count: int) -> Array:
+    """Return the `NEIGHBOURS` of each of `frames` in a stack of `count`, the nearest first.
+
+    At the ends of the stack they all lie on one side. A short stack gives fewer.
+    """
+    steps = np.repeat(np.arange(1, NEIGHBOURS + 1), 2) * np.tile([-1, 1], NEIGHBOURS)
+    near = frames[:, None] + steps
+    order = np.argsort((near < 0) | (near >= count), axis=1, kind="stable")
+    return np.take_along_axis(near, order[:, : min(NEIGHBOURS, count - 1)], axis=1)
+
+
+def with_neighbours(frames: range, count: int) -> range:
+    """Return `frames` together with their `nearest_frames`."""
+    first = min(frames.start - NEIGHBOURS // 2, count - 1 - NEIGHBOURS)
+    stop = max(frames.stop + NEIGHBOURS // 2, NEIGHBOURS + 1)
+    return range(max(first, 0), min(stop, count))
+
+
+class Slab(NamedTuple):
+    """Planes that are cleaned together: the same frames of one channel, or of linked ones."""
+
+    channels: tuple[Index, ...]
+    frames: range
+
+    def planes(self, layout: Layout) -> list[Index]:
+        """Return the index of each."""
+        return [layout.at_frame(c, frame) for c in self.channels for frame in self.frames]
+
+
+class Frames(NamedTuple):
+    """The pixels of a `Part`."""
+
+    part: Part
+    values: Array  # (frames, rows, columns), in the image's own dtype
+    marks: Array | None  # the `Kind` that the user's masks and maps give each pixel
+
+    def cut(self, part: Part) -> "Frames":
+        """Return a view of a part within this one."""
+        inside = (
+            slice_within(part.frames, self.part.frames.start),
+            slice_within(part.rows, self.part.rows.start),
+            slice_within(part.cols, self.part.cols.start),
+        )
+        return Frames(part, self.values[inside], None if self.marks is None else self.marks[inside])
+
+    def pick(self, frames: Array) -> tuple[Array, Array | None]:
+        """Return a contiguous copy of the values and the marks of some frames, by their numbers."""
+        chosen = frames - self.part.frames.start
+        values = np.ascontiguousarray(self.values[chosen])
+        return values, None if self.marks is None else np.ascontiguousarray(self.marks[chosen])
+
+
+class Block(NamedTuple):
+    """Some rows and columns of a slab, with a halo of pixels, frames and slices around them."""
+
+    channels: Mapping[Index, Frames]
+    rows: range  # without the halo
+    cols: range
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """Where the halo starts in the plane."""
+        part = next(iter(self.channels.values())).part
+        return part.rows.start, part.cols.start
+
+    @property
+    def inner(self) -> Box:
+        """What cuts the halo off a frame."""
+        return slice_within(self.rows, self.origin[0]), slice_within(self.cols, self.origin[1])
+
+    def on_grid(self, plane_shape: tuple[int, int]) -> list["Block"]:
+        """Cut it along the one fixed grid, which makes results independent of chunks."""
+        blocks = []
+        for rows in split_range(self.rows, BLOCK):
+            for cols in split_range(self.cols, BLOCK):
+                outer_rows = grow_range(rows, HALO, plane_shape[0])
+                outer_cols = grow_range(cols, HALO, plane_shape[1])
+                channels = {
+                    channel: frames.cut(frames.part._replace(rows=outer_rows, cols=outer_cols))
+                    for channel, frames in self.channels.items()
+                }
+                blocks.append(Block(channels, rows, cols))
+        return blocks

@@ -1,0 +1,83 @@
+"""What is to be done to one image."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.findings import Kind
+from .._base.layout import Index, Layout
+from .._base.scale import part_dtype
+from .._base.settings import Settings
+from ..core._errors import InputError
+from .detect import NOISES, Search
+from .detectors import WITH_MASK
+from .fill import METHODS
+
+OUTPUTS = "denoised", "cartoon", "texture", "mask"
+# The inputs beside "source". Each marks pixels as of one kind, and the first to do so counts.
+MARKS = {
+    "given": Kind.GIVEN,
+    "defects": Kind.MAPPED,
+    "invalid": Kind.NON_FINITE,
+    "reserved": Kind.MARKER,
+}
+FEWEST_FRAMES = 3  # that can say anything of each other
+
+
+def output_dtype(output: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the dtype of one of the `OUTPUTS` for an image of `dtype`."""
+    return {"denoised": dtype, "mask": np.dtype(bool)}.get(output, part_dtype(dtype))
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """An image's axes and dtype, with the settings. It holds no pixels."""
+
+    layout: Layout
+    settings: Settings
+    dtype: np.dtype[Any]
+    marks: tuple[str, ...] = ()  # which of the MARKS there are
+    fills: bool = True  # False if the bad pixels are only to be found
+
+    @classmethod
+    def of(cls, layout: Layout, settings: Settings, inputs: Mapping[str, Any]) -> "Pipeline":
+        """Return the pipeline for these inputs."""
+        marks = tuple(name for name in MARKS if name in inputs)
+        return cls(layout, settings, np.dtype(inputs["source"].dtype), marks)
+
+    def __post_init__(self) -> None:
+        if self.search.transients and not self.compares_frames:
+            raise InputError(
+                f"Transients are found in a stack of at least {FEWEST_FRAMES} frames, and an image "
+                f"of shape {self.layout.shape} has {self.layout.frame_count}. Name the axis of its "
+                "frames, or choose another kind of noise."
+            )
+
+    @cached_property
+    def search(self) -> Search:
+        """What is looked for."""
+        return WITH_MASK if "given" in self.marks else NOISES[self.settings.noise]
+
+    @cached_property
+    def is_stack(self) -> bool:
+        """Whether each channel has enough frames for them to share a model."""
+        return self.layout.frame_count >= FEWEST_FRAMES and min(self.layout.plane_shape) >= 3
+
+    @property
+    def compares_frames(self) -> bool:
+        """Whether detection takes the frames as evidence for each other."""
+        return self.is_stack and self.search.across_frames
+
+    @property
+    def fills_jointly(self) -> bool:
+        """Whether other frames, channels and slices may help to fill a plane."""
+        return self.fills and METHODS[self.settings.method].joint
+
+    def helpers(self, plane: Index) -> list[Index]:
+        """Return the channels and slices that may be filled together with a plane."""
+        if not self.fills_jointly or self.layout.is_alpha(plane):
+            return []
+        return self.layout.neighbours(plane)

@@ -1,0 +1,83 @@
+"""The sparse result: which pixels were repaired or left as doubtful, and how."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.findings import Findings, is_repaired
+from .._base.layout import Index, Part
+from ..core._types import Array, Floats, Mask
+from .fill import Filler
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """The listed pixels of one block, in some frames of one channel.
+
+    A doubtful pixel is listed too, with its old value as its new one.
+    """
+
+    channel: Index
+    frames: Array  # their numbers, in order
+    rows: range
+    cols: range
+    sites: Array  # sorted flat indices into an array of `shape`
+    old: Array
+    new: Array
+    kinds: Array
+    confidence: Floats
+    filler: Filler | None = None  # what made the new values
+    is_skipped: bool = False  # whether the frames have no good pixel, and are left as they are
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The number of its frames, rows and columns."""
+        return len(self.frames), len(self.rows), len(self.cols)
+
+    @property
+    def findings(self) -> Findings:
+        """Its counts."""
+        pixels = len(self.frames) * len(self.rows) * len(self.cols)
+        stranded = pixels if self.is_skipped else 0
+        return replace(Findings.count(self.kinds), pixels=pixels, stranded=stranded)
+
+    def places(self) -> tuple[Array, Array, Array]:
+        """Return the frame, the row and the column of each pixel, in the whole image."""
+        lines = self.sites // len(self.cols)
+        cols = self.sites - lines * len(self.cols)
+        frames = lines // len(self.rows)
+        rows = lines - frames * len(self.rows)
+        return self.frames[frames], rows + self.rows.start, cols + self.cols.start
+
+    def of_frame(self, frame: int) -> "Repairs":
+        """Return those of one of its frames, by its number."""
+        if len(self.frames) == 1:
+            return self
+        k, area = int(self.frames.searchsorted(frame)), len(self.rows) * len(self.cols)
+        run = slice(
+            *self.sites.searchsorted(np.array([k * area, (k + 1) * area], self.sites.dtype))
+        )
+        place = self.channel, self.frames[k : k + 1], self.rows, self.cols
+        columns = self.old[run], self.new[run], self.kinds[run], self.confidence[run]
+        return Repairs(*place, self.sites[run] - k * area, *columns, self.filler, self.is_skipped)
+
+    def places_in(self, part: Part) -> tuple[Array, ...]:
+        """Return the `places`, counted from the corner of a part that holds them all."""
+        frames, rows, cols = self.places()
+        return frames - part.frames.start, rows - part.rows.start, cols - part.cols.start
+
+
+def apply_repairs(repairs: Iterable[Repairs], part: Part, values: Array) -> Array:
+    """Put the new values into the `values` of a part, in place. All the repairs lie within it."""
+    for block in repairs:
+        values[block.places_in(part)] = block.new
+    return values
+
+
+def mark_repairs(repairs: Iterable[Repairs], part: Part, mask: Mask | None = None) -> Mask:
+    """Mark the repaired pixels of a part, in a `mask` or in a new one."""
+    mask = np.zeros(part.shape, bool) if mask is None else mask
+    for block in repairs:
+        mask[block.places_in(part)] = is_repaired(block.kinds)
+    return mask

@@ -1,0 +1,107 @@
+"""Cleaning on this machine's threads: a whole image in memory, or parts of any image on demand."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+from .._base.cache import Cache
+from .._base.layout import Index, Part
+from .._base.threads import Tick, no_tick, parallel_map
+from .._base.tiles import BLOCK, slice_within, split_range
+from .._model.block import Slab
+from .._model.fit import FittedFrames, Model, fit_frames
+from .._model.pipeline import Pipeline
+from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from ..core._types import Array, Mask
+from .slabs import all_slabs, frames_per_slab, slab_of_plane, with_helpers
+from .source import Source
+from .steps import clean_chunk, clean_slab, fit_channel
+
+_RECENT_PLANES = 4
+_RECENT_PIXELS = 2_000_000  # that are listed, in the blocks that were asked for last
+
+
+def _listed(repairs: Sequence[Repairs]) -> int:
+    return sum(len(block.sites) + 1000 for block in repairs)  # an empty one takes room too
+
+
+class Cleaner:
+    """Fits each channel of an image once, when it is first needed. Any thread may use it."""
+
+    def __init__(self, pipeline: Pipeline, source: Source) -> None:
+        self.pipeline, self.source = pipeline, source
+        self._models = Cache[Model](math.inf)
+        self._fits = Cache[list[FittedFrames]](_RECENT_PLANES)
+        self._blocks = Cache[list[Repairs]](_RECENT_PIXELS, _listed)
+
+    def models(self, slab: Slab, tick: Tick = no_tick) -> dict[Index, Model]:
+        """Return the model of each channel that a slab needs."""
+
+        def model(channel: Index) -> Model:
+            fit = partial(fit_channel, self.pipeline, self.source, channel, tick)
+            return self._models.get(channel, fit)
+
+        channels = with_helpers(self.pipeline, slab).channels
+        return dict(zip(channels, parallel_map(model, channels), strict=True))
+
+    def clean(self, slab: Slab, tick: Tick = no_tick) -> list[Repairs]:
+        """Return the repairs of whole planes."""
+        return clean_slab(self.pipeline, self.source, slab, self.models(slab, tick), tick)
+
+    def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
+        """Return the repairs of the whole image."""
+        slabs = all_slabs(self.pipeline, frames_per_slab(self.pipeline))
+        self.models(slabs[0], tick)  # with all the threads, before they go their own ways
+        cleaned = parallel_map(lambda slab: self.clean(slab, tick), slabs)
+        return [repairs for of_slab in cleaned for repairs in of_slab]
+
+    def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
+        """Return the repairs in whole blocks of one frame. The latest are not worked out again."""
+        plane = self.pipeline.layout.at_frame(part.channel, part.frames.start)
+        slab = slab_of_plane(self.pipeline, plane)
+        fits = self._fits.get(slab, partial(self._fit_planes, slab, tick))
+
+        def clean(box: tuple[range, range]) -> list[Repairs]:
+            work = partial(clean_chunk, self.pipeline, self.source, slab, box, fits, tick)
+            return self._blocks.get((slab, box), work)
+
+        boxes = product(split_range(part.rows, BLOCK), split_range(part.cols, BLOCK))
+        cleaned = (repairs for of_block in parallel_map(clean, boxes) for repairs in of_block)
+        return [repairs for repairs in cleaned if repairs.channel == part.channel]
+
+    def repairs_of(self, plane: Index, tick: Tick = no_tick) -> list[Repairs]:
+        """Return the repairs of one plane."""
+        return self.repairs_in(self.pipeline.layout.whole_plane(plane), tick)
+
+    def denoised(self, part: Part) -> Array:
+        """Return a repaired copy of any part of one frame."""
+        blocks, inside = self._whole_blocks(part)
+        return apply_repairs(self.repairs_in(blocks), blocks, self.source.values(blocks).copy())[
+            inside
+        ]
+
+    def mask(self, part: Part) -> Mask:
+        """Mark the repaired pixels in any part of one frame."""
+        blocks, inside = self._whole_blocks(part)
+        return mark_repairs(self.repairs_in(blocks), blocks)[inside]
+
+    def _whole_blocks(self, part: Part) -> tuple[Part, tuple[slice, ...]]:
+        """Return the blocks that a part touches, and where it lies in them."""
+        rows, cols = (
+            range(span.start // BLOCK * BLOCK, min(-(-span.stop // BLOCK) * BLOCK, length))
+            for span, length in zip(
+                (part.rows, part.cols), self.pipeline.layout.plane_shape, strict=True
+            )
+        )
+        inside = (
+            slice(None),
+            slice_within(part.rows, rows.start),
+            slice_within(part.cols, cols.start),
+        )
+        return part._replace(rows=rows, cols=cols), inside
+
+    def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:
+        channels, frames = with_helpers(self.pipeline, slab)
+        surveys = {channel: self.source.survey(channel, frames) for channel in channels}
+        return fit_frames(self.pipeline, slab, surveys, self.models(slab, tick), tick)

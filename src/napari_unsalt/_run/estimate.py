@@ -1,0 +1,102 @@
+"""The expected error of an image's repairs, from a few of its planes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.findings import Kind, is_repaired
+from .._base.layout import Index
+from .._base.threads import Tick, parallel_map
+from .._model.block import nearest_frames
+from .._model.error import expected_error
+from .._model.fill import Filler
+from .._model.pipeline import Pipeline
+from .._model.repairs import Repairs
+from .._model.sample import masked_sample
+from .._model.survey import Survey, sampled_lines
+from .source import Source
+
+_MOST_PLANES = 16
+_FRAMES_PER_TRIAL = (
+    100  # a longer stack may have drifted more, and its trials cost less of the time
+)
+RepairsOf: TypeAlias = Callable[[Index], Sequence[Repairs]]  # gives those of one plane
+
+
+class Trial(NamedTuple):
+    """All that the error of one plane is estimated from. It shares no memory with the image."""
+
+    weight: int  # how many repaired pixels it stands for
+    filler: Filler
+    planes: list[tuple[Survey, Sequence[Repairs]]]  # the plane, then its helpers
+    neighbours: list[Survey]  # its nearest frames
+
+
+def prepare_trials(
+    pipeline: Pipeline, source: Source, repaired: Mapping[Index, int], repairs_of: RepairsOf
+) -> list[Trial]:
+    """Choose planes, given how many pixels of each were `repaired`, and copy their samples."""
+    layout, surveys = pipeline.layout, dict[Index, Survey]()
+
+    def survey_of(plane: Index) -> Survey:
+        if plane not in surveys:
+            channel, frames, *_ = layout.whole_plane(plane)
+            surveys[plane] = source.survey(channel, frames, find_holes=False).of_frame(frames[0])
+        return surveys[plane]
+
+    def trial_of(plane: Index, weight: int) -> Trial:
+        filler, neighbours = filler_of(plane), []
+        if pipeline.fills_jointly:
+            (near,) = nearest_frames(np.array([layout.frame_of(plane)]), layout.frame_count)
+            neighbours = [survey_of(layout.at_frame(plane, frame)) for frame in near.tolist()]
+        used = [(survey_of(each), repairs_of(each)) for each in (plane, *filler.helpers)]
+        return Trial(weight, filler, used, neighbours)
+
+    def filler_of(plane: Index) -> Filler:
+        filler = repairs_of(plane)[0].filler
+        assert filler is not None  # the plane has repairs
+        return filler
+
+    # At random, as a fixed stride could miss a channel. Frames that share a fill are much alike,
+    # so a few of them stand for the others.
+    planes, alike = [plane for plane, count in repaired.items() if count], dict[Any, list[Index]]()
+    for k in np.random.default_rng(0).permutation(len(planes))[:_MOST_PLANES]:
+        is_shared = filler_of(planes[k]).is_shared
+        key = layout.channel_of(planes[k]) if is_shared else planes[k], is_shared
+        alike.setdefault(key, []).append(planes[k])
+    few = 2 + layout.frame_count // _FRAMES_PER_TRIAL
+    return [
+        trial_of(group[k], sum(repaired[plane] for plane in group[k::few]))
+        for group in alike.values()
+        for k in range(min(few, len(group)))
+    ]
+
+
+def _with_mask(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, int]) -> Survey:
+    """Return a survey whose marks are the pixels that were repaired."""
+    marks = np.zeros(survey.values.shape, np.uint8)
+    row_in_sample, col_in_sample = (np.full(length, -1) for length in shape)
+    for places, lines in zip((row_in_sample, col_in_sample), sampled_lines(*shape), strict=True):
+        places[lines] = np.arange(len(lines))
+    for block in repairs:
+        _, rows, cols = block.places()
+        rows, cols = row_in_sample[rows], col_in_sample[cols]
+        sampled = is_repaired(block.kinds) & (rows >= 0) & (cols >= 0)
+        marks[rows[sampled], cols[sampled]] = Kind.GIVEN
+    return survey._replace(marks=marks)
+
+
+def estimate_rmse(pipeline: Pipeline, trials: Sequence[Trial], tick: Tick) -> float:
+    """Return the root mean square of the trials' errors, by their weights; 0 if there are none."""
+    settings, shape = pipeline.settings, pipeline.layout.plane_shape
+
+    def error_of(trial: Trial) -> float:
+        samples = [masked_sample(settings, _with_mask(*p, shape), shape) for p in trial.planes]
+        return expected_error(trial.filler, samples, trial.neighbours, tick)
+
+    errors = np.array(parallel_map(error_of, trials))
+    if not (largest := float(errors.max(initial=0))):
+        return 0.0
+    weights = [trial.weight for trial in trials]
+    return largest * float(np.average((errors / largest) ** 2, weights=weights)) ** 0.5

@@ -1,0 +1,121 @@
+"""Cleaning an image that is in memory."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.findings import Findings
+from .._base.layout import Index, Layout
+from .._base.threads import Listener, Progress, Tick, parallel_map
+from .._model.pipeline import Pipeline
+from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from .._model.split import texture
+from ..core._types import Array, Mask
+from . import changes
+from .cleaner import Cleaner
+from .estimate import Trial, prepare_trials
+from .parts import cartoon_in_memory
+from .result import Label, Result, bare
+from .source import Source
+
+_COPY_PIXELS = 4_000_000  # that one thread copies at a time
+
+
+def clean_in_memory(
+    pipeline: Pipeline, inputs: Mapping[str, Any], progress: Listener, label: Label = bare
+) -> Result:
+    """Repair an image. The result holds no reference to the inputs."""
+    layout, source = pipeline.layout, Source.of(pipeline.layout, inputs)
+    repairs = _find_repairs(pipeline, source, progress)
+    denoised = _copy(inputs["source"])
+    for block in repairs:
+        whole = layout.whole_frames(block.channel, range(layout.frame_count))
+        apply_repairs([block], whole, layout.as_frames(denoised[layout.region(whole)]))
+    return _InMemory(pipeline, label, denoised, repairs, _prepare_trials(pipeline, source, repairs))
+
+
+def detect_in_memory(
+    pipeline: Pipeline, inputs: Mapping[str, Any], progress: Listener
+) -> tuple[Mask, Findings]:
+    """Return the mask alone, and what is in it."""
+    layout = pipeline.layout
+    repairs = _find_repairs(replace(pipeline, fills=False), Source.of(layout, inputs), progress)
+    return _mask(layout, repairs), changes.count(repairs, math.prod(layout.shape))
+
+
+def _find_repairs(pipeline: Pipeline, source: Source, progress: Listener) -> list[Repairs]:
+    repairs = Cleaner(pipeline, source).clean_all(
+        Progress(progress, math.prod(source.layout.shape))
+    )
+    if progress:
+        progress(1.0)
+    return repairs
+
+
+def _copy(image: Array) -> Array:
+    """Copy an array on all the threads: fresh memory is slow to write to."""
+    copy, step = np.empty(image.shape, image.dtype), max(_COPY_PIXELS // image[0].size, 1)
+    bands = (slice(start, start + step) for start in range(0, len(image), step))
+    parallel_map(lambda band: np.copyto(copy[band], image[band]), bands)
+    return copy
+
+
+def _mask(layout: Layout, repairs: Sequence[Repairs]) -> Mask:
+    mask = np.zeros(layout.shape, bool)
+    for block in repairs:
+        whole = layout.whole_frames(block.channel, range(layout.frame_count))
+        mark_repairs([block], whole, layout.as_frames(mask[layout.region(whole)]))
+    return mask
+
+
+def _prepare_trials(pipeline: Pipeline, source: Source, repairs: Sequence[Repairs]) -> list[Trial]:
+    layout = pipeline.layout
+
+    def repairs_of(plane: Index) -> list[Repairs]:
+        channel, frame = layout.channel_of(plane), layout.frame_of(plane)
+        return [r.of_frame(frame) for r in repairs if r.channel == channel and frame in r.frames]
+
+    return prepare_trials(pipeline, source, changes.repaired_by_plane(layout, repairs), repairs_of)
+
+
+class _InMemory(Result):
+    """Its numbers and tables come from the repairs, so editing its arrays cannot alter them."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        label: Label,
+        denoised: Array,
+        repairs: list[Repairs],
+        trials: list[Trial],
+    ) -> None:
+        super().__init__(pipeline, label)
+        self._values, self._all_repairs, self._all_trials = denoised, repairs, trials
+        self.denoised = label(denoised)
+
+    @cached_property
+    def mask(self) -> Any:
+        return self._label(_mask(self._pipeline.layout, self._all_repairs))
+
+    @property
+    def findings(self) -> Findings:
+        return changes.count(self._all_repairs, self._values.size)
+
+    def _split(self, tick: Tick) -> tuple[Any, Any]:
+        settings, layout = self._pipeline.settings, self._pipeline.layout
+        mask = _mask(layout, self._all_repairs)
+        cartoon = cartoon_in_memory(settings, layout, self._values, mask, tick)
+        return cartoon, texture(self._values, cartoon)
+
+    def _repairs(self) -> Sequence[Repairs]:
+        return self._all_repairs
+
+    def _count(self) -> Mapping[Index, Findings]:
+        return changes.count_by_plane(self._pipeline.layout, self._all_repairs)
+
+    def _trials(self, tick: Tick) -> Sequence[Trial]:
+        return self._all_trials

@@ -1,0 +1,161 @@
+"""Cleaning a lazy image through dask, with the steps that clean one in memory."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+
+from .._base.findings import Findings
+from .._base.layout import Index, Part
+from .._base.scale import part_dtype
+from .._base.threads import Tick, no_tick
+from .._model.block import Slab
+from .._model.fit import FittedFrames, Model, fit_frames
+from .._model.pipeline import Pipeline, output_dtype
+from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from .._model.split import texture
+from .._model.survey import Surveys
+from ..core._types import Array
+from . import changes
+from .cleaner import Cleaner
+from .estimate import Trial, prepare_trials
+from .graph import Graph, Key, Task
+from .parts import cartoon_of, fit_splitters, with_split_halo
+from .result import Label, Result
+from .slabs import all_slabs, frames_per_slab, parts_to_read, with_helpers
+from .source import Source, chunk_grid
+from .steps import clean_chunk, clean_slab, fit_channel, parts_to_fit
+
+_BLOCK_PIXELS = 600_000  # fewer than in memory, as one frame costs all those of its chunk
+
+
+class LazyResult(Result):
+    """A result in dask arrays."""
+
+    def __init__(self, pipeline: Pipeline, inputs: Mapping[str, Any], label: Label) -> None:
+        super().__init__(pipeline, label)
+        self._inputs, self._frames = inputs, frames_per_slab(pipeline, _BLOCK_PIXELS)
+        self._graph = Graph(pipeline.layout, self._frames, inputs, repr(pipeline))
+        self._models: dict[Index, Key] = {}
+        self._chunks: dict[Part, Key] = {}  # each chunk of the outputs, and the key of its repairs
+        for slab in all_slabs(pipeline, self._frames):
+            self._add_slab(slab)
+
+    def _model(self, channel: Index) -> Key:
+        if channel not in self._models:
+            source = self._graph.source(parts_to_fit(self._pipeline, channel))
+            fit = partial(fit_channel, self._pipeline, channel=channel)
+            self._models[channel] = self._graph.add("fit", (fit, source))
+        return self._models[channel]
+
+    def _add_slab(self, slab: Slab) -> None:
+        pipeline, graph, layout = self._pipeline, self._graph, self._pipeline.layout
+        channels, frames = with_helpers(pipeline, slab)
+        models = [self._model(channel) for channel in channels]
+        grid = chunk_grid(layout.whole_frames(slab.channels[0], slab.frames))
+        chunks, fits = [part for row in grid for part in row], None
+        if len(chunks) > 1:  # a large plane needs its range, its holes and its fit first
+            surveys = [graph.survey(layout.whole_frames(channel, frames)) for channel in channels]
+            fits = graph.add("fit-frames", (partial(_fit_frames, pipeline, slab), surveys, models))
+        for part in chunks:
+            source = graph.source(parts_to_read(pipeline, slab, part.rows, part.cols))
+            task: Task = partial(_clean_slab, pipeline, slab), source, models
+            if fits is not None:
+                task = partial(_clean_chunk, pipeline, slab, part), source, fits
+            key = graph.add("clean", task)
+            self._chunks |= {part._replace(channel=channel): key for channel in slab.channels}
+
+    def _array(self, output: str, tasks: Mapping[Part, Task]) -> Any:
+        dtype = output_dtype(output, self._pipeline.dtype)
+        return self._graph.array(output, dtype, tasks)
+
+    @cached_property
+    def _denoised(self) -> Any:
+        tasks = {
+            part: (partial(_denoised_chunk, part), self._graph.source([part]), repairs)
+            for part, repairs in self._chunks.items()
+        }
+        return self._array("denoised", tasks)
+
+    @cached_property
+    def _mask(self) -> Any:
+        tasks = {part: (partial(_mask_chunk, part), key) for part, key in self._chunks.items()}
+        return self._array("mask", tasks)
+
+    @cached_property
+    def denoised(self) -> Any:
+        return self._label(self._denoised)
+
+    @cached_property
+    def mask(self) -> Any:
+        return self._label(self._mask)
+
+    def _split(self, tick: Tick) -> tuple[Any, Any]:
+        settings, layout = self._pipeline.settings, self._pipeline.layout
+        graph = Graph(
+            layout, self._frames, {"source": self._denoised, "given": self._mask}, "split"
+        )
+        splitters, tasks = dict[Part, Key](), {}
+        for part in self._chunks:
+            if (whole := layout.whole_frames(part.channel, part.frames)) not in splitters:
+                fit = partial(fit_splitters, settings, layout), graph.survey(whole, False)
+                splitters[whole] = graph.add("fit-split", fit)
+            source = graph.source([with_split_halo(settings, layout, part)])
+            tasks[part] = partial(_cartoon_chunk, part), source, splitters[whole]
+        cartoon = graph.array("cartoon", part_dtype(self._pipeline.dtype), tasks)
+        return cartoon, da.map_blocks(texture, self._denoised, cartoon, dtype=cartoon.dtype)
+
+    def _repairs(self) -> Sequence[Repairs]:
+        keys = list(dict.fromkeys(self._chunks.values()))
+        return [block for chunk in self._graph.compute("repairs", keys) for block in chunk]
+
+    def _count(self) -> Mapping[Index, Findings]:
+        count = partial(changes.count_by_plane, self._pipeline.layout)
+        tasks = [(count, key) for key in dict.fromkeys(self._chunks.values())]
+        totals: dict[Index, Findings] = {}
+        for counts in self._graph.compute("count", tasks):
+            totals |= {plane: totals.get(plane, Findings()) + n for plane, n in counts.items()}
+        return totals
+
+    def _trials(self, tick: Tick) -> Sequence[Trial]:
+        pipeline, source = self._pipeline, Source.of(self._pipeline.layout, self._inputs)
+        repaired = {plane: found.repaired for plane, found in self.findings_by_plane.items()}
+        repairs_of = partial(Cleaner(pipeline, source).repairs_of, tick=tick)
+        return prepare_trials(pipeline, source, repaired, repairs_of)
+
+
+def _by_channel(pipeline: Pipeline, slab: Slab, values: Sequence[Any]) -> dict[Index, Any]:
+    return dict(zip(with_helpers(pipeline, slab).channels, values, strict=True))
+
+
+def _clean_slab(
+    pipeline: Pipeline, slab: Slab, source: Source, models: list[Model]
+) -> list[Repairs]:
+    return clean_slab(pipeline, source, slab, _by_channel(pipeline, slab, models))
+
+
+def _fit_frames(
+    pipeline: Pipeline, slab: Slab, surveys: list[Surveys], models: list[Model]
+) -> list[FittedFrames]:
+    by_channel = partial(_by_channel, pipeline, slab)
+    return fit_frames(pipeline, slab, by_channel(surveys), by_channel(models), no_tick)
+
+
+def _clean_chunk(
+    pipeline: Pipeline, slab: Slab, part: Part, source: Source, fits: list[FittedFrames]
+) -> list[Repairs]:
+    return clean_chunk(pipeline, source, slab, (part.rows, part.cols), fits)
+
+
+def _denoised_chunk(part: Part, source: Source, repairs: list[Repairs]) -> Array:
+    in_channel = (block for block in repairs if block.channel == part.channel)
+    return apply_repairs(in_channel, part, source.values(part).copy())
+
+
+def _mask_chunk(part: Part, repairs: list[Repairs]) -> Array:
+    return mark_repairs((block for block in repairs if block.channel == part.channel), part)
+
+
+def _cartoon_chunk(part: Part, repaired: Source, splitters: list[Any]) -> Array:
+    return cartoon_of(repaired, part, splitters)

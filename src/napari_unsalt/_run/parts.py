@@ -1,0 +1,94 @@
+"""The cartoon and the texture of a repaired image."""
+
+import math
+from operator import attrgetter
+
+import numpy as np
+
+from .._base.cache import Cache
+from .._base.layout import Layout, Part
+from .._base.scale import part_dtype
+from .._base.settings import Settings
+from .._base.threads import Tick, no_tick, parallel_map
+from .._base.tiles import Window, grow_range, slice_within
+from .._model import split
+from .._model.fill import METHODS
+from .._model.sample import masked_sample
+from .._model.survey import Surveys
+from ..core._types import Array, Floats, Mask
+from .source import Source
+
+_RECENT_BYTES = 32 << 20
+
+
+def fit_splitters(settings: Settings, layout: Layout, surveys: Surveys) -> list[split.Splitter]:
+    """Fit the split of each frame, to a survey of the repaired image with its mask as marks."""
+    fit, shape = METHODS[settings.method].splitter.fit, layout.plane_shape
+    return [
+        fit(settings, masked_sample(settings, surveys.of_frame(k), shape)) for k in surveys.frames
+    ]
+
+
+def with_split_halo(settings: Settings, layout: Layout, part: Part) -> Part:
+    """Return what `cartoon_of` reads."""
+    halo, (height, width) = METHODS[settings.method].splitter.reach(settings), layout.plane_shape
+    return part._replace(
+        rows=grow_range(part.rows, halo, height), cols=grow_range(part.cols, halo, width)
+    )
+
+
+def cartoon_of(
+    repaired: Source, part: Part, splitters: list[split.Splitter], tick: Tick = no_tick
+) -> Floats:
+    """Return the cartoon of a part, from a source that has the mask as its "given" marks."""
+    outer = with_split_halo(splitters[0].settings, repaired.layout, part)
+    inner = slice_within(part.rows, outer.rows.start), slice_within(part.cols, outer.cols.start)
+    frames = zip(splitters, repaired.values(outer), repaired.readers["given"](outer), strict=True)
+    cartoons = [
+        split.cartoon(splitter, Window(values, inner), Window(mask, inner), tick)
+        for splitter, values, mask in frames
+    ]
+    return cartoons[0][None] if len(cartoons) == 1 else np.stack(cartoons)
+
+
+def cartoon_in_memory(
+    settings: Settings, layout: Layout, denoised: Array, mask: Mask, tick: Tick = no_tick
+) -> Floats:
+    """Return the cartoon of a whole image."""
+    repaired = Source.of(layout, {"source": denoised, "given": mask})
+    cartoon = np.empty(layout.shape, part_dtype(denoised.dtype))
+
+    def split_plane(part: Part) -> None:
+        splitters = fit_splitters(
+            settings, layout, repaired.survey(part.channel, part.frames, False)
+        )
+        cartoon[layout.region(part)] = layout.from_frames(
+            cartoon_of(repaired, part, splitters, tick)
+        )
+
+    parallel_map(split_plane, map(layout.whole_plane, layout.indices()))
+    return cartoon
+
+
+class SplitOnDemand:
+    """Splits parts of single frames as they are asked for, and holds the latest."""
+
+    def __init__(self, settings: Settings, repaired: Source) -> None:
+        self._settings, self._repaired = settings, repaired
+        self._splitters = Cache[list[split.Splitter]](math.inf)
+        self._cartoons = Cache[Floats](_RECENT_BYTES, attrgetter("nbytes"))
+
+    def cartoon(self, part: Part) -> Floats:
+        """Return the cartoon of a part."""
+        repaired, (channel, frames, *_) = self._repaired, part
+
+        def fit() -> list[split.Splitter]:
+            surveys = repaired.survey(channel, frames, find_holes=False)
+            return fit_splitters(self._settings, repaired.layout, surveys)
+
+        splitters = self._splitters.get((channel, frames), fit)
+        return self._cartoons.get(part, lambda: cartoon_of(repaired, part, splitters)).copy()
+
+    def texture(self, part: Part) -> Floats:
+        """Return the texture of a part."""
+        return split.texture(self._repaired.values(part), self.cartoon(part))

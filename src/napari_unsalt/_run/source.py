@@ -1,0 +1,87 @@
+"""Reading parts of an image, together with what the user has marked in it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._base.findings import claim
+from .._base.layout import Index, Layout, Part, Region
+from .._base.tiles import split_range
+from .._model.block import Frames
+from .._model.pipeline import MARKS
+from .._model.survey import Surveys, join_parts, survey
+from ..core._types import Array
+
+CHUNK = 2048  # the side of the parts in which a large, lazy plane is read; a multiple of BLOCK
+Reader: TypeAlias = Callable[[Part], Array]
+
+
+def region_in(layout: Layout, shape: tuple[int, ...], part: Part) -> Region:
+    """Return where a part lies in an input, which may have one plane that serves a whole axis."""
+    cuts = zip(layout.region(part), shape, strict=True)
+    return tuple(slice(0, 1) if length == 1 else cut for cut, length in cuts)
+
+
+def read_array(layout: Layout, array: Any, part: Part) -> Array:
+    """Read a part of an input; only one frame of it, if all its frames are alike."""
+    return layout.as_frames(np.asarray(array[region_in(layout, tuple(array.shape), part)]))
+
+
+def chunk_shape(layout: Layout, frames: int) -> tuple[int, ...]:
+    """Return the shape of a chunk of one channel, on the image's axes."""
+    sizes = {layout.frames: frames, layout.plane_axes[0]: CHUNK, layout.plane_axes[1]: CHUNK}
+    return tuple(sizes.get(axis, 1) for axis in range(len(layout.shape)))
+
+
+def chunk_grid(part: Part) -> list[list[Part]]:
+    """Cut a part into chunks, in rows."""
+    return [
+        [part._replace(rows=rows, cols=cols) for cols in split_range(part.cols, CHUNK)]
+        for rows in split_range(part.rows, CHUNK)
+    ]
+
+
+@dataclass(frozen=True)
+class Source:
+    """An image, as the reader "source", and those of its `MARKS`."""
+
+    layout: Layout
+    readers: Mapping[str, Reader]
+    reserved: tuple[int, ...] = ()  # values that are no intensities
+
+    @classmethod
+    def of(
+        cls, layout: Layout, inputs: Mapping[str, Any], reserved: tuple[int, ...] = ()
+    ) -> "Source":
+        """Read from arrays, or from anything else that can be cut by a `Region`."""
+        readers = {name: partial(read_array, layout, array) for name, array in inputs.items()}
+        return cls(layout, readers, reserved)
+
+    def values(self, part: Part) -> Array:
+        """Return the values of a part, which must not be changed."""
+        return self.readers["source"](part)
+
+    def read(self, part: Part) -> Frames:
+        """Return those with their marks."""
+        values = self.values(part)
+        masks = {name: self.readers[name](part) != 0 for name in MARKS if name in self.readers}
+        if self.reserved:
+            masks["reserved"] = np.isin(values, self.reserved)
+        if not masks or self.layout.is_alpha(part.channel):
+            return Frames(part, values, None)
+        marks = np.zeros(np.broadcast_shapes(*(mask.shape for mask in masks.values())), np.uint8)
+        for name, mask in masks.items():
+            claim(marks, MARKS[name].at(mask))
+        return Frames(part, values, np.broadcast_to(marks, values.shape))
+
+    def survey_part(self, part: Part, find_holes: bool = True) -> Surveys:
+        """Survey a part of some frames."""
+        return survey(self.read(part), self.layout.plane_shape, find_holes)
+
+    def survey(self, channel: Index, frames: range, find_holes: bool = True) -> Surveys:
+        """Survey whole frames, a chunk at a time."""
+        grid = chunk_grid(self.layout.whole_frames(channel, frames))
+        return join_parts([[self.survey_part(part, find_holes) for part in row] for row in grid])

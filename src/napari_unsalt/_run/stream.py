@@ -1,0 +1,162 @@
+"""Cleaning the slabs of an image in order and a few at a time, on threads or on a cluster."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.layout import Index, Layout, Part
+from .._base.pieces import Excerpt, Piece
+from .._base.threads import Tick, no_tick, thread_count
+from .._model.block import Slab
+from .._model.fit import Model
+from .._model.pipeline import Pipeline
+from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from ..core._types import Array, Floats
+from .cleaner import Cleaner
+from .parts import cartoon_in_memory
+from .slabs import all_slabs, frames_per_slab, parts_to_read, with_helpers
+from .source import Source, region_in
+from .steps import clean_slab, fit_channel, parts_to_fit
+
+_POLL = 0.1  # seconds between the chances to cancel
+Poll: TypeAlias = Callable[[], None]  # is called on the waiting thread, and may raise to cancel
+
+
+class CleanedSlab(NamedTuple):
+    """What comes back from a thread or a worker."""
+
+    slab: Slab
+    repairs: list[Repairs]
+    cartoons: dict[Index, Floats]  # by plane, if they were asked for
+
+
+def _clean(
+    pipeline: Pipeline,
+    source: Source,
+    slab: Slab,
+    models: Mapping[Index, Model],
+    with_cartoons: bool,
+    tick: Tick = no_tick,
+) -> CleanedSlab:
+    layout, cartoons = pipeline.layout, dict[Index, Floats]()
+    repairs = clean_slab(pipeline, source, slab, models, tick)
+    for channel in slab.channels if with_cartoons else ():
+        part = layout.whole_frames(channel, slab.frames)
+        in_channel = [block for block in repairs if block.channel == channel]
+        denoised = apply_repairs(in_channel, part, source.values(part).copy())
+        mask, frames = mark_repairs(in_channel, part), Layout(part.shape, (1, 2))
+        split = cartoon_in_memory(pipeline.settings, frames, denoised, mask, tick)
+        cartoons |= {
+            layout.at_frame(channel, k): c for k, c in zip(slab.frames, split, strict=True)
+        }
+    return CleanedSlab(slab, repairs, cartoons)
+
+
+def _in_order(futures: Iterable[Any], ahead: int, wait_for: Callable[[Any], None]) -> Iterable[Any]:
+    """Yield the results of futures, which are submitted as they are drawn, a few `ahead`."""
+    unsent = iter(futures)
+    sent = deque(islice(unsent, ahead))
+    while sent:
+        wait_for(sent[0])
+        sent.extend(islice(unsent, 1))
+        yield sent.popleft().result()
+
+
+def on_threads(
+    cleaner: Cleaner, with_cartoons: bool, poll: Poll
+) -> Generator[CleanedSlab, None, None]:
+    """Yield each slab, cleaned on this machine."""
+    pipeline, stop = cleaner.pipeline, threading.Event()
+
+    def tick(pixels: float) -> None:
+        if stop.is_set():
+            raise CancelledError
+
+    def clean(slab: Slab) -> CleanedSlab:
+        models = cleaner.models(slab, tick)
+        return _clean(pipeline, cleaner.source, slab, models, with_cartoons, tick)
+
+    def wait_for(future: Any) -> None:
+        while not wait([future], _POLL).done:
+            poll()
+
+    with ThreadPoolExecutor(thread_count(), "unsalt-slab") as pool:
+        slabs = all_slabs(pipeline, frames_per_slab(pipeline))
+        try:
+            futures = (pool.submit(clean, slab) for slab in slabs)
+            yield from _in_order(futures, thread_count(), wait_for)
+        finally:
+            stop.set()
+
+
+class _Parcel:
+    """What a worker needs to read some parts: the file's reader, and their marks as packed bits."""
+
+    def __init__(self, source: Source, inputs: Mapping[str, Any], parts: Sequence[Part]) -> None:
+        self._layout, self._reserved, self._image = source.layout, source.reserved, inputs["source"]
+        self._marks: dict[str, tuple[tuple[int, ...], dict[Any, tuple[Any, Array]]]] = {}
+        for name in inputs.keys() - {"source"}:
+            array, packed = inputs[name], {}
+            for region in (region_in(source.layout, array.shape, part) for part in parts):
+                if (corner := tuple(cut.start for cut in region)) not in packed:
+                    marks = np.asarray(array[region]) != 0
+                    packed[corner] = marks.shape, np.packbits(marks)
+            self._marks[name] = array.shape, packed
+
+    def open(self) -> Source:
+        """Return the source."""
+        inputs = {"source": self._image}
+        for name, (whole_shape, packed) in self._marks.items():
+            pieces = [
+                Piece(corner, np.unpackbits(bits, count=math.prod(shape)).reshape(shape))
+                for corner, (shape, bits) in packed.items()
+            ]
+            inputs[name] = Excerpt(whole_shape, pieces)
+        return Source.of(self._layout, inputs, self._reserved)
+
+
+def _fit_on_worker(pipeline: Pipeline, channel: Index, parcel: _Parcel) -> Model:
+    return fit_channel(pipeline, parcel.open(), channel)
+
+
+def _clean_on_worker(
+    pipeline: Pipeline, slab: Slab, parcel: _Parcel, with_cartoons: bool, *models: Model
+) -> CleanedSlab:
+    by_channel = dict(zip(with_helpers(pipeline, slab).channels, models, strict=True))
+    return _clean(pipeline, parcel.open(), slab, by_channel, with_cartoons)
+
+
+def on_cluster(
+    client: Any, cleaner: Cleaner, inputs: Mapping[str, Any], with_cartoons: bool, poll: Poll
+) -> Generator[CleanedSlab, None, None]:
+    """Yield each slab, cleaned by a worker that reads the ``inputs["source"]`` for itself."""
+    pipeline, source, models = cleaner.pipeline, cleaner.source, dict[Index, Any]()
+
+    def model(channel: Index) -> Any:
+        if channel not in models:
+            parcel = _Parcel(source, inputs, parts_to_fit(pipeline, channel))
+            fit = partial(_fit_on_worker, pipeline, channel, parcel)
+            models[channel] = client.submit(fit, pure=False)
+        return models[channel]
+
+    def submit(slab: Slab) -> Any:
+        parts = parts_to_read(pipeline, slab, *map(range, pipeline.layout.plane_shape))
+        parcel = _Parcel(source, inputs, parts)
+        clean = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
+        return client.submit(clean, *map(model, with_helpers(pipeline, slab).channels), pure=False)
+
+    def wait_for(future: Any) -> None:
+        while not future.done():
+            poll()
+            time.sleep(_POLL / 10)
+
+    slabs = all_slabs(pipeline, frames_per_slab(pipeline))
+    yield from _in_order(map(submit, slabs), 2 * max(sum(client.nthreads().values()), 1), wait_for)
