@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from scipy import ndimage
+from scipy import ndimage, special
 from skimage import color, data
 
 PHOTOGRAPHS = ["astronaut", "camera", "chelsea", "coffee", "coins", "rocket", "brick", "grass"]
@@ -48,6 +48,16 @@ def spots(sigma, peak, rng, count=300, side=512):
         np.exp(-((np.arange(side) - c[:, None]) ** 2) / (2 * sigma**2)) for c in centres.T
     )
     return (rows.T * heights) @ cols, tuple(centres.round().astype(int).T)
+
+
+def airy_spots(sigma, peak, rng, count=300, side=512):
+    """Return the same with Airy patterns, whose cores are as wide as a Gaussian of that sigma."""
+    centres, photons = rng.uniform(12, side - 13, (count, 2)), np.zeros((side, side))
+    for centre, height in zip(centres, peak * rng.uniform(0.2, 1, count), strict=True):
+        rows, cols = np.mgrid[-12:13, -12:13] + centre.round().astype(int)[:, None, None]
+        v = 1.4 * np.hypot(rows - centre[0], cols - centre[1]) / sigma + 1e-9
+        photons[rows, cols] += height * (2 * special.j1(v) / v) ** 2
+    return photons, tuple(centres.round().astype(int).T)
 
 
 def cells(peak, rng, side=512):

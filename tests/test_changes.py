@@ -1,3 +1,5 @@
+import pickle
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from napari_unsalt import add_noise, denoise
+from napari_unsalt.core.detection import network
 
 
 @given(
@@ -66,3 +69,35 @@ def test_what_is_left_as_doubtful_is_listed_apart():
 )
 def test_the_methods_sentence_says_what_was_done(options, words):
     assert words in denoise(hot((48, 56))[0], **options).methods
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (8, 64, 64), (600, 530)])
+def test_editing_the_outputs_alters_nothing_else(shape):
+    image = hot(shape)[0].astype(np.float32)
+    right, edited = denoise(image), denoise(image)
+    edited.denoised /= edited.denoised.max()
+    edited.mask[:] = False
+    assert_frame_equal(edited.changes, right.changes)
+    assert (edited.estimated_rmse, edited.findings) == (right.estimated_rmse, right.findings)
+
+
+def test_the_changes_need_no_second_detection(monkeypatch):
+    result = denoise(hot((600, 530))[0])
+    monkeypatch.setattr(network, "encode", None)
+    assert len(result.changes) == result.mask.sum() > 900
+
+
+def test_a_result_can_be_sent_to_another_process():
+    result = denoise(hot((6, 48, 56))[0])
+    copy = pickle.loads(pickle.dumps(result))
+    assert_frame_equal(copy.changes, result.changes)
+    assert copy.estimated_rmse == result.estimated_rmse
+
+
+@pytest.mark.parametrize("axes", [{"channel_axis": -1}, {"frame_axis": "none"}, {"frame_axis": 2}])
+def test_the_settings_and_the_methods_sentence_repeat_a_run(axes):
+    image = np.moveaxis(hot((6, 40, 48))[0], 0, 0 if "none" in axes.values() else 2)
+    result = denoise(image, **axes)
+    assert result.settings.items() >= axes.items()
+    assert_array_equal(denoise(image, **result.settings).denoised, result.denoised)
+    assert all(f"{name} = {axis}" in result.methods for name, axis in axes.items())

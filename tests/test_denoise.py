@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,7 +123,9 @@ def test_a_constant_image_comes_back_unchanged(noise):
         (np.ones((0, 4)), {}, "empty"),
         (np.ones((4, 4), complex), {}, "complex"),
         (np.ones((4, 4), bool), {}, "boolean"),
-        ("a.tif", {}, "not numbers"),
+        ("a.tif", {}, "clean_files"),
+        (np.eye(4), {"mask": Path("m.tif")}, "load_mask"),
+        (np.full((2, 2), "a"), {}, "not numbers"),
         (np.ones((4, 4)), {"mask": np.ones((4, 5), bool)}, "mask has shape"),
         (np.ones((4, 4)), {"mask": np.ones(4, bool)}, "mask has shape"),
         (np.ones((4, 4)), {"mask": np.ones((4, 4), bool)}, "Every pixel"),
@@ -234,3 +237,8 @@ def test_add_noise_follows_the_papers_recipe(image, values):
 def test_importing_loads_neither_napari_nor_qt():
     code = "import sys, napari_unsalt.cli; print({'napari', 'qtpy', 'PyQt6'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_subpackages_need_no_import_of_their_own():
+    code = "import napari_unsalt as u; print(u.io.clean_files.__name__, hasattr(u, 'oi'))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "clean_files False\n"

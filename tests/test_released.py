@@ -1,26 +1,35 @@
-"""Programs and files of release 0.1 go on working. `release_0_1/` holds what that release wrote."""
+"""Programs and files of earlier releases go on working. `release_*/` holds what each wrote."""
 
 import ast
 import csv
 import inspect
+import json
+import pickle
 import pkgutil
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
+import xarray as xr
 from images import hot, photo, smooth
 from npe2 import PluginManifest
 from numpy.testing import assert_array_equal
 
-from napari_unsalt import Findings, add_noise, load_settings
+from napari_unsalt import Findings, Result, add_noise, denoise, detect, load_settings
 from napari_unsalt.cli import _parser, main
-from napari_unsalt.io import load_mask
+from napari_unsalt.io import clean_files, load_mask
 
 OLD = Path(__file__).parent / "release_0_1"
+SECOND = OLD.with_name("release_0_2")
 
 
-@pytest.mark.parametrize("line", (OLD / "names.txt").read_text().splitlines())
+def listed(name):
+    return [line for folder in (OLD, SECOND) for line in (folder / name).read_text().splitlines()]
+
+
+@pytest.mark.parametrize("line", listed("names.txt"))
 def test_every_name_takes_its_arguments(line):
     name, _, arguments = line.partition("(")
     thing = pkgutil.resolve_name(name)
@@ -42,8 +51,11 @@ def test_every_name_takes_its_arguments(line):
 
 def test_the_flags_and_the_manifests_ids_remain():
     flags = {flag for action in _parser()._actions for flag in action.option_strings}
-    assert flags >= {*(OLD / "flags.txt").read_text().split()}
+    assert flags >= {*" ".join(listed("flags.txt")).split()}
     contributions = PluginManifest.from_distribution("napari-unsalt").contributions
+    assert {c.id for c in contributions.commands} >= {
+        *(SECOND / "commands.txt").read_text().split()
+    }
     ids = {command.id.removeprefix("napari-unsalt.") for command in contributions.commands}
     assert ids >= {
         "denoise",
@@ -95,3 +107,66 @@ def test_its_report_is_carried_over_whole(tmp_path):
     *kept, new = rows(report)
     assert kept == [row | {"pixels_doubtful": "", "note": ""} for row in rows(OLD / report.name)]
     assert (len(kept), new["file"], new["pixels_doubtful"]) == (4, "new.npy", "0")
+
+
+def test_pickled_findings_load():
+    first, second = (
+        pickle.loads((folder / "findings.pickle").read_bytes()) for folder in (OLD, SECOND)
+    )
+    assert first + second == Findings(200, 1, 5, 3, 4, 5, line=4, doubtful=5)
+    assert str(first).endswith("5 masked pixels repaired, 15 %")
+
+
+def test_an_xarray_gives_outputs_that_serve_programs_for_both_releases():
+    stack, truth = hot((2, 48, 56))
+    image = xr.DataArray(stack, {"c": ["a", "b"]}, list("cyx"))
+    result, plain = denoise(image), denoise(stack, frame_axis="none")
+    assert isinstance(result, Result)
+    for mask in (result.mask, detect(image), truth):
+        assert_array_equal(result.denoised[mask], plain.denoised[truth])
+    assert_array_equal(result.denoised[~result.mask], stack[~truth])
+    assert_array_equal(result.denoised[1].ravel(), plain.denoised[1].ravel())
+    assert result.texture.reshape(2, -1).shape == (2, 48 * 56)
+    assert isinstance(result.denoised, xr.DataArray)
+    assert_array_equal(result.denoised.sel(c="b"), plain.denoised[1])
+    assert denoise(pickle.loads(pickle.dumps(result.denoised))).mask.dims == image.dims
+    result.denoised[result.mask] = 0
+    assert_array_equal(result.denoised == 0, truth)
+
+
+def test_recurrence_still_takes_planes():
+    from napari_unsalt.core.detection.frames import recurrence
+
+    plane = np.pad([[9.0]], 4)
+    stays, shows = recurrence(plane, [plane, plane], np.array([4]), np.array([4]))
+    assert (stays.tolist(), shows.tolist()) == ([True], [False])
+
+
+def test_a_batch_of_release_0_2_is_known_and_carried_on(tmp_path):
+    inputs, output = (shutil.copytree(SECOND / "batch" / n, tmp_path / n) for n in ("in", "out"))
+    books = [output / name for name in ("unsalt-report.csv", "unsalt-record.jsonl")]
+    before = [path.read_text().splitlines() for path in books]
+    np.save(inputs / "b.npy", hot((40, 40), 1)[0])
+    old, new = clean_files(inputs, output, extras=["mask", "changes"])
+    assert (old.status, old.warnings, new.status) == ("skipped", [], "done")
+    for path, lines in zip(books, before, strict=True):
+        assert path.read_text().splitlines()[: len(lines)] == lines
+    headers = {(output / f"{name}_changes.csv").read_text().splitlines()[0] for name in "ab"}
+    assert len(headers) == 1
+
+
+def test_the_settings_and_the_saved_record_of_release_0_2_still_run():
+    from napari.components import ViewerModel
+
+    from napari_unsalt.viewer import denoise_layer
+
+    chosen = {"noise": "transients", "mosaic": "none", "channel_axis": "c", "frame_axis": 0}
+    assert load_settings(SECOND / "settings.json").items() >= chosen.items()
+    with tifffile.TiffFile(SECOND / "saved.ome.tif") as file:
+        notes = tifffile.xml2dict(file.ome_metadata)["OME"]["StructuredAnnotations"]
+        saved = file.asarray()
+    (record,) = json.loads(notes["CommentAnnotation"]["Value"])["channels"]
+    model, image = ViewerModel(), np.load(SECOND / "batch/in/a.npy")
+    options = record["settings"] | record["review"]
+    again = denoise_layer(model, model.add_image(image), block=True, **options).result()[0]
+    assert_array_equal(again.data != image, saved != image)

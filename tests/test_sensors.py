@@ -78,7 +78,7 @@ def test_a_mosaic_is_judged_and_filled_by_colour():
     assert rmse(result.denoised[truth], clean[truth]) < 50
     assert result.estimated_rmse < 50
     assert_array_equal(denoise(clean + 500 * truth, mosaic="bayer").denoised, result.denoised)
-    for options, limit in (({}, 1), ({"mosaic": "none"}, 5)):
+    for options, limit in (({}, 1), ({"mosaic": "none"}, 4)):
         filled = denoise(clean, mask=truth, **options).denoised
         assert (rmse(filled[truth], clean[truth]) < 50 * limit) == (limit == 1)
 
@@ -147,7 +147,8 @@ def test_masked_pixels_count_as_nan_does(lazy, shape):
     expected = denoise(np.where(hidden, np.nan, image))
     assert_array_equal(result.mask, expected.mask)
     assert np.abs(result.denoised - expected.denoised).max() < 1
-    assert result.findings.non_finite == hidden.sum()
+    assert (result.findings.masked, result.findings.non_finite) == (hidden.sum(), 0)
+    assert {*result.changes["kind"]} == {"hot", "masked"}
 
 
 @pytest.mark.parametrize("noise", ["auto", "random-valued"])

@@ -29,3 +29,12 @@ __all__ = [
     "save_settings",
     "ssim",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import the subpackages when they are first used: they are slow to load, and one needs Qt."""
+    if name in ("io", "viewer"):
+        from importlib import import_module
+
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,7 @@
-"""The names of release 0.1 that have moved or been superseded. They go on working from here."""
+"""Released names that have moved or been superseded. They go on working from here."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from . import core
-from .core._types import Floats, Mask
-from .core.detection import classifier, impulses, noise_model
+from ._base import findings
+from .core._types import Array, Floats, Mask
+from .core.detection import classifier, frames, impulses, noise_model
 from .core.detection.features import bulk_range
+from .core.detection.windows import patches_at
 from .core.inpainting.tuning import helpfulness
 
 
@@ -29,6 +32,14 @@ def fit_noise_floor(plane: Floats, zero_based: bool) -> noise_model.NoiseFloor:
 def likeness_to(own: Floats, own_missing: Mask, other: Floats, other_missing: Mask) -> float:
     """See `inpainting.tuning.helpfulness`, which takes any number of planes."""
     return float(helpfulness([own, other], [own_missing, other_missing])[0, 1])
+
+
+def recurrence(
+    frame: Array, others: Sequence[Array], rows: Array, cols: Array
+) -> tuple[Mask, Mask]:
+    """See `detection.frames.recurs`, which takes patches, and so serves many frames at once."""
+    patches, *near = (patches_at(plane, rows, cols, 2) for plane in (frame, *others))
+    return frames.recurs(patches, near)[:2]
 
 
 _SIGMAS = 3.8  # the threshold that stands for a sensitivity of 1
@@ -89,3 +100,5 @@ _offer("tuning", "inpainting.tuning", likeness_to)
 _offer("impulses", "detection.impulses", fit_impulses)
 _offer("noise_floor", "detection.noise_model", fit_noise_floor)
 _offer("outliers", "detection.classifier", Outliers, fit_outliers, find_outliers)
+vars(frames)["recurrence"] = recurrence
+sys.modules[f"{__package__}._findings"] = findings  # where the pickles of 0.1 look for `Findings`

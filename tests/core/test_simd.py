@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from images import hot
 from numpy.testing import assert_allclose
 
+from napari_unsalt import denoise
 from napari_unsalt.core._kernels.simd import LANES, load, root, splat, store, total
 
 
@@ -40,9 +42,33 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
     files = [
         here / "test_solvers.py",
         here / "test_classifier.py",
+        here / "test_compiled.py",
         here.parent / "test_extremes.py",
     ]
     command = [sys.executable, "-m", "pytest", "-q", *files, "-k", "compiled or kernel"]
     env = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout
+
+
+WITHOUT_SIMD = """
+import sys
+import numpy as np
+import numba.core.typing.templates
+numba.njit(lambda: 0)()  # numba itself has no more need of the name
+del numba.core.typing.templates.ConcreteTemplate
+from napari_unsalt import denoise
+image = np.load(sys.argv[1])
+np.save(sys.argv[1], [denoise(image, method=m).denoised for m in ("framelet", "nonlocal")])
+"""
+
+
+def test_it_runs_without_the_private_parts_of_numba(tmp_path):
+    image = hot((32, 40))[0]
+    expected = [denoise(image, method=method).denoised for method in ("framelet", "nonlocal")]
+    np.save(path := tmp_path / "a.npy", image)
+    command = [sys.executable, "-c", WITHOUT_SIMD, path]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert run.stderr.count("so a slower one is used") == 3, run.stderr
+    assert_allclose(np.load(path), expected, atol=1)
+    assert (expected[0] != image).any()

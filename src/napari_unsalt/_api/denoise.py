@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.checks import checked_inputs, checked_marks, is_lazy
-from .._base.layout import Axis, Layout
+from .._base.layout import Axis, Layout, checked_axis
 from .._base.settings import Settings
 from .._model.pipeline import Pipeline
 from .._run.idle import idle_settings, warn
@@ -21,7 +21,9 @@ def _checked(
     shape = tuple(inputs["source"].shape)
     layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
     inputs |= checked_marks(layout, ordered_like(mask, image), ordered_like(defects, image))
-    return Pipeline.of(layout, settings, inputs), inputs
+    axes = {"channel_axis": channel_axis, "frame_axis": frame_axis}
+    given = tuple((name, checked_axis(axis)) for name, axis in axes.items() if axis is not None)
+    return replace(Pipeline.of(layout, settings, inputs), axes=given), inputs
 
 
 def denoise(

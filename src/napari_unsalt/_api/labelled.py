@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Any
 
+from .._base.checks import is_xarray
 from .._run.result import Label, bare
 
 
 def is_labelled(image: Any) -> bool:
-    """Tell whether `image` is an xarray, without importing that."""
-    return type(image).__module__.startswith("xarray.") and hasattr(image, "coords")
+    """Tell whether `image` is an xarray with coordinates."""
+    return is_xarray(image) and hasattr(image, "coords")
 
 
 def axis_names(image: Any) -> tuple[str, ...]:
@@ -20,9 +21,10 @@ def labeller(image: Any) -> Label:
     """Return what labels an array like `image`. It holds no reference to the pixels."""
     if not is_labelled(image):
         return bare
+    from .result_array import ResultArray  # which needs xarray
+
     coords = image.coords.to_dataset().coords
-    kind: Any = type(image)
-    return partial(kind, coords=coords, dims=image.dims, name=image.name, attrs=image.attrs)
+    return partial(ResultArray, coords=coords, dims=image.dims, name=image.name, attrs=image.attrs)
 
 
 def ordered_like(marks: Any, image: Any) -> Any:

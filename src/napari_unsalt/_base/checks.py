@@ -1,5 +1,7 @@
 """Checks of the arrays that users give us."""
 
+import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -7,16 +9,32 @@ import numpy as np
 from ..core._errors import InputError
 from .layout import Layout
 
+_CLEAN_A_FILE = (
+    "To clean a file, call napari_unsalt.io.clean_files(file, output_folder), or read its pixels "
+    "first, with tifffile.imread for example."
+)
+
 
 def is_lazy(array: Any) -> bool:
     """Tell whether `array` is read piece by piece, as dask and Zarr arrays are."""
     return hasattr(array, "chunks") and not isinstance(array, np.ndarray)
 
 
+def is_xarray(value: Any) -> bool:
+    """Tell whether `value` is one of xarray's arrays, without importing that."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, xarray.DataArray | xarray.Variable)
+
+
 def _as_array(value: Any, what: str) -> Any:
+    if isinstance(value, str | os.PathLike):
+        remedy = _CLEAN_A_FILE if what == "image" else "Read it with napari_unsalt.io.load_mask."
+        raise InputError(
+            f"The {what} must be an array, not the name {os.fspath(value)!r}. {remedy}"
+        )
     if type(value).__module__.startswith("zarr.") and not hasattr(value, "shape"):
         value = _open_zarr(value)
-    elif type(value).__module__.startswith("xarray."):
+    elif is_xarray(value):
         value = value.data
     if is_lazy(value):
         if not all(isinstance(n, int | np.integer) for n in value.shape):

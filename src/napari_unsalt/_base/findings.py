@@ -21,6 +21,7 @@ class Kind(IntEnum):
     LINE = 7
     TRANSIENT = 8
     MAPPED = 9
+    FIXED = 10  # in a channel's model, which knows its proper kind; never in a result
     # From 128 on, the pixel is left as it is.
     MARKER = 128  # in an area that holds no data, and that no fill may lean on
     DOUBTFUL = 129
@@ -34,6 +35,11 @@ class Kind(IntEnum):
 def is_repaired(kinds: Array) -> Mask:
     """Mark the pixels whose kind is one to repair."""
     return kinds.view(np.int8) > 0
+
+
+def is_untrusted(kinds: Array) -> Mask:
+    """Mark the pixels that no fill may lean on: those to repair, and those that hold no data."""
+    return kinds - np.uint8(1) < Kind.MARKER.value
 
 
 def claim(kinds: Array, more: Array) -> Array:
@@ -66,8 +72,8 @@ class Findings:
     salt_pepper: int = 0
     hot: int = 0  # bright and dark outliers, clusters and tracks
     extreme: int = 0
-    non_finite: int = 0  # the masked pixels of a masked array too
-    masked: int = 0
+    non_finite: int = 0
+    masked: int = 0  # by the user's mask, or by that of a masked array
     random_valued: int = 0
     line: int = 0  # in bad rows and columns
     doubtful: int = 0  # left, though noise="hot-pixels" would repair them

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._types import Array, Floats, Mask
+from ..core.detection.raw import RawFrames
 
+_COMMON_INTEGERS = np.uint8, np.uint16, np.int16
 _LARGEST = float(np.finfo(np.float64).max)
 _FARTHEST = 1e7  # in units; its fourth power still fits a float32
 
@@ -34,10 +36,20 @@ class Scale(NamedTuple):
             max(min(start, _LARGEST), -_LARGEST), min(unit * self.unit, _LARGEST) or self.unit
         )
 
+    def _fits_float32(self, dtype: np.dtype[Any]) -> bool:
+        return dtype.kind != "f" and dtype.itemsize <= 2 and self.unit > 0.01
+
+    def raw(self, frames: Array, unknown: Array) -> RawFrames:
+        """Return frames as kernels read them on this scale. Only a rare dtype is converted."""
+        is_common = frames.dtype in _COMMON_INTEGERS and self._fits_float32(frames.dtype)
+        if is_common or (frames.dtype == np.float32 and self._damping == 1):
+            return RawFrames.of(frames, unknown, *self)
+        return RawFrames.of(self.reduce(frames), unknown)
+
     def reduce(self, values: Array, missing: Mask | None = None) -> Floats:
         """Return `values` on this scale, and zero where `missing`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            if values.dtype.kind != "f" and values.itemsize <= 2 and self.unit > 0.01:
+            if self._fits_float32(values.dtype):
                 x: Floats = np.subtract(values, self.offset, dtype=np.float32, order="C")
                 x /= self.unit
             else:
@@ -55,15 +67,15 @@ class Scale(NamedTuple):
             bits *= ~missing  # unlike a product of floats, this clears NaN too
         return x
 
-    def restore(self, x: Floats, low: float, high: float, dtype: np.dtype[Any]) -> Array:
+    def restore(self, x: Floats, low: Any, high: Any, dtype: np.dtype[Any]) -> Array:
         """Return `x` in the image's units and dtype, held between `low` and `high`."""
         with np.errstate(over="ignore"):
             k = self._damping
             values = (np.multiply(x, self.unit * k, dtype=np.float64) + self.offset * k) / k
         if dtype.kind != "f":
             np.rint(values, out=values)
-            if high > np.iinfo(dtype).max:  # the largest 64-bit integers round up as floats
-                high = float(np.nextafter(high, 0))
+            if dtype.itemsize == 8:  # the largest of these round up as floats
+                high = np.minimum(high, np.nextafter(float(np.iinfo(dtype).max), 0))
         restored: Array = values.clip(low, high, out=values).astype(dtype)
         return restored
 

@@ -9,8 +9,15 @@ from .._base.layout import Index, Layout, Part
 from .._base.tiles import BLOCK, Box, grow_range, slice_within, split_range
 from ..core._types import Array
 
-HALO = 48  # pixels around a block: the reach of the classifier, and that of a fill beyond it
+_JUDGED = 32  # pixels around a block: the reach of a fill, and of a hit
+HALO = _JUDGED + 16  # and beyond those, the reach of the classifier
 NEIGHBOURS = 4  # how many of its nearest frames a frame is compared with
+
+
+def judged_box(inner: Box) -> Box:
+    """Return a block with that part of its halo in which bad pixels could affect its repairs."""
+    rows, cols = (slice(max(cut.start - _JUDGED, 0), cut.stop + _JUDGED) for cut in inner)
+    return rows, cols
 
 
 def nearest_frames(frames: Array, count: int) -> Array:
@@ -82,6 +89,15 @@ class Block(NamedTuple):
     def inner(self) -> Box:
         """What cuts the halo off a frame."""
         return slice_within(self.rows, self.origin[0]), slice_within(self.cols, self.origin[1])
+
+    def with_halo(self, sites: Array, shape: tuple[int, ...]) -> Array:
+        """Turn flat indices into frames without the halo into those of a `shape` with it."""
+        height, width = len(self.rows), len(self.cols)
+        if shape[1:] == (height, width):
+            return sites
+        lines, (top, left) = sites // width, (cut.start for cut in self.inner)
+        outer_lines = lines + lines // height * (shape[1] - height) + top
+        return outer_lines * shape[2] + (sites - lines * width) + left
 
     def on_grid(self, plane_shape: tuple[int, int]) -> list["Block"]:
         """Cut it along the one fixed grid, which makes results independent of chunks."""

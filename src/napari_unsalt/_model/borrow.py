@@ -1,54 +1,53 @@
 """Taking the values of bad pixels from the nearest frames, where those know better."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from .._base.findings import Kind
 from .._base.scale import Scale
-from .._base.tiles import Box
 from ..core._types import Array, Floats
-from ..core.detection.windows import patches_at
+from ..core.detection.windows import patches_in
 from ..core.inpainting.temporal import RADIUS, from_frames, resembles
+from .detect import Pixels
+from .neighbours import Neighbours
 
 _DENSE = 0.08  # among more bad pixels than this, too few are left to compare the frames by
+_MARKED = Kind.GIVEN, Kind.NON_FINITE, Kind.MAPPED  # what lies under these must have no effect
 
 
-class Frame(NamedTuple):
-    """A part of another frame."""
-
-    values: Array
-    marks: Array | None = None
-
-    def cut(self, box: Box) -> "Frame":
-        """Return a part of it."""
-        return Frame(self.values[box], None if self.marks is None else self.marks[box])
-
-
-def borrow(
-    filled: Floats, values: Array, kinds: Array, others: Sequence[Frame], scale: Scale, sites: Array
-) -> None:
-    """Refill the `sites` of a tile, in `filled`, wherever the `others` predict what is around."""
-    if not others or len(sites) > _DENSE * kinds.size or min(kinds.shape) <= 2 * RADIUS:
+def borrow(estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, sites: Array) -> None:
+    """Replace the `estimates` of some `sites`, wherever the neighbours predict what is around."""
+    shape = frames.kinds.shape
+    if not near.nearest.size or min(shape[1:]) <= 2 * RADIUS:
         return
-    places = np.divmod(sites, kinds.shape[1])
+    holders = sites // frames.kinds[0].size
+    is_sparse = np.bincount(holders, minlength=shape[0]) <= _DENSE * frames.kinds[0].size
+    # A defect of the sensor is in the other frames too.
+    chosen = np.flatnonzero(is_sparse[holders] & (frames.kinds.take(sites) != Kind.FIXED.value))
+    places = np.unravel_index(sites[chosen], shape)
+    if near.marks is not None:
+        marked = [near.marks[near.around(rank, places)] for rank in range(near.nearest.shape[1])]
+        is_free = ~np.all(marked, axis=0)
+        chosen, places = chosen[is_free], tuple(axis[is_free] for axis in places)
+    if not len(chosen):
+        return
 
-    def around(plane: Array, marks: Array | None) -> Floats:
-        patches = patches_at(plane, *places, RADIUS)
+    def cut(values: Array, marks: Array | None, at: tuple[Array, ...]) -> Floats:
+        patches = patches_in(values, at, RADIUS)
         unknown = ~np.isfinite(patches)
         if marks is not None:
-            near = patches_at(marks, *places, RADIUS)
-            unknown |= (near != 0) & (near != Kind.DOUBTFUL.value)
+            kinds = patches_in(marks, at, RADIUS)
+            unknown |= (kinds != 0) & (kinds != Kind.DOUBTFUL.value)
         return np.where(unknown, np.float32(np.nan), scale.reduce(patches))
 
-    own = around(values, kinds)
-    if not (alike := resembles(own, around(*others[0]))).any():
+    def cut_neighbour(rank: int) -> Floats:
+        return cut(near.values, near.marks, near.around(rank, places))
+
+    patches = cut(frames.values, frames.kinds, places)
+    if not (alike := resembles(patches, cut_neighbour(0))).any():
         return
-    own, places = own[alike], (places[0][alike], places[1][alike])
-    # What lies under a mask of the user's must have no effect.
-    found = np.isin(kinds[places], (Kind.GIVEN, Kind.NON_FINITE, Kind.MAPPED), invert=True)
-    suspect = np.where(found, scale.reduce(values[places]), np.float32(np.nan))
-    near = np.array([around(*other) for other in others])
-    helped, better = from_frames(own, near, suspect)
-    filled[places[0][helped], places[1][helped]] = better[helped]
+    chosen, places = chosen[alike], tuple(axis[alike] for axis in places)
+    is_marked = np.isin(frames.kinds[places], _MARKED)
+    suspect = np.where(is_marked, np.float32(np.nan), scale.reduce(frames.values[places]))
+    others = np.array([cut_neighbour(rank) for rank in range(near.nearest.shape[1])])
+    helped, better = from_frames(patches[alike], others, suspect)
+    estimates[chosen[helped]] = better[helped]

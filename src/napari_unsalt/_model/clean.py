@@ -1,145 +1,119 @@
 """Cleaning one block with models that are already fitted: detect, verify, inpaint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import erf
 
 from .._base.findings import Kind, is_repaired
 from .._base.layout import Index
-from .._base.scale import Scale
 from .._base.threads import Tick, parallel_map
-from .._base.tiles import Box, Tile, Window
-from ..core._types import Array
-from ..core.inpainting.holes import depths
-from .block import Block, nearest_frames
-from .borrow import Frame, borrow
-from .detect import Pixels
-from .fill import Fill
-from .fit import FittedFrames
-from .frames import across_frames
+from ..core._types import Array, Floats
+from .block import Block, judged_box
+from .detect import Noise, Pixels
+from .fit_frames import FittedFrames
+from .inpaint import inpaint
+from .neighbours import Neighbours
 from .pipeline import Pipeline
 from .repairs import Repairs
+from .verify import verify
 
 # These are not judged pixel by pixel.
-_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE
+_IS_CERTAIN = np.isin(np.arange(256), [Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE])
 
 
 def clean_block(
     pipeline: Pipeline, block: Block, fits: Sequence[FittedFrames], tick: Tick
 ) -> list[Repairs]:
-    """Return the repairs of one block of the fixed grid."""
+    """Return the repairs of one block of the fixed grid, for each of the `fits`."""
 
-    def find(fitted: FittedFrames) -> Pixels:
+    def find(fitted: FittedFrames) -> tuple[Pixels, Neighbours]:
         tick(0)
-        return verify(pipeline, block, fitted, detect(block, fitted))
+        defects = detect(block, fitted)
+        near = Neighbours.of(block.channels[fitted.channel], fitted.frames, pipeline)
+        if pipeline.compares_frames and not fitted.is_skipped:
+            verify(defects, near, fitted.model, pipeline.search)
+        return defects, near
 
+    # All are found first, since a plane is filled from the good pixels of its helpers too.
     found = parallel_map(find, fits)
-    planes = {
-        pipeline.layout.at_frame(fitted.channel, int(fitted.frames[0])): pixels[0]
-        for fitted, pixels in zip(fits, found, strict=True)
-    }
 
-    def repair(pair: tuple[FittedFrames, Pixels]) -> Repairs:
-        fitted, pixels = pair
-        kinds = pixels.kinds[:, *block.inner]
-        sites = np.flatnonzero(is_repaired(kinds) | (kinds == Kind.DOUBTFUL.value))
-        kinds, old = kinds.take(sites), pixels.values[:, *block.inner].take(sites)
-        new, confidence = old, pixels.confidence[:, *block.inner].take(sites)
-        confidence[np.isin(kinds, _CERTAIN)] = 1
-        if fitted.model.filler and fitted.model.noise:
-            new = inpaint(pipeline, block, fitted, pixels[0], planes, tick).take(sites)
-            rest = (confidence == 0) & is_repaired(kinds)
-            with np.errstate(all="ignore"):
-                sigmas = np.abs(old[rest] - new[rest].astype(float))
-                sigmas /= fitted.model.noise.sigma(new[rest])
-            confidence[rest] = erf(np.nan_to_num(sigmas.astype(float)) / 2**0.5)
-        tick(len(fitted.frames) * len(block.rows) * len(block.cols))
+    def defects_of(plane: Index) -> Pixels:
+        channel, frame = pipeline.layout.channel_of(plane), pipeline.layout.frame_of(plane)
+        (k,) = (k for k, fit in enumerate(fits) if fit.channel == channel and frame in fit.frames)
+        return found[k][0][fits[k].frames == frame]
+
+    def repair(k: int) -> Repairs:
+        fitted, (defects, near) = fits[k], found[k]
+        sites = _listed_sites(block, defects.kinds)
+        outer = block.with_halo(sites, defects.kinds.shape)
+        kinds, old = defects.kinds.take(outer), defects.values.take(outer)
+        new, bad = old.copy(), is_repaired(kinds)
+        if filler := fitted.model.filler:
+            planes = [defects, *map(defects_of, filler.helpers)]
+            new[bad] = inpaint(block, fitted, filler, planes, near, outer[bad], tick)
         place = fitted.channel, fitted.frames, block.rows, block.cols, sites.astype(np.int32)
-        return Repairs(*place, old, new, kinds, confidence, fitted.model.filler, fitted.is_skipped)
+        confidence = defects.confidence.take(outer)
+        repairs = Repairs(*place, old, new, kinds, confidence, filler, fitted.is_skipped)
+        _name_fixed_defects(repairs, fitted)
+        _complete_confidence(repairs, fitted.model.noise)
+        tick(len(fitted.frames) * len(block.rows) * len(block.cols))
+        return repairs
 
-    return parallel_map(repair, [p for p in zip(fits, found, strict=True) if not p[0].is_helper])
+    return parallel_map(repair, [k for k, fitted in enumerate(fits) if not fitted.is_helper])
 
 
 def detect(block: Block, fitted: FittedFrames) -> Pixels:
-    """Find what each frame shows by itself."""
-    frames = block.channels[fitted.channel]
-    pixels = Pixels.of(*frames.pick(fitted.frames))
+    """Mark the model's fixed defects, and what each frame shows by itself."""
+    frames, model = block.channels[fitted.channel], fitted.model
+    pixels, (_, _, rows, cols) = Pixels.of(*frames.pick(fitted.frames)), frames.part
     if fitted.is_skipped:
         pixels.kinds[:] = Kind.STRANDED
-    elif fitted.judged is not None:
-        rows, cols = frames.part.rows, frames.part.cols
+        return pixels
+    if fitted.judged is not None:
         box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
         pixels.kinds[0], pixels.confidence[0] = (
             fitted.judged.kinds[box],
             fitted.judged.confidence[box],
         )
-    else:
-        fitted.model.chain.apply(pixels)
+    if model.fixed is not None:
+        lines = (np.arange(span.start, span.stop) for span in (rows, cols))
+        model.fixed.on_lines(*lines).mark(pixels.kinds)
+    if fitted.judged is None:
+        model.chain.apply(replace(pixels, box=judged_box(block.inner)))
     return pixels
 
 
-def _neighbours(pipeline: Pipeline, block: Block, fitted: FittedFrames) -> list[Frame]:
-    frames = block.channels[fitted.channel]
-    near = nearest_frames(fitted.frames, pipeline.layout.frame_count)[0] - frames.part.frames.start
-    return [
-        Frame(frames.values[k], None if frames.marks is None else frames.marks[k]) for k in near
-    ]
+def _listed_sites(block: Block, kinds: Array) -> Array:
+    """Return the pixels to repair and the doubtful ones, as flat indices without the halo."""
+    inner = kinds[:, *block.inner]
+    sites = np.flatnonzero(inner != 0)
+    found = kinds.take(block.with_halo(sites, kinds.shape))
+    return sites[is_repaired(found) | (found == Kind.DOUBTFUL.value)]
 
 
-def verify(pipeline: Pipeline, block: Block, fitted: FittedFrames, pixels: Pixels) -> Pixels:
-    """Add the evidence of the other frames."""
-    if not pipeline.compares_frames or fitted.is_skipped:
-        return pixels
-    kinds, before = pixels.kinds[0], pixels.kinds.copy()
-    near = [frame.values for frame in _neighbours(pipeline, block, fitted)[:2]]
-    across_frames(kinds, pixels.values[0], near, fitted.model.hits)
+def _name_fixed_defects(repairs: Repairs, fitted: FittedFrames) -> None:
+    """Give them the kind and the confidence with which the model found them."""
     if (fixed := fitted.model.fixed) is not None:
-        rows, cols = fixed.rows - block.origin[0], fixed.cols - block.origin[1]
-        inside = (rows >= 0) & (rows < len(kinds)) & (cols >= 0) & (cols < kinds.shape[1])
-        rows, cols = rows[inside], cols[inside]
-        free = np.isin(kinds[rows, cols], (Kind.GOOD, Kind.DOUBTFUL))
-        kinds[rows[free], cols[free]] = fixed.kinds[inside][free]
-    pixels.confidence[before != pixels.kinds] = 0
-    return pixels
+        is_fixed, (_, rows, cols) = repairs.kinds == Kind.FIXED.value, repairs.places()
+        which = fixed.index_of(rows[is_fixed], cols[is_fixed])
+        repairs.kinds[is_fixed], repairs.confidence[is_fixed] = (
+            fixed.kinds[which],
+            fixed.confidence[which],
+        )
 
 
-def inpaint(
-    pipeline: Pipeline,
-    block: Block,
-    fitted: FittedFrames,
-    pixels: Pixels,
-    planes: Mapping[Index, Pixels],
-    tick: Tick,
-) -> Array:
-    """Return a repaired copy of a frame's block."""
-    filler, low, high = fitted.model.filler, float(fitted.low[0]), float(fitted.high[0])
-    assert filler is not None
-    used, out = [pixels, *(planes[p] for p in filler.helpers)], pixels.values[block.inner].copy()
-    others = _neighbours(pipeline, block, fitted) if pipeline.fills_jointly else []
+def _complete_confidence(repairs: Repairs, noise: Noise | None) -> None:
+    """Give a confidence to the repairs that have no posterior."""
+    repairs.confidence[_IS_CERTAIN[repairs.kinds]] = 1
+    if noise is not None:
+        rest = np.flatnonzero((repairs.confidence == 0) & is_repaired(repairs.kinds))
+        repairs.confidence[rest] = _chance_beyond_noise(repairs.old[rest], repairs.new[rest], noise)
 
-    def repair_colour(tile: Tile, colour: Box, fill: Fill) -> None:
-        wanted = np.zeros(pixels.values[tile.outer].shape, bool)
-        wanted[tile.inner] = is_repaired(pixels.kinds[tile.outer][tile.inner])
-        if not len(sites := np.flatnonzero(wanted[colour])):
-            return
-        cut = [each[tile.outer][colour] for each in used[: len(fill.scales)]]
-        x, missing = fill.reduce([each.values for each in cut], [each.kinds for each in cut])
-        if fitted.holes is not None:
-            start = block.origin[0] + tile.outer[0].start, block.origin[1] + tile.outer[1].start
-            deep, values = depths(missing[0], fitted.holes, start)
-            values = Scale.spanning(low, high).restore(values, low, high, np.dtype(float))
-            x[0][deep], missing[0][deep] = fill.scales[0].reduce(values), False
-        filled = fill.apply(x, missing, tick)
-        near = [other.cut(tile.outer).cut(colour) for other in others if len(cut) == 1]
-        borrow(filled, cut[0].values, cut[0].kinds, near, fill.scales[0], sites)
-        repaired = fill.scales[0].restore(filled.take(sites), low, high, out.dtype)
-        out[tile.target][colour].put(np.flatnonzero(wanted[tile.inner][colour]), repaired)
 
-    def repair_tile(tile: Tile) -> None:
-        for colour, fill in zip(filler.colours, filler.fills, strict=True):
-            repair_colour(tile, colour, fill)
-
-    window = Window(pixels.values, block.inner)
-    parallel_map(repair_tile, window.tiles(filler.reach, filler.fills[0].tile))
-    return out
+def _chance_beyond_noise(old: Array, new: Array, noise: Noise) -> Floats:
+    """Return the chance that noise alone would lie nearer to the new value than the old one."""
+    with np.errstate(all="ignore"):
+        sigmas = np.abs(old.astype(float) - new.astype(float)) / noise.sigma(new)
+        return erf(np.nan_to_num(sigmas) / 2**0.5)

@@ -1,7 +1,7 @@
 """Finding the bad pixels of a plane: a chain of detectors, run on each colour of a mosaic."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,23 +13,38 @@ from .._base.findings import Kind, claim
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.tiles import Box
-from ..core._types import Array, Floats
+from ..core._types import Array, Floats, Mask
 from ..core.detection.dense_impulses import QuietSites
 from ..core.detection.features import bulk_range
 from ..core.detection.mosaic import is_bayer
+from ..core.detection.noise_model import NoiseFloor
+from ..core.detection.raw import RawFrames
 
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
 
 
+class Noise(NamedTuple):
+    """A plane's own noise."""
+
+    scale: Scale
+    floor: NoiseFloor  # on that scale
+
+    def sigma(self, levels: Array) -> Floats:
+        """Return its standard deviation at some `levels`, both in the image's units."""
+        with np.errstate(over="ignore"):
+            return np.float64(self.scale.unit) * self.floor.sigma(self.scale.reduce(levels))
+
+
 @dataclass(frozen=True)
 class Pixels:
-    """A sample or a tile, as a detector sees it."""
+    """A sample, a block of one frame, or that of several, as a detector sees it."""
 
-    values: Array  # (H, W), in the image's own dtype
+    values: Array  # (H, W) or (frames, H, W), in the image's own dtype
     kinds: Array  # what earlier detectors took each for; only the good ones are left to judge
     confidence: Floats  # where a detector that has a posterior notes it; 0 elsewhere
     mosaic: "tuple[Pixels, Box] | None" = None  # if this is one colour: the whole, and which
+    box: Box = WHOLE[0]  # what is worth judging; the rest is there to be looked at
 
     @classmethod
     def of(cls, values: Array, marks: Array | None) -> "Pixels":
@@ -95,6 +110,11 @@ class Pixels:
                 plane[self.kinds != 0] = np.nan
         return self._planes[scale]
 
+    def raw(self, scale: Scale) -> RawFrames:
+        """Return the same for kernels, as a stack."""
+        frames = self if self.values.ndim == 3 else self[None]
+        return scale.raw(frames.values, frames.kinds)
+
     def after(self, found: Array) -> "Pixels":
         """Note what a detector has found in `kinds`, and return what is left for the next."""
         return replace(self, kinds=claim(self.kinds, found)) if found.any() else self
@@ -109,6 +129,7 @@ class Clues(NamedTuple):
     high: float
     cells: tuple[int, int]  # the sample is pieced from cells of this height and width
     channel: tuple["Detector", ...] = ()  # what was fitted to this plane's frames together
+    is_all: bool = False  # whether the sample is all that the detector will be used on
 
     def is_pieced(self, sample: Pixels) -> bool:
         """Tell whether the sample is only a part of its plane."""
@@ -116,9 +137,11 @@ class Clues(NamedTuple):
 
 
 class Detector(ABC):
-    """Finds one kind of bad pixel. An instance is what was fitted to one plane."""
+    """Finds one kind of bad pixel. An instance is what was fitted to one sample.
 
-    reach: ClassVar[int] = 0  # how far it looks around a pixel
+    It sees a block with `block.HALO` pixels around it, and half as many in a mosaic.
+    """
+
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
 
     @classmethod
@@ -130,10 +153,23 @@ class Detector(ABC):
     def apply(self, tile: Pixels) -> Array:
         """Return the `Kind` of each pixel, and note any posterior in ``tile.confidence``."""
 
+    def may_find(self, frames: Pixels) -> Mask:
+        """Tell in which of several frames `apply` could find anything. It must be quick."""
+        return np.ones(len(frames.values), bool)
+
+    def apply_to_frames(self, frames: Pixels) -> None:
+        """Fill in the kinds of the same block in several frames."""
+        for k in np.flatnonzero(self.may_find(frames)):
+            claim(frames.kinds[k], self.apply(frames[k]))
+
+    def count_suspects(self, frames: Pixels) -> Array:
+        """Count the pixels of each frame that are unlike anything it has cleared in its sample."""
+        return np.zeros(len(frames.values), int)
+
     @property
-    def is_shared(self) -> bool:
-        """Whether it was adapted from its channel's, as the plane is like the other frames."""
-        return False
+    def noise(self) -> Noise | None:
+        """The noise that it has fitted, if any."""
+        return None
 
     def marking(self, sample: Pixels) -> tuple[Self, Array]:
         """Return what `fit` does, for a fit that has not marked the sample on its way."""
@@ -146,6 +182,7 @@ class Search(NamedTuple):
     detectors: tuple[type[Detector], ...]
     expected: bool = True
     across_frames: bool = False  # whether the other frames of a stack are evidence
+    fit_once: bool = False  # whether a stack's frames may share its detectors
     transients: bool = False  # whether whatever lasts one frame is bad
 
 
@@ -163,10 +200,17 @@ MOSAICS["bayer"] = lambda sample: BAYER if min(sample.values.shape) > 1 else WHO
 MOSAICS["none"] = lambda sample: WHOLE
 
 
+def halved(box: Box) -> Box:
+    """Return where a box that starts on even lines lies in each colour of a mosaic."""
+    rows, cols = (slice(c.start and c.start // 2, c.stop and -(-c.stop // 2)) for c in box)
+    return rows, cols
+
+
 def _by_colour(whole: Pixels, colours: tuple[Box, ...]) -> list[Pixels]:
     if colours == WHOLE:
         return [whole]
-    return [replace(whole[colour], mosaic=(whole, colour)) for colour in colours]
+    box = halved(whole.box)
+    return [replace(whole[..., *colour], mosaic=(whole, colour), box=box) for colour in colours]
 
 
 @dataclass(frozen=True)
@@ -184,11 +228,11 @@ class Chain:
         step = 1 if colours == WHOLE else 2
         clues = clues._replace(cells=(clues.cells[0] // step, clues.cells[1] // step))
 
-        def fit_colour(pixels: Pixels, own: tuple[Detector, ...]) -> tuple[Detector, ...]:
+        def fit_colour(pixels: Pixels, pooled: tuple[Detector, ...]) -> tuple[Detector, ...]:
             fitted = []
             for detector in search.detectors:
                 if len(pixels.usable) and (
-                    found := detector.fit(pixels, clues._replace(channel=own))
+                    found := detector.fit(pixels, clues._replace(channel=pooled))
                 ):
                     fitted.append(found[0])
                     pixels = pixels.after(found[1])
@@ -197,16 +241,21 @@ class Chain:
         return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours), shared)))
 
     @property
-    def reach(self) -> int:
-        """How far it looks around a pixel."""
-        reach = max((detector.reach for own in self.detectors for detector in own), default=0)
-        return reach if self.colours == WHOLE else 2 * reach
+    def noise(self) -> Noise | None:
+        """The noise of the first colour, if a detector has fitted it."""
+        return next((d.noise for d in self.detectors[0] if d.noise is not None), None)
+
+    def _steps(self, frames: Pixels) -> Iterator[tuple[Detector, Pixels]]:
+        for pixels, detectors in zip(_by_colour(frames, self.colours), self.detectors, strict=True):
+            if pixels.values.size:
+                yield from ((detector, pixels) for detector in detectors)
 
     def apply(self, frames: Pixels) -> None:
-        """Fill in the kinds of the same tile in several frames."""
-        for k in range(len(frames.values)):
-            for pixels, own in zip(
-                _by_colour(frames[k], self.colours), self.detectors, strict=True
-            ):
-                for detector in own if pixels.values.size else ():
-                    pixels = pixels.after(detector.apply(pixels))
+        """Fill in the kinds of the same block in several frames."""
+        for detector, pixels in self._steps(frames):
+            detector.apply_to_frames(pixels)
+
+    def count_suspects(self, frames: Pixels) -> Array:
+        """Add up `Detector.count_suspects`."""
+        counts = (detector.count_suspects(pixels) for detector, pixels in self._steps(frames))
+        return sum(counts, np.zeros(len(frames.values), int))

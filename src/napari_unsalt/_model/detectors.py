@@ -1,35 +1,38 @@
 """The detectors, and the table of the choices of `noise`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from .._base.findings import Kind
 from .._base.scale import Scale
-from ..core._types import Array, Floats
+from .._base.threads import parallel_map
+from .._base.tiles import Box
+from ..core._kernels.lines import may_have_lines
+from ..core._types import Array, Floats, Mask
 from ..core.detection import (
     classifier,
-    clean_areas,
     clipping,
     dense_impulses,
+    gate,
     impulses,
     lines,
     markers,
     mosaic,
 )
 from ..core.detection.windows import box_sum
-from .detect import NOISES, Clues, Detector, Pixels, Search
+from .detect import NOISES, Clues, Detector, Noise, Pixels, Search
 
 _AMID_IMPULSES = 3
+_SUSPECT = 0.2  # a posterior above this keeps a bin of the gate open
 _DENSE = 0.3  # among this share of impulses, too little is left to judge hot pixels by
 
 
 @dataclass(frozen=True)
 class Markers(Detector):
     """Areas that hold no data. They stay as they are, and no other detector sees them."""
-
-    reach = markers.REACH
 
     values: list[float]
     unseen: list[float]  # the sample of a large plane may miss a gap, but not its extreme value
@@ -38,10 +41,20 @@ class Markers(Detector):
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
         found = markers.fit_markers(sample.values, sample.kinds == 0)
         ends = (clues.low, clues.high) if clues.is_pieced(sample) else ()
-        unseen = [end for end in ends if np.mean(sample.values == np.float64(end)) < 0.01]
+        unseen = [end for end in ends if markers.has_value(sample.values, end).mean() < 0.01]
         if not found + unseen:
             return None
         return cls(found, unseen), cls(found, []).apply(sample)
+
+    def may_find(self, frames: Pixels) -> Mask:
+        likely = np.zeros(len(frames.values), bool)
+        for value in {*self.values, *self.unseen}:
+            if value in self.values:
+                likely |= markers.has_value(frames.values, value).any(axis=(1, 2))
+            else:  # only an area of four by four or more could show it to be a marker
+                same = markers.has_value(frames.values[:, ::4], value)
+                likely |= (same[..., 1:] & same[..., :-1]).any(axis=(1, 2))
+        return likely
 
     def apply(self, tile: Pixels) -> Array:
         kinds, usable = np.zeros(tile.values.shape, np.uint8), tile.kinds == 0
@@ -71,7 +84,7 @@ class Extremes(Detector):
 class RandomValued(Detector):
     """Dense impulses of any value."""
 
-    reach, reads = dense_impulses.REACH, ("sensitivity",)
+    reads = ("sensitivity",)
 
     scale: Scale
     density: float
@@ -114,10 +127,6 @@ class SaltPepper(Detector):
         found = impulses.fit_impulses(cls._collapsed(sample.on(scale), bands), clues.expected)
         return cls(scale, bands, found).marking(sample) if found else None
 
-    @property
-    def reach(self) -> int:  # type: ignore[override]
-        return clean_areas.REACH if self.found[0].patchy else clipping.REACH
-
     def apply(self, tile: Pixels) -> Array:
         plane = self._collapsed(tile.on(self.scale), self.bands)
         return Kind.SALT_PEPPER.at(clipping.find_impulses(plane, self.found))
@@ -127,7 +136,7 @@ class SaltPepper(Detector):
 class Lines(Detector):
     """Bad rows and columns."""
 
-    reach, reads = lines.REACH, ("sensitivity",)
+    reads = ("sensitivity",)
 
     scale: Scale
     sensitivity: float
@@ -136,9 +145,14 @@ class Lines(Detector):
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
         if sample.impulse_share > _DENSE:
             return None
-        return cls(sample.bulk_scale(clues.high - clues.low), clues.settings.sensitivity).marking(
-            sample
-        )
+        fitted = cls(sample.bulk_scale(clues.high - clues.low), clues.settings.sensitivity)
+        if fitted.may_find(sample).any():
+            return fitted.marking(sample)
+        return fitted, np.zeros_like(sample.kinds)
+
+    def may_find(self, frames: Pixels) -> Mask:
+        raw = frames.raw(self.scale)
+        return may_have_lines(raw.values, raw.unknown, self.sensitivity)
 
     def apply(self, tile: Pixels) -> Array:
         return Kind.LINE.at(lines.find_lines(tile.on(self.scale), self.sensitivity))
@@ -152,12 +166,12 @@ class HotPixels(Detector):
     would repair is doubtful.
     """
 
-    reach, reads = classifier.REACH, ("sensitivity",)
+    reads = ("sensitivity",)
 
     scale: Scale
     model: classifier.Model
     threshold: float
-    is_shared: bool = False
+    is_open: Mask  # for each bin of the gate
 
     @classmethod
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
@@ -169,38 +183,86 @@ class HotPixels(Detector):
             (d for d in shared if classifier.describes(d.model, sample.on(d.scale))), None
         )
         scale = pooled.scale if pooled else sample.bulk_scale(clues.high - clues.low)
+        start = pooled.model if pooled else None
         model, posteriors = classifier.fit(
-            sample.on(scale), expectations, clues.cells, pooled.model if pooled else None
+            sample.on(scale), expectations, clues.cells, start, parallel_map
         )
         # The gaps that impulses leave make detail look sharper than it is.
         caution = _AMID_IMPULSES if sample.impulse_share > 0.005 else 1
         threshold = classifier.threshold(clues.settings.sensitivity / caution)
-        fitted = cls(scale, model, threshold, bool(pooled))
-        return fitted, fitted._kinds(sample, posteriors)
+        fitted = cls(scale, model, threshold, np.ones(math.prod(gate.SHAPE), bool))
+        if not clues.is_all:
+            fitted = fitted._with_gate(sample, clues, posteriors)
+        return fitted, fitted._mark(sample, posteriors, np.zeros_like(sample.kinds))
+
+    def _with_gate(
+        self, sample: Pixels, clues: Clues, posteriors: list[classifier.Posterior]
+    ) -> Self:
+        shape = sample.kinds.shape
+        sites, bins = classifier.screen_frames(sample.raw(self.scale), self.model)
+        places = np.divmod(sites, shape[1])
+        # Every block has a border, so that of the sample is worth learning from; its seams are not.
+        is_real = ~classifier.is_at_seam(places, clues.cells, shape)
+        for at, length in zip(places, shape, strict=True):
+            is_real |= np.minimum(at, length - 1 - at) < 2
+        sites, bins, is_suspect = sites[is_real], bins[is_real], np.zeros(shape, bool)
+        for posterior in posteriors:
+            is_suspect[posterior.above(min(_SUSPECT, self.threshold / 2))] = True
+        return replace(self, is_open=gate.fit_gate(bins, is_suspect.take(sites)))
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.scale, self.model.profile.noise)
+
+    def count_suspects(self, frames: Pixels) -> Array:
+        sites, bins = classifier.screen_frames(frames.raw(self.scale), self.model)
+        holders = sites[self.is_open[bins]] // frames.values[0].size
+        return np.bincount(holders, minlength=len(frames.values))
 
     def apply(self, tile: Pixels) -> Array:
-        return self._kinds(tile, classifier.judge(tile.on(self.scale), self.model))
+        judged = replace(tile, kinds=tile.kinds.copy())
+        self.apply_to_frames(judged)
+        return judged.kinds
 
-    def _kinds(self, pixels: Pixels, posteriors: list[classifier.Posterior]) -> Array:
-        kinds = np.zeros(pixels.values.shape, np.uint8)
+    def apply_to_frames(self, frames: Pixels) -> None:
+        posteriors = classifier.judge_frames(
+            frames.raw(self.scale), self.model, self.is_open, frames.box
+        )
+        self._mark(frames, posteriors, frames.kinds)
+
+    def _mark(self, pixels: Pixels, posteriors: list[classifier.Posterior], kinds: Array) -> Array:
+        """Write the verdicts into `kinds`. They are only of pixels that were left to judge."""
+
+        def places(rows: Array, cols: Array) -> tuple[Array, ...]:
+            return (rows, cols) if kinds.ndim == 2 else (*np.divmod(rows, kinds.shape[-2]), cols)
+
         for kind, posterior in [*zip((Kind.HOT, Kind.DOUBTFUL), posteriors, strict=False)][::-1]:
-            kinds[posterior.above(self.threshold)] = kind
-            pixels.confidence[posterior.above(self.threshold)] = np.finfo(np.float32).tiny
-        pixels.confidence[posteriors[0].rows, posteriors[0].cols] = posteriors[0].chances
+            kinds[places(*posterior.above(self.threshold))] = kind
+        rows, cols, chances = posteriors[0]
+        pixels.confidence[places(rows, cols)] = chances
         if pixels.mosaic is not None:
-            (whole, colour), (rows, cols) = pixels.mosaic, np.nonzero(kinds)
-            places = 2 * rows + colour[0].start, 2 * cols + colour[1].start
-            real = np.zeros(kinds.shape, np.uint8)
-            real[rows, cols] = mosaic.lights_other_colours(whole.values, *places)
-            kinds *= box_sum(real, 1) == 0  # with the flanks that it was grown into
+            whole, colour = pixels.mosaic
+            for frame in np.ndindex(kinds.shape[:-2]):
+                _spare_spots(kinds[frame], whole.values[frame], colour)
         return kinds
 
 
-WITH_MASK = Search((Markers,))
+def _spare_spots(kinds: Array, whole: Array, colour: Box) -> None:
+    """Take back the verdicts in one colour of a mosaic, where the others show a real spot."""
+    is_judged = (kinds == Kind.HOT.value) | (kinds == Kind.DOUBTFUL.value)
+    rows, cols = np.nonzero(is_judged)
+    if len(rows):
+        real = np.zeros(kinds.shape, np.uint8)
+        places = 2 * rows + colour[0].start, 2 * cols + colour[1].start
+        real[rows, cols] = mosaic.lights_other_colours(whole, *places)
+        kinds[is_judged & (box_sum(real, 1) > 0)] = Kind.GOOD  # with the flanks it was grown into
+
+
+WITH_MASK = Search((Markers,), fit_once=True)
 _ALL = Markers, RandomValued, SaltPepper, Lines, HotPixels
-NOISES["auto"] = Search(_ALL, expected=False, across_frames=True)
+NOISES["auto"] = Search(_ALL, expected=False, across_frames=True, fit_once=True)
 NOISES["salt-pepper"] = Search((Markers, SaltPepper))
-NOISES["hot-pixels"] = Search((Markers, Lines, HotPixels), across_frames=True)
+NOISES["hot-pixels"] = Search((Markers, Lines, HotPixels), across_frames=True, fit_once=True)
 NOISES["extremes"] = Search((Extremes,))
 NOISES["random-valued"] = Search((Markers, RandomValued, HotPixels))
 NOISES["transients"] = NOISES["auto"]._replace(transients=True)

@@ -6,10 +6,12 @@ import numpy as np
 
 from .._base.findings import Kind
 from .._base.threads import Tick, parallel_map
-from ..core._types import Floats
+from ..core._types import Floats, Mask
 from ..core.inpainting.rehearsal import activity, matched_mean, stand_ins
-from .borrow import Frame, borrow
+from .detect import Pixels
 from .fill import Fill, Filler
+from .inpaint import fill_sites
+from .neighbours import Neighbours
 from .sample import Sample
 from .survey import Survey
 
@@ -22,42 +24,40 @@ def expected_error(
     filler: Filler, used: Sequence[Sample], neighbours: Sequence[Survey], tick: Tick
 ) -> float:
     """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error."""
-    others = [Frame(survey.values, survey.marks) for survey in neighbours]
-    errors = []
+    near, errors = Neighbours.of_surveys(neighbours), []
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
-        own = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
-        near = [other.cut(colour) for other in others if len(own) == 1]
-        errors.append(_error(filler, fill, own, near, tick))
+        samples = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
+        errors.append(_error(fill, samples, near.of_colour(colour), tick))
     return float(np.hypot.reduce(np.divide(errors, len(errors) ** 0.5)))
 
 
-def _error(
-    filler: Filler, fill: Fill, samples: Sequence[Sample], others: Sequence[Frame], tick: Tick
-) -> float:
-    own, scale, trusted = samples[0], fill.scales[0], ~samples[0].untrusted
+def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) -> float:
+    sample, scale, trusted = samples[0], fill.scales[0], ~samples[0].untrusted
     x, missing = fill.reduce([s.values for s in samples], [s.kinds for s in samples])
+    whole = slice(0, x.shape[1]), slice(0, x.shape[2])
+
+    def filled_without(hidden: Mask) -> Floats:
+        planes = [
+            Pixels(s.values, np.where(lost, np.uint8(Kind.GIVEN), s.kinds), s.confidence)[None]
+            for s, lost in zip(samples, hidden & ~missing, strict=True)
+        ]
+        filled, sites = x[0].copy(), np.flatnonzero(missing[0] | hidden[0])
+        filled.put(sites, fill_sites(fill, planes, near, sites, whole, None, tick))
+        return filled
+
     # Where few pixels are good, hiding many would make the task harder than it was.
     good = max(int(np.count_nonzero(trusted)), 1)
     folds = int(
         np.clip(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good)), _FEWEST_FOLDS, _MOST_FOLDS)
     )
-    busy = activity(fill.apply(x, missing, tick))
+    busy = activity(filled_without(missing))
 
     def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
         hidden = stand_ins(missing, busy, _HIDDEN_SHARE, seed) & trusted
-        lost, sites = missing | hidden, np.flatnonzero(hidden[0])
-        filled = fill.apply(x * ~lost, lost, tick)
+        filled, sites = filled_without(hidden), np.flatnonzero(hidden[0])
         seen = activity(filled).take(sites)
-        borrow(
-            filled,
-            own.values,
-            own.kinds + Kind.GIVEN.at(hidden[0]) * (own.kinds == 0),
-            others,
-            scale,
-            sites,
-        )
-        values = scale.restore(filled.take(sites), own.low, own.high, own.values.dtype)
+        values = scale.restore(filled.take(sites), sample.low, sample.high, sample.values.dtype)
         return scale.reduce(values) - x[0].take(sites), seen
 
     errors, seen = map(

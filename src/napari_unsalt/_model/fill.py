@@ -16,7 +16,7 @@ from .._base.threads import Tick
 from .._base.tiles import TILE, Box
 from ..core._types import Array, Floats, Mask
 from ..core.inpainting.tuning import best_companions, helpfulness
-from .detect import WHOLE
+from .detect import Pixels
 from .sample import Sample, without_markers
 from .split import RollingGuidance, Splitter
 
@@ -26,7 +26,8 @@ class Fill(ABC):
     """A way to rebuild pixels. An instance is what was fitted to one plane."""
 
     reach: ClassVar[int] = 24  # how far it looks around a pixel
-    joint: ClassVar[bool] = False  # whether other channels and slices can help it
+    joint: ClassVar[bool] = False  # whether other frames, channels and slices can help it
+    is_local: ClassVar[bool] = False  # whether a small patch around a small defect is enough
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
     splitter: ClassVar[type[Splitter]] = RollingGuidance
 
@@ -40,6 +41,10 @@ class Fill(ABC):
     @abstractmethod
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         """Return ``x[0]`` filled. Both arrays are ``(planes, H, W)``, and `x` is on `scales`."""
+
+    def predict(self, frames: Pixels, sites: Array) -> Floats:
+        """Estimate those `sites` of some frames that need no `apply`; NaN for the rest."""
+        return np.full(len(sites), np.nan, np.float32)
 
     @classmethod
     def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:
@@ -68,11 +73,6 @@ class Filler(NamedTuple):
     fills: list[Fill]  # one for each colour
     helpers: list[Index]  # the channels and slices that are filled together with it
     is_shared: bool = False  # whether it was fitted to a channel, for all its typical frames
-
-    @property
-    def reach(self) -> int:
-        """How far it looks around a pixel."""
-        return self.fills[0].reach * (1 if self.colours == WHOLE else 2)
 
 
 def rate_helpers(samples: Mapping[Index, Sample]) -> dict[Index, dict[Index, float]]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
+from .._base.findings import is_untrusted
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.threads import Tick, parallel_map
@@ -14,23 +16,32 @@ from ..core import sft_lp
 from ..core._errors import InputError
 from ..core._kernels.sft_lp import split_step
 from ..core._types import Array, Floats, Mask
-from ..core.inpainting import fill, patches
+from ..core.detection.windows import patches_in
+from ..core.inpainting import fill, patches, spots
 from ..core.inpainting.averages import first_guess
-from ..core.inpainting.spots import refit_spots
+from ..core.inpainting.predictor import fit_to_plane
 from ..core.inpainting.tuning import tune
+from .detect import Pixels
 from .fill import METHODS, Fill
 from .sample import Sample
 from .split import Splitter
 
 _SPOTS = 0.06  # with more bad pixels than this, too little of a spot is left to fit its shape
+_PREDICTED = 0.04  # and with more than this, too few patches are whole to fit a predictor to
 _SPARSE = 0.005  # with fewer bad pixels than this, there is little to do in a tile
+
+
+def _median_beside(patches: Floats, places: tuple[Array, ...]) -> Floats:
+    """Return the median of the known pixels around some places in patches; NaN if there is none."""
+    ordered = np.sort(patches_in(patches, places, 1).reshape(-1, 9), axis=1)
+    return ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
 
 
 @dataclass(frozen=True)
 class Framelet(Fill):
     """Steered framelet descent and local averages, blended by cross-validation."""
 
-    joint = True
+    joint = is_local = True
     refined: ClassVar[bool] = False
 
     recipe: fill.Recipe
@@ -40,7 +51,10 @@ class Framelet(Fill):
     def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
         planes, scales = zip(*(sample.normalised() for sample in samples), strict=True)
         missing = np.stack([sample.missing for sample in samples])
-        recipe = tune(np.stack(planes), missing, cls.refined, parallel_map)
+        fit_predictor = None
+        if not cls.refined and missing[0].mean() < _PREDICTED:
+            fit_predictor = partial(fit_to_plane, planes[0], samples[0].untrusted, samples[0].cells)
+        recipe = tune(np.stack(planes), missing, cls.refined, parallel_map, fit_predictor)
         used = len(recipe.whiten)
         return cls(scales[:used], recipe, float(missing[:used].mean()))
 
@@ -48,10 +62,23 @@ class Framelet(Fill):
     def tile(self) -> int:
         return BLOCK if self.density < _SPARSE else TILE
 
+    def predict(self, frames: Pixels, sites: Array) -> Floats:
+        if self.recipe.predictor is None:
+            return super().predict(frames, sites)
+        raw = self.scales[0].raw(frames.values, is_untrusted(frames.kinds))
+        around = raw.patches(sites, spots.RADIUS)
+        estimates = self.recipe.predictor(around[:, 1:-1, 1:-1])
+        trusted, centre = ~np.isnan(around), spots.RADIUS
+        around[:, centre, centre] = estimates
+        gaps = np.unravel_index(np.flatnonzero(np.isnan(around)), around.shape)
+        around[gaps] = _median_beside(around, gaps)  # as a first fill
+        estimates.put(*spots.refit_patches(around, trusted))
+        return estimates
+
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         filled = fill.fill(x, missing, self.recipe)
         if len(x) == 1 and self.density < _SPOTS:
-            filled.put(*refit_spots(filled, missing[0], np.flatnonzero(missing[0])))
+            filled.put(*spots.refit_spots(filled, missing[0], np.flatnonzero(missing[0])))
         return filled
 
     @classmethod
@@ -65,7 +92,7 @@ class Framelet(Fill):
 class NonLocal(Framelet):
     """The framelet fill, refined from similar patches."""
 
-    refined = True
+    refined, is_local = True, False
 
     @classmethod
     def rounds(cls, settings: Settings, sample: Sample) -> Iterator[tuple[Scale, Floats]]:

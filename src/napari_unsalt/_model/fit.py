@@ -1,173 +1,201 @@
-"""Fitting: once for each channel, and then whatever its frames need of their own."""
+"""Fitting the model of a channel, once, to a bounded sample of its frames."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from operator import call
+from typing import Any
 
 import numpy as np
 
-from .._base.findings import Kind
-from .._base.layout import Index
-from .._base.scale import Scale
+from .._base.layout import Index, Layout
 from .._base.threads import Tick, parallel_map
-from .._base.tiles import BLOCK, Window
-from ..core._errors import InputError
-from ..core._types import Array, Floats
-from ..core.detection.frames import persists
-from ..core.inpainting.holes import harmonic
-from . import frames as across
-from .block import Slab, nearest_frames
-from .detect import WHOLE, Chain, Pixels
+from ..core._types import Array
+from ..core.inpainting.tuning import CELL
+from .block import NEIGHBOURS
+from .detect import Chain, Noise, Pixels
 from .fill import Filler, best_helpers, fit_filler, rate_helpers
+from .fixed import FEWEST_AVERAGED, FixedDefects, find_fixed_defects
+from .hits import Hits
+from .neighbours import Neighbours
 from .pipeline import Pipeline
-from .sample import Noise, Sample, cell_shape, fit_sample
-from .survey import Survey, Surveys, is_own_sample, survey_plane
+from .sample import Sample, cell_shape, fit_sample
+from .survey import SAMPLE_SIDE, Survey, Surveys, sampled_lines
+from .typical import FrameTest, typical_frames
 
-_SPARSE = 0.03  # the share of bad pixels below which it has no effect on the best fill
+_PLACES = 16, 32  # in a stack, at which frames are read: more, if those are small
+_PLACE_PIXELS = 1_200_000
+_LONGEST_RUN = 8  # tiny frames are read several at a place
+_PROBES = 3  # frames that are compared with their neighbours, to see whether hits are common
+_AVERAGED_PIXELS = 110_000_000  # the frames that are averaged are all in memory at once
+_FEWEST_POOLED = 8
+_SHARED_FILL = 0.1  # with a larger share of bad pixels, each frame gets a fill of its own
 
 
 @dataclass(frozen=True)
 class Model:
     """What was fitted to a channel, or to a frame that its channel's model does not describe."""
 
-    chain: Chain = field(default_factory=Chain)
-    filler: Filler | None = None
+    chain: Chain = field(default_factory=Chain)  # the detectors, with their priors and their gate
     noise: Noise | None = None
-    fixed: across.Standing | None = None
-    hits: across.Hits | None = None
+    filler: Filler | None = None
+    fixed: FixedDefects | None = None
+    hits: Hits | None = None
+    test: FrameTest | None = None  # tells which frames it describes; if None, it describes none
 
 
-class FittedFrames(NamedTuple):
-    """Frames of one channel that share a model, and what is known of each as a whole."""
-
-    channel: Index
-    frames: Array  # their numbers, in order
-    model: Model
-    low: Floats  # each one's range, which repaired values keep to
-    high: Floats
-    holes: Floats | None = None  # of a single frame: at an eighth of its size, with holes filled
-    judged: Sample | None = None  # a single frame, if the fit has already judged all of it
-    is_helper: bool = False  # whether they are only here to help the fill of others
-    is_skipped: bool = False  # whether they have no good pixel, and are left as they are
+def _spread(count: int, wanted: int) -> list[int]:
+    """Choose up to `wanted` of `count` places, evenly."""
+    return sorted({(2 * k + 1) * count // (2 * wanted) for k in range(wanted)})
 
 
-def frames_to_fit(pipeline: Pipeline) -> list[int]:
-    """Choose the frames that the model of a channel is fitted to."""
-    if not pipeline.compares_frames:
+def _places(layout: Layout) -> list[int]:
+    wanted = np.clip(_PLACE_PIXELS // math.prod(layout.plane_shape), *_PLACES)
+    return _spread(layout.frame_count, int(wanted))
+
+
+def frames_to_fit(pipeline: Pipeline) -> list[range]:
+    """Choose the runs of frames whose samples a model is fitted to. A lone plane has none."""
+    if not (pipeline.is_stack and pipeline.search.fit_once):
         return []
-    count, shape = pipeline.layout.frame_count, pipeline.layout.plane_shape
-    three = across.spread(count, 3)
-    chosen = {*across.pooled_frames(count, shape), *across.averaged_frames(count, shape), *three}
-    return sorted({*chosen, *nearest_frames(np.array(three), count)[:, :2].ravel().tolist()})
+    count, places = pipeline.layout.frame_count, _places(pipeline.layout)
+    length = SAMPLE_SIDE**2 // (len(places) * math.prod(pipeline.layout.plane_shape))
+    length = min(max(length, 1), _LONGEST_RUN)
+    chosen = {place + k for place in places for k in range(length)}
+    # One more than is needed gets its neighbours, in case one is a flash.
+    chosen |= {places[k] + step for k in _spread(len(places), _PROBES + 1) for step in (-1, 1)}
+    frames = np.array(sorted(frame for frame in chosen if 0 <= frame < count))
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+    return [range(run[0], run[-1] + 1) for run in runs]
 
 
 def frames_to_average(pipeline: Pipeline) -> list[int]:
-    """Choose those of them that are read whole."""
-    if not pipeline.compares_frames:
+    """Choose those of them that are read whole, to find the fixed defects."""
+    places = _places(pipeline.layout)
+    most = _AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
+    if not pipeline.compares_frames or min(len(places), most) < FEWEST_AVERAGED:
         return []
-    return across.averaged_frames(pipeline.layout.frame_count, pipeline.layout.plane_shape)
+    return [places[k] for k in _spread(len(places), min(most, len(places)))]
 
 
-def _sample(pipeline: Pipeline, survey: Survey, chain: Chain | None) -> Sample:
-    cells = cell_shape(survey.values.shape, pipeline.layout.plane_shape)
-    return fit_sample(pipeline.settings, pipeline.search, survey, cells, chain)
+def fit(pipeline: Pipeline, surveys: Surveys, whole: Mapping[int, Array], tick: Tick) -> Model:
+    """Fit a channel, given the `frames_to_fit` and, `whole`, the `frames_to_average`."""
+    settings, typical = pipeline.settings, typical_frames(surveys)
+    if not len(typical.frames):
+        return Model()
+    fixed = None
+    if len(averaged := _worth_averaging(whole, surveys, typical)) >= FEWEST_AVERAGED - 1:
+        fixed = find_fixed_defects(settings, pipeline.search, averaged, tick)
+    sampled = fixed and fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    tick(0)
+    pooled = _fit_pooled(pipeline, typical, sampled)
+    model = Model(pooled.chain, pooled.noise(), fixed=fixed)
+
+    def fit_fill() -> Filler | None:
+        if not pipeline.fills or pooled.missing.mean() > _SHARED_FILL or not pooled.is_sparse:
+            return None
+        return fit_filler(settings, pooled, {})._replace(is_shared=True)
+
+    def fit_test_and_hits() -> tuple[FrameTest | None, Hits | None]:
+        test = _fit_test(pooled, typical, sampled) if pooled.is_sparse else None
+        return test, _fit_hits(pipeline, model, typical) if pipeline.compares_frames else None
+
+    tick(0)
+    steps: list[Callable[[], Any]] = [fit_test_and_hits, fit_fill]
+    (test, hits), filler = parallel_map(call, steps)
+    return replace(model, filler=filler, hits=hits, test=test)
 
 
-def _is_typical(sample: Sample) -> bool:
-    is_shared = all(any(d.is_shared for d in each) for each in sample.chain.detectors)
-    return is_shared and bool(sample.missing.mean() < _SPARSE)
+def _worth_averaging(whole: Mapping[int, Array], surveys: Surveys, typical: Surveys) -> list[Array]:
+    """Take the typical frames; if they are few, all but blank ones, as the average is trimmed."""
+    numbers = [number for number in whole if number in typical.frames]
+    if len(numbers) < _FEWEST_POOLED:
+        numbers = [n for n in whole if n in surveys.frames[surveys.low < surveys.high]]
+    return [whole[number] for number in numbers]
 
 
-def fit(pipeline: Pipeline, surveys: Surveys, whole: Sequence[Array], tick: Tick) -> Model:
-    """Fit the model of a channel to its `frames_to_fit` and its `frames_to_average`."""
-    settings, search, layout = pipeline.settings, pipeline.search, pipeline.layout
-    count, shape = layout.frame_count, layout.plane_shape
-    pooled = [surveys.of_frame(k) for k in across.pooled_frames(count, shape)]
-    chain, three = across.pool(settings, search, shape, pooled), across.spread(count, 3)
-    samples = [_sample(pipeline, surveys.of_frame(k), chain) for k in three]
-    near = nearest_frames(np.array(three), count)[:, :2]
-    others = [[surveys.of_frame(k).values for k in pair] for pair in near]
-    hits, filler, fixed = across.Hits.fit(settings, search, samples, others), None, None
-    if pipeline.fills and _is_typical(samples[1]):
-        filler = fit_filler(settings, samples[1], {})._replace(is_shared=True)
-    if whole:
-        mean = across.average(whole)
-        sample = _sample(pipeline, survey_plane(mean), None)
-        kinds = sample.kinds
-        if not is_own_sample(shape):
-            kinds = np.empty(shape, np.uint8)
-            for tile in Window(mean, np.s_[0 : shape[0], 0 : shape[1]]).tiles(32, BLOCK):
-                sample.chain.apply(pixels := Pixels.of(mean[tile.outer][None], None))
-                kinds[tile.target] = pixels.kinds[0][tile.inner]
-        rows, cols = np.nonzero((kinds == Kind.HOT.value) | (kinds == Kind.LINE.value))
-        kept = persists(whole, rows, cols, settings.sensitivity)
-        kept |= kinds[rows, cols] == Kind.LINE.value
-        fixed = across.Standing(rows[kept], cols[kept], kinds[rows, cols][kept])
-    return Model(chain, filler, None, fixed, hits)
+def _fit_pooled(pipeline: Pipeline, typical: Surveys, fixed: FixedDefects | None) -> Sample:
+    """Fit the detectors to strips from several frames, each from another height."""
+    shape, (count, height, width) = pipeline.layout.plane_shape, typical.values.shape
+    chosen = _spread(count, min(max(SAMPLE_SIDE**2 // (height * width), _FEWEST_POOLED), count))
+    cell = CELL if height < shape[0] else 2  # strips start where a cell does, on an even row
+    rows = min(max(SAMPLE_SIDE**2 // width // len(chosen), CELL), height) // cell * cell
+    tops = np.linspace(0, height - rows, len(chosen)).astype(int) // cell * cell
+    frames, lines = np.repeat(chosen, rows), (tops[:, None] + np.arange(rows)).ravel()
+    marks = (
+        np.zeros(typical.values.shape, np.uint8) if typical.marks is None else typical.marks.copy()
+    )
+    if fixed is not None:  # the detectors are to find what is left beside these
+        fixed.mark(marks)
+    values, marks = typical.values[frames, lines], marks[frames, lines]
+    survey = Survey(values, marks, typical.low.min(), typical.high.max())
+    cells = CELL if height < shape[0] else rows, CELL if width < shape[1] else 2 * width
+    return fit_sample(pipeline.settings, pipeline.search, survey, cells)
 
 
-def fit_frames(
-    pipeline: Pipeline,
-    slab: Slab,
-    surveys: Mapping[Index, Surveys],
-    models: Mapping[Index, Model],
-    tick: Tick,
-) -> list[FittedFrames]:
-    """Fit the frames of a slab. The `surveys` and `models` are by channel, helpers included."""
-    layout, wanted = pipeline.layout, set(slab.planes(pipeline.layout))
-    planes = [layout.at_frame(c, int(k)) for c, each in surveys.items() for k in each.frames]
+def _fit_test(pooled: Sample, typical: Surveys, fixed: FixedDefects | None) -> FrameTest | None:
+    good, noise = pooled.values[~pooled.untrusted], pooled.noise()
+    if not len(good):
+        return None
+    low, high = noise.scale.reduce(np.array([good.min(), good.max()])).tolist()
+    return FrameTest(pooled.chain, noise, fixed, (low, high)).fitted_to(typical)
 
-    def sample_of(plane: Index) -> Sample:
-        tick(0)
-        channel = layout.channel_of(plane)
-        survey = surveys[channel].of_frame(layout.frame_of(plane))
-        return _sample(pipeline, survey, models[channel].chain)
 
-    samples = dict(zip(planes, parallel_map(sample_of, planes), strict=True))
-    ratings: dict[Index, dict[Index, float]] = {}
-    for plane in planes:
-        if plane in wanted and plane not in ratings and pipeline.helpers(plane) and layout.linked:
-            group = layout.along(plane, layout.linked)
-            ratings |= {member: {} for member in group}
-            ratings |= rate_helpers({p: samples[p] for p in group if p in samples})
+def judge_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
+    """Find the bad pixels in the samples of frames that a model describes."""
+    pixels = Pixels.of(surveys.values, surveys.marks)
+    if model.fixed is not None:
+        model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape)).mark(pixels.kinds)
+    model.chain.apply(pixels)
+    return pixels
 
-    def fitted(plane: Index) -> FittedFrames:
-        tick(0)
-        sample, channel, frame = samples[plane], layout.channel_of(plane), layout.frame_of(plane)
-        model, filler, holes = models[channel], None, None
-        is_skipped = sample.has_no_good_pixel and max(layout.stack_shape, default=1) > 1
-        is_whole = is_own_sample(layout.plane_shape)
-        is_clean = is_whole and not pipeline.compares_frames and not sample.missing.any()
-        if plane in wanted and pipeline.fills and not is_skipped and not is_clean:
-            if sample.has_no_good_pixel:
-                raise InputError(
-                    "Every pixel of the image is noisy, masked or not finite, so there is nothing "
-                    "to rebuild from. Choose another kind of noise, or a mask that leaves some "
-                    "pixels."
-                )
-            rated = dict(ratings.get(plane, {}))
-            if layout.depth is not None and pipeline.fills_jointly:
-                group = [plane, *layout.neighbours(plane, [layout.depth])]
-                rated |= rate_helpers({p: samples[p] for p in group}).get(plane, {})
-            helpers = {p: samples[p] for p in best_helpers(pipeline.helpers(plane), rated)}
-            filler = model.filler
-            if helpers or not (
-                filler and _is_typical(sample) and filler.colours == sample.chain.colours
-            ):
-                filler = fit_filler(pipeline.settings, sample, helpers)
-            coarse = surveys[channel].coarse[frame - surveys[channel].frames[0]]
-            if coarse is not None and np.isnan(coarse).any() and filler.colours == WHOLE:
-                holes = harmonic(Scale.spanning(sample.low, sample.high).reduce(coarse))
-        return FittedFrames(
-            channel,
-            np.array([frame]),
-            replace(model, chain=sample.chain, filler=filler, noise=sample.noise()),
-            np.array([sample.low]),
-            np.array([sample.high]),
-            holes,
-            sample if is_whole else None,
-            plane not in wanted,
-            is_skipped,
-        )
 
-    return parallel_map(fitted, planes)
+def _fit_hits(pipeline: Pipeline, model: Model, typical: Surveys) -> Hits | None:
+    if len(typical.frames) < 3:
+        return None
+    gaps = np.abs(typical.frames[:, None] - typical.frames)
+    nearest = np.argsort(gaps, axis=1, kind="stable")[:, 1:3]
+    farther = np.take_along_axis(gaps, nearest, axis=1)[:, 1]
+    usable = np.flatnonzero(farther <= max(NEIGHBOURS // 2, farther.min()))
+    probes = usable[_spread(len(usable), min(_PROBES, len(usable)))]
+    near = Neighbours(typical.values, None, probes, nearest[probes], np.zeros(len(probes), bool))
+    frames = judge_samples(pipeline, model, typical.among(probes))
+    return Hits.fit(pipeline.settings, pipeline.search, frames, near)
+
+
+def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: int) -> Sample:
+    """Return the sample of one frame, as a model judges it."""
+    one = surveys.among(np.flatnonzero(surveys.frames == frame))
+    pixels, (_, _, low, high) = judge_samples(pipeline, model, one)[0], one.of_frame(frame)
+    cells = cell_shape(pixels.values.shape, pipeline.layout.plane_shape)
+    return Sample(pixels.values, pixels.kinds, low, high, model.chain, pixels.confidence, cells)
+
+
+def link_channels(
+    pipeline: Pipeline, models: Mapping[Index, Model], middle: Mapping[Index, Surveys]
+) -> dict[Index, Model]:
+    """Take the shared fill from each channel that the others help, as a `middle` frame shows.
+
+    Its frames are then filled together with theirs, and each such fill is fitted by itself.
+    """
+    samples = {
+        channel: sample_of_frame(pipeline, models[channel], surveys, surveys.frames[0])
+        for channel, surveys in middle.items()
+    }
+    ratings = rate_helpers(samples)
+
+    def linked(channel: Index) -> Model:
+        others = [other for other in samples if other != channel]
+        helpers = {
+            other: samples[other] for other in best_helpers(others, ratings.get(channel, {}))
+        }
+        model = models[channel]
+        if (
+            model.filler
+            and helpers
+            and fit_filler(pipeline.settings, samples[channel], helpers).helpers
+        ):
+            return replace(model, filler=None)
+        return model
+
+    return dict(zip(models, parallel_map(linked, models), strict=True))

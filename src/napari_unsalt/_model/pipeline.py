@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.findings import Kind
-from .._base.layout import Index, Layout
+from .._base.layout import Axis, Index, Layout
 from .._base.scale import part_dtype
 from .._base.settings import Settings
 from ..core._errors import InputError
@@ -21,7 +21,7 @@ OUTPUTS = "denoised", "cartoon", "texture", "mask"
 MARKS = {
     "given": Kind.GIVEN,
     "defects": Kind.MAPPED,
-    "invalid": Kind.NON_FINITE,
+    "invalid": Kind.GIVEN,  # the masked pixels of a masked array
     "reserved": Kind.MARKER,
 }
 FEWEST_FRAMES = 3  # that can say anything of each other
@@ -41,6 +41,7 @@ class Pipeline:
     dtype: np.dtype[Any]
     marks: tuple[str, ...] = ()  # which of the MARKS there are
     fills: bool = True  # False if the bad pixels are only to be found
+    axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, inputs: Mapping[str, Any]) -> "Pipeline":
@@ -55,6 +56,11 @@ class Pipeline:
                 f"of shape {self.layout.shape} has {self.layout.frame_count}. Name the axis of its "
                 "frames, or choose another kind of noise."
             )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `denoise` that would do the same, but for any arrays."""
+        return self.settings.as_dict() | dict(self.axes)
 
     @cached_property
     def search(self) -> Search:

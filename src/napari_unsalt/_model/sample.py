@@ -1,11 +1,10 @@
 """The sample of a plane that everything is fitted to, so that nothing is fitted to a tile."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind, is_repaired
+from .._base.findings import Kind, is_repaired, is_untrusted
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.tiles import Box
@@ -14,21 +13,11 @@ from ..core.detection.noise_model import NoiseFloor, fit_noise
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.likeness import slope
 from ..core.inpainting.tuning import CELL
-from .detect import Chain, Clues, Pixels, Search
+from .detect import Chain, Clues, Noise, Pixels, Search
 from .detectors import WITH_MASK
 from .survey import Survey
 
-
-class Noise(NamedTuple):
-    """A plane's own noise."""
-
-    scale: Scale
-    floor: NoiseFloor  # on that scale
-
-    def sigma(self, levels: Array) -> Floats:
-        """Return its standard deviation at some `levels`, both in the image's units."""
-        with np.errstate(over="ignore"):
-            return np.float64(self.scale.unit) * self.floor.sigma(self.scale.reduce(levels))
+_SPARSE_IMPULSES = 0.005  # of the pixels
 
 
 @dataclass(frozen=True)
@@ -41,11 +30,17 @@ class Sample:
     high: float
     chain: Chain
     confidence: Floats  # of the pixels that a detector with a posterior took; 0 elsewhere
+    cells: tuple[int, int]  # it is pieced from cells of this height and width
 
     @property
     def has_no_good_pixel(self) -> bool:
         """Whether there is nothing to rebuild the plane from."""
         return self.low > self.high or bool(any(self.chain.detectors) and self.missing.all())
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it has few impulses, if any. Dense ones are fitted in each frame by itself."""
+        return Pixels(self.values, self.kinds, self.confidence).impulse_share < _SPARSE_IMPULSES
 
     @property
     def missing(self) -> Mask:
@@ -55,11 +50,13 @@ class Sample:
     @property
     def untrusted(self) -> Mask:
         """Which pixels are to be repaired, or hold no data."""
-        return self.missing | (self.kinds == Kind.MARKER.value)
+        return is_untrusted(self.kinds)
 
     def of_colour(self, colour: Box) -> "Sample":
         """Return one colour of a mosaic."""
-        return replace(self, values=self.values[colour], kinds=self.kinds[colour])
+        step = colour[0].step or 1
+        cells = self.cells[0] // step, self.cells[1] // step
+        return replace(self, values=self.values[colour], kinds=self.kinds[colour], cells=cells)
 
     def trusted_scale(self) -> Scale:
         """Return the scale on which the good pixels run from 0 to 1."""
@@ -81,6 +78,8 @@ class Sample:
 
     def noise(self) -> Noise:
         """Fit the plane's own noise; it is 0 if there are no pixels to show it."""
+        if self.chain.noise is not None:
+            return self.chain.noise
         colour = self.of_colour(self.chain.colours[0])
         pixels = Pixels.of(colour.values, Kind.GIVEN.at(colour.untrusted))
         if min(colour.values.shape) < 3 or not len(pixels.usable):
@@ -96,7 +95,7 @@ def without_markers(x: Floats, kinds: Array) -> Floats:
     return np.where(markers, first_guess(x, markers | is_repaired(kinds)), x)
 
 
-def cell_shape(sample_shape: tuple[int, ...], plane_shape: tuple[int, int]) -> tuple[int, int]:
+def cell_shape(sample_shape: tuple[int, ...], plane_shape: tuple[int, ...]) -> tuple[int, int]:
     """Return the shape of the cells that a sample is pieced from; beyond it, if it is whole."""
     down, across = (
         2 * sampled if sampled == length else CELL
@@ -113,11 +112,12 @@ def fit_sample(
     channel: Chain | None = None,
 ) -> Sample:
     """Fit the detectors to a sample that is pieced from `cells`, starting from its `channel`'s."""
-    pixels, chain = Pixels.of(survey.values, survey.marks), Chain()
-    if survey.low < survey.high:
-        clues = Clues(settings, search.expected, survey.low, survey.high, cells)
+    pixels, chain, (_, _, low, high) = Pixels.of(survey.values, survey.marks), Chain(), survey
+    if low < high:
+        is_all = bool(np.greater(cells, survey.values.shape).all())
+        clues = Clues(settings, search.expected, low, high, cells, is_all=is_all)
         chain = Chain.fit(search, pixels, clues, channel)
-    return Sample(survey.values, pixels.kinds, survey.low, survey.high, chain, pixels.confidence)
+    return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 
 
 def masked_sample(settings: Settings, survey: Survey, plane_shape: tuple[int, int]) -> Sample:

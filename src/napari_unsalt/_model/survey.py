@@ -81,7 +81,8 @@ def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True
     def cells(array: Array) -> Array:
         if (len(rows), len(cols)) == array.shape[1:]:
             return np.array(array, order="C")
-        return array[:, rows].take(cols, axis=2)
+        # Each row of a cell is copied whole, which is much faster than pixel by pixel.
+        return np.concatenate([array[:, rows, run] for run in _runs(cols)], axis=2)
 
     unusable = None if marks is None else marks != 0
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
@@ -94,6 +95,11 @@ def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True
     sampled_marks = None if marks is None else cells(marks)
     ranges = _ranges(values, unusable)
     return Surveys(np.array(part.frames), cells(values), sampled_marks, *ranges, coarse)
+
+
+def _runs(lines: Array) -> list[slice]:
+    runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1)
+    return [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
 
 
 def survey_plane(values: Array, marks: Array | None = None) -> Survey:

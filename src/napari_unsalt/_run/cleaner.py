@@ -1,6 +1,7 @@
 """Cleaning on this machine's threads: a whole image in memory, or parts of any image on demand."""
 
 import math
+from collections import ChainMap
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -10,13 +11,14 @@ from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, slice_within, split_range
 from .._model.block import Slab
-from .._model.fit import FittedFrames, Model, fit_frames
+from .._model.fit import Model
+from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, apply_repairs, mark_repairs
 from ..core._types import Array, Mask
 from .slabs import all_slabs, frames_per_slab, slab_of_plane, with_helpers
 from .source import Source
-from .steps import clean_chunk, clean_slab, fit_channel
+from .steps import clean_chunk, clean_slab, fit_channels, fitted_together
 
 _RECENT_PLANES = 4
 _RECENT_PIXELS = 2_000_000  # that are listed, in the blocks that were asked for last
@@ -31,19 +33,18 @@ class Cleaner:
 
     def __init__(self, pipeline: Pipeline, source: Source) -> None:
         self.pipeline, self.source = pipeline, source
-        self._models = Cache[Model](math.inf)
+        self._models = Cache[dict[Index, Model]](math.inf)
         self._fits = Cache[list[FittedFrames]](_RECENT_PLANES)
         self._blocks = Cache[list[Repairs]](_RECENT_PIXELS, _listed)
 
-    def models(self, slab: Slab, tick: Tick = no_tick) -> dict[Index, Model]:
-        """Return the model of each channel that a slab needs."""
+    def models(self, slab: Slab, tick: Tick = no_tick) -> list[dict[Index, Model]]:
+        """Return the models that a slab needs, for each group of channels."""
 
-        def model(channel: Index) -> Model:
-            fit = partial(fit_channel, self.pipeline, self.source, channel, tick)
-            return self._models.get(channel, fit)
+        def of_group(channels: tuple[Index, ...]) -> dict[Index, Model]:
+            fit = partial(fit_channels, self.pipeline, self.source, channels, tick)
+            return self._models.get(channels, fit)
 
-        channels = with_helpers(self.pipeline, slab).channels
-        return dict(zip(channels, parallel_map(model, channels), strict=True))
+        return parallel_map(of_group, fitted_together(self.pipeline, slab))
 
     def clean(self, slab: Slab, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of whole planes."""
@@ -104,4 +105,4 @@ class Cleaner:
     def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:
         channels, frames = with_helpers(self.pipeline, slab)
         surveys = {channel: self.source.survey(channel, frames) for channel in channels}
-        return fit_frames(self.pipeline, slab, surveys, self.models(slab, tick), tick)
+        return fit_frames(self.pipeline, slab, surveys, ChainMap(*self.models(slab, tick)), tick)

@@ -1,7 +1,7 @@
 """Cleaning an image that is in memory."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -32,9 +32,7 @@ def clean_in_memory(
     layout, source = pipeline.layout, Source.of(pipeline.layout, inputs)
     repairs = _find_repairs(pipeline, source, progress)
     denoised = _copy(inputs["source"])
-    for block in repairs:
-        whole = layout.whole_frames(block.channel, range(layout.frame_count))
-        apply_repairs([block], whole, layout.as_frames(denoised[layout.region(whole)]))
+    _put(layout, repairs, apply_repairs, denoised)
     return _InMemory(pipeline, label, denoised, repairs, _prepare_trials(pipeline, source, repairs))
 
 
@@ -66,10 +64,16 @@ def _copy(image: Array) -> Array:
 
 def _mask(layout: Layout, repairs: Sequence[Repairs]) -> Mask:
     mask = np.zeros(layout.shape, bool)
-    for block in repairs:
-        whole = layout.whole_frames(block.channel, range(layout.frame_count))
-        mark_repairs([block], whole, layout.as_frames(mask[layout.region(whole)]))
+    _put(layout, repairs, mark_repairs, mask)
     return mask
+
+
+def _put(layout: Layout, repairs: Sequence[Repairs], put: Callable[..., Any], image: Array) -> None:
+    def put_block(block: Repairs) -> None:
+        whole = layout.whole_frames(block.channel, range(layout.frame_count))
+        put([block], whole, layout.as_frames(image[layout.region(whole)]))
+
+    parallel_map(put_block, repairs)
 
 
 def _prepare_trials(pipeline: Pipeline, source: Source, repairs: Sequence[Repairs]) -> list[Trial]:

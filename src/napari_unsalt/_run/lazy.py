@@ -1,5 +1,6 @@
 """Cleaning a lazy image through dask, with the steps that clean one in memory."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +12,8 @@ from .._base.layout import Index, Part
 from .._base.scale import part_dtype
 from .._base.threads import Tick, no_tick
 from .._model.block import Slab
-from .._model.fit import FittedFrames, Model, fit_frames
+from .._model.fit import Model
+from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline, output_dtype
 from .._model.repairs import Repairs, apply_repairs, mark_repairs
 from .._model.split import texture
@@ -25,7 +27,7 @@ from .parts import cartoon_of, fit_splitters, with_split_halo
 from .result import Label, Result
 from .slabs import all_slabs, frames_per_slab, parts_to_read, with_helpers
 from .source import Source, chunk_grid
-from .steps import clean_chunk, clean_slab, fit_channel, parts_to_fit
+from .steps import clean_chunk, clean_slab, fit_channels, fitted_together, parts_to_fit
 
 _BLOCK_PIXELS = 600_000  # fewer than in memory, as one frame costs all those of its chunk
 
@@ -37,22 +39,22 @@ class LazyResult(Result):
         super().__init__(pipeline, label)
         self._inputs, self._frames = inputs, frames_per_slab(pipeline, _BLOCK_PIXELS)
         self._graph = Graph(pipeline.layout, self._frames, inputs, repr(pipeline))
-        self._models: dict[Index, Key] = {}
+        self._models: dict[tuple[Index, ...], Key] = {}
         self._chunks: dict[Part, Key] = {}  # each chunk of the outputs, and the key of its repairs
         for slab in all_slabs(pipeline, self._frames):
             self._add_slab(slab)
 
-    def _model(self, channel: Index) -> Key:
-        if channel not in self._models:
-            source = self._graph.source(parts_to_fit(self._pipeline, channel))
-            fit = partial(fit_channel, self._pipeline, channel=channel)
-            self._models[channel] = self._graph.add("fit", (fit, source))
-        return self._models[channel]
+    def _fit(self, channels: tuple[Index, ...]) -> Key:
+        if channels not in self._models:
+            source = self._graph.source(parts_to_fit(self._pipeline, channels))
+            fit = partial(fit_channels, self._pipeline, channels=channels)
+            self._models[channels] = self._graph.add("fit", (fit, source))
+        return self._models[channels]
 
     def _add_slab(self, slab: Slab) -> None:
         pipeline, graph, layout = self._pipeline, self._graph, self._pipeline.layout
         channels, frames = with_helpers(pipeline, slab)
-        models = [self._model(channel) for channel in channels]
+        models = list(map(self._fit, fitted_together(pipeline, slab)))
         grid = chunk_grid(layout.whole_frames(slab.channels[0], slab.frames))
         chunks, fits = [part for row in grid for part in row], None
         if len(chunks) > 1:  # a large plane needs its range, its holes and its fit first
@@ -125,21 +127,17 @@ class LazyResult(Result):
         return prepare_trials(pipeline, source, repaired, repairs_of)
 
 
-def _by_channel(pipeline: Pipeline, slab: Slab, values: Sequence[Any]) -> dict[Index, Any]:
-    return dict(zip(with_helpers(pipeline, slab).channels, values, strict=True))
-
-
 def _clean_slab(
-    pipeline: Pipeline, slab: Slab, source: Source, models: list[Model]
+    pipeline: Pipeline, slab: Slab, source: Source, models: list[dict[Index, Model]]
 ) -> list[Repairs]:
-    return clean_slab(pipeline, source, slab, _by_channel(pipeline, slab, models))
+    return clean_slab(pipeline, source, slab, models)
 
 
 def _fit_frames(
-    pipeline: Pipeline, slab: Slab, surveys: list[Surveys], models: list[Model]
+    pipeline: Pipeline, slab: Slab, surveys: list[Surveys], models: list[dict[Index, Model]]
 ) -> list[FittedFrames]:
-    by_channel = partial(_by_channel, pipeline, slab)
-    return fit_frames(pipeline, slab, by_channel(surveys), by_channel(models), no_tick)
+    by_channel = dict(zip(with_helpers(pipeline, slab).channels, surveys, strict=True))
+    return fit_frames(pipeline, slab, by_channel, ChainMap(*models), no_tick)
 
 
 def _clean_chunk(

@@ -1,7 +1,8 @@
 """A sentence for the methods section of a paper."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +11,21 @@ from .._base.settings import Settings
 
 
 def methods_sentence(
-    settings: Settings, marks: Collection[str], found: Findings | None = None
+    settings: Settings,
+    axes: Mapping[str, Any],
+    marks: Collection[str],
+    found: Findings | None = None,
 ) -> str:
-    """Say what was done with these `settings` and `marks`, and to how many pixels if known."""
+    """Say what was done, and to how many pixels if known. `axes` are arguments that name some."""
     named = dict.fromkeys(["noise", "sensitivity", "method", *settings.changed])
     named.pop("texture_scale", None)
     how = "detected" + " (with a map of the camera's defects)" * ("defects" in marks)
     if "given" in marks:
         how = "marked by a mask"
         del named["noise"], named["sensitivity"]
-    values = ", ".join(f"{name} = {getattr(settings, name)}" for name in named)
+    chosen = {name: getattr(settings, name) for name in named}
+    chosen |= {name: axis for name, axis in axes.items() if axis is not None and axis is not False}
+    values = ", ".join(f"{name} = {value}" for name, value in chosen.items())
     count = ""
     if found and found.pixels:
         share = np.format_float_positional(

@@ -65,8 +65,8 @@ class Result(ABC):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The value of every setting."""
-        return self._pipeline.settings.as_dict()
+        """Every setting, and any axes that were named: ``denoise(image, **result.settings)``."""
+        return self._pipeline.arguments
 
     @property
     def cartoon(self) -> Any:
@@ -133,7 +133,10 @@ class Result(ABC):
     @property
     def methods(self) -> str:
         """A sentence for the methods section of a paper."""
-        return methods_sentence(self._pipeline.settings, self._pipeline.marks, self.findings)
+        pipeline = self._pipeline
+        return methods_sentence(
+            pipeline.settings, dict(pipeline.axes), pipeline.marks, self.findings
+        )
 
     def __repr__(self) -> str:
         return f"<Result of {self.settings['method']}: {self.denoised.shape} {self.denoised.dtype}>"

@@ -1,50 +1,93 @@
 """The steps that every way of running shares: fit a channel, and clean a slab of its frames."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections import ChainMap
+from collections.abc import Sequence
+
+import numpy as np
 
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
+from .._base.tiles import split_range
 from .._model.block import Block, Slab
 from .._model.clean import clean_block
-from .._model.fit import FittedFrames, Model, fit, fit_frames, frames_to_average, frames_to_fit
+from .._model.fit import Model, fit, frames_to_average, frames_to_fit, link_channels
+from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs
-from .._model.survey import join_frames, survey
+from .._model.survey import SAMPLE_SIDE, Surveys, join_frames, survey
+from ..core._types import Array
 from .slabs import parts_to_read, with_helpers
 from .source import Source
 
 
-def parts_to_fit(pipeline: Pipeline, channel: Index) -> list[Part]:
-    """Return what `fit_channel` reads."""
+def fitted_together(pipeline: Pipeline, slab: Slab) -> list[tuple[Index, ...]]:
+    """Return the channels whose models a slab needs: each alone, or with those linked to it."""
     layout = pipeline.layout
-    return [layout.whole_frames(channel, range(k, k + 1)) for k in frames_to_fit(pipeline)]
+    linked = layout.linked if pipeline.fills_jointly else ()
+    groups = (layout.along(channel, linked) for channel in with_helpers(pipeline, slab).channels)
+    return list(
+        dict.fromkeys(tuple(c for c in group if not layout.is_alpha(c)) for group in groups)
+    )
 
 
-def fit_channel(pipeline: Pipeline, source: Source, channel: Index, tick: Tick = no_tick) -> Model:
-    """Read a bounded sample of a channel's frames, and fit its model."""
-    if not (parts := parts_to_fit(pipeline, channel)):
-        return Model()
-    surveys = join_frames([source.survey(channel, p.frames, find_holes=False) for p in parts])
-    averaged = frames_to_average(pipeline)
-    whole = [source.read(part).values[0] for part in parts if part.frames[0] in averaged]
-    return fit(pipeline, surveys, whole, tick)
+def parts_to_fit(pipeline: Pipeline, channels: Sequence[Index]) -> list[Part]:
+    """Return what `fit_channels` reads."""
+    runs = frames_to_fit(pipeline)
+    return [pipeline.layout.whole_frames(channel, run) for channel in channels for run in runs]
+
+
+def fit_channels(
+    pipeline: Pipeline, source: Source, channels: Sequence[Index], tick: Tick = no_tick
+) -> dict[Index, Model]:
+    """Read a bounded sample of each channel's frames, and fit its model."""
+    if not (runs := frames_to_fit(pipeline)):
+        return dict.fromkeys(channels, Model())
+    models, middle = {}, {}
+    for channel in channels:
+        surveys, whole = _read_sample(pipeline, source, channel, runs, tick)
+        models[channel] = fit(pipeline, surveys, whole, tick)
+        middle[channel] = surveys.among(np.array([len(surveys.frames) // 2]))
+    if len(channels) > 1 and pipeline.layout.depth is None:
+        return link_channels(pipeline, models, middle)
+    return models
+
+
+def _read_sample(
+    pipeline: Pipeline, source: Source, channel: Index, runs: Sequence[range], tick: Tick
+) -> tuple[Surveys, dict[int, Array]]:
+    layout, averaged, whole = pipeline.layout, frames_to_average(pipeline), {}
+
+    def read(frames: range) -> Surveys:
+        tick(0)
+        if not (kept := [frame for frame in averaged if frame in frames]):
+            return source.survey(channel, frames, find_holes=False)
+        pixels = source.read(layout.whole_frames(channel, frames))
+        whole.update({frame: pixels.values[frame - frames.start] for frame in kept})
+        return survey(pixels, layout.plane_shape, find_holes=False)
+
+    length = max(SAMPLE_SIDE**2 // math.prod(layout.plane_shape), 1)
+    surveys = parallel_map(read, (frames for run in runs for frames in split_range(run, length)))
+    return join_frames(surveys), dict(sorted(whole.items()))
 
 
 def clean_slab(
     pipeline: Pipeline,
     source: Source,
     slab: Slab,
-    models: Mapping[Index, Model],
+    models: Sequence[dict[Index, Model]],
     tick: Tick = no_tick,
 ) -> list[Repairs]:
-    """Clean whole planes, given the `models` of their channels and of their helpers."""
+    """Clean whole planes, given the `models` of each group that is `fitted_together`."""
     layout, frames = pipeline.layout, with_helpers(pipeline, slab).frames
     block = _read_block(pipeline, source, slab, *map(range, layout.plane_shape))
     surveys = {
         channel: survey(pixels.cut(layout.whole_frames(channel, frames)), layout.plane_shape)
         for channel, pixels in block.channels.items()
     }
-    return _clean_blocks(pipeline, block, fit_frames(pipeline, slab, surveys, models, tick), tick)
+    return _clean_blocks(
+        pipeline, block, fit_frames(pipeline, slab, surveys, ChainMap(*models), tick), tick
+    )
 
 
 def clean_chunk(

@@ -22,9 +22,9 @@ from .._model.repairs import Repairs, apply_repairs, mark_repairs
 from ..core._types import Array, Floats
 from .cleaner import Cleaner
 from .parts import cartoon_in_memory
-from .slabs import all_slabs, frames_per_slab, parts_to_read, with_helpers
+from .slabs import all_slabs, frames_per_slab, parts_to_read
 from .source import Source, region_in
-from .steps import clean_slab, fit_channel, parts_to_fit
+from .steps import clean_slab, fit_channels, fitted_together, parts_to_fit
 
 _POLL = 0.1  # seconds between the chances to cancel
 Poll: TypeAlias = Callable[[], None]  # is called on the waiting thread, and may raise to cancel
@@ -42,7 +42,7 @@ def _clean(
     pipeline: Pipeline,
     source: Source,
     slab: Slab,
-    models: Mapping[Index, Model],
+    models: Sequence[dict[Index, Model]],
     with_cartoons: bool,
     tick: Tick = no_tick,
 ) -> CleanedSlab:
@@ -123,35 +123,41 @@ class _Parcel:
         return Source.of(self._layout, inputs, self._reserved)
 
 
-def _fit_on_worker(pipeline: Pipeline, channel: Index, parcel: _Parcel) -> Model:
-    return fit_channel(pipeline, parcel.open(), channel)
+def _fit_on_worker(
+    pipeline: Pipeline, channels: Sequence[Index], parcel: _Parcel
+) -> dict[Index, Model]:
+    return fit_channels(pipeline, parcel.open(), channels)
 
 
 def _clean_on_worker(
-    pipeline: Pipeline, slab: Slab, parcel: _Parcel, with_cartoons: bool, *models: Model
+    pipeline: Pipeline,
+    slab: Slab,
+    parcel: _Parcel,
+    with_cartoons: bool,
+    *models: dict[Index, Model],
 ) -> CleanedSlab:
-    by_channel = dict(zip(with_helpers(pipeline, slab).channels, models, strict=True))
-    return _clean(pipeline, parcel.open(), slab, by_channel, with_cartoons)
+    return _clean(pipeline, parcel.open(), slab, models, with_cartoons)
 
 
 def on_cluster(
     client: Any, cleaner: Cleaner, inputs: Mapping[str, Any], with_cartoons: bool, poll: Poll
 ) -> Generator[CleanedSlab, None, None]:
     """Yield each slab, cleaned by a worker that reads the ``inputs["source"]`` for itself."""
-    pipeline, source, models = cleaner.pipeline, cleaner.source, dict[Index, Any]()
+    pipeline, source, fits = cleaner.pipeline, cleaner.source, dict[tuple[Index, ...], Any]()
 
-    def model(channel: Index) -> Any:
-        if channel not in models:
-            parcel = _Parcel(source, inputs, parts_to_fit(pipeline, channel))
-            fit = partial(_fit_on_worker, pipeline, channel, parcel)
-            models[channel] = client.submit(fit, pure=False)
-        return models[channel]
+    def fit(channels: tuple[Index, ...]) -> Any:
+        if channels not in fits:
+            parcel = _Parcel(source, inputs, parts_to_fit(pipeline, channels))
+            fits[channels] = client.submit(
+                partial(_fit_on_worker, pipeline, channels, parcel), pure=False
+            )
+        return fits[channels]
 
     def submit(slab: Slab) -> Any:
         parts = parts_to_read(pipeline, slab, *map(range, pipeline.layout.plane_shape))
         parcel = _Parcel(source, inputs, parts)
         clean = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
-        return client.submit(clean, *map(model, with_helpers(pipeline, slab).channels), pure=False)
+        return client.submit(clean, *map(fit, fitted_together(pipeline, slab)), pure=False)
 
     def wait_for(future: Any) -> None:
         while not future.done():

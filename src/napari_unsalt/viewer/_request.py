@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image, Labels
 from napari.utils._dtype import normalize_dtype
 
-from .._base.checks import checked_inputs, checked_marks, is_lazy
+from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
 from .._base.layout import NO_FRAMES, Index, Layout, axis_number
 from .._base.pieces import CachedArray
 from .._base.settings import Settings
@@ -75,7 +75,7 @@ class Request:
             )
             raise InputError(f"{what}. Open an image, and select its layer.")
         data = full_resolution(layer)
-        if not type(data).__module__.startswith("xarray."):
+        if not is_xarray(data):
             data = _piecewise(data, layer.rgb)
         settings, inputs = Settings.of(**options), checked_inputs(data)
         shape = tuple(inputs["source"].shape)
@@ -113,13 +113,19 @@ class Request:
         return is_lazy(self.image)
 
     @property
+    def axes(self) -> dict[str, Any]:
+        """The arguments of `denoise` that would give the axes the same roles."""
+        axes: dict[str, Any] = {
+            "channel_axis": -1 if self.rgb else next(iter(self.layout.linked), None)
+        }
+        if self.layout.frames != self.layout.with_frames(None).frames:
+            axes["frame_axis"] = NO_FRAMES if self.layout.frames is None else self.layout.frames
+        return axes
+
+    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `denoise` that would do the same."""
-        axis = -1 if self.rgb else next(iter(self.layout.linked), None)
-        options = {**self.settings.as_dict(), "channel_axis": axis}
-        if self.layout.frames != self.layout.with_frames(None).frames:
-            options["frame_axis"] = NO_FRAMES if self.layout.frames is None else self.layout.frames
-        return options
+        return self.settings.as_dict() | self.axes
 
     @property
     def planes_on_show(self) -> list[Index]:

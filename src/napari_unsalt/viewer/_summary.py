@@ -68,12 +68,14 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
     """Return a sentence for a paper, or one for each set of settings."""
     groups: dict[Any, list[Cleaning]] = {}
     for own in cleanings:
-        groups.setdefault((own.request.settings, own.request.pipeline.marks), []).append(own)
+        request = own.request
+        key = request.settings, tuple(request.axes.items()), request.pipeline.marks
+        groups.setdefault(key, []).append(own)
     sentences = []
-    for (settings, marks), group in groups.items():
+    for (settings, axes, marks), group in groups.items():
         counts = [found for own in group if (found := own.findings)]
         total = sum(counts, Findings()) if len(counts) == len(group) else None
-        sentences.append(methods_sentence(settings, marks, total))
+        sentences.append(methods_sentence(settings, dict(axes), marks, total))
     if count := sum(len(own.verdicts) for own in cleanings):
         sentences.append(f"The decision on {count:,} pixel{'s' * (count > 1)} was made by eye.")
     return " ".join(sentences)

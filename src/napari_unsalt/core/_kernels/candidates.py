@@ -1,21 +1,11 @@
-"""The compiled forms of `screen`, `measure` and `describe` in `detection.candidates`."""
-
-from typing import Any
+"""The compiled forms of `measure` and `describe` in `detection.candidates`."""
 
 import numpy as np
 
 from .._types import Array, Floats
-from .jit import inlined, kernel
+from .jit import kernel
 
 _F, _U = np.float32, np.uint64
-_REACH = 12
-
-
-def screen(x: Floats, noise: tuple[float, float, float], sigmas: float) -> Array:
-    """Return the sites that lie `sigmas` above or below five of their neighbours."""
-    marks = np.zeros(x.shape, bool)
-    _screen(x, np.array([*noise, sigmas], _F), marks)
-    return np.flatnonzero(marks)
 
 
 def measure(x: Floats, sites: Array, noise: tuple[float, float, float]) -> Floats:
@@ -28,33 +18,6 @@ def measure(x: Floats, sites: Array, noise: tuple[float, float, float]) -> Float
 def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     """Write the maps of each site to the start of its row of `out`."""
     _describe(x.reshape(-1), x.shape[1], sites, measured, out)
-
-
-@inlined
-def _above(ring: Any, sign: Any, limit: Any) -> Any:
-    """Count the neighbours beyond `limit`; unrolled, so that it vectorises."""
-
-    def one(k: Any) -> Any:
-        return _F(1) if sign * k > sign * limit else _F(0)
-
-    a, b, c, d, e, f, g, h = ring
-    return ((one(a) + one(b)) + (one(c) + one(d))) + ((one(e) + one(f)) + (one(g) + one(h)))
-
-
-@kernel
-def _screen(x: Floats, numbers: Floats, marks: Array) -> None:
-    read, shot, dark, k = numbers[0], numbers[1], numbers[2], numbers[3]
-    lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
-    for i in range(_REACH, x.shape[0] - _REACH):
-        a, b, c = x[i - 1, _REACH - 1 :], x[i, _REACH - 1 :], x[i + 1, _REACH - 1 :]
-        row = marks[i, _REACH:]
-        for j in range(x.shape[1] - 2 * _REACH):
-            value = b[j + 1]
-            ring = a[j], a[j + 1], a[j + 2], b[j], b[j + 2], c[j], c[j + 1], c[j + 2]
-            root = np.sqrt(lean * lean + k * k * (read + shot * max(value - dark, _F(0))))
-            peak = _above(ring, _F(1), value - max(root - lean, least)) < 4
-            pit = _above(ring, _F(-1), value + (root + lean)) < 4
-            row[j] = (peak | pit) & (value == value)
 
 
 @kernel

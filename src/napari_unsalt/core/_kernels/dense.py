@@ -34,24 +34,37 @@ def _add(total: Any, left: Any, right: Any, value: Any) -> Any:
 @kernel
 def _dense(x: Floats, weights: Floats, bias: Floats, out: Floats) -> None:
     count, (depth, width) = len(x), weights.shape
-    for first in range(0, count, 48):  # rows that stay in the cache, while the columns pass
+    # The columns in hand are copied together: spread out, they would evict each other from cache.
+    panel = np.empty(depth * _STEP, np.float32)
+    for first in range(0, count, 240):  # rows that stay in the next cache, while the columns pass
         for j in range(0, width, _STEP):
-            second = j + _STEP - LANES
-            for i in range(first, min(first + 48, count), 6):
+            second = _STEP - LANES
+            for k in range(depth):
+                store(panel, k * _STEP, load(weights, k * width + j))
+                store(panel, k * _STEP + second, load(weights, k * width + j + second))
+            for i in range(first, min(first + 240, count), 6):
                 last = count - 1  # it stands in for the rows that are beyond the end
                 rows = i, min(i + 1, last), min(i + 2, last)
                 more = min(i + 3, last), min(i + 4, last), min(i + 5, last)
-                a = b = c = d = e = f = load(bias, j), load(bias, second)
+                a = b = c = d = e = f = load(bias, j), load(bias, j + second)
                 for k in range(depth):
-                    p, q = load(weights, k * width + j), load(weights, k * width + second)
+                    p, q = load(panel, k * _STEP), load(panel, k * _STEP + second)
                     a = _add(a, p, q, x[np.uint64(rows[0]), k])
                     b = _add(b, p, q, x[np.uint64(rows[1]), k])
                     c = _add(c, p, q, x[np.uint64(rows[2]), k])
                     d = _add(d, p, q, x[np.uint64(more[0]), k])
                     e = _add(e, p, q, x[np.uint64(more[1]), k])
                     f = _add(f, p, q, x[np.uint64(more[2]), k])
-                for m in range(6):
-                    total, at = (a, b, c, d, e, f)[m], min(i + m, last) * width + j
-                    store(out, at, total[0])
-                    if _STEP > LANES:
-                        store(out, at + LANES, total[1])
+                _put(out, i * width + j, a)
+                _put(out, rows[1] * width + j, b)
+                _put(out, rows[2] * width + j, c)
+                _put(out, more[0] * width + j, d)
+                _put(out, more[1] * width + j, e)
+                _put(out, more[2] * width + j, f)
+
+
+@inlined
+def _put(out: Floats, at: int, total: Any) -> None:
+    store(out, at, total[0])
+    if _STEP > LANES:
+        store(out, at + LANES, total[1])

@@ -1,7 +1,7 @@
 """The pixels that stand out at all, and what lies around each, free of gain and offset.
 
-These are the reference forms of `_kernels.candidates`. Planes come padded by `REACH` NaNs,
-and a site is a flat index into the padded plane.
+These are the reference forms of `_kernels.candidates` and `_kernels.raw`. Planes come padded by
+`REACH` NaNs, and a site is a flat index into the padded plane.
 """
 
 import numpy as np

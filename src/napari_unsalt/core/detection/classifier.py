@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from .._types import Array, Floats
-from . import candidates, network
+from .._kernels.raw import screen
+from .._types import Array, Floats, Mapper, Mask
+from . import candidates, gate, network
 from .features import Candidates, Profile, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class
 from .noise_model import fit_noise, steps_of
+from .raw import RawFrames
 
 REACH = candidates.REACH + EXTENT // 2 + 1
 _BATCH = 1024  # candidates whose features fit the cache
@@ -27,10 +29,12 @@ _FEW_SPECKS = 5
 _UNLIKELY, _DOUBT, _SURE = 0.05, 0.4, 0.75
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
+_CERTAIN = 0.999  # above the threshold of any sensitivity
 _MOST_SIGMAS = 4.3  # the screen is never coarser than this
 _BLANK = 0.03  # the share of neighbours that differ
 _ALIKE = 1.3  # the ratio of two sigmas
-_SEAM = 3  # candidates this near the joint of two cells show what is not in the plane
+_GROWTH_ROUNDS = 3  # in which candidates beside a likely defect are judged, whatever the gate says
+_SEAM = 3  # pixels, on either side of the joint of two cells
 
 
 class Prior(NamedTuple):
@@ -81,43 +85,51 @@ def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
     return shares
 
 
-def _codes(found: Candidates, profile: Profile) -> Floats:
+def _codes(found: Candidates, profile: Profile, mapper: Mapper = map) -> Floats:
     parts = (found.among(np.s_[k : k + _BATCH]) for k in range(0, len(found.sites) or 1, _BATCH))
-    return np.vstack([network.encode(features(part, profile)) for part in parts])
+    return np.vstack([*mapper(lambda part: network.encode(features(part, profile)), parts)])
 
 
 def _likelihoods(logits: Floats) -> Floats:
-    return np.exp(logits - logits.max(axis=1, keepdims=True), dtype=np.float64)
+    largest = np.ascontiguousarray(logits.T).max(axis=0)  # far faster than along the short axis
+    return np.exp(logits - largest[:, None], dtype=np.float64)
 
 
-def _chances(logits: Floats, shares: Floats) -> Floats:
+def _chances(likelihoods: Floats, shares: Floats) -> Floats:
     """Return each candidate's posterior of being a defect, with each class weighed by its loss."""
-    joint = _likelihoods(logits) * shares * _LOSSES
-    return joint[:, Class.WARM :].sum(axis=1) / joint.sum(axis=1)
+    joint = likelihoods * (shares * _LOSSES)
+    return np.einsum("nc->n", joint[:, Class.WARM :]) / np.einsum("nc->n", joint)
 
 
-def _grown(found: Candidates, own: Floats, extents: Floats) -> Posterior:
-    """Spread the chance of each candidate over the pixels that share its defect."""
-    likely, width = np.flatnonzero(own > _UNLIKELY), found.padded.shape[1]
-    around, logits = found.sites[likely, None] + _DOWN * width + _ACROSS, extents[likely]
+def _around(frames: RawFrames, sites: Array) -> Array:
+    """Return the sites of the square that may share each one's defect; -1 where it is unknown."""
+    is_known = ~np.isnan(frames.patches(sites, EXTENT // 2)).reshape(len(sites), EXTENT**2)
+    return np.where(is_known, sites[:, None] + _DOWN * frames.values.shape[2] + _ACROSS, -1)
+
+
+def _grown(frames: RawFrames, judged: Array, own: Floats, extents: Floats) -> Posterior:
+    """Spread the chance of each `judged` site over the pixels that share its defect."""
+    likely = np.flatnonzero(own > _UNLIKELY)
+    around, logits = _around(frames, judged[likely]), extents[likely]
     logits += np.log(_SKIRT_LOSS)
-    sites = np.append(found.sites[likely], around[logits > logit(_UNLIKELY)])
-    sites = np.unique(sites[~np.isnan(found.padded.take(sites))])
-    slots = np.zeros(found.padded.size, np.int32)  # from 1; slot 0 takes whatever is not listed
+    slots = np.zeros(frames.values.size + 1, np.int32)  # from 1; 0 takes whatever is not listed
+    sites = np.append(judged[likely], around[(logits > logit(_UNLIKELY)) & (around >= 0)])
+    sites.sort()
+    sites = sites[np.diff(sites, prepend=-1) > 0]
     slots[sites] = np.arange(1, len(sites) + 1)
     # Each pixel takes the mean of what the defects around it say, the nearest above all.
-    voter, step = np.nonzero(heard := slots.take(around))
+    voter, step = np.divmod(np.flatnonzero((heard := slots.take(around)) != 0), EXTENT**2)
     at, chance = heard[voter, step], own[likely[voter]]
     weights = chance**2 * _NEARNESS[step]
-    votes = np.bincount(
-        at, weights * np.minimum(chance / _SURE, 1) * expit(logits[voter, step]), len(sites) + 1
+    said = weights * np.minimum(chance / _SURE, 1) * expit(logits[voter, step])
+    chances = np.bincount(at, said, len(sites) + 1) / (
+        np.bincount(at, weights, len(sites) + 1) + 1e-12
     )
-    chances = votes / (np.bincount(at, weights, len(sites) + 1) + 1e-12)
     # A candidate has been judged by itself, and they can sway it only if that left doubt.
-    at = slots.take(found.sites)
+    at = slots.take(judged)
     chances[at] = np.maximum(own, chances[at] * np.minimum(own / _DOUBT, 1))
-    rows, cols = np.divmod(sites, width)
-    return Posterior(rows - candidates.REACH, cols - candidates.REACH, chances[1:])
+    rows, cols = np.divmod(sites, frames.values.shape[2])
+    return Posterior(rows, cols, chances[1:])
 
 
 def _is_blank_but_for(found: Candidates) -> bool:
@@ -128,11 +140,29 @@ def _is_blank_but_for(found: Candidates) -> bool:
     return bool(np.count_nonzero(others) == len(found.sites))
 
 
+def is_at_seam(places: tuple[Array, Array], cells: tuple[int, int], shape: tuple[int, ...]) -> Mask:
+    """Tell which pixels lie so near a joint between cells that they show what is not in the image.
+
+    Parameters
+    ----------
+    places : two int arrays, shape (N,)
+        Their rows and columns.
+    cells, shape : tuple of int
+        The height and width of the cells, and of the plane that is pieced from them.
+    """
+    near = np.zeros(len(places[0]), bool)
+    for at, cell, length in zip(places, cells, shape, strict=True):
+        if cell < length:
+            near |= (at + _SEAM) % cell < 2 * _SEAM
+    return near
+
+
 def fit(
     plane: Floats,
     expectations: tuple[bool, ...],
     cells: tuple[int, int] | None = None,
     start: Model | None = None,
+    mapper: Mapper = map,
 ) -> tuple[Model, list[Posterior]]:
     """Fit the priors to a plane, and judge its pixels.
 
@@ -146,6 +176,8 @@ def fit(
         The height and width of the cells, if the plane is pieced from parts of a larger one.
     start : Model, optional
         Of other frames, with the same `expectations`. The plane's evidence is added to theirs.
+    mapper : callable
+        Like `map`; it may use threads.
 
     Returns
     -------
@@ -157,29 +189,34 @@ def fit(
         profile, found = profile_of(plane)
     else:
         profile, found = start.profile, Candidates.of(plane, start.profile.noise)
-    codes, whole = _codes(found, profile), np.ones(len(found.sites), bool)
+    cells = cells or (len(plane), plane.shape[1])
+    codes, whole = _codes(found, profile, mapper), ~is_at_seam(found.places, cells, plane.shape)
     pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
-    for at, cell, length in zip(found.places, cells or plane.shape, plane.shape, strict=True):
+    for cell, length in zip(cells, plane.shape, strict=True):
         if cell < length:
-            whole &= (at + _SEAM) % cell >= 2 * _SEAM
             pixels = max(pixels * (cell - 2 * _SEAM) // cell, 1)
-    pooled, priors, posteriors = network.pool(codes[whole]), [], []
+    pooled = network.pool(codes[whole])
     if start is not None:
         pooled, pixels = pooled + start.pooled, pixels + start.pixels
-    sigmas = _MOST_SIGMAS
-    for k, expected in enumerate(expectations):
-        summary = network.summarise(pooled, pixels, profile.traits, expected)
+    frames, sites = RawFrames.of_plane(plane), np.ravel_multi_index(found.places, plane.shape)
+
+    def fit_prior(k: int) -> tuple[Prior, Posterior, float]:
+        summary = network.summarise(pooled, pixels, profile.traits, expectations[k])
         logits, extents = network.judge(codes, summary)
         pseudocounts = (
             start.priors[k].shares if start else np.exp(network.weights()["log_pseudocounts"])
         )
-        priors.append(Prior(summary, fit_shares(_likelihoods(logits[whole]), pseudocounts)))
-        own = _chances(logits, priors[-1].shares)
+        likelihoods = _likelihoods(logits)
+        prior = Prior(summary, fit_shares(likelihoods[whole], pseudocounts))
+        own = _chances(likelihoods, prior.shares)
         if start is None and _is_blank_but_for(found):
             own, extents = np.ones_like(own), np.full_like(extents, -np.inf)
-        posteriors.append(_grown(found, own, extents))
-        sigmas = min(sigmas, 0.9 * found.sigmas[own > _DOUBT].min(initial=np.inf))
-    return Model(profile, tuple(priors), max(sigmas, candidates.SIGMAS), pooled, pixels), posteriors
+        faintest = found.sigmas[whole & (own > _DOUBT)].min(initial=np.inf)
+        return prior, _grown(frames, sites, own, extents), faintest
+
+    priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
+    sigmas = np.clip(0.9 * min(faintest), candidates.SIGMAS, _MOST_SIGMAS)
+    return Model(profile, priors, float(sigmas), pooled, pixels), list(posteriors)
 
 
 def describes(model: Model, plane: Floats) -> bool:
@@ -215,13 +252,83 @@ def judge(plane: Floats, model: Model) -> list[Posterior]:
         Any part of the plane that `model` was fitted to, on the same scale.
     model : Model
     """
-    found = Candidates.of(plane, model.profile.noise, model.sigmas)
-    codes = _codes(found, model.profile)
-    posteriors = []
+    return judge_frames(RawFrames.of_plane(plane), model, np.ones(gate.SHAPE, bool).ravel())
+
+
+def screen_frames(frames: RawFrames, model: Model) -> tuple[Array, Array]:
+    """Return the sites of the candidates, and the bin of each at the `gate`.
+
+    Parameters
+    ----------
+    frames : RawFrames
+        On the scale of `model`.
+    model : Model
+    """
+    return screen(frames, model.profile.noise, model.sigmas)
+
+
+class _Verdicts(NamedTuple):
+    """What the network says of some candidates, by one prior."""
+
+    sites: Array
+    chances: Floats
+    extents: Floats
+
+
+def _judge_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Verdicts]:
+    """Judge those that top their local grain. What one prior is sure of, the next is not asked."""
+    found = Candidates.at(frames, sites, model.profile.noise)
+    is_tall = found.sigmas > candidates.LOCAL_SIGMAS
+    sites, codes, verdicts = sites[is_tall], _codes(found.among(is_tall), model.profile), []
     for summary, shares in model.priors:
         logits, extents = network.judge(codes, summary)
-        posteriors.append(_grown(found, _chances(logits, shares), extents))
-    return posteriors
+        verdicts.append(_Verdicts(sites, _chances(_likelihoods(logits), shares), extents))
+        is_unsure = verdicts[-1].chances < _CERTAIN
+        sites, codes = sites[is_unsure], codes[is_unsure]
+    return verdicts
+
+
+def judge_frames(
+    frames: RawFrames, model: Model, is_open: Mask, box: tuple[slice, slice] = np.s_[:, :]
+) -> list[Posterior]:
+    """Return a posterior for each prior; its rows run on through the frames.
+
+    No frame's result depends on which others are judged with it.
+
+    Parameters
+    ----------
+    frames : RawFrames
+        On the scale of `model`.
+    model : Model
+    is_open : bool array
+        From `gate.fit_gate`.
+    box : two slices, optional
+        The rows and columns in which defects are sought.
+    """
+    sites, bins = screen_frames(frames, model)
+    passed = np.flatnonzero(is_open[bins])
+    _, *places = np.unravel_index(sites[passed], frames.values.shape)
+    spans = (range(length)[cut] for length, cut in zip(frames.values.shape[1:], box, strict=True))
+    passed = passed[
+        np.all(
+            [(at >= s.start) & (at < s.stop) for at, s in zip(places, spans, strict=True)], axis=0
+        )
+    ]
+    todo, is_waiting = sites[passed], np.zeros(frames.values.size + 1, bool)
+    is_waiting[sites], is_waiting[todo] = True, False
+    batches: list[list[_Verdicts]] = []
+    for _ in range(_GROWTH_ROUNDS):
+        starts = range(0, max(len(todo), 1), _BATCH)
+        latest = [_judge_sites(frames, todo[k : k + _BATCH], model) for k in starts]
+        batches += latest
+        # The candidates beside a defect may be a part of it, or real and in need of a verdict.
+        likely = np.concatenate([v.sites[v.chances > _UNLIKELY] for batch in latest for v in batch])
+        beside = _around(frames, likely)
+        if not len(todo := np.unique(beside[is_waiting[beside]])):
+            break
+        is_waiting[todo] = False
+    by_prior = (map(np.concatenate, zip(*each, strict=True)) for each in zip(*batches, strict=True))
+    return [_grown(frames, *verdicts) for verdicts in by_prior]
 
 
 def threshold(sensitivity: float) -> float:

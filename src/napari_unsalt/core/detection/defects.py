@@ -17,16 +17,22 @@ _SEGMENTS = 4
 _WIDEST = 3  # rows
 
 
-def middle_mean(frames: Floats) -> Floats:
+def middle_mean(frames: Array) -> Floats:
     """Average over the first axis, less the highest and lowest quarter; NaN counts as high.
 
     Parameters
     ----------
-    frames : float array, shape (N, H, W)
-        In any units.
+    frames : array, shape (N, H, W)
+        Of any real dtype.
     """
-    cut = (len(frames) + 1) // 4
-    mean: Floats = np.sort(frames, axis=0)[cut : len(frames) - cut].mean(axis=0)
+    cut, ordered = (len(frames) + 1) // 4, list(frames)
+    # An odd-even sort of whole planes is many times as fast as sorting each pixel's few values.
+    for sweep in range(len(ordered)):
+        for k in range(sweep % 2, len(ordered) - 1, 2):
+            a, b = ordered[k : k + 2]
+            ordered[k : k + 2] = np.fmin(a, b), np.maximum(a, b)
+    middle = ordered[cut : len(frames) - cut]
+    mean: Floats = np.mean(middle, axis=0, dtype=np.result_type(frames.dtype, np.float32))
     return mean
 
 

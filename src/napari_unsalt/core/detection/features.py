@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import candidates as compiled
+from .._kernels.raw import screen
 from .._types import Array, Floats, Mask
 from . import candidates
 from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, squash
 from .noise_model import NoiseFloor, fit_noise, steps_of
+from .raw import RawFrames
 
 COLUMNS = MAP_COLUMNS + 21
 TRAITS = 8
@@ -29,10 +31,18 @@ class Candidates(NamedTuple):
         cls, plane: Floats, noise: NoiseFloor, sigmas: float = candidates.SIGMAS
     ) -> "Candidates":
         """Find them in `plane`, shape ``(H, W)``, which has NaN at pixels to ignore."""
-        x = candidates.padded(plane)
-        sites = compiled.screen(x, noise, sigmas)
+        x, (sites, _) = candidates.padded(plane), screen(RawFrames.of_plane(plane), noise, sigmas)
+        sites += (sites // plane.shape[1] * 2 + x.shape[1] + 1) * REACH
         found = cls(x, sites, compiled.measure(x, sites, noise))
         return found.among(found.sigmas > candidates.LOCAL_SIGMAS)
+
+    @classmethod
+    def at(cls, frames: RawFrames, sites: Array, noise: NoiseFloor) -> "Candidates":
+        """Measure some sites of a stack. Their patches, one below the other, serve as the plane."""
+        side = 2 * REACH + 1
+        x = frames.patches(sites, REACH).reshape(-1, side)
+        centres = np.arange(len(sites)) * side**2 + side**2 // 2
+        return cls(x, centres, compiled.measure(x, centres, noise))
 
     def among(self, chosen: Array | slice) -> "Candidates":
         """Return the `chosen` ones."""

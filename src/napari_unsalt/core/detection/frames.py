@@ -15,6 +15,7 @@ _PERSISTENT = 5.0  # standard errors of the median lift
 _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
+_LASTING = 0.4  # of a pixel's height, that it and two beside it keep in the other frames
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
 
@@ -56,6 +57,8 @@ class Events(NamedTuple):
 def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: float) -> Events:
     """Find what lasts for one frame only, of any size, with its skirt.
 
+    The reference for the compiled form.
+
     Parameters
     ----------
     frame : float32 array, shape (H, W)
@@ -73,7 +76,7 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), apart)
     coarse = np.minimum(_local_mean(gaps) / _LEAST_GAP, _local_mean(apart) / _GAP)
     sigma = _spread(np.maximum(coarse, least), _NOISE, frame.shape)
-    over = frame - np.fmax(before, after)
+    over = frame - np.maximum(before, after)  # NaN if either is: one frame shows no noise
     seeds = over > sigma * (_SEED / sensitivity**0.5)
     lift = np.maximum(over, np.minimum(frame - (before + after) / 2, over + 2 * sigma))
     labels, count = ndimage.label(seeds | (lift > sigma * _SKIRT), _TOUCHING)
@@ -88,27 +91,22 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     return Events(labels, seeds, flanks > _SPOT * near[:, 1, 1])
 
 
-def _profile(plane: Array, rows: Array, cols: Array) -> tuple[Floats, Floats]:
-    """Return how far each pixel, and the median of the eight around it, top the next ring."""
-    patches = patches_at(plane, rows, cols, 2).reshape(-1, 25).astype(float)
-    inner, outer = (np.sort(patches[:, k == _RINGS], axis=1) for k in (1, 2))
-    ground = (outer[:, 7] + outer[:, 8]) / 2
-    return patches[:, 12] - ground, (inner[:, 3] + inner[:, 4]) / 2 - ground
+def _lifts(patches: Array) -> Floats:
+    """Return how far each pixel of some 5 x 5 patches tops the median of their rim."""
+    flat = patches.reshape(-1, 25).astype(float)
+    rim = np.sort(flat[:, _RINGS == 2], axis=1)
+    return flat - (rim[:, 7:8] + rim[:, 8:9]) / 2
 
 
-def recurrence(
-    frame: Array, others: Sequence[Array], rows: Array, cols: Array
-) -> tuple[Mask, Mask]:
+def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
     """Look at the same places in the nearest frames.
 
     Parameters
     ----------
-    frame : array, shape (H, W)
-        Of any real dtype.
-    others : two arrays, shape (H, W)
-        The nearest frames or slices, in the same units.
-    rows, cols : int array, shape (N,)
-        Pixels that stand out of `frame`.
+    patches : array, shape (N, 5, 5)
+        Of any real dtype, around pixels that stand out of their frame.
+    others : two arrays, shape (N, 5, 5)
+        The same in the nearest frames or slices.
 
     Returns
     -------
@@ -116,16 +114,20 @@ def recurrence(
         Whether it is a lone pixel in all three, as no photon is.
     shows : bool array, shape (N,)
         Whether both others have a wider spot there, as they do of a real one.
+    lasts : bool array, shape (N,)
+        Whether it is a part of something larger, which both others have too.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        height, flank = _profile(frame, rows, cols)
-        centres, flanks = (
-            np.array([_profile(o, rows, cols) for o in others]).swapaxes(0, 1) / height
-        )
-        is_lone = np.abs(flank / height + flanks.sum(axis=0)) < 0.15
+        lifts = np.array([_lifts(each) for each in (patches, *others)])
+        lifts /= lifts[0, :, 12:13].copy()  # in units of the pixel's own height
+        ring = np.sort(lifts[..., _RINGS == 1], axis=2)
+        centres, medians = lifts[1:, :, 12], (ring[..., 3] + ring[..., 4]) / 2
+        flank, flanks = medians[0], medians[1:]
+        is_lone = np.abs(flank + flanks.sum(axis=0)) < 0.15
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
         shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
-        return stays, shows & (flank / height < 0.5 * flanks.min(axis=0))
+        lasts = (centres > _LASTING).all(axis=0) & (ring[..., -2] > _LASTING).all(axis=0)
+        return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
 
 
 def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:

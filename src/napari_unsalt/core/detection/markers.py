@@ -7,9 +7,26 @@ from .._types import Array, Mask
 from .windows import box_sum, opening
 
 REACH = 18
+LEAST_AREA = 60  # pixels
 _SHAPES = (4, 15), (15, 4)  # what is thinner is a bad line, and what is shorter a bad block
 _LINES = (1, 15), (15, 1)
 _RIM = 3
+
+
+def has_value(values: Array, marker: float) -> Mask:
+    """Mark the pixels that equal `marker`.
+
+    Parameters
+    ----------
+    values : array
+        Of any real dtype.
+    marker : float
+    """
+    # In the values' own dtype if that holds it, which spares a conversion of every pixel.
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = np.float64(marker).astype(values.dtype)
+    same: Mask = values == (cast if float(cast) == marker else np.float64(marker))
+    return same
 
 
 def marker_areas(values: Array, marker: float, thin: bool = False) -> Mask:
@@ -24,12 +41,9 @@ def marker_areas(values: Array, marker: float, thin: bool = False) -> Mask:
     thin : bool
         Whether lines count too, as they do once the value is known to be a marker.
     """
-    # In the values' own dtype if that holds it, which spares a conversion of every pixel.
-    with np.errstate(invalid="ignore", over="ignore"):
-        own = np.float64(marker).astype(values.dtype)
-    same = values == (own if float(own) == marker else np.float64(marker))
+    same = has_value(values, marker)
     if (
-        np.count_nonzero(same) < 60
+        np.count_nonzero(same) < LEAST_AREA
         or not (areas := opening(same, _LINES if thin else _SHAPES)).any()
     ):
         return np.zeros(values.shape, bool)

@@ -11,7 +11,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from .._kernels.dense import dense as dense_compiled
+from .._kernels.fallback import vectorised
 from .._types import Floats
 
 EXTENT = 7  # the side of the square of pixels that may share a defect
@@ -54,6 +54,9 @@ def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
     bias : float32 array, shape (outputs,)
     """
     return np.einsum("nk,kj->nj", x, weights) + bias
+
+
+dense_compiled = vectorised("dense", dense)
 
 
 def _layer(name: str, x: Floats) -> Floats:

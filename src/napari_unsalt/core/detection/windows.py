@@ -95,9 +95,22 @@ def patches_at(plane: Array, rows: Array, cols: Array, radius: int) -> Array:
     radius : int
         The result has shape ``(N, 2 radius + 1, 2 radius + 1)``.
     """
+    return patches_in(plane[None], (np.zeros(1, int), rows, cols), radius)
+
+
+def patches_in(frames: Array, places: tuple[Array, ...], radius: int) -> Array:
+    """Do what `patches_at` does, in a stack.
+
+    Parameters
+    ----------
+    frames : array, shape (frames, H, W)
+    places : three int arrays, shape (N,)
+        The frame, the row and the column of each pixel.
+    radius : int
+    """
     steps = np.arange(-radius, radius + 1)
     down, across = (
         (last - np.abs(last - np.abs(at[:, None] + steps))).clip(0)
-        for at, last in zip((rows, cols), np.subtract(plane.shape, 1), strict=True)
+        for at, last in zip(places[1:], np.subtract(frames.shape[1:], 1), strict=True)
     )
-    return plane[down[:, :, None], across[:, None, :]]
+    return frames[places[0][:, None, None], down[:, :, None], across[:, None, :]]

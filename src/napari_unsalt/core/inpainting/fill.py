@@ -10,17 +10,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.steered import relax
+from .._kernels.fallback import vectorised
 from .._types import Array, Floats, Mask
+from . import steered
 from .averages import averages, first_guess
 from .blend import Blend
 from .patches import refine
+from .predictor import Predictor
 from .steered import EDGES, SMOOTH, patterns, projectors
 
 # The estimates, in order. The last two exist only where there are other planes.
 SHARP, SOFT, NEAR, WIDE, JOINT_SHARP, JOINT_SOFT = range(6)
 _PATCH_PLANES = 3
 _ALONE = projectors(np.eye(1))
+relax = vectorised("steered", steered.relax)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Recipe:
     rounds: int
     blend: Blend
     refinement: Blend | None = None  # of the framelet fill and the non-local one
+    predictor: Predictor | None = None  # for sparse bad pixels, where it has proved better
 
 
 @dataclass

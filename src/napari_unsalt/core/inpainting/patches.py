@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._kernels.patches import vote as vote_compiled
+from .._kernels.fallback import vectorised
 from .._types import Array, Floats, Mask
 
 PASSES = 4
@@ -69,6 +69,9 @@ def vote(
             weight = window[u] / (unlike + NUGGET)
             total[here + offsets[u]] += weight * (mean[u] + cov[u][:, ~u] @ gain)
             weights[here + offsets[u]] += weight
+
+
+vote_compiled = vectorised("patches", vote)
 
 
 def refine(

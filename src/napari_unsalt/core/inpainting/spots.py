@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from .._kernels.spots import refine as refine_compiled
 from .._types import Array, Floats, Mask
 from ..detection.windows import patches_at
 
-_RADIUS = 3
-_Y, _X = np.mgrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1].reshape(2, -1)
-_RIM = np.maximum(np.abs(_Y), np.abs(_X)) == _RADIUS
+RADIUS = 3
+_Y, _X = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
+_RIM = np.maximum(np.abs(_Y), np.abs(_X)) == RADIUS
 _NEAR = np.maximum(np.abs(_Y), np.abs(_X)) <= 1
 _SIGMAS = 0.5, 1.6  # the widths of the spots that are fitted
 _ROUNDS = 12
+_LOW, _HIGH = [-1, -2, -2.5, -2.5, -1], [1, 3, 2.5, 2.5, 1]  # the bounds of the parameters
 
 
 def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
@@ -24,12 +26,25 @@ def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
     return ground + spot, np.stack(slopes, axis=-1)
 
 
-def _fitted(patches: Floats, trusted: Mask) -> tuple[Floats, Floats]:
-    """Fit by damped Gauss-Newton; return the parameters, and the variance at the centre."""
+def _first_guess(patches: Floats) -> Floats:
     light = np.maximum(patches, 0) ** 2 * (np.hypot(_Y, _X) < 2.5)
     start = np.zeros((5, len(patches)))
     start[2:4] = (light * np.array([_Y, _X])[:, None]).sum(axis=2) / light.sum(axis=1)
-    parameters, low = start.T.copy(), [-1, -2, -2.5, -2.5, -1]
+    return start.T.copy()
+
+
+def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
+    """Fit by damped Gauss-Newton, and return the variance at the centre of each patch.
+
+    The reference for the compiled form.
+
+    Parameters
+    ----------
+    patches, trusted : array, shape (N, 49)
+        The values, with the ground at 0 and the top at 1; and which of them count.
+    parameters : array, shape (N, 5)
+        A first guess, which is improved in place.
+    """
     for _ in range(_ROUNDS):
         model, jacobian = _gaussian(parameters)
         jacobian *= trusted[..., None]
@@ -37,9 +52,9 @@ def _fitted(patches: Floats, trusted: Mask) -> tuple[Floats, Floats]:
         pull = np.einsum("npi,np->ni", jacobian, patches - model)
         step = np.linalg.solve(normal, pull[..., None])[..., 0]
         parameters += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.3, 1)
-        parameters = parameters.clip(low, [1, 3, 2.5, 2.5, 1])
+        parameters.clip(_LOW, _HIGH, out=parameters)
     centre = _gaussian(parameters)[1][:, len(_Y) // 2]
-    return parameters, (centre * np.linalg.solve(normal, centre[..., None])[..., 0]).sum(axis=1)
+    return (centre * np.linalg.solve(normal, centre[..., None])[..., 0]).sum(axis=1)
 
 
 def refit_spots(filled: Floats, missing: Mask, sites: Array) -> tuple[Array, Floats]:
@@ -60,20 +75,39 @@ def refit_spots(filled: Floats, missing: Mask, sites: Array) -> tuple[Array, Flo
     values : array, shape (M,)
     """
     rows, cols = np.divmod(sites, filled.shape[1])
-    patches = patches_at(filled, rows, cols, _RADIUS).reshape(len(sites), len(_Y))
+    inside = (np.minimum(rows, len(filled) - 1 - rows) >= 2) & (
+        np.minimum(cols, filled.shape[1] - 1 - cols) >= 2
+    )
+    patches, unknown = (
+        patches_at(p, rows[inside], cols[inside], RADIUS) for p in (filled, missing)
+    )
+    on_spots, values = refit_patches(patches, ~unknown)
+    return sites[inside][on_spots], values
+
+
+def refit_patches(patches: Floats, trusted: Mask) -> tuple[Array, Floats]:
+    """Do the work of `refit_spots`: return which patches are refitted, and their new centres.
+
+    Parameters
+    ----------
+    patches : float32 array, shape (N, 7, 7)
+        With a first fill in their missing pixels.
+    trusted : bool array, shape (N, 7, 7)
+    """
+    patches, sites = patches.reshape(-1, len(_Y)), np.arange(len(patches))
     rim = np.sort(patches[:, _RIM], axis=1)
     ground, top = rim[:, 12], patches[:, _NEAR].max(axis=1, initial=-np.inf)
     height = top - ground
     lone = (height > 3 * (rim[:, -2] - rim[:, 2])) & (
         patches[:, len(_Y) // 2] - ground > 0.1 * height
     )
-    lone &= (np.minimum(rows, len(filled) - 1 - rows) >= 2) & (height > 1e-6)
-    lone &= np.minimum(cols, filled.shape[1] - 1 - cols) >= 2
+    lone &= height > 1e-6
     if not lone.any():
         return sites[lone], height[lone]
-    trusted = ~patches_at(missing, rows[lone], cols[lone], _RADIUS).reshape(-1, len(_Y))
+    trusted = trusted[lone].reshape(-1, len(_Y))
     patches = ((patches - ground[:, None])[lone] / height[lone, None]).astype(float)
-    parameters, leverage = _fitted(patches, trusted)
+    parameters = _first_guess(patches)
+    leverage = refine_compiled(patches, trusted, parameters)
     model = _gaussian(parameters)[0]
     inner = trusted & ~_RIM
     misfit = np.sqrt((np.square(patches - model) * inner).sum(1) / np.maximum(inner.sum(1) - 5, 1))

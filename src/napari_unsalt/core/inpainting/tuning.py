@@ -1,17 +1,19 @@
 """Choosing the fill's settings from the image: hide trusted pixels, and see what finds them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Mask
+from .._types import Floats, Mapper, Mask
+from ..detection.raw import RawFrames
 from .blend import Blend, fit_blend
 from .fill import SOFT, Estimates, Recipe, estimate, refined, rounds_for
 from .likeness import correlation, correlation_of_many, whitening
-
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from .predictor import RADIUS, Predictor
 
 CELL = 64
 _CELLS = 16
@@ -21,6 +23,7 @@ _LEAST_LIKENESS = 0.4
 _LEAST_GAIN = 0.9  # other planes must cut the squared error to this share, or they go unused
 _WORTH_RUNNING = 0.995
 _ENOUGH_HIDDEN, _MOST_TURNS = 2500, 6
+_AS_GOOD, _FEWEST_COMPARED = 1.02, 20  # the ratio of two squared errors, and hidden pixels
 _CERTAIN = 2.0  # standard errors
 _SMALL_COUNT = 60
 _PRIOR = np.array([0.85, 0.1, 0.05, 0.0])
@@ -133,6 +136,7 @@ class _Trial(NamedTuple):
     lost: Mask
     test: Mask  # which of the estimates are of hidden pixels
     truth: Floats
+    plane: Floats
 
 
 def _tested(trials: list[_Trial]) -> tuple[Floats, Floats, Floats]:
@@ -174,7 +178,29 @@ def _safe_refinement(trials: list[_Trial], small: bool) -> Blend:
     return replace(blend, weights=np.stack([1 - refined_share, refined_share], 1, dtype=np.float32))
 
 
-def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> Recipe:
+def _where_better(predictor: Predictor, trials: list[_Trial], blend: Blend) -> Predictor | None:
+    """Keep the levels at which a predictor matches the blend, which costs fifty times as much."""
+    scores = np.zeros((3, len(predictor.is_used)))
+    for found, lost, test, truth, plane in trials:
+        sites = found.sites[test]
+        patches = RawFrames.of(plane[None], lost[:1]).patches(sites, RADIUS)
+        predicted, levels = predictor.attempt(patches)
+        blended = blend(found.values[:, test], found.contrast[test])
+        rows, cols = np.divmod(sites, plane.shape[1])
+        is_fair = ~np.isnan(predicted) & ((rows | cols) % 2 == 1)  # it was not fitted to these
+        measures = np.square(predicted - truth), np.square(blended - truth), np.ones(len(truth))
+        scores += [np.bincount(levels[is_fair], m[is_fair], scores.shape[1]) for m in measures]
+    is_used = (scores[0] <= _AS_GOOD * scores[1]) & (scores[2] >= _FEWEST_COMPARED)
+    return predictor._replace(is_used=is_used) if is_used.any() else None
+
+
+def tune(
+    planes: Floats,
+    missing: Mask,
+    refine: bool,
+    mapper: Mapper = map,
+    fit_predictor: Callable[[], Predictor | None] | None = None,
+) -> Recipe:
     """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help.
 
     Parameters
@@ -186,6 +212,8 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
         Whether to fit the non-local refinement too.
     mapper : callable
         Like `map`; it may use threads.
+    fit_predictor : callable, optional
+        Gives what `predictor.fit_to_plane` does. That is kept wherever it matches the fill.
     """
     count = len(planes)
     whiten = whitening(correlation(planes, missing)) if count > 1 else np.eye(1)
@@ -200,13 +228,16 @@ def tune(planes: Floats, missing: Mask, refine: bool, mapper: Mapper = map) -> R
         lost = lost | hidden
         found = estimate(x * ~lost, lost, whiten, rounds, [True] * len(prior))
         test = (hidden[0] & scored).take(found.sites)
-        return _Trial(found, lost, test, x.take(found.sites[test]))
+        return _Trial(found, lost, test, x.take(found.sites[test]), x[0])
 
-    trials = list(mapper(attempt, range(len(parts))))
+    jobs: list[Callable[[], Any]] = [partial(attempt, seed) for seed in range(len(parts))]
+    predictor, *trials = mapper(call, [fit_predictor or (lambda: None), *jobs])
     blend, error = _best_blend(trials, prior)
     if count > 1 and error >= _LEAST_GAIN * _best_blend(trials, _PRIOR)[1]:
-        return tune(planes[:1], missing[:1], refine, mapper)
+        return tune(planes[:1], missing[:1], refine, mapper, lambda: predictor)
     recipe = Recipe(whiten, rounds, blend)
+    if predictor is not None and count == 1:
+        recipe = replace(recipe, predictor=_where_better(predictor, trials, blend))
     if not refine:
         return recipe
     # A small or very noisy plane has few pixels to hide at once, so hide others in turn.

@@ -45,6 +45,12 @@ class Options:
     frame_axis: Axis = None
     defects: Any = None
 
+    @property
+    def axis_arguments(self) -> dict[str, Any]:
+        """Those that say what the axes are."""
+        names = "channel_axis", "frame_axis", "link_channels", "axes"
+        return {name: getattr(self, name) for name in names}
+
 
 @dataclass(frozen=True)
 class Channel:

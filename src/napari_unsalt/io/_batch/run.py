@@ -156,8 +156,7 @@ def _report(path: StrPath | None, todo: Plan) -> Report | None:
 
 def _described(options: Options, mask: Any, defects: Any, darks: Any) -> dict[str, Any]:
     """Return a run's entry in the record. The map includes that of any dark frames."""
-    axes = "channel_axis", "frame_axis", "link_channels", "axes"
-    entry = {"settings": options.settings.as_dict() | {a: getattr(options, a) for a in axes}}
+    entry = {"settings": options.settings.as_dict() | options.axis_arguments}
     for name, given in (("mask", mask), ("defects", defects)):
         if (marks := getattr(options, name)) is not None:
             entry[name] = identity.of_marks(given, marks)
@@ -177,6 +176,8 @@ def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     is_all = all(outcome.status != "skipped" for outcome in outcomes)
     given = {"given": batch.options.mask, "defects": batch.options.defects}
     marks = [name for name, own in given.items() if own is not None]
-    outcomes.methods = methods_sentence(batch.options.settings, marks, found if is_all else None)
+    outcomes.methods = methods_sentence(
+        batch.options.settings, batch.options.axis_arguments, marks, found if is_all else None
+    )
     with suppress(OSError), turn(batch.record.path.parent):
         batch.record.add("end", {"outcome": outcomes.tally, "methods": outcomes.methods})

@@ -1,0 +1,171 @@
+"""Matching frames with models: their channel's if it describes them, and else one of their own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.layout import Index
+from .._base.scale import Scale
+from .._base.threads import Tick, parallel_map
+from ..core._errors import InputError
+from ..core._types import Array, Floats, Mask
+from ..core.inpainting.holes import harmonic
+from .block import Slab
+from .detect import WHOLE
+from .fill import Filler, best_helpers, fit_filler, rate_helpers
+from .fit import Model, sample_of_frame
+from .pipeline import Pipeline
+from .sample import Sample, cell_shape, fit_sample
+from .survey import Surveys, is_own_sample
+
+_MOST_MARKED = 0.1  # of a frame, beyond which a fill that was fitted to others will not do
+
+
+class FittedFrames(NamedTuple):
+    """Frames of one channel that share a model, and what is known of each as a whole."""
+
+    channel: Index
+    frames: Array  # their numbers, in order
+    model: Model
+    low: Floats  # each one's range, which repaired values keep to
+    high: Floats
+    holes: Floats | None = None  # of a single frame: at an eighth of its size, with holes filled
+    judged: Sample | None = None  # a single frame, if its own fit has already judged all of it
+    is_helper: bool = False  # whether they are only here to help the fill of others
+    is_skipped: bool = False  # whether they have no good pixel, and are left as they are
+
+
+def fit_frames(
+    pipeline: Pipeline,
+    slab: Slab,
+    surveys: Mapping[Index, Surveys],
+    models: Mapping[Index, Model],
+    tick: Tick,
+) -> list[FittedFrames]:
+    """Return the fits of a slab and of its helpers, given the surveys and models by channel."""
+    if not surveys:  # of transparency
+        return []
+    layout, fits, single = pipeline.layout, [], dict[Index, _Frame]()
+    described = {channel: _described(models[channel], each) for channel, each in surveys.items()}
+    shared = {c: described[c] & _can_share_fill(pipeline, models[c], s) for c, s in surveys.items()}
+    # A frame with a fill of its own may draw on the same frame of the linked channels.
+    all_share = np.logical_and.reduce(list(shared.values()))
+    for channel, each in surveys.items():
+        if (kept := shared[channel]).any():
+            ranges = each.low[kept], each.high[kept]
+            fits.append(FittedFrames(channel, each.frames[kept], models[channel], *ranges))
+        for k in np.flatnonzero(~all_share).tolist():
+            frame = _Frame(each, k, models[channel], described[channel][k], shared[channel][k])
+            single[layout.at_frame(channel, int(each.frames[k]))] = frame
+    return fits + _fit_single_frames(pipeline, slab, single, tick)
+
+
+def _described(model: Model, surveys: Surveys) -> Mask:
+    if model.test is None:
+        return np.zeros(len(surveys.frames), bool)
+    return model.test.passes(surveys)
+
+
+def _has_holes(coarse: Floats | None) -> bool:
+    return coarse is not None and bool(np.isnan(coarse).any())
+
+
+def _can_share_fill(pipeline: Pipeline, model: Model, surveys: Surveys) -> Mask:
+    """Tell for which frames the channel's fill is all that is needed."""
+    if not pipeline.fills:
+        return np.ones(len(surveys.frames), bool)
+    if model.filler is None or (pipeline.fills_jointly and pipeline.layout.depth is not None):
+        return np.zeros(len(surveys.frames), bool)
+    can_share = ~np.array([_has_holes(coarse) for coarse in surveys.coarse])
+    if surveys.marks is not None:
+        can_share &= (
+            np.count_nonzero(surveys.marks, axis=(1, 2)) < _MOST_MARKED * surveys.marks[0].size
+        )
+    return can_share
+
+
+class _Frame(NamedTuple):
+    """One frame that needs a fit of its own, or may help one that does."""
+
+    surveys: Surveys
+    place: int  # among those
+    model: Model  # of its channel
+    is_described: bool
+    is_shared: bool  # whether that model serves it as it is
+
+    def sample(self, pipeline: Pipeline) -> Sample:
+        """Find the bad pixels of its sample, with its own detectors if it needs them."""
+        frame = self.surveys.frames[self.place]
+        if self.is_described:
+            return sample_of_frame(pipeline, self.model, self.surveys, frame)
+        survey = self.surveys.of_frame(frame)
+        cells = cell_shape(survey.values.shape, pipeline.layout.plane_shape)
+        return fit_sample(pipeline.settings, pipeline.search, survey, cells, self.model.chain)
+
+
+def _fit_single_frames(
+    pipeline: Pipeline, slab: Slab, frames: Mapping[Index, _Frame], tick: Tick
+) -> list[FittedFrames]:
+    layout, wanted = pipeline.layout, set(slab.planes(pipeline.layout) if frames else ())
+
+    def sample_of(frame: _Frame) -> Sample:
+        tick(0)
+        return frame.sample(pipeline)
+
+    samples = dict(zip(frames, parallel_map(sample_of, frames.values()), strict=True))
+    linked: dict[Index, dict[Index, float]] = {}
+    if pipeline.fills_jointly and layout.linked:
+        for group in {tuple(layout.along(plane, layout.linked)) for plane in wanted & {*samples}}:
+            linked |= rate_helpers({plane: samples[plane] for plane in group if plane in samples})
+
+    def fit_one(plane: Index) -> FittedFrames:
+        tick(0)
+        (surveys, k, model, is_described, _), sample = frames[plane], samples[plane]
+        is_skipped = sample.has_no_good_pixel and max(layout.stack_shape, default=1) > 1
+        is_judged = not is_described and is_own_sample(layout.plane_shape)
+        is_clean = is_judged and not pipeline.compares_frames and not sample.missing.any()
+        model, holes = replace(model, chain=sample.chain, filler=None), None
+        if sample.low >= sample.high:  # a blank frame shows no defects
+            model = replace(model, fixed=None, hits=None)
+        if pipeline.fills and plane in wanted and not (is_skipped or is_clean):
+            filler = _fit_own_filler(pipeline, plane, samples, linked.get(plane, {}))
+            model = replace(model, filler=filler, noise=sample.noise())
+            if (
+                (coarse := surveys.coarse[k]) is not None
+                and _has_holes(coarse)
+                and filler.colours == WHOLE
+            ):
+                holes = harmonic(Scale.spanning(sample.low, sample.high).reduce(coarse))
+        one = slice(k, k + 1)
+        return FittedFrames(
+            layout.channel_of(plane),
+            surveys.frames[one],
+            model,
+            surveys.low[one],
+            surveys.high[one],
+            holes,
+            sample if is_judged else None,
+            is_helper=plane not in wanted,
+            is_skipped=is_skipped,
+        )
+
+    return parallel_map(fit_one, [plane for plane, frame in frames.items() if not frame.is_shared])
+
+
+def _fit_own_filler(
+    pipeline: Pipeline, plane: Index, samples: Mapping[Index, Sample], linked: Mapping[Index, float]
+) -> Filler:
+    """Fit the fill of a plane, given how far each of the `linked` channels could help it."""
+    if samples[plane].has_no_good_pixel:
+        raise InputError(
+            "Every pixel of the image is noisy, masked or not finite, so there is nothing to "
+            "rebuild from. Choose another kind of noise, or a mask that leaves some pixels."
+        )
+    layout, ratings = pipeline.layout, dict(linked)
+    if pipeline.fills_jointly and layout.depth is not None:
+        slices = plane, *layout.neighbours(plane, [layout.depth])
+        ratings |= rate_helpers({each: samples[each] for each in slices}).get(plane, {})
+    helpers = {each: samples[each] for each in best_helpers(pipeline.helpers(plane), ratings)}
+    return fit_filler(pipeline.settings, samples[plane], helpers)

@@ -1,0 +1,128 @@
+"""Hits that last one frame: whether a channel has many, and finding all of each one's pixels."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._base.findings import Kind
+from .._base.scale import Scale
+from .._base.settings import Settings
+from ..core._kernels.events import events
+from ..core._types import Array, Mask
+from ..core.detection.frames import REACH
+from ..core.detection.noise_model import steps_of
+from ..core.detection.windows import patches_in
+from .detect import Pixels, Search
+from .neighbours import Neighbours
+
+_EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
+_SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
+_FEWEST_COMMON = 5  # sharp, extended events in the sample
+_MOST_BOXES = 10  # in one frame of a block; beyond that, all of it is searched
+
+
+class _Events(NamedTuple):
+    """Patches of some frames that are brighter than both of their neighbours."""
+
+    places: tuple[Array, ...]  # the frame, row and column of each pixel
+    labels: Array  # which event each pixel belongs to
+    sizes: Array  # of each event: how many of its pixels are beyond doubt
+    sharp: Array  # and how many of those the classifier has taken
+    is_round: Mask  # whether it is as smooth as a real spot
+
+
+@dataclass(frozen=True)
+class Hits:
+    """How the one-frame events of a channel are judged."""
+
+    scale: Scale
+    least_sigma: float  # on that scale
+    sensitivity: float
+    repair_all: bool  # whether the user wants every event repaired
+    are_common: bool = False  # whether most events here are too sharp for light
+
+    @classmethod
+    def fit(cls, settings: Settings, search: Search, frames: Pixels, near: Neighbours) -> "Hits":
+        """Fit to the samples of a few frames, whose kinds are filled in."""
+        middle = Pixels.of(frames.values[len(frames.values) // 2], None)
+        scale = middle.bulk_scale(middle.range[1] - middle.range[0])
+        hits = cls(
+            scale, steps_of(middle.on(scale)).rounding, settings.sensitivity, search.transients
+        )
+        found = hits._events(
+            frames.kinds, near, _whole(np.arange(len(frames.kinds))), middle.values.shape
+        )
+        sizes, sharp = (counts[found.sizes >= _EXTENDED] for counts in (found.sizes, found.sharp))
+        # By their number and by their area: what moves or blinks is neither few nor sharp.
+        enough = np.count_nonzero(sharp >= _SHARP * sizes) >= max(len(sizes) / 2, _FEWEST_COMMON)
+        return replace(hits, are_common=bool(enough and sharp.sum() > _SHARP * sizes.sum()))
+
+    def mark(self, frames: Pixels, near: Neighbours, hot: Array) -> None:
+        """Give `Kind.TRANSIENT` to the pixels of hits, beside the `hot` sites that are known."""
+        searches = self._where_to_look(frames.kinds, hot, ~near.is_odd)
+        for boxes, shape in searches:
+            found = self._events(frames.kinds, near, boxes, shape)
+            is_hit = found.sharp >= _SHARP * found.sizes
+            if self.are_common:
+                is_hit |= ~found.is_round
+            else:
+                is_hit &= found.sharp >= _EXTENDED
+            chosen = (is_hit | self.repair_all)[found.labels]
+            chosen &= frames.kinds[found.places] != Kind.HOT.value
+            places = tuple(axis[chosen] for axis in found.places)
+            frames.kinds[places], frames.confidence[places] = Kind.TRANSIENT, 0
+
+    def _where_to_look(
+        self, kinds: Array, sites: Array, is_usable: Mask
+    ) -> list[tuple[Array, tuple[int, ...]]]:
+        """Return boxes, as rows of frame, top and left, with their shape.
+
+        Where hits are rare, that is only around the clusters that the classifier has found.
+        """
+        shape = kinds.shape[1:]
+        searches = [(_whole(np.flatnonzero(is_usable)), shape)]
+        if not (self.repair_all or self.are_common):
+            hot = np.unravel_index(sites, kinds.shape)
+            crowded = (patches_in(kinds, hot, 1) == Kind.HOT.value).sum(axis=(1, 2)) >= _EXTENDED
+            boxes = np.transpose(hot)[crowded & is_usable[hot[0]]]
+            small = np.minimum(shape, 3 * REACH)
+            boxes[:, 1:] = ((boxes[:, 1:] // REACH - 1) * REACH).clip(0, shape - small)
+            boxes = np.unique(boxes, axis=0)
+            has_many = np.bincount(boxes[:, 0], minlength=len(kinds)) > _MOST_BOXES
+            searches = [
+                (_whole(np.flatnonzero(has_many)), shape),
+                (boxes[~has_many[boxes[:, 0]]], (*small,)),
+            ]
+        return [search for search in searches if len(search[0])]
+
+    def _events(
+        self, kinds: Array, near: Neighbours, boxes: Array, shape: tuple[int, ...]
+    ) -> _Events:
+        # Each box is needed in its own frame and in two more, which other boxes may need too.
+        needed = np.repeat(boxes[:, None], 3, axis=1)
+        needed[:, 0, 0], needed[:, 1:, 0] = near.places[boxes[:, 0]], near.nearest[boxes[:, 0], :2]
+        cuts, triples = np.unique(needed.reshape(-1, 3), axis=0, return_inverse=True)
+        values = sliding_window_view(near.values, shape, axis=(1, 2))[*cuts.T]
+        x = self.scale.reduce(values)
+        if values.dtype.kind == "f":
+            x[~np.isfinite(values)] = np.nan
+        kinds = np.ascontiguousarray(sliding_window_view(kinds, shape, axis=(1, 2))[*boxes.T])
+        taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
+        labels, seeds, is_round = events(
+            x, triples.reshape(-1, 3), taken, self.least_sigma, self.sensitivity
+        )
+        sites = np.flatnonzero(labels != 0)
+        box, rows, cols = np.unravel_index(sites, labels.shape)
+        labels, is_seed = labels.take(sites) - 1, seeds.take(sites)
+        sizes = np.bincount(labels[is_seed], minlength=len(is_round))
+        is_sharp = is_seed & (kinds.take(sites) == Kind.HOT.value)
+        sharp = np.bincount(labels[is_sharp], minlength=len(is_round))
+        places = boxes[box, 0], boxes[box, 1] + rows, boxes[box, 2] + cols
+        return _Events(places, labels, sizes, sharp, is_round)
+
+
+def _whole(frames: Array) -> Array:
+    """Return boxes that start in the corner of these frames."""
+    return np.pad(frames[:, None], [(0, 0), (0, 2)])

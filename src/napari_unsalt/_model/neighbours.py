@@ -1,0 +1,86 @@
+"""The frames that each frame of a block is compared with."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.tiles import Box
+from ..core._types import Array, Floats, Mask
+from .block import NEIGHBOURS, Frames, nearest_frames
+from .pipeline import Pipeline
+from .survey import Survey
+
+_UNLIKE = 2.5  # times as far apart as other frames are
+_PIXELS = 200  # of each frame, that the distance between two is measured on
+
+
+def _distances(a: Floats, b: Floats) -> Floats:
+    """Return the spread of the differences, which neither hits nor a change of offset affect.
+
+    It is NaN where no pixel is known in both.
+    """
+    ordered = np.sort(a - b, axis=-1)
+    known = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, k, -1) for k in (known // 8, known - 1 - known // 8))
+    return (high - low)[..., 0]
+
+
+def _least_step(values: Floats) -> Floats:
+    """Return the least difference that is not zero in each row: one count, in coarse data."""
+    steps = np.abs(np.diff(values, axis=-1))
+    return np.where(steps > 0, steps, np.inf).min(axis=-1, initial=np.inf)
+
+
+class Neighbours(NamedTuple):
+    """The frames around some that are being cleaned, which are among them."""
+
+    values: Array  # (all frames, H, W)
+    marks: Array | None
+    places: Array  # (frames,): where in `values` each frame is
+    nearest: Array  # (frames, up to four): and its neighbours, the best first
+    is_odd: Mask  # (frames,): whether it is unlike all of them, as a flash is
+
+    @classmethod
+    def of(cls, block: Frames, frames: Array, pipeline: Pipeline) -> "Neighbours":
+        """Take the nearest frames, if they are of use, but put those last that are unlike."""
+        is_useful = pipeline.compares_frames or pipeline.fills_jointly
+        count = pipeline.layout.frame_count if is_useful else 1
+        places, first = frames - block.part.frames.start, block.part.frames.start
+        nearest, is_odd = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
+        if nearest.shape[1] >= 2:
+            step = max(int((block.values[0].size / _PIXELS) ** 0.5), 4)
+            with np.errstate(invalid="ignore", over="ignore"):
+                few = block.values[:, ::step, ::step].reshape(len(block.values), -1)
+                few = few.astype(np.result_type(few.dtype, np.float32))
+                distances = _distances(few[places, None], few[nearest])
+                least = _least_step(few[places])
+                limit = _UNLIKE * (np.sort(distances, axis=1)[:, 1] + least)
+                is_alike, is_later = distances <= limit[:, None], nearest > places[:, None]
+                # The next frame on the same side stands in, so that motion is still bracketed.
+                turns = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
+                order = np.argsort(np.where(is_alike, turns, NEIGHBOURS + 1), axis=1, kind="stable")
+                nearest = np.take_along_axis(nearest, order, axis=1)
+                apart = _distances(few[nearest[:, 0]], few[nearest[:, 1]])
+                is_odd = np.fmin.reduce(distances, axis=1) > _UNLIKE * (apart + least)
+        return cls(block.values, block.marks, places, nearest, is_odd)
+
+    @classmethod
+    def of_surveys(cls, surveys: Sequence[Survey]) -> "Neighbours":
+        """Return the samples of one frame's neighbours. The frame is not among them."""
+        values = np.array([survey.values for survey in surveys], ndmin=3)
+        marks = (
+            np.array([s.marks for s in surveys])
+            if surveys and surveys[0].marks is not None
+            else None
+        )
+        return cls(values, marks, np.array([-1]), np.arange(len(surveys))[None], np.array([False]))
+
+    def of_colour(self, colour: Box) -> "Neighbours":
+        """Return one colour of a mosaic."""
+        marks = None if self.marks is None else self.marks[:, *colour]
+        return self._replace(values=self.values[:, *colour], marks=marks)
+
+    def around(self, rank: int, places: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Return where some pixels of the frames lie in the neighbours of one `rank`."""
+        return self.nearest[places[0], rank], *places[1:]

@@ -1,0 +1,111 @@
+"""Which frames are typical of their channel: worth fitting to, and described by its model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.scale import Scale
+from ..core._types import Array, Floats, Mask
+from ..core.detection.features import bulk_range
+from .detect import Chain, Noise, Pixels
+from .fixed import FixedDefects
+from .survey import Surveys
+
+_PIXELS = 8000  # of each frame, that its level and its noise are measured on
+_CLIP = 1.5  # sigmas; what lies beyond is detail or a defect, and must not count as noise
+_ROUGHER = 0.18  # by this share, the clipped mean rises when the noise rises by 30 %
+_SLACK = 30  # suspects that any frame may have beyond the usual: a long track, say
+_SOLID = 12  # likewise, pixels in patches of its lowest or highest value
+
+
+def _few_rows(frames: Pixels, scale: Scale) -> Floats:
+    return frames[:, :: frames.values[0].size // _PIXELS | 1].on(scale)
+
+
+def _quantile(x: Floats, share: float) -> Floats:
+    """Return a quantile of each frame, from a few hundred of its known values."""
+    flat = x.reshape(len(x), -1)
+    ordered = np.sort(flat[:, :: flat.shape[1] // 300 | 1], axis=1)
+    ranks = (np.isfinite(ordered).sum(axis=1) * share).astype(int)
+    return ordered[np.arange(len(x)), ranks]
+
+
+def _usual_range(values: Floats) -> tuple[float, float]:
+    """Return the range of a measure over some frames, less the few at each end."""
+    ordered, few = np.sort(values), min(max(len(values) // 8, 1), 4, (len(values) - 1) // 2)
+    return float(ordered[few]), float(ordered[-1 - few])
+
+
+def typical_frames(surveys: Surveys) -> Surveys:
+    """Leave out blank frames, and those whose light or noise is unlike that of the rest."""
+    surveys = surveys.among(np.flatnonzero(surveys.low < surveys.high))
+    frames = Pixels.of(surveys.values, surveys.marks)
+    if not frames.values.size or not len(usable := frames[:, ::7].usable):
+        return surveys
+    x = _few_rows(frames, Scale.spanning(*bulk_range(usable)))
+    levels, steps = _quantile(x, 0.5), _quantile(np.abs(np.diff(x)), 0.75)
+    if not (is_known := np.isfinite(levels + steps)).any():
+        return surveys
+    (low, high), (least, most) = _usual_range(levels[is_known]), _usual_range(steps[is_known])
+    margin = max((high - low) / 2, 2 * most)
+    is_usual = (levels >= low - margin) & (levels <= high + margin)
+    is_usual &= (steps >= least / 1.5) & (steps <= 1.5 * most)
+    return surveys.among(np.flatnonzero(is_usual)) if is_usual.any() else surveys
+
+
+def _solid_extremes(surveys: Surveys) -> Array:
+    """Count each frame's pixels that lie in patches of its lowest or its highest value."""
+    # A patch that matters is at least four rows high.
+    values, counts = surveys.values[:, ::2], np.zeros(len(surveys.frames), int)
+    for ends in (surveys.low, surveys.high):
+        with np.errstate(invalid="ignore", over="ignore"):
+            same = values == ends.astype(values.dtype)[:, None, None]
+        solid = same[:, 1:] & same[:, :-1]
+        solid = solid[..., 1:] & solid[..., :-1]
+        counts += np.bincount(np.flatnonzero(solid) // solid[0].size, minlength=len(counts))
+    return counts
+
+
+@dataclass(frozen=True)
+class FrameTest:
+    """The cheap test of whether a channel's model describes a frame, by the frame's sample."""
+
+    chain: Chain
+    noise: Noise
+    fixed: FixedDefects | None  # by their places in the sample
+    levels: tuple[float, float]  # the range of the values that the model has seen
+    roughness: float = np.nan  # the usual size of the second differences, in sigmas
+    most_suspects: float = np.inf
+    most_solid: float = np.inf
+
+    def fitted_to(self, surveys: Surveys) -> "FrameTest":
+        """Set its limits from the frames that the model was fitted to."""
+        _, roughness, suspects, solid = self._measure(surveys)
+        usual = float(np.median(np.nan_to_num(roughness)))
+        most_suspects = 2 * _usual_range(suspects)[1] + _SLACK
+        most_solid = 4 * _usual_range(solid)[1] + _SOLID
+        return replace(self, roughness=usual, most_suspects=most_suspects, most_solid=most_solid)
+
+    def passes(self, surveys: Surveys) -> Mask:
+        """Tell which frames the model describes."""
+        levels, roughness, suspects, solid = self._measure(surveys)
+        sites = min(surveys.values[0].size, _PIXELS)
+        tolerance = self.roughness * (_ROUGHER + 3 / sites**0.5) + 0.02
+        is_alike = (np.abs(roughness - self.roughness) < tolerance) & (surveys.low < surveys.high)
+        is_alike &= (levels >= self.levels[0]) & (levels <= self.levels[1])
+        return is_alike & (suspects <= self.most_suspects) & (solid <= self.most_solid)
+
+    def _measure(self, surveys: Surveys) -> tuple[Floats, Floats, Array, Array]:
+        frames = Pixels.of(surveys.values, surveys.marks)
+        if self.fixed is not None:
+            self.fixed.mark(frames.kinds)
+        x = _few_rows(frames[:, *self.chain.colours[0]], self.noise.scale)
+        beside = (x[..., 2:] + x[..., :-2]) / 2
+        with np.errstate(invalid="ignore", divide="ignore"):
+            bends = np.abs(x[..., 1:-1] - beside) / (
+                self.noise.floor.sigma(beside) * np.float32(1.5**0.5)
+            )
+            known = np.count_nonzero(bends >= 0, axis=(1, 2))
+            roughness = np.fmax(np.minimum(bends, _CLIP), 0).sum(axis=(1, 2), dtype=float) / known
+        suspects = self.chain.count_suspects(frames)
+        return _quantile(x, 0.5), roughness, suspects, _solid_extremes(surveys)

@@ -1,0 +1,163 @@
+"""Kernels that read frames in their own dtype; see `detection.raw.RawFrames`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Floats
+from .jit import inlined, kernel
+
+_F, _U = np.float32, np.uint64
+# As in `detection.gate`.
+_TWISTS, _HEIGHTS, _SHARPNESSES = 4, 14, 8
+
+
+@inlined
+def _reduced(value: Any, is_unknown: Any, offset: Any, unit: Any) -> Any:
+    x = min(max(_F((_F(value) - offset) / unit), _F(-1e7)), _F(1e7))
+    return _F(np.nan) if is_unknown else x
+
+
+@kernel
+def patches(
+    values: Array, unknown: Array, offset: Any, unit: Any, sites: Array, radius: int
+) -> Floats:
+    """Return the square around each site, with NaN beyond its frame."""
+    _, height, width = values.shape
+    side, flat, flags = 2 * radius + 1, values.reshape(-1), unknown.reshape(-1)
+    out = np.empty((len(sites), side, side), _F)
+    for n in range(len(sites)):
+        row, col = sites[n] // width % height, sites[n] % width
+        first, stop = max(radius - col, 0), min(radius + width - col, side)
+        for i in range(side):
+            is_inside = 0 <= row + i - radius < height
+            if not is_inside or stop - first < side:
+                for j in range(side):
+                    out[n, i, j] = np.nan
+            start = sites[n] + (i - radius) * width - radius
+            for j in range(first, stop if is_inside else 0):
+                at = _U(start + j)
+                out[n, i, _U(j)] = _reduced(flat[at], flags[at], offset, unit)
+    return out
+
+
+def screen(frames: Any, noise: tuple[float, float, float], sigmas: float) -> tuple[Array, Array]:
+    """Return the sites that `candidates.screen` would, and the `gate.bins` of each."""
+    sites, bins = np.empty(frames.values.size, np.intp), np.empty(frames.values.size, np.int16)
+    values, unknown, offset, unit = frames
+    count = _screen(values, unknown, offset, unit, np.array([*noise, sigmas], _F), sites, bins)
+    return sites[:count].copy(), bins[:count].copy()
+
+
+@kernel
+def _screen(
+    values: Array,
+    unknown: Array,
+    offset: Any,
+    unit: Any,
+    numbers: Floats,
+    sites: Array,
+    bins: Array,
+) -> int:
+    frames, height, width = values.shape
+    read, shot, dark, sigmas = numbers[0], numbers[1], numbers[2], numbers[3]
+    # The last five rows, with a margin of two, go round in these eight.
+    rows, marks = np.empty((8, width + 4), _F), np.zeros((width + 7) // 8 * 8, np.uint8)
+    words, count = marks.view(_U), 0
+    for frame in range(frames):
+        for k in range(8):
+            for j in range(width + 4):
+                rows[k, j] = np.nan
+        for i in range(-2, height):
+            new = (i + 2) & 7
+            if i + 2 < height:
+                for j in range(width):
+                    value, flag = values[frame, i + 2, j], unknown[frame, i + 2, j]
+                    rows[new, j + 2] = _reduced(value, flag, offset, unit)
+            else:
+                for j in range(width):
+                    rows[new, j + 2] = np.nan
+            if i < 0:
+                continue
+            a, b, c = _U((i - 1) & 7), _U(i & 7), _U((i + 1) & 7)
+            for j in range(width):
+                marks[j] = _stands_out(
+                    rows[b, j + 2], _ring(rows, a, b, c, j), read, shot, dark, sigmas
+                )
+            for word in range(len(words)):
+                for j in range(8 * word, 8 * word + 8 if words[word] else 0):
+                    if marks[j]:
+                        ends = (
+                            rows[b, j],
+                            rows[b, j + 4],
+                            rows[(i - 2) & 7, j + 2],
+                            rows[new, j + 2],
+                        )
+                        ring = _ring(rows, a, b, c, j)
+                        sites[count] = (frame * height + i) * width + j
+                        bins[count] = _bin(rows[b, j + 2], ring, ends, read, shot, dark)
+                        count += 1
+    return count
+
+
+@inlined
+def _above(ring: Any, sign: Any, limit: Any) -> Any:
+    """Count the neighbours beyond `limit`; unrolled, so that it vectorises."""
+
+    def one(k: Any) -> Any:
+        return _F(1) if sign * k > sign * limit else _F(0)
+
+    a, b, c, d, e, f, g, h = ring
+    return ((one(a) + one(b)) + (one(c) + one(d))) + ((one(e) + one(f)) + (one(g) + one(h)))
+
+
+@inlined
+def _stands_out(value: Any, ring: Any, read: Any, shot: Any, dark: Any, k: Any) -> Any:
+    """Tell whether a value lies `k` sigmas above or below five of the eight in its `ring`."""
+    lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
+    root = np.sqrt(lean * lean + k * k * (read + shot * max(value - dark, _F(0))))
+    peak = _above(ring, _F(1), value - max(root - lean, least)) < 4
+    pit = _above(ring, _F(-1), value + (root + lean)) < 4
+    return (peak | pit) & (value == value)
+
+
+@inlined
+def _ring(rows: Floats, a: Any, b: Any, c: Any, col: int) -> Any:
+    left, middle, right = _U(col + 1), _U(col + 2), _U(col + 3)
+    above = rows[a, left], rows[a, middle], rows[a, right]
+    below = rows[c, left], rows[c, middle], rows[c, right]
+    return above[0], above[1], above[2], rows[b, left], rows[b, right], below[0], below[1], below[2]
+
+
+@inlined
+def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> Any:
+    total, known = _F(0), 0
+    for v in ring:
+        total, known = total + (v if v == v else _F(0)), known + (v == v)
+    mean = total / _F(known) if known else value
+    is_partial = known < 8 or np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
+
+    def filled(v: Any) -> Any:
+        return v if v == v else mean
+
+    left, right, up, down = filled(ring[3]), filled(ring[4]), filled(ring[1]), filled(ring[6])
+    p, q, r, s = filled(ends[0]), filled(ends[1]), filled(ends[2]), filled(ends[3])
+    across = abs(_F(6) * value - _F(4) * (left + right) + (p + q))
+    along = abs(_F(6) * value - _F(4) * (up + down) + (r + s))
+    span = max(value, left, right, up, down, p, q, r, s) - min(
+        value, left, right, up, down, p, q, r, s
+    )
+    sharpness = max(across, along) / (span + _F(1e-20))
+    corners = (filled(ring[0]) + filled(ring[2])) + (filled(ring[5]) + filled(ring[7]))
+    twist = value - _F(0.5) * ((left + right) + (up + down)) + _F(0.25) * corners
+    variance = read + shot * max(mean - dark, _F(0))
+    place = 2 * is_partial + (value >= mean)
+    place = place * _TWISTS + _octave(twist * twist / variance, 3, _TWISTS)
+    place = place * _HEIGHTS + _octave((value - mean) * (value - mean) / variance, 2, _HEIGHTS)
+    return place * _SHARPNESSES + (int(sharpness) if sharpness < _SHARPNESSES else _SHARPNESSES - 1)
+
+
+@inlined
+def _octave(x: Any, first: int, count: int) -> Any:
+    """Return the whole part of ``log2(x) - first``, from 0 to ``count - 1``."""
+    return min(max((np.int32(_F(x).view(np.int32)) >> 23 & 255) - 127 - first, 0), count - 1)

@@ -1,0 +1,128 @@
+"""Predicting a lone bad pixel from the 24 around it, by least squares fitted to the image.
+
+This is kriging. Patches of 5 x 5 are sorted into classes, by how busy they are and by the
+direction of their slope. Each class has a Gaussian model, whose conditional mean is the
+prediction, so that any other pixels of the patch may be unknown too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import predictor as compiled
+from .._types import Array, Floats, Mask
+from ..detection.raw import RawFrames
+from ..detection.windows import box_sum
+
+RADIUS = 2
+DIRECTIONS = 4
+_BUSY_QUANTILES = 0.7, 0.95  # where the three levels of busyness part
+_MOST_PER_CLASS = 1500  # patches; more would not improve its 24 weights
+_POOLED = 60  # each class is drawn toward the others of its level by this many patches' worth
+_RIDGE = 1e-5
+_FEWEST = 5000  # patches in all
+MOST_UNKNOWN = 3, 12  # of the 8 and of the 24 around a pixel; a frame's border hides 3 and 10
+_DOWN, _ACROSS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
+_CENTRE = len(_DOWN) // 2
+
+
+class Predictor(NamedTuple):
+    """What was fitted to a sample."""
+
+    limits: Floats  # of the variance of a patch, between the levels
+    precisions: Floats  # (levels * DIRECTIONS, 25, 25)
+    is_used: Mask  # (levels,)
+
+    def __call__(self, patches: Floats) -> Floats:
+        """Predict the centres of patches, ``(N, 5, 5)`` with NaN where unknown.
+
+        The result is NaN where too much is unknown, or the patch's level is not used.
+        """
+        predictions, levels = self.attempt(patches)
+        return np.where(self.is_used[levels], predictions, np.float32(np.nan))
+
+    def attempt(self, patches: Floats) -> tuple[Floats, Array]:
+        """Return the predictions at all the levels, and the level of each patch."""
+        flat = np.ascontiguousarray(patches).reshape(-1, len(_DOWN))
+        variances, directions = compiled.describe(flat)
+        levels = np.searchsorted(self.limits, variances)
+        return compiled.predict(flat, levels * DIRECTIONS + directions, self.precisions), levels
+
+
+def describe(patches: Floats) -> tuple[Floats, Array]:
+    """Return the variance and the direction of each patch; the reference for the compiled form.
+
+    Parameters
+    ----------
+    patches : float32 array, shape (N, 25)
+        With NaN where unknown. The centre plays no part.
+    """
+    around = np.where(np.arange(25) == _CENTRE, np.nan, patches)
+    detail = np.nan_to_num(around - np.nanmean(around, axis=1, keepdims=True))
+    angles = np.arctan2(detail @ _DOWN, detail @ _ACROSS)
+    return np.nanvar(around, axis=1), np.rint(angles * 4 / np.pi).astype(int) % DIRECTIONS
+
+
+def predict(patch: Floats, precision: Floats) -> float:
+    """Return the conditional mean of a patch's centre; the reference for the compiled form.
+
+    Parameters
+    ----------
+    patch : float32 array, shape (25,)
+        With NaN where unknown.
+    precision : array, shape (25, 25)
+    """
+    unknown = np.isnan(patch) | (np.arange(25) == _CENTRE)
+    if (
+        unknown.reshape(5, 5)[1:4, 1:4].sum() > MOST_UNKNOWN[0] + 1
+        or unknown.sum() > MOST_UNKNOWN[1] + 1
+    ):
+        return np.nan
+    mean, rows = patch[~unknown].mean(dtype=float), precision[unknown]
+    solved = np.linalg.solve(rows[:, unknown], -rows[:, ~unknown] @ (patch[~unknown] - mean))
+    return float(mean + solved[np.count_nonzero(unknown[:_CENTRE])])
+
+
+def fit_predictor(patches: Floats) -> Predictor:
+    """Fit the model of each class.
+
+    Parameters
+    ----------
+    patches : float32 array, shape (N, 25)
+        All known, and of about unit mean slope.
+    """
+    variances, directions = compiled.describe(patches)
+    limits = np.quantile(variances[:: len(variances) // 4000 | 1], _BUSY_QUANTILES)
+    classes = np.searchsorted(limits, variances) * DIRECTIONS + directions
+    strides = np.bincount(classes, minlength=(len(limits) + 1) * DIRECTIONS) // _MOST_PER_CLASS + 1
+    sums, counts = compiled.scatter(patches, classes, strides)
+    sums, counts = sums.reshape(-1, DIRECTIONS, 25, 25), counts.reshape(-1, DIRECTIONS, 1, 1)
+    sums += sums[..., ::-1, ::-1]  # a patch that is turned upside down keeps its class
+    pooled = sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    covariances = (sums + _POOLED * pooled).reshape(-1, 25, 25)
+    size = np.trace(covariances, axis1=1, axis2=2)[:, None, None] + 1e-30
+    # The mean of a patch is free: it gets a variance that dwarfs the rest.
+    precisions = np.linalg.inv(covariances / size + _RIDGE * np.eye(25) + 100.0)
+    return Predictor(limits, precisions, np.ones(len(limits) + 1, bool))
+
+
+def fit_to_plane(plane: Floats, untrusted: Mask, cells: tuple[int, int]) -> Predictor | None:
+    """Fit to the patches that have their centre on an even row and column; None if too few.
+
+    Parameters
+    ----------
+    plane : float32 array, shape (H, W)
+        Of about unit mean slope.
+    untrusted : bool array, shape (H, W)
+    cells : (int, int)
+        The height and width of the cells that it is pieced from. No patch crosses a seam.
+    """
+    rows, cols = (
+        (at % 2 == 0) & (at < len(at) - RADIUS) & ((at + RADIUS) % cell >= 2 * RADIUS)
+        for at, cell in zip(map(np.arange, plane.shape), cells, strict=True)
+    )
+    sites = np.flatnonzero((box_sum(untrusted.view(np.uint8), RADIUS) == 0) & rows[:, None] & cols)
+    if len(sites) < _FEWEST:
+        return None
+    patches = RawFrames.of(plane[None], untrusted[None]).patches(sites, RADIUS)
+    return fit_predictor(patches.reshape(len(sites), -1))

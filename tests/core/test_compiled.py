@@ -1,0 +1,104 @@
+"""The kernels that work on whole stacks, against the NumPy forms that define them."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from images import smooth, struck
+from numpy.testing import assert_allclose, assert_array_equal
+
+from napari_unsalt._base.scale import Scale
+from napari_unsalt.core._kernels import events, raw
+from napari_unsalt.core._kernels import predictor as compiled_predictor
+from napari_unsalt.core._kernels.lines import may_have_lines
+from napari_unsalt.core.detection import candidates, defects, frames, gate, lines
+from napari_unsalt.core.detection.noise_model import NoiseFloor
+from napari_unsalt.core.inpainting import predictor, spots
+
+SEEDS, UNKNOWN = st.integers(0, 99), st.sampled_from([0, 0.05, 0.6])
+
+
+@given(st.integers(1, 30), st.integers(1, 30), UNKNOWN, st.sampled_from(["u2", "f4", ">i4"]), SEEDS)
+def test_the_screen_equals_numpy_in_each_frame(height, width, share, dtype, seed):
+    values = 500 + 9.7 * np.random.default_rng(seed).standard_cauchy((3, height, width))
+    values, unknown = values.clip(0, 60_000).astype(dtype), struck(values.shape, share, seed + 1)
+    scale, noise = Scale(480.3, 10.9), NoiseFloor(0.11, 0.3, -1)
+    stack, x = scale.raw(values, unknown), np.where(unknown, np.nan, scale.reduce(values))
+    marks = np.zeros((3, height + 24, width + 24), bool)
+    for plane, marked in zip(x, marks, strict=True):
+        marked.put(candidates.screen(candidates.padded(plane), noise, 3.3), True)
+    sites, bins = raw.screen(stack, noise, 3.3)
+    assert_array_equal(sites, np.flatnonzero(marks[:, 12:-12, 12:-12]))
+    padded = np.pad(x, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan)
+    patches = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), (1, 2)).reshape(-1, 5, 5)
+    assert_array_equal(stack.patches(sites, 2), patches[sites])
+    # Whole numbers can lie exactly between two bins.
+    assert np.count_nonzero(bins != gate.bins(patches[sites], noise)) <= 2 + 0.05 * len(sites)
+
+
+@settings(max_examples=150)
+@given(st.integers(30, 150), st.integers(1, 3), st.floats(2, 9), st.booleans(), UNKNOWN, SEEDS)
+def test_the_test_for_lines_misses_none(length, width, sigmas, turned, share, seed):
+    plane = np.random.default_rng(seed).normal(0, 1, (160, 41)).astype(np.float32)
+    plane[seed % 9 * 10 :][:length, 1 + seed % 36 :][:, :width] += sigmas * (-1) ** seed
+    plane[struck(plane.shape, share / 10, seed)] = np.nan
+    plane = plane.T if turned else plane
+    stack = Scale(0, 1).raw(plane[None], np.isnan(plane)[None])
+    assert may_have_lines(*stack[:2], 1)[0] >= lines.find_lines(plane, 1).any()
+
+
+def test_the_test_for_lines_passes_over_plain_frames():
+    values = np.random.default_rng(0).poisson(smooth((20, 200, 200))).astype(np.uint16)
+    values[7, 90] += 200
+    assert np.flatnonzero(may_have_lines(values, np.zeros(values.shape, "u1"), 1)).tolist() == [7]
+
+
+@given(st.integers(3, 70), st.integers(3, 70), st.sampled_from([0, 0.03]), SEEDS)
+def test_the_events_equal_numpy(height, width, share, seed):
+    shape = 3, height, width
+    x = np.random.default_rng(seed).normal(0, 1, shape) + 5 * np.arange(3)[:, None, None]
+    x += 10 * (smooth(shape, (0, 1, 1), seed) - 200).clip(0) + 50 * struck(shape, 0.004, seed)
+    x, ignored = x.astype(np.float32), struck(shape[1:], share, seed + 1)
+    labels, seeds, is_round = events.events(x, np.array([[1, 0, 2]]), ignored[None], 0.1, 1)
+    before, frame, after = np.where(ignored, np.float32(np.nan), x)
+    expected = frames.events(frame, [before, after], 0.1, 1)
+    assert_array_equal(seeds[0], expected.seeds)
+    assert len(is_round) == len(expected.is_round)
+    assert_array_equal(
+        np.append(2, is_round)[labels[0]], np.append(2, expected.is_round)[expected.labels]
+    )
+
+
+@settings(max_examples=10)
+@given(st.sampled_from([0, 0.1, 0.4]), SEEDS)
+def test_the_predictor_equals_numpy(share, seed):
+    plane = smooth((150, 150), 1, seed).astype(np.float32)
+    fitted = predictor.fit_to_plane(plane, np.zeros(plane.shape, bool), (300, 300))
+    patches = plane.reshape(30, 5, 30, 5).swapaxes(1, 2).reshape(-1, 25)[:100]
+    patches = np.where(struck(patches.shape, share, seed), np.float32(np.nan), patches)
+    variances, directions = predictor.describe(patches)
+    assert_allclose(compiled_predictor.describe(patches), (variances, directions), rtol=1e-3)
+    predicted, levels = fitted.attempt(patches.reshape(-1, 5, 5))
+    precisions = fitted.precisions[levels * predictor.DIRECTIONS + directions]
+    assert_allclose(predicted, list(map(predictor.predict, patches, precisions)), rtol=1e-4)
+
+
+@given(st.floats(0.6, 1.5), SEEDS)
+def test_the_fit_of_spots_equals_numpy(sigma, seed):
+    rng, (y, x) = np.random.default_rng(seed), np.mgrid[-3:4, -3:4].reshape(2, -1)
+    row, col = rng.uniform(-0.7, 0.7, (2, 5, 1))
+    patches = np.exp(-((y - row) ** 2 + (x - col) ** 2) / (2 * sigma**2))
+    patches += rng.normal(0, 0.02, patches.shape)
+    trusted, fitted = (y * y + x * x > 0) & ~struck(patches.shape, 0.05, seed), np.zeros((2, 5, 5))
+    variances = spots.refine(patches, trusted, fitted[0])
+    assert_allclose(spots.refine_compiled(patches, trusted, fitted[1]), variances, rtol=1e-5)
+    assert_allclose(*fitted, atol=1e-6)
+
+
+@given(st.integers(1, 20), UNKNOWN, SEEDS)
+def test_the_middle_mean_is_that_of_a_sort(count, share, seed):
+    stack = np.random.default_rng(seed).normal(size=(count, 4, 5))
+    stack[struck(stack.shape, share / 2, seed)] = np.nan
+    cut = (count + 1) // 4
+    assert_allclose(
+        defects.middle_mean(stack), np.sort(stack, axis=0)[cut : count - cut].mean(axis=0)
+    )
