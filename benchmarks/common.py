@@ -8,6 +8,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
+from napari_unsalt.core.colours import ends_in_colours
+
 
 def arguments(description, parts, data=None):
     """Read which `parts` to run (all by default), and the folder of reference `data`."""
@@ -77,10 +79,12 @@ def lacosmic(image):
     """L.A.Cosmic on each plane, told only the noise: that of the differences along the rows."""
     from astroscrappy import detect_cosmics
 
+    if ends_in_colours(image.shape):  # it fails on planes so narrow
+        return np.moveaxis(lacosmic(np.moveaxis(image, -1, 0)), 0, -1)
     found = []
     for plane in np.nan_to_num(image.astype(np.float32), posinf=0).reshape(-1, *image.shape[-2:]):
         variance = np.full_like(plane, max(1.05 * np.median(np.abs(np.diff(plane))), 1e-3) ** 2)
-        found.append(detect_cosmics(plane, invar=variance, satlevel=np.inf)[0])
+        found.append(detect_cosmics(plane.copy(), invar=variance, satlevel=np.inf)[0])
     return np.reshape(found, image.shape)
 
 

@@ -1,13 +1,13 @@
 """What the other frames of a stack, and a camera's dark frames, add."""
 
 import time
+from itertools import product
 
 import numpy as np
 import scenes
-from common import arguments, seconds, table
+from common import arguments, table
 from real import load, sigma_of
 from scipy import ndimage
-from speed import frame
 
 from napari_unsalt import denoise, detect, find_defects
 
@@ -125,11 +125,12 @@ def spots(args):
 
 def error(args):
     rng, rows = np.random.default_rng(3), []
-    photons, peaks = scenes.spots(1.0, 2000, rng)
-    stars = scenes.expose(photons + 10, rng)[0]
     cases = []
-    for name, part in (("all spot centres", np.s_[:]), ("a third of them", np.s_[::3])):
-        cases.append((name, stars, (peaks[0][part], peaks[1][part])))
+    for shape, make in (("Gaussian", scenes.spots), ("Airy", scenes.airy_spots)):
+        photons, (down, across) = make(1.0, 2000, rng)
+        stars = scenes.expose(photons + 10, rng)[0]
+        cases.append((f"all centres of {shape} spots", stars, (down, across)))
+        cases.append(("a third of them", stars, (down[::3], across[::3])))
     for name in ("camera", "immunohistochemistry", "cell"):
         cases.append((f"a 100 px hole in {name}", scenes.grey(name), np.s_[200:300, 210:310]))
         columns = np.s_[:, np.arange(512) % 100 // 3 == 10]
@@ -142,35 +143,43 @@ def error(args):
     table("estimated_rmse over the true error", ["bad pixels", "ratio"], rows)
 
 
-def speed(args):
+def odd_frame(args):
+    rng, rows = np.random.default_rng(4), []
+    for name in ("neutron_tomo_ob", "neutron_tomo_proj", "storm_scmos", "tirf_scmos_200hz"):
+        stack = load(args, name).astype(np.float32)
+        result = denoise(stack)
+        removed = stack - result.denoised
+        strong = removed > 10 * sigma_of(np.diff(stack, axis=2)) / 2**0.5
+        odd = {
+            "three times as bright": lambda k, x=stack: np.delete(x, k, axis=0)[:3].sum(axis=0),
+            "closed shutter": lambda k, x=stack: rng.poisson(x.min() / 2 + 1, x.shape[1:]),
+            "blank": lambda k: 0,
+        }
+        lost = dict.fromkeys(odd, 0.0)
+        for (kind, make), k in product(odd.items(), range(len(stack))):
+            changed, others = stack.copy(), np.arange(len(stack)) != k
+            changed[k] = make(k)
+            lost[kind] = max(lost[kind], 100 * np.mean(~detect(changed)[others][strong[others]]))
+        rows.append([name, strong.sum(), *lost.values()])
+    title = "One frame replaced: the most repairs of over 10 sigmas that the others lose, %"
+    table(title, ["stack", "such repairs", *odd], rows)
+
+
+def graph(args):
     import dask.array as da
 
-    rng, rows = np.random.default_rng(4), []
-    scene = frame(1024, rng)
-    large = np.stack([np.roll(scene, 7 * t, axis=1) for t in range(96)])
-    small = frame(1024, rng).reshape(32, 32, 32, 32).swapaxes(1, 2).reshape(-1, 32, 32)
-    small = np.resize(small, (20_000, 32, 32))
-    for name, stack in (("96 of 1024 x 1024", large), ("20,000 of 32 x 32", small)):
-        denoise(stack[:8])
-        start = time.perf_counter()
-        denoise(stack)
-        ours = time.perf_counter() - start
-        theirs = seconds(lambda x=stack: ndimage.median_filter(x, (1, 3, 3)), 1)
-        rows.append([name, ours, theirs, theirs / ours])
-    table("Stacks, seconds", ["frames", "Unsalt", "median 3 x 3", "times as fast"], rows)
     start = time.perf_counter()
     lazy = denoise(da.zeros((100_000, 256, 256), dtype=np.uint16, chunks=(1, -1, -1))).denoised
     built = time.perf_counter()
     lazy[50_000].compute()
     row = [built - start, time.perf_counter() - built]
-    start = time.perf_counter()
-    dict(denoise(da.zeros((10_000, 256, 256), dtype=np.uint16, chunks=(1, -1, -1))).denoised.dask)
-    header = ["the graph of 100,000 planes", "then one plane", "listing every task of 10,000"]
-    table("Dask, seconds", header, [[*row, time.perf_counter() - start]])
+    table("Dask, seconds", ["the graph of 100,000 planes of 256 x 256", "then one plane"], [row])
 
 
 if __name__ == "__main__":
-    parts = {p.__name__: p for p in (gamma, photons, blinking, camera, spots, error, speed)}
+    parts = {
+        p.__name__: p for p in (gamma, photons, blinking, camera, spots, error, odd_frame, graph)
+    }
     args = arguments(__doc__, parts, "real/")
     for part in args.only:
         parts[part](args)

@@ -9,6 +9,7 @@ from common import arguments, best_threshold, f1, lacosmic, table
 from scipy import ndimage
 
 from napari_unsalt import denoise, detect
+from napari_unsalt.core.colours import ends_in_colours
 
 PEERS = ["Unsalt", "L.A.Cosmic", "median, best threshold"]
 
@@ -48,6 +49,7 @@ def planted(args):
     rng, rows = np.random.default_rng(0), []
     for name in clean_names(args):
         planes = np.nan_to_num(load(args, name))
+        planes = planes[..., 1] if ends_in_colours(planes.shape) else planes
         planes = planes.reshape(-1, *planes.shape[-2:]).astype(np.float32)
         plane = planes[len(planes) // 2]
         least = max(np.abs(np.diff(plane)).mean() / 2, 1)

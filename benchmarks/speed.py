@@ -34,20 +34,34 @@ def dense(args):
 
 
 def frame(side, rng):
-    photons = np.tile(scenes.cells(500, rng) + 5, (side // 512 + 1,) * 2)[:side, :side]
-    return scenes.add_hot_pixels(*scenes.expose(photons, rng), rng, 0.001)[0].astype(np.uint16)
+    return next(scenes.recording(1, side, rng, hits=0))[0]
 
 
 def sparse(args):
     rng = np.random.default_rng(0)
-    hot = frame(2048, rng)
-    images = {"hot pixels": hot, "also saturated ones": hot.copy()}
-    images["also saturated ones"][rng.random(hot.shape) < 0.001] = 65535
-    rows = [
-        [name, seconds(lambda x=x: denoise(x)), seconds(lambda x=x: ndimage.median_filter(x, 3))]
-        for name, x in images.items()
-    ]
-    table("2048 x 2048 uint16, 0.1 %, seconds", ["noise", "Unsalt", "median 3 x 3"], rows, 3)
+    stack, truth = map(np.array, zip(*scenes.recording(200, 1024, rng), strict=True))
+    single, hot = next(scenes.recording(1, 2048, rng, hits=0))
+    salt = rng.random(single.shape) < 0.001
+
+    def cut_up(frames):
+        return frames[:20].reshape(-1, 32, 32, 32, 32).swapaxes(2, 3).reshape(-1, 32, 32)[:20_000]
+
+    cases = {
+        "200 frames of 1024 x 1024": (stack, truth),
+        "one frame of 2048 x 2048": (single, hot),
+        "the same, with saturated pixels too": (np.where(salt, 65535, single), hot | salt),
+        "20,000 frames of 32 x 32": (cut_up(stack), cut_up(truth)),
+    }
+    rows = []
+    for name, (image, bad) in cases.items():
+        repeats = 15 if image.ndim == 2 else 3
+        ours = seconds(lambda x=image: denoise(x).denoised, repeats)
+        median = seconds(lambda x=image: ndimage.median_filter(x, 3, axes=(-2, -1)), repeats // 3)
+        mask = denoise(image).mask
+        found, false = 100 * mask[bad].mean(), np.count_nonzero(mask & ~bad)
+        rows.append([name, ours, median, median / ours, found, false])
+    header = ["uint16", "Unsalt, s", "median 3 x 3, s", "times as fast", "% found", "false pixels"]
+    table("Spots and texture, with 0.1 % hot pixels", header, rows)
 
 
 def growth(args):

@@ -1,5 +1,6 @@
-"""The ``unsalt`` command on stacks larger than its memory, and tiled against whole."""
+"""The ``unsalt`` command on large stacks, on many small files, on a cluster, and by tile."""
 
+import hashlib
 import os
 import shutil
 import subprocess
@@ -10,21 +11,22 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import psutil
 import scenes
 import tifffile
 import zarr
 from common import arguments, table
-from speed import frame
 
 from napari_unsalt import add_noise, denoise, psnr
+from napari_unsalt.io import clean_files
 
 SIDE, FRAMES = 2048, 480  # 4 GB
+SMALL_FILES = 2000
 
 
 def write(path, count):
-    rng = np.random.default_rng(0)
-    some, shape = [frame(SIDE, rng) for _ in range(3)], (count, SIDE, SIDE)
-    frames = (np.roll(some[t % 3], 7 * t, axis=1) for t in range(count))
+    shape = count, SIDE, SIDE
+    frames = (frame for frame, _ in scenes.recording(count, SIDE, np.random.default_rng(0)))
     if path.suffix == ".tif":
         options = {"shape": shape, "dtype": np.uint16, "metadata": {"axes": "TYX"}}
         tifffile.imwrite(path, frames, bigtiff=True, **options)
@@ -41,47 +43,93 @@ def write(path, count):
 
 # A child starts with its parent's peak in ru_maxrss; VmHWM is its own.
 COMMAND = """
-import os, re, sys
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+import re, sys
 from napari_unsalt.cli import main
-assert main(sys.argv[2:]) == 0
+assert main(sys.argv[1:]) == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 
 
-def run(path, cores):
+def run(path):
     """Return the seconds and the peak megabytes of the command (Linux only)."""
     output = path.parent / "out"
     os.sync()
     start = time.perf_counter()
-    command = [sys.executable, "-c", COMMAND, str(cores), path, "-o", output, "-q"]
+    command = [sys.executable, "-c", COMMAND, path, "-o", output, "-q"]
     peak = int(subprocess.check_output(command)) / 1000
     seconds = time.perf_counter() - start
     shutil.rmtree(output)
     return seconds, peak
 
 
+def copy_and_check(path):
+    """Return the seconds that it takes to hash a file, copy it to the disk and read that back."""
+    copy = path.with_name("copy")
+    os.sync()
+    start = time.perf_counter()
+    with path.open("rb") as file:
+        hashlib.file_digest(file, "sha256")
+    shutil.copyfile(path, copy)
+    with copy.open("r+b") as file:
+        os.fsync(file.fileno())
+        while file.read(4 << 20):
+            pass
+    seconds = time.perf_counter() - start
+    copy.unlink()
+    return seconds
+
+
 def files(args):
-    rows = []
+    rows, peer = [], None
     for name in ("stack.ome.tif", "stack.ome.zarr"):
-        found = []
-        for count, cores in ((FRAMES // 4, [2, 1]), (FRAMES, [2])):
-            with tempfile.TemporaryDirectory() as folder:
-                write(Path(folder) / name, count)
-                found += [run(Path(folder) / name, n) for n in cores]
-        (short, short_peak), (single, _), (full, peak) = found
-        rows.append(
-            [name, short, full, full / short, round(short_peak), round(peak), single / short]
-        )
-    header = [
-        "file",
-        "1 GB, s",
-        "4 GB, s",
-        "ratio",
-        "1 GB, peak MB",
-        "4 GB, peak MB",
-    ]
-    table("Stacks of 2048 x 2048 uint16", [*header, "two cores against one, 1 GB"], rows)
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder) / name, FRAMES)
+            peer = peer or copy_and_check(path)
+            seconds, peak = run(path)
+        rows.append([name, seconds, peer, seconds / peer, round(peak)])
+    header = ["file", "seconds", "hashing, copying and reading the TIFF", "ratio", "peak MB"]
+    table("4 GB, in frames of 2048 x 2048 uint16", header, rows, 1)
+
+
+def small(args):
+    rng, rows = np.random.default_rng(0), []
+    frames = [frame for frame, _ in scenes.recording(7, 1024, rng)]
+    for side in (32, 64, 128):
+        with tempfile.TemporaryDirectory() as name:
+            (folder := Path(name, "in")).mkdir()
+            for k, (y, x) in enumerate(rng.integers(0, 1024 - side, (SMALL_FILES, 2))):
+                tifffile.imwrite(folder / f"{k}.tif", frames[k % 7][y : y + side, x : x + side])
+            clean_files([folder / f"{k}.tif" for k in range(9)], Path(name, "first"))
+            start = time.process_time()
+            clean_files(folder, Path(name, "out"))
+            rows.append([f"{side} x {side}", 1e3 * (time.process_time() - start) / SMALL_FILES])
+    table(f"{SMALL_FILES:,} small TIFFs", ["each", "ms of CPU for each"], rows, 1)
+
+
+def cluster(args):
+    from distributed import LocalCluster
+
+    def cpu():
+        processes = psutil.Process(), *psutil.Process().children(recursive=True)
+        return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+    def cpu_for(name, **options):
+        clean_files(folder / "first.ome.tif", folder / f"first {name}", **options)
+        start = cpu()
+        (outcome,) = clean_files(folder / "stack.ome.tif", folder / name, **options)
+        assert outcome.status == "done", outcome
+        return cpu() - start
+
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        write(folder / "first.ome.tif", 16)  # with which every process loads its kernels
+        write(folder / "stack.ome.tif", FRAMES // 4)
+        local = cpu_for("local")
+        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        with LocalCluster(n_workers=2, **options) as workers:
+            remote = cpu_for("cluster", scheduler=workers.scheduler_address)
+    header = ["on threads", "with two dask workers, and their scheduler", "ratio"]
+    table("1 GB, seconds of CPU in all", header, [[local, remote, remote / local]])
 
 
 def tiled(args):
@@ -99,7 +147,7 @@ def tiled(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (files, tiled)}
+    parts = {part.__name__: part for part in (files, small, cluster, tiled)}
     args = arguments(__doc__, parts)
     for part in args.only:
         parts[part](args)

@@ -9,7 +9,9 @@ from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
 from ..core._errors import InputError
+from ..core._types import Mapper
 
+_FEWEST_SHARED = 50_000
 Tick: TypeAlias = Callable[[float], None]  # is told of pixels done, and may raise to cancel
 Listener: TypeAlias = Callable[[float], object] | None  # likewise, of the share that is done
 _Item = TypeVar("_Item")
@@ -33,6 +35,8 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process ne
 def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
     """Apply `function` on this thread and on any that are idle, so that calls may nest."""
     todo = list(enumerate(items))[::-1]
+    if len(todo) < 2:
+        return [function(item) for _, item in todo]
     results: list[Any] = [None] * len(todo)
 
     def work() -> None:
@@ -57,6 +61,11 @@ def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) ->
     for error in filter(None, errors):
         raise error
     return results
+
+
+def mapper_for(pixels: int) -> Mapper:
+    """Return `parallel_map`, unless the work is on so few pixels that threads would only cost."""
+    return parallel_map if pixels > _FEWEST_SHARED else map
 
 
 def no_tick(pixels: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.findings import Kind
 from .._base.scale import Scale
-from .._base.threads import parallel_map
+from .._base.threads import mapper_for
 from .._base.tiles import Box
 from ..core._kernels.lines import may_have_lines
 from ..core._types import Array, Floats, Mask
@@ -185,7 +185,7 @@ class HotPixels(Detector):
         scale = pooled.scale if pooled else sample.bulk_scale(clues.high - clues.low)
         start = pooled.model if pooled else None
         model, posteriors = classifier.fit(
-            sample.on(scale), expectations, clues.cells, start, parallel_map
+            sample.on(scale), expectations, clues.cells, start, mapper_for(sample.values.size)
         )
         # The gaps that impulses leave make detail look sharper than it is.
         caution = _AMID_IMPULSES if sample.impulse_share > 0.005 else 1

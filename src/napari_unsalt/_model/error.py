@@ -1,11 +1,12 @@
 """The expected error of the repaired pixels, by cross-validation on a plane's sample."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._base.findings import Kind
-from .._base.threads import Tick, parallel_map
+from .._base.threads import Tick, mapper_for
 from ..core._types import Floats, Mask
 from ..core.inpainting.rehearsal import activity, matched_mean, stand_ins
 from .detect import Pixels
@@ -17,13 +18,17 @@ from .survey import Survey
 
 _HIDDEN_SHARE = 0.04
 _HIDDEN_WANTED = 4000
-_FEWEST_FOLDS, _MOST_FOLDS = 2, 8
+_HIDDEN_PER_REPAIR = 25  # the true error of a few repairs is too erratic to be worth more
+_MOST_FOLDS = 8
 
 
 def expected_error(
     filler: Filler, used: Sequence[Sample], neighbours: Sequence[Survey], tick: Tick
 ) -> float:
-    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error."""
+    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error.
+
+    The samples hold the repaired values.
+    """
     near, errors = Neighbours.of_surveys(neighbours), []
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
         samples = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
@@ -47,10 +52,13 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
 
     # Where few pixels are good, hiding many would make the task harder than it was.
     good = max(int(np.count_nonzero(trusted)), 1)
-    folds = int(
-        np.clip(np.ceil(_HIDDEN_WANTED / (_HIDDEN_SHARE * good)), _FEWEST_FOLDS, _MOST_FOLDS)
+    wanted = min(
+        _HIDDEN_PER_REPAIR * np.count_nonzero(missing[0]) or _HIDDEN_WANTED, _HIDDEN_WANTED
     )
-    busy = activity(filled_without(missing))
+    folds = min(math.ceil(wanted / (_HIDDEN_SHARE * good)), _MOST_FOLDS)
+    if wanted == _HIDDEN_WANTED:
+        folds = max(folds, 2)
+    busy = activity(np.where(missing[0], scale.reduce(sample.values), x[0]))
 
     def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
@@ -61,7 +69,7 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
         return scale.reduce(values) - x[0].take(sites), seen
 
     errors, seen = map(
-        np.concatenate, zip(*parallel_map(fold, range(100, 100 + folds)), strict=True)
+        np.concatenate, zip(*mapper_for(x[0].size)(fold, range(100, 100 + folds)), strict=True)
     )
     if not len(errors):  # too few good pixels to hide any: their spread is all that we know
         return scale.unit * float(np.sqrt(np.square(x[0][trusted], dtype=float).sum() / good))

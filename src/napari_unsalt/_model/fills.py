@@ -10,7 +10,7 @@ import numpy as np
 from .._base.findings import is_untrusted
 from .._base.scale import Scale
 from .._base.settings import Settings
-from .._base.threads import Tick, parallel_map
+from .._base.threads import Tick, mapper_for
 from .._base.tiles import BLOCK, TILE
 from ..core import sft_lp
 from ..core._errors import InputError
@@ -54,7 +54,9 @@ class Framelet(Fill):
         fit_predictor = None
         if not cls.refined and missing[0].mean() < _PREDICTED:
             fit_predictor = partial(fit_to_plane, planes[0], samples[0].untrusted, samples[0].cells)
-        recipe = tune(np.stack(planes), missing, cls.refined, parallel_map, fit_predictor)
+        recipe = tune(
+            np.stack(planes), missing, cls.refined, mapper_for(missing[0].size), fit_predictor
+        )
         used = len(recipe.whiten)
         return cls(scales[:used], recipe, float(missing[:used].mean()))
 

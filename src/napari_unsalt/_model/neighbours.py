@@ -58,7 +58,9 @@ class Neighbours(NamedTuple):
                 limit = _UNLIKE * (np.sort(distances, axis=1)[:, 1] + least)
                 is_alike, is_later = distances <= limit[:, None], nearest > places[:, None]
                 # The next frame on the same side stands in, so that motion is still bracketed.
-                turns = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
+                turns = np.where(
+                    is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1)
+                )
                 order = np.argsort(np.where(is_alike, turns, NEIGHBOURS + 1), axis=1, kind="stable")
                 nearest = np.take_along_axis(nearest, order, axis=1)
                 apart = _distances(few[nearest[:, 0]], few[nearest[:, 1]])

@@ -73,18 +73,19 @@ def prepare_trials(
     ]
 
 
-def _with_mask(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, int]) -> Survey:
-    """Return a survey whose marks are the pixels that were repaired."""
-    marks = np.zeros(survey.values.shape, np.uint8)
+def _with_repairs(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, int]) -> Survey:
+    """Return a survey with the repaired values, whose marks are those pixels."""
+    values, marks = survey.values.copy(), np.zeros(survey.values.shape, np.uint8)
     row_in_sample, col_in_sample = (np.full(length, -1) for length in shape)
-    for places, lines in zip((row_in_sample, col_in_sample), sampled_lines(*shape), strict=True):
-        places[lines] = np.arange(len(lines))
+    for lookup, lines in zip((row_in_sample, col_in_sample), sampled_lines(*shape), strict=True):
+        lookup[lines] = np.arange(len(lines))
     for block in repairs:
         _, rows, cols = block.places()
         rows, cols = row_in_sample[rows], col_in_sample[cols]
         sampled = is_repaired(block.kinds) & (rows >= 0) & (cols >= 0)
-        marks[rows[sampled], cols[sampled]] = Kind.GIVEN
-    return survey._replace(marks=marks)
+        places = rows[sampled], cols[sampled]
+        values[places], marks[places] = block.new[sampled], Kind.GIVEN
+    return survey._replace(values=values, marks=marks)
 
 
 def estimate_rmse(pipeline: Pipeline, trials: Sequence[Trial], tick: Tick) -> float:
@@ -92,7 +93,7 @@ def estimate_rmse(pipeline: Pipeline, trials: Sequence[Trial], tick: Tick) -> fl
     settings, shape = pipeline.settings, pipeline.layout.plane_shape
 
     def error_of(trial: Trial) -> float:
-        samples = [masked_sample(settings, _with_mask(*p, shape), shape) for p in trial.planes]
+        samples = [masked_sample(settings, _with_repairs(*p, shape), shape) for p in trial.planes]
         return expected_error(trial.filler, samples, trial.neighbours, tick)
 
     errors = np.array(parallel_map(error_of, trials))

@@ -4,23 +4,32 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array, Floats, Mask
-from ..detection.windows import RING, box_sum, ring_max
+from ..detection.windows import RING, box_sum, ring_max, shifted
 from .tuning import hide
 
 _MOST_SHAPES = 400
 _TRIES, _LARGE = 24, 50  # places to try, and the pixels of a shape that is tried anywhere
+_BEND = 10  # its weight against the range, by which the tops of simulated spots are rated rightly
 _BINS = 12
 _STEEPEST = 16.0  # the most by which a squared error is extrapolated
 
 
 def activity(filled: Floats) -> Floats:
-    """Return the range of the values within two pixels of each pixel.
+    """Return how hard each pixel is to fill: the range within two pixels, and the bend around it.
+
+    The top of a spot has the same range as its flanks, and a far larger error.
 
     Parameters
     ----------
     filled : float32 array, shape (H, W)
     """
-    return ring_max(ring_max(filled)) + ring_max(ring_max(-filled))
+    padded = np.pad(filled, 2, "reflect")
+    near, far = (
+        sum(shifted(padded, 2, k * dy, k * dx) for dy, dx in RING if not (dy and dx))
+        for k in (1, 2)
+    )
+    span = ring_max(ring_max(filled)) + ring_max(ring_max(-filled))
+    return span + _BEND * np.abs(near - far) / 4
 
 
 def _is_strewn(missing: Mask, share: float) -> bool:
