@@ -72,7 +72,7 @@ def test_the_events_equal_numpy(height, width, share, seed):
 @given(st.sampled_from([0, 0.1, 0.4]), SEEDS)
 def test_the_predictor_equals_numpy(share, seed):
     plane = smooth((150, 150), 1, seed).astype(np.float32)
-    fitted = predictor.fit_to_plane(plane, np.zeros(plane.shape, bool), (300, 300))
+    fitted = predictor.fit_to_plane(plane, np.zeros(plane.shape, bool), np.ones(plane.shape, bool))
     patches = plane.reshape(30, 5, 30, 5).swapaxes(1, 2).reshape(-1, 25)[:100]
     patches = np.where(struck(patches.shape, share, seed), np.float32(np.nan), patches)
     variances, directions = predictor.describe(patches)

@@ -84,7 +84,7 @@ def test_a_plane_in_countless_chunks_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, "zlib"), (2, "bz2"), (2, "lz4"), (2, "blosc"), (3, "zstd"), (3, "gzip")],
+    [(2, "zlib"), (2, "bz2"), (2, "lz4"), (2, "blosc"), (2, "zstd"), (3, "zstd"), (3, "gzip")],
 )
 def test_a_chunk_that_inflates_beyond_its_shape_is_refused(tmp_path, version, name):
     codec = numcodecs.get_codec({"id": name})

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.findings import Kind
 from .._base.threads import Tick, mapper_for
 from ..core._types import Floats, Mask
-from ..core.inpainting.rehearsal import activity, matched_mean, stand_ins
+from ..core.inpainting.rehearsal import activity, are_lone, matched_mean, peaked_activity, stand_ins
 from .detect import Pixels
 from .fill import Fill, Filler
 from .inpaint import fill_sites
@@ -58,13 +58,14 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
     folds = min(math.ceil(wanted / (_HIDDEN_SHARE * good)), _MOST_FOLDS)
     if wanted == _HIDDEN_WANTED:
         folds = max(folds, 2)
-    busy = activity(np.where(missing[0], scale.reduce(sample.values), x[0]))
+    difficulty = peaked_activity if are_lone(missing[0]) else activity
+    busy = difficulty(np.where(missing[0], scale.reduce(sample.values), x[0]))
 
     def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
         hidden = stand_ins(missing, busy, _HIDDEN_SHARE, seed) & trusted
         filled, sites = filled_without(hidden), np.flatnonzero(hidden[0])
-        seen = activity(filled).take(sites)
+        seen = difficulty(filled).take(sites)
         values = scale.restore(filled.take(sites), sample.low, sample.high, sample.values.dtype)
         return scale.reduce(values) - x[0].take(sites), seen
 

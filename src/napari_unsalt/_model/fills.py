@@ -51,11 +51,16 @@ class Framelet(Fill):
     def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
         planes, scales = zip(*(sample.normalised() for sample in samples), strict=True)
         missing = np.stack([sample.missing for sample in samples])
-        fit_predictor = None
+        fit_predictor, usable = None, samples[0].off_seams
         if not cls.refined and missing[0].mean() < _PREDICTED:
-            fit_predictor = partial(fit_to_plane, planes[0], samples[0].untrusted, samples[0].cells)
+            fit_predictor = partial(fit_to_plane, planes[0], samples[0].untrusted, usable)
         recipe = tune(
-            np.stack(planes), missing, cls.refined, mapper_for(missing[0].size), fit_predictor
+            np.stack(planes),
+            missing,
+            cls.refined,
+            mapper_for(missing[0].size),
+            fit_predictor,
+            usable,
         )
         used = len(recipe.whiten)
         return cls(scales[:used], recipe, float(missing[:used].mean()))

@@ -9,6 +9,7 @@ from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.tiles import Box
 from ..core._types import Array, Floats, Mask
+from ..core.detection.classifier import is_at_seam
 from ..core.detection.noise_model import NoiseFloor, fit_noise
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.likeness import slope
@@ -51,6 +52,15 @@ class Sample:
     def untrusted(self) -> Mask:
         """Which pixels are to be repaired, or hold no data."""
         return is_untrusted(self.kinds)
+
+    @property
+    def off_seams(self) -> Mask:
+        """Which pixels lie away from the joints between its cells."""
+        rows, cols = (
+            ~is_at_seam((np.arange(length),), (cell,), (length,))
+            for cell, length in zip(self.cells, self.values.shape, strict=True)
+        )
+        return rows[:, None] & cols
 
     def of_colour(self, colour: Box) -> "Sample":
         """Return one colour of a mosaic."""

@@ -140,7 +140,7 @@ def _is_blank_but_for(found: Candidates) -> bool:
     return bool(np.count_nonzero(others) == len(found.sites))
 
 
-def is_at_seam(places: tuple[Array, Array], cells: tuple[int, int], shape: tuple[int, ...]) -> Mask:
+def is_at_seam(places: tuple[Array, ...], cells: tuple[int, ...], shape: tuple[int, ...]) -> Mask:
     """Tell which pixels lie so near a joint between cells that they show what is not in the image.
 
     Parameters

@@ -126,7 +126,7 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_lone = np.abs(flank + flanks.sum(axis=0)) < 0.15
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
         shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
-        lasts = (centres > _LASTING).all(axis=0) & (ring[..., -2] > _LASTING).all(axis=0)
+        lasts = np.vstack([centres, ring[..., -2]]).min(axis=0) > _LASTING
         return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
 
 

@@ -106,7 +106,7 @@ def fit_predictor(patches: Floats) -> Predictor:
     return Predictor(limits, precisions, np.ones(len(limits) + 1, bool))
 
 
-def fit_to_plane(plane: Floats, untrusted: Mask, cells: tuple[int, int]) -> Predictor | None:
+def fit_to_plane(plane: Floats, untrusted: Mask, usable: Mask) -> Predictor | None:
     """Fit to the patches that have their centre on an even row and column; None if too few.
 
     Parameters
@@ -114,14 +114,12 @@ def fit_to_plane(plane: Floats, untrusted: Mask, cells: tuple[int, int]) -> Pred
     plane : float32 array, shape (H, W)
         Of about unit mean slope.
     untrusted : bool array, shape (H, W)
-    cells : (int, int)
-        The height and width of the cells that it is pieced from. No patch crosses a seam.
+    usable : bool array, shape (H, W)
+        Where a patch may have its centre: not at a seam, if the plane is pieced together.
     """
-    rows, cols = (
-        (at % 2 == 0) & (at < len(at) - RADIUS) & ((at + RADIUS) % cell >= 2 * RADIUS)
-        for at, cell in zip(map(np.arange, plane.shape), cells, strict=True)
-    )
-    sites = np.flatnonzero((box_sum(untrusted.view(np.uint8), RADIUS) == 0) & rows[:, None] & cols)
+    is_centre, lattice = np.zeros(plane.shape, bool), np.s_[RADIUS:-RADIUS:2, RADIUS:-RADIUS:2]
+    is_centre[lattice] = usable[lattice] & (box_sum(untrusted.view(np.uint8), RADIUS)[lattice] == 0)
+    sites = np.flatnonzero(is_centre)
     if len(sites) < _FEWEST:
         return None
     patches = RawFrames.of(plane[None], untrusted[None]).patches(sites, RADIUS)

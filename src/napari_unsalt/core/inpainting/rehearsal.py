@@ -15,7 +15,17 @@ _STEEPEST = 16.0  # the most by which a squared error is extrapolated
 
 
 def activity(filled: Floats) -> Floats:
-    """Return how hard each pixel is to fill: the range within two pixels, and the bend around it.
+    """Return the range of the values within two pixels of each pixel.
+
+    Parameters
+    ----------
+    filled : float32 array, shape (H, W)
+    """
+    return ring_max(ring_max(filled)) + ring_max(ring_max(-filled))
+
+
+def peaked_activity(filled: Floats) -> Floats:
+    """Return the `activity` plus the bend around each pixel, which matters for lone ones.
 
     The top of a spot has the same range as its flanks, and a far larger error.
 
@@ -23,13 +33,20 @@ def activity(filled: Floats) -> Floats:
     ----------
     filled : float32 array, shape (H, W)
     """
-    padded = np.pad(filled, 2, "reflect")
-    near, far = (
-        sum(shifted(padded, 2, k * dy, k * dx) for dy, dx in RING if not (dy and dx))
-        for k in (1, 2)
-    )
-    span = ring_max(ring_max(filled)) + ring_max(ring_max(-filled))
-    return span + _BEND * np.abs(near - far) / 4
+    padded, sides = np.pad(filled, 2, "reflect"), [step for step in RING if 0 in step]
+    near, far = (sum(shifted(padded, 2, k * y, k * x) for y, x in sides) for k in (1, 2))
+    return activity(filled) + _BEND * np.abs(near - far) / 4
+
+
+def are_lone(missing: Mask) -> bool:
+    """Tell whether the bad pixels are few, and most have at most one other beside them.
+
+    Parameters
+    ----------
+    missing : bool array, shape (H, W)
+    """
+    crowds = box_sum(missing.view(np.uint8), 1)[missing]
+    return bool(0 < len(crowds) < 0.02 * missing.size and np.median(crowds) <= 2)
 
 
 def _is_strewn(missing: Mask, share: float) -> bool:

@@ -23,7 +23,7 @@ _LEAST_LIKENESS = 0.4
 _LEAST_GAIN = 0.9  # other planes must cut the squared error to this share, or they go unused
 _WORTH_RUNNING = 0.995
 _ENOUGH_HIDDEN, _MOST_TURNS = 2500, 6
-_AS_GOOD, _FEWEST_COMPARED = 1.02, 20  # the ratio of two squared errors, and hidden pixels
+_NEARLY_AS_GOOD, _FEWEST_COMPARED = 1.12, 20  # the ratio of two squared errors, and hidden pixels
 _CERTAIN = 2.0  # standard errors
 _SMALL_COUNT = 60
 _PRIOR = np.array([0.85, 0.1, 0.05, 0.0])
@@ -65,7 +65,9 @@ def hide(missing: Mask, share: float, seed: int = 0) -> Mask:
     return hidden
 
 
-def pieces(planes: Floats, missing: Mask) -> list[tuple[Floats, Mask, Mask]]:
+def pieces(
+    planes: Floats, missing: Mask, usable: Mask | None = None
+) -> list[tuple[Floats, Mask, Mask]]:
     """Cut a large sample down to two mosaics of cells: values, missing, and where to score.
 
     Busy cells are the likelier to be taken, since that is where the error lies.
@@ -74,14 +76,17 @@ def pieces(planes: Floats, missing: Mask) -> list[tuple[Floats, Mask, Mask]]:
     ----------
     planes : float32 array, shape (K, H, W)
     missing : bool array, shape (K, H, W)
+    usable : bool array, shape (H, W), optional
+        Where the sample may be scored; by default, everywhere.
     """
-    count, height, width = planes.shape
+    _, height, width = planes.shape
+    usable = np.ones((height, width), bool) if usable is None else usable
     rows, cols = height // CELL, width // CELL
     if rows * cols <= _CELLS:
-        return [(planes, missing, np.ones((height, width), bool))]
+        return [(planes, missing, usable)]
 
     def cells(array: Any) -> Any:
-        return array[:, : rows * CELL, : cols * CELL].reshape(count, rows, CELL, cols, CELL)
+        return array[:, : rows * CELL, : cols * CELL].reshape(-1, rows, CELL, cols, CELL)
 
     x, lost = cells(planes), cells(missing)
     seen = np.maximum((~lost[0, :, ::4]).sum(axis=(1, 3)), 1)
@@ -93,11 +98,14 @@ def pieces(planes: Floats, missing: Mask) -> list[tuple[Floats, Mask, Mask]]:
     i, j = np.divmod(order[np.searchsorted(reach, (np.arange(_CELLS) + 0.5) / _CELLS)], cols)
 
     def mosaic(array: Any, half: int) -> Any:
-        taken = array[:, i[half::2], :, j[half::2]].reshape(2, -1, count, CELL, CELL)
-        return taken.transpose(2, 0, 3, 1, 4).reshape(count, 2 * CELL, -1)
+        taken = array[:, i[half::2], :, j[half::2]].reshape(2, -1, len(array), CELL, CELL)
+        return taken.transpose(2, 0, 3, 1, 4).reshape(len(array), 2 * CELL, -1)
 
     scored = np.tile(np.pad(np.ones((CELL - 2 * _SEAM,) * 2, bool), _SEAM), (2, _CELLS // 4))
-    return [(mosaic(x, half), mosaic(lost, half), scored) for half in range(2)]
+    return [
+        (mosaic(x, half), mosaic(lost, half), scored & mosaic(cells(usable[None]), half)[0])
+        for half in range(2)
+    ]
 
 
 def helpfulness(planes: Sequence[Floats], missing: Sequence[Mask]) -> Floats:
@@ -190,7 +198,9 @@ def _where_better(predictor: Predictor, trials: list[_Trial], blend: Blend) -> P
         is_fair = ~np.isnan(predicted) & ((rows | cols) % 2 == 1)  # it was not fitted to these
         measures = np.square(predicted - truth), np.square(blended - truth), np.ones(len(truth))
         scores += [np.bincount(levels[is_fair], m[is_fair], scores.shape[1]) for m in measures]
-    is_used = (scores[0] <= _AS_GOOD * scores[1]) & (scores[2] >= _FEWEST_COMPARED)
+    # If it wins on the whole, a small loss at one level is likely to be chance.
+    tolerance = _NEARLY_AS_GOOD if scores[0].sum() < scores[1].sum() else 1
+    is_used = (scores[0] <= tolerance * scores[1]) & (scores[2] >= _FEWEST_COMPARED)
     return predictor._replace(is_used=is_used) if is_used.any() else None
 
 
@@ -200,6 +210,7 @@ def tune(
     refine: bool,
     mapper: Mapper = map,
     fit_predictor: Callable[[], Predictor | None] | None = None,
+    usable: Mask | None = None,
 ) -> Recipe:
     """Fit a recipe to a sample; its `whiten` is 1 x 1 if the other planes do not help.
 
@@ -214,13 +225,15 @@ def tune(
         Like `map`; it may use threads.
     fit_predictor : callable, optional
         Gives what `predictor.fit_to_plane` does. That is kept wherever it matches the fill.
+    usable : bool array, shape (H, W), optional
+        As in `pieces`.
     """
     count = len(planes)
     whiten = whitening(correlation(planes, missing)) if count > 1 else np.eye(1)
     prior = _JOINT_PRIOR if count > 1 else _PRIOR
     density = np.count_nonzero(missing[0]) / missing[0].size
     share, rounds = 0.05 + 0.1 * density, rounds_for(density)
-    parts = pieces(planes, missing)
+    parts = pieces(planes, missing, usable)
 
     def attempt(seed: int) -> _Trial:
         x, lost, scored = parts[seed % len(parts)]
@@ -234,7 +247,7 @@ def tune(
     predictor, *trials = mapper(call, [fit_predictor or (lambda: None), *jobs])
     blend, error = _best_blend(trials, prior)
     if count > 1 and error >= _LEAST_GAIN * _best_blend(trials, _PRIOR)[1]:
-        return tune(planes[:1], missing[:1], refine, mapper, lambda: predictor)
+        return tune(planes[:1], missing[:1], refine, mapper, lambda: predictor, usable)
     recipe = Recipe(whiten, rounds, blend)
     if predictor is not None and count == 1:
         recipe = replace(recipe, predictor=_where_better(predictor, trials, blend))

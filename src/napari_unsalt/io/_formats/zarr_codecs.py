@@ -1,5 +1,6 @@
 """The codecs of a Zarr array: whether they are exact, and a guard against inflating chunks."""
 
+import asyncio
 import bz2
 import lzma
 import math
@@ -15,6 +16,7 @@ import zarr
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import ShardingCodec
 
+from ...core._errors import InputError
 from .image import damaged
 
 _EXACT = {
@@ -40,18 +42,26 @@ def inexact_codecs(array: Any) -> list[str]:
     return [name for name in map(_name, _leaves(codecs)) if name not in exact]
 
 
-def _zstd_size(data: bytes, most: int) -> int:
+def _too_large(size: int) -> InputError:
+    return damaged(f"a chunk of {size:,} bytes inflates to more than twice that")
+
+
+def _room_for(size: int) -> int:
+    return 2 * size + 1024  # filters and checksums may add to it
+
+
+def _inflate_zstd(data: Any, size: int) -> bytes:
+    """Inflate into bounded room: the size of such data is known only once they are inflated."""
     try:
-        return len(imagecodecs.zstd_decode(data, out=most))
+        return bytes(imagecodecs.zstd_decode(data, out=_room_for(size)))
     except imagecodecs.ZstdError as error:
-        return most * ("too small" in str(error))
+        raise _too_large(size) if "too small" in str(error) else error from None
 
 
 # How large some data are once inflated, as far as it takes to tell whether they reach `most`.
 _SIZES: dict[str, Callable[[bytes, int], int]] = {
     "blosc": lambda data, most: int.from_bytes(data[4:8], "little"),
     "lz4": lambda data, most: int.from_bytes(data[:4], "little"),
-    "zstd": _zstd_size,
     "gzip": lambda data, most: len(zlib.decompressobj(47).decompress(data, most)),
     "zlib": lambda data, most: len(zlib.decompressobj().decompress(data, most)),
     "bz2": lambda data, most: len(bz2.BZ2Decompressor().decompress(data, most)),
@@ -62,13 +72,13 @@ _HARMLESS = 128 << 20  # bytes
 
 
 def _check(name: str, data: bytes, size: int) -> None:
-    most = 2 * size + 1024  # filters and checksums may add to it
+    most = _room_for(size)
     if name in _SIZES and len(data) * _BEST_RATIO.get(name, math.inf) > _HARMLESS:
         inflated = 0
         with suppress(lzma.LZMAError):  # a raw stream, which has no header
             inflated = _SIZES[name](data, most)
         if inflated >= most:
-            raise damaged(f"a chunk of {size:,} bytes inflates to more than twice that")
+            raise _too_large(size)
 
 
 @dataclass(frozen=True)
@@ -80,7 +90,11 @@ class _Guarded(BytesBytesCodec):
     is_fixed_size = False
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
-        _check(_name(self.codec), chunk_data.as_numpy_array().data, self.size)
+        data = chunk_data.as_numpy_array().data
+        if _name(self.codec) == "zstd":
+            inflated = await asyncio.to_thread(_inflate_zstd, data, self.size)
+            return chunk_spec.prototype.buffer.from_bytes(inflated)
+        _check(_name(self.codec), data, self.size)
         return next(iter(await self.codec.decode([(chunk_data, chunk_spec)])))
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
@@ -99,6 +113,10 @@ class _GuardedV2(numcodecs.abc.Codec):
         return self.codec.encode(buf)
 
     def decode(self, buf: Any, out: Any = None) -> Any:
+        if _name(self.codec) == "zstd":
+            return numcodecs.compat.ndarray_copy(
+                _inflate_zstd(memoryview(buf).cast("B"), self.size), out
+            )
         _check(_name(self.codec), memoryview(buf).cast("B"), self.size)  # type: ignore[arg-type]
         return self.codec.decode(buf, out)
 
