@@ -33,3 +33,10 @@ def pytest_unconfigure(config):
         ):
             server.terminate()
         server.returncode = 0
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Put the seams between blocks, and between lazy chunks, at 512 pixels."""
+    monkeypatch.setattr("napari_unsalt._model.block.BLOCK", 512)
+    monkeypatch.setattr("napari_unsalt._run.source.CHUNK", 512)

@@ -1,3 +1,5 @@
+import pickle
+
 import dask.array as da
 import numpy as np
 import psutil
@@ -8,6 +10,7 @@ from images import hot
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import denoise
+from napari_unsalt._run import stream
 from napari_unsalt.cli import main
 from napari_unsalt.io import clean_files, save_mask
 
@@ -62,3 +65,17 @@ def test_a_worker_may_die_midway(client, tmp_path, caplog):
     assert (outcome.status, victims) == ("done", []), outcome.message
     assert_array_equal(np.load(tmp_path / "b.npy"), denoise(STACK).denoised)
     client.wait_for_workers(2)
+
+
+def test_workers_return_repairs_and_not_planes(client, tmp_path, monkeypatch):
+    sizes, in_order = [], stream._in_order
+
+    def weighed(*arguments):
+        for slab in in_order(*arguments):
+            sizes.append(len(pickle.dumps(slab)))
+            yield slab
+
+    monkeypatch.setattr(stream, "_in_order", weighed)
+    np.save(tmp_path / "a.npy", STACK)
+    clean_files(tmp_path / "a.npy", tmp_path / "b.npy", scheduler=client.scheduler.address)
+    assert 0 < sum(sizes) < STACK.nbytes / 5

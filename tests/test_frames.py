@@ -5,14 +5,11 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from images import hot, photo, rmse, smooth, struck
 from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from napari_unsalt import InputError, denoise, detect, find_defects, load_settings, save_settings
-from napari_unsalt._run import source
 from napari_unsalt.cli import main
 from napari_unsalt.io import load_mask
 
@@ -127,18 +124,15 @@ def test_a_defect_is_not_borrowed_back_from_the_other_frames():
     assert np.abs(result.denoised - clean)[:, stuck].max() < 2000
 
 
-@settings(max_examples=2)
-@given(st.integers(0, 99), st.sampled_from(["auto", "transients"]))
-def test_blocks_and_chunks_change_nothing_in_a_stack(seed, noise):
+@pytest.mark.parametrize(("seed", "noise"), [(0, "auto"), (7, "transients")])
+def test_blocks_and_chunks_change_nothing_in_a_stack(seed, noise, small_blocks):
     stack = expose(np.tile(drifting(6, 130), (1, 5, 4))[:, :600], seed)
     stack += 60 * struck(stack.shape[1:], 1e-3, seed) + 900 * struck(stack.shape, 2e-4, seed)
     stack[2, 505:520, 100:110] += 2000
     whole = denoise(stack, noise=noise)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(source, "CHUNK", 512)
-        lazy = denoise(da.from_array(stack, (2, 250, 300)), noise=noise)
-        assert_array_equal(lazy.denoised, whole.denoised)
-        assert (lazy.findings, lazy.estimated_rmse) == (whole.findings, whole.estimated_rmse)
+    lazy = denoise(da.from_array(stack, (2, 250, 300)), noise=noise)
+    assert_array_equal(lazy.denoised, whole.denoised)
+    assert (lazy.findings, lazy.estimated_rmse) == (whole.findings, whole.estimated_rmse)
 
 
 def test_one_plane_of_a_long_lazy_stack_reads_a_bounded_number():
@@ -243,14 +237,13 @@ def test_the_error_estimate_follows_the_shape_and_the_place(case):
     assert 0.5 < result.estimated_rmse / rmse(result.denoised[mask], image[mask]) < 2
 
 
-def test_a_hole_across_tiles_shows_no_seam(monkeypatch):
+def test_a_hole_across_tiles_shows_no_seam(small_blocks):
     image, mask = smooth((700, 600), 40), np.zeros((700, 600), bool)
     mask[430:600, 180:330] = True
     filled = denoise(image, mask=mask).denoised
     for axis, seam in ((0, 511), (1, 255)):
         steps = np.abs(np.diff(filled[430:600, 180:330], 2, axis)).max(axis=1 - axis)
         assert steps[seam - (430, 180)[axis] - 1 :][:2].max() < 0.3
-    monkeypatch.setattr(source, "CHUNK", 512)
     assert_array_equal(denoise(da.from_array(image), mask=mask).denoised, filled)
 
 

@@ -9,13 +9,12 @@ from numpy.testing import assert_array_equal
 
 from napari_unsalt import add_noise, denoise, detect
 from napari_unsalt._model.pipeline import OUTPUTS
-from napari_unsalt._run import source
 
 
 def assert_same(lazy, eager):
-    for step in OUTPUTS:
-        assert isinstance(getattr(lazy, step), da.Array)
-        computed = getattr(lazy, step).compute()
+    outputs = [getattr(lazy, step) for step in OUTPUTS]
+    assert all(isinstance(output, da.Array) for output in outputs)
+    for step, computed in zip(OUTPUTS, da.compute(*outputs), strict=True):
         assert computed.dtype == getattr(eager, step).dtype
         assert_array_equal(computed, getattr(eager, step))
     assert (lazy.findings, lazy.estimated_rmse) == (eager.findings, eager.estimated_rmse)
@@ -29,8 +28,7 @@ def test_chunks_change_nothing(chunks, volume):
 
 
 @pytest.mark.parametrize("case", ["hot", "colour", "mask", "sft-lp"])
-def test_blocks_leave_no_seams(case, monkeypatch):
-    monkeypatch.setattr(source, "CHUNK", 512)
+def test_blocks_leave_no_seams(case, small_blocks):
     image, options = hot((700, 520))[0], {}
     if case == "colour":
         image = add_noise(smooth((300, 530, 3), (2, 2, 3)).astype(np.uint8), 0.2)
@@ -69,8 +67,7 @@ def test_a_zarr_array_store_or_image_group_is_lazy(tmp_path):
         assert_array_equal(detect(stored).compute(), truth)
 
 
-def test_a_large_stored_plane_is_read_block_by_block(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "CHUNK", 512)
+def test_a_large_stored_plane_is_read_block_by_block(tmp_path, small_blocks):
     stack = hot((2, 530, 600))[0]
     stored = zarr.create_array(tmp_path / "a.zarr", data=stack, chunks=(1, 200, 200))
     assert_same(denoise(stored, channel_axis=0), denoise(stack, channel_axis=0))

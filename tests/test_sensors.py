@@ -40,7 +40,7 @@ def test_a_bad_line_is_found_in_a_single_frame(turn, place, gain, offset):
     assert_array_equal(detect(turn(image)), turn(image != clean))
 
 
-def test_a_line_across_tiles_is_found_whole_and_named():
+def test_a_line_across_tiles_is_found_whole_and_named(small_blocks):
     image = frame((1100, 600))
     image[:, 511] += 400
     result = denoise(image)
@@ -83,7 +83,7 @@ def test_a_mosaic_is_judged_and_filled_by_colour():
         assert (rmse(filled[truth], clean[truth]) < 50 * limit) == (limit == 1)
 
 
-def test_a_large_mosaic_of_odd_size_keeps_its_colours_in_every_tile():
+def test_a_large_mosaic_of_odd_size_keeps_its_colours_in_every_tile(small_blocks):
     gains = np.tile(GAINS, (400, 400))[:701, :613]
     clean, truth = frame(gains.shape, 2000, gains), struck(gains.shape, 0.001)
     result = denoise(clean + 900 * truth)

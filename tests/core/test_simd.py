@@ -45,7 +45,7 @@ def test_no_kernel_leaves_its_arrays(tmp_path):
         here / "test_compiled.py",
         here.parent / "test_extremes.py",
     ]
-    command = [sys.executable, "-m", "pytest", "-q", *files, "-k", "compiled or kernel"]
+    command = [sys.executable, "-m", "pytest", "-q", "-n0", *files, "-k", "compiled or kernel"]
     env = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout

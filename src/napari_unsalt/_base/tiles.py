@@ -11,7 +11,8 @@ import numpy as np
 from ..core._types import Array
 
 TILE = 256  # the side of the tiles in which dense noise is filled, and the cartoon is found
-BLOCK = 2 * TILE  # the side of the blocks in which a plane is cleaned
+WIDE_TILE = 2 * TILE  # where there is less to do in each
+BLOCK = 4 * TILE  # the side of the blocks in which a plane is cleaned
 Box: TypeAlias = tuple[slice, slice]
 
 

@@ -1,7 +1,7 @@
 """The pixels that `clean_block` works on: many small frames, or a part of a few large ones."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,14 +90,16 @@ class Block(NamedTuple):
         """What cuts the halo off a frame."""
         return slice_within(self.rows, self.origin[0]), slice_within(self.cols, self.origin[1])
 
-    def with_halo(self, sites: Array, shape: tuple[int, ...]) -> Array:
-        """Turn flat indices into frames without the halo into those of a `shape` with it."""
+    def without_halo(self, sites: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:
+        """Return which flat indices into `shape` lie off the halo, and what they are without it."""
         height, width = len(self.rows), len(self.cols)
         if shape[1:] == (height, width):
-            return sites
-        lines, (top, left) = sites // width, (cut.start for cut in self.inner)
-        outer_lines = lines + lines // height * (shape[1] - height) + top
-        return outer_lines * shape[2] + (sites - lines * width) + left
+            return slice(None), sites
+        lines, (top, left) = sites // shape[2], (cut.start for cut in self.inner)
+        frames = lines // shape[1]
+        rows, cols = lines - frames * shape[1] - top, sites - lines * shape[2] - left
+        inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
+        return inside, ((frames * height + rows) * width + cols)[inside]
 
     def on_grid(self, plane_shape: tuple[int, int]) -> list["Block"]:
         """Cut it along the one fixed grid, which makes results independent of chunks."""

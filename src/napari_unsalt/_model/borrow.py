@@ -35,8 +35,7 @@ def borrow(estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, si
         patches = patches_in(values, at, RADIUS)
         unknown = ~np.isfinite(patches)
         if marks is not None:
-            kinds = patches_in(marks, at, RADIUS)
-            unknown |= (kinds != 0) & (kinds != Kind.DOUBTFUL.value)
+            unknown |= patches_in(marks, at, RADIUS) != 0
         return np.where(unknown, np.float32(np.nan), scale.reduce(patches))
 
     def cut_neighbour(rank: int) -> Floats:

@@ -162,6 +162,10 @@ class Detector(ABC):
         for k in np.flatnonzero(self.may_find(frames)):
             claim(frames.kinds[k], self.apply(frames[k]))
 
+    def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
+        """Return one that is quicker for having seen the samples of more frames."""
+        return self
+
     def count_suspects(self, frames: Pixels) -> Array:
         """Count the pixels of each frame that are unlike anything it has cleared in its sample."""
         return np.zeros(len(frames.values), int)
@@ -254,6 +258,18 @@ class Chain:
         """Fill in the kinds of the same block in several frames."""
         for detector, pixels in self._steps(frames):
             detector.apply_to_frames(pixels)
+
+    def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
+        """Return the chain of each `Detector.refined`."""
+        step = 1 if self.colours == WHOLE else 2
+        colours = zip(_by_colour(frames, self.colours), self.detectors, strict=True)
+        detectors = tuple(
+            tuple(
+                detector.refined(pixels, (cells[0] // step, cells[1] // step)) for detector in each
+            )
+            for pixels, each in colours
+        )
+        return replace(self, detectors=detectors)
 
     def count_suspects(self, frames: Pixels) -> Array:
         """Add up `Detector.count_suspects`."""

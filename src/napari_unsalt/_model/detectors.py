@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
 
-from .._base.findings import Kind
+from .._base.findings import Kind, claim
 from .._base.scale import Scale
-from .._base.threads import mapper_for
-from .._base.tiles import Box
+from .._base.threads import mapper_for, parallel_map
+from .._base.tiles import WIDE_TILE, Box, Tile, Window
 from ..core._kernels.lines import may_have_lines
 from ..core._types import Array, Floats, Mask
 from ..core.detection import (
     classifier,
+    clean_areas,
     clipping,
     dense_impulses,
     gate,
@@ -23,6 +25,7 @@ from ..core.detection import (
     mosaic,
 )
 from ..core.detection.windows import box_sum
+from .block import HALO
 from .detect import NOISES, Clues, Detector, Noise, Pixels, Search
 
 _AMID_IMPULSES = 3
@@ -80,8 +83,27 @@ class Extremes(Detector):
         return Kind.EXTREME.at((tile.values == low) | (tile.values == high))
 
 
+class _ByTile(Detector):
+    """A detector that works on every pixel: tiles fit the cache, and threads can share them."""
+
+    def apply_to_frames(self, frames: Pixels) -> None:
+        found = np.zeros_like(frames.kinds)
+        whole = Window(found[0], (slice(0, found.shape[1]), slice(0, found.shape[2])))
+        side = WIDE_TILE + HALO  # two of them span a block with its halo
+
+        def judge(job: tuple[int, Tile]) -> None:
+            frame, (outer, inner, target) = job
+            tile = frames[frame][outer]
+            tile = replace(tile, confidence=tile.confidence.copy())
+            found[frame][target] = self.apply(tile)[inner]
+            frames.confidence[frame][target] = tile.confidence[inner]
+
+        parallel_map(judge, product(range(len(found)), whole.tiles(clean_areas.REACH, side)))
+        claim(frames.kinds, found)
+
+
 @dataclass(frozen=True)
-class RandomValued(Detector):
+class RandomValued(_ByTile):
     """Dense impulses of any value."""
 
     reads = ("sensitivity",)
@@ -109,7 +131,7 @@ class RandomValued(Detector):
 
 
 @dataclass(frozen=True)
-class SaltPepper(Detector):
+class SaltPepper(_ByTile):
     """Impulses at the two extremes, or within a few levels of them."""
 
     scale: Scale
@@ -124,7 +146,9 @@ class SaltPepper(Detector):
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
         scale, sites = sample.full_scale, sample.quiet_sites
         bands = dense_impulses.extreme_bands(sites, clues.expected) if sites else None
-        found = impulses.fit_impulses(cls._collapsed(sample.on(scale), bands), clues.expected)
+        found = impulses.fit_impulses(
+            cls._collapsed(sample.on(scale), bands), clues.expected, mapper_for(sample.values.size)
+        )
         return cls(scale, bands, found).marking(sample) if found else None
 
     def apply(self, tile: Pixels) -> Array:
@@ -192,23 +216,29 @@ class HotPixels(Detector):
         threshold = classifier.threshold(clues.settings.sensitivity / caution)
         fitted = cls(scale, model, threshold, np.ones(math.prod(gate.SHAPE), bool))
         if not clues.is_all:
-            fitted = fitted._with_gate(sample, clues, posteriors)
+            fitted = fitted._with_gate(sample, clues.cells, posteriors)
         return fitted, fitted._mark(sample, posteriors, np.zeros_like(sample.kinds))
 
     def _with_gate(
-        self, sample: Pixels, clues: Clues, posteriors: list[classifier.Posterior]
+        self, pixels: Pixels, cells: tuple[int, int], posteriors: list[classifier.Posterior]
     ) -> Self:
-        shape = sample.kinds.shape
-        sites, bins = classifier.screen_frames(sample.raw(self.scale), self.model)
-        places = np.divmod(sites, shape[1])
+        shape = pixels.kinds.shape[-2:]
+        sites, bins = classifier.screen_frames(pixels.raw(self.scale), self.model)
+        places = sites // shape[1] % shape[0], sites % shape[1]
         # Every block has a border, so that of the sample is worth learning from; its seams are not.
-        is_real = ~classifier.is_at_seam(places, clues.cells, shape)
+        is_real = ~classifier.is_at_seam(places, cells, shape)
         for at, length in zip(places, shape, strict=True):
             is_real |= np.minimum(at, length - 1 - at) < 2
-        sites, bins, is_suspect = sites[is_real], bins[is_real], np.zeros(shape, bool)
+        is_suspect = np.zeros(pixels.kinds.size, bool)
         for posterior in posteriors:
-            is_suspect[posterior.above(min(_SUSPECT, self.threshold / 2))] = True
-        return replace(self, is_open=gate.fit_gate(bins, is_suspect.take(sites)))
+            is_suspect.reshape(-1, shape[1])[posterior.above(min(_SUSPECT, self.threshold / 2))] = (
+                True
+            )
+        return replace(self, is_open=gate.fit_gate(bins[is_real], is_suspect[sites[is_real]]))
+
+    def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
+        posteriors = classifier.judge_frames(frames.raw(self.scale), self.model, self.is_open)
+        return self._with_gate(frames, cells, posteriors)
 
     @property
     def noise(self) -> Noise:
@@ -226,7 +256,7 @@ class HotPixels(Detector):
 
     def apply_to_frames(self, frames: Pixels) -> None:
         posteriors = classifier.judge_frames(
-            frames.raw(self.scale), self.model, self.is_open, frames.box
+            frames.raw(self.scale), self.model, self.is_open, frames.box, parallel_map
         )
         self._mark(frames, posteriors, frames.kinds)
 

@@ -7,11 +7,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .._base.findings import is_untrusted
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.threads import Tick, mapper_for
-from .._base.tiles import BLOCK, TILE
+from .._base.tiles import TILE, WIDE_TILE
 from ..core import sft_lp
 from ..core._errors import InputError
 from ..core._kernels.sft_lp import split_step
@@ -67,13 +66,12 @@ class Framelet(Fill):
 
     @property
     def tile(self) -> int:
-        return BLOCK if self.density < _SPARSE else TILE
+        return WIDE_TILE if self.density < _SPARSE else TILE
 
     def predict(self, frames: Pixels, sites: Array) -> Floats:
         if self.recipe.predictor is None:
             return super().predict(frames, sites)
-        raw = self.scales[0].raw(frames.values, is_untrusted(frames.kinds))
-        around = raw.patches(sites, spots.RADIUS)
+        around = frames.raw(self.scales[0]).patches(sites, spots.RADIUS)
         estimates = self.recipe.predictor(around[:, 1:-1, 1:-1])
         trusted, centre = ~np.isnan(around), spots.RADIUS
         around[:, centre, centre] = estimates

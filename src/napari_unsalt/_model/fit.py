@@ -29,6 +29,7 @@ _LONGEST_RUN = 8  # tiny frames are read several at a place
 _PROBES = 3  # frames that are compared with their neighbours, to see whether hits are common
 _AVERAGED_PIXELS = 110_000_000  # the frames that are averaged are all in memory at once
 _FEWEST_POOLED = 8
+_REFINING_PIXELS = 3_000_000
 _SHARED_FILL = 0.1  # with a larger share of bad pixels, each frame gets a fill of its own
 
 
@@ -96,14 +97,18 @@ def fit(pipeline: Pipeline, surveys: Surveys, whole: Mapping[int, Array], tick: 
             return None
         return fit_filler(settings, pooled, {})._replace(is_shared=True)
 
-    def fit_test_and_hits() -> tuple[FrameTest | None, Hits | None]:
-        test = _fit_test(pooled, typical, sampled) if pooled.is_sparse else None
-        return test, _fit_hits(pipeline, model, typical) if pipeline.compares_frames else None
+    def finish_detection() -> Model:
+        hits = _fit_hits(pipeline, model, typical) if pipeline.compares_frames else None
+        if not pooled.is_sparse:
+            return replace(model, hits=hits)
+        chain = _refined_chain(pipeline, pooled.chain, typical, sampled)
+        test = _fit_test(replace(pooled, chain=chain), typical, sampled)
+        return replace(model, chain=chain, hits=hits, test=test)
 
     tick(0)
-    steps: list[Callable[[], Any]] = [fit_test_and_hits, fit_fill]
-    (test, hits), filler = parallel_map(call, steps)
-    return replace(model, filler=filler, hits=hits, test=test)
+    steps: list[Callable[[], Any]] = [finish_detection, fit_fill]
+    model, filler = parallel_map(call, steps)
+    return replace(model, filler=filler)
 
 
 def _worth_averaging(whole: Mapping[int, Array], surveys: Surveys, typical: Surveys) -> list[Array]:
@@ -131,6 +136,20 @@ def _fit_pooled(pipeline: Pipeline, typical: Surveys, fixed: FixedDefects | None
     survey = Survey(values, marks, typical.low.min(), typical.high.max())
     cells = CELL if height < shape[0] else rows, CELL if width < shape[1] else 2 * width
     return fit_sample(pipeline.settings, pipeline.search, survey, cells)
+
+
+def _refined_chain(
+    pipeline: Pipeline, chain: Chain, typical: Surveys, fixed: FixedDefects | None
+) -> Chain:
+    """Show the detectors more samples, if the stack is long enough for that to pay."""
+    wanted = _REFINING_PIXELS // typical.values[0].size
+    if math.prod(pipeline.layout.plane_shape) * pipeline.layout.frame_count < 10 * _REFINING_PIXELS:
+        return chain
+    chosen = typical.among(np.array(_spread(len(typical.frames), wanted)))
+    frames = Pixels.of(chosen.values, chosen.marks)
+    if fixed is not None:
+        fixed.mark(frames.kinds)
+    return chain.refined(frames, cell_shape(frames.values.shape[1:], pipeline.layout.plane_shape))
 
 
 def _fit_test(pooled: Sample, typical: Surveys, fixed: FixedDefects | None) -> FrameTest | None:

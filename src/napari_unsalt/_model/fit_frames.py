@@ -1,14 +1,16 @@
 """Matching frames with models: their channel's if it describes them, and else one of their own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.layout import Index
 from .._base.scale import Scale
-from .._base.threads import Tick, parallel_map
+from .._base.threads import Tick, mapper_for, parallel_map
 from ..core._errors import InputError
 from ..core._types import Array, Floats, Mask
 from ..core.inpainting.holes import harmonic
@@ -130,8 +132,10 @@ def _fit_single_frames(
         if sample.low >= sample.high:  # a blank frame shows no defects
             model = replace(model, fixed=None, hits=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):
-            filler = _fit_own_filler(pipeline, plane, samples, linked.get(plane, {}))
-            model = replace(model, filler=filler, noise=sample.noise())
+            fit_fill = partial(_fit_own_filler, pipeline, plane, samples, linked.get(plane, {}))
+            steps: list[Callable[[], Any]] = [fit_fill, sample.noise]
+            filler, noise = mapper_for(sample.values.size)(call, steps)
+            model = replace(model, filler=filler, noise=noise)
             if (
                 (coarse := surveys.coarse[k]) is not None
                 and _has_holes(coarse)

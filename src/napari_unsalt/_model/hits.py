@@ -20,7 +20,7 @@ from .neighbours import Neighbours
 _EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
 _SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
 _FEWEST_COMMON = 5  # sharp, extended events in the sample
-_MOST_BOXES = 10  # in one frame of a block; beyond that, all of it is searched
+_MOST_BOXES = 40  # in one frame of a block; beyond that, all of it is searched
 
 
 class _Events(NamedTuple):

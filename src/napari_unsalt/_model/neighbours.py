@@ -15,21 +15,33 @@ _UNLIKE = 2.5  # times as far apart as other frames are
 _PIXELS = 200  # of each frame, that the distance between two is measured on
 
 
-def _distances(a: Floats, b: Floats) -> Floats:
-    """Return the spread of the differences, which neither hits nor a change of offset affect.
+def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Return the spread and the offset of the differences, which hits do not affect.
 
-    It is NaN where no pixel is known in both.
+    Both are NaN where no pixel is known in both.
     """
     ordered = np.sort(a - b, axis=-1)
     known = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, k, -1) for k in (known // 8, known - 1 - known // 8))
-    return (high - low)[..., 0]
+    return (high - low)[..., 0], np.abs(high + low)[..., 0] / 2
 
 
-def _least_step(values: Floats) -> Floats:
-    """Return the least difference that is not zero in each row: one count, in coarse data."""
-    steps = np.abs(np.diff(values, axis=-1))
-    return np.where(steps > 0, steps, np.inf).min(axis=-1, initial=np.inf)
+def _ranked(values: Array, places: Array, nearest: Array) -> tuple[Array, Mask]:
+    """Put the neighbours last that are unlike their frame, and tell which frames are odd."""
+    step = max(int((values[0].size / _PIXELS) ** 0.5), 4)
+    few = values[:, ::step, ::step].reshape(len(values), -1)
+    few = few.astype(np.result_type(few.dtype, np.float32))
+    steps = np.abs(np.diff(few[places]))
+    least = np.where(steps > 0, steps, np.inf).min(axis=1, initial=np.inf)  # one count, say
+    spreads, offsets = _differences(few[places, None], few[nearest])
+    limit = _UNLIKE * (np.sort(spreads + offsets, axis=1)[:, 1] + least)
+    is_alike, is_later = spreads + offsets <= limit[:, None], nearest > places[:, None]
+    # The next frame on the same side stands in, so that motion is still bracketed.
+    turns = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
+    order = np.argsort(np.where(is_alike, turns, NEIGHBOURS + 1), axis=1, kind="stable")
+    nearest = np.take_along_axis(nearest, order, axis=1)
+    apart, _ = _differences(few[nearest[:, 0]], few[nearest[:, 1]])
+    return nearest, np.fmin.reduce(spreads, axis=1) > _UNLIKE * (apart + least)
 
 
 class Neighbours(NamedTuple):
@@ -49,22 +61,8 @@ class Neighbours(NamedTuple):
         places, first = frames - block.part.frames.start, block.part.frames.start
         nearest, is_odd = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
         if nearest.shape[1] >= 2:
-            step = max(int((block.values[0].size / _PIXELS) ** 0.5), 4)
             with np.errstate(invalid="ignore", over="ignore"):
-                few = block.values[:, ::step, ::step].reshape(len(block.values), -1)
-                few = few.astype(np.result_type(few.dtype, np.float32))
-                distances = _distances(few[places, None], few[nearest])
-                least = _least_step(few[places])
-                limit = _UNLIKE * (np.sort(distances, axis=1)[:, 1] + least)
-                is_alike, is_later = distances <= limit[:, None], nearest > places[:, None]
-                # The next frame on the same side stands in, so that motion is still bracketed.
-                turns = np.where(
-                    is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1)
-                )
-                order = np.argsort(np.where(is_alike, turns, NEIGHBOURS + 1), axis=1, kind="stable")
-                nearest = np.take_along_axis(nearest, order, axis=1)
-                apart = _distances(few[nearest[:, 0]], few[nearest[:, 1]])
-                is_odd = np.fmin.reduce(distances, axis=1) > _UNLIKE * (apart + least)
+                nearest, is_odd = _ranked(block.values, places, nearest)
         return cls(block.values, block.marks, places, nearest, is_odd)
 
     @classmethod

@@ -4,11 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import erf
 
-from .._base.findings import Findings, is_repaired
+from .._base.findings import Findings, Kind, is_repaired
 from .._base.layout import Index, Part
 from ..core._types import Array, Floats, Mask
+from .detect import Noise
 from .fill import Filler
+
+_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE  # they are not judged one by one
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,9 @@ class Repairs:
     old: Array
     new: Array
     kinds: Array
-    confidence: Floats
+    posterior: Floats  # of the detector that took the pixel; 0 if it has none
     filler: Filler | None = None  # what made the new values
+    noise: Noise | None = None
     is_skipped: bool = False  # whether the frames have no good pixel, and are left as they are
 
     @property
@@ -41,6 +46,22 @@ class Repairs:
         pixels = len(self.frames) * len(self.rows) * len(self.cols)
         stranded = pixels if self.is_skipped else 0
         return replace(Findings.count(self.kinds), pixels=pixels, stranded=stranded)
+
+    @property
+    def confidence(self) -> Floats:
+        """How sure each verdict is, from 0 to 1.
+
+        Where there is no posterior, it is the chance that noise alone would lie nearer to the new
+        value than the old one does.
+        """
+        confidence = np.where(np.isin(self.kinds, _CERTAIN), np.float32(1), self.posterior)
+        if self.noise is not None:
+            rest = np.flatnonzero((confidence == 0) & is_repaired(self.kinds))
+            old, new = self.old[rest], self.new[rest]
+            with np.errstate(all="ignore"):
+                sigmas = np.abs(old.astype(float) - new.astype(float)) / self.noise.sigma(new)
+            confidence[rest] = erf(np.nan_to_num(sigmas) / 2**0.5)
+        return confidence
 
     def places(self) -> tuple[Array, Array, Array]:
         """Return the frame, the row and the column of each pixel, in the whole image."""
@@ -59,8 +80,10 @@ class Repairs:
             *self.sites.searchsorted(np.array([k * area, (k + 1) * area], self.sites.dtype))
         )
         place = self.channel, self.frames[k : k + 1], self.rows, self.cols
-        columns = self.old[run], self.new[run], self.kinds[run], self.confidence[run]
-        return Repairs(*place, self.sites[run] - k * area, *columns, self.filler, self.is_skipped)
+        columns = self.old[run], self.new[run], self.kinds[run], self.posterior[run]
+        return Repairs(
+            *place, self.sites[run] - k * area, *columns, self.filler, self.noise, self.is_skipped
+        )
 
     def places_in(self, part: Part) -> tuple[Array, ...]:
         """Return the `places`, counted from the corner of a part that holds them all."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,8 +82,11 @@ def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True
     def cells(array: Array) -> Array:
         if (len(rows), len(cols)) == array.shape[1:]:
             return np.array(array, order="C")
-        # Each row of a cell is copied whole, which is much faster than pixel by pixel.
-        return np.concatenate([array[:, rows, run] for run in _runs(cols)], axis=2)
+        # A cell is copied whole, which is much faster than pixel by pixel.
+        sample = np.empty((len(array), len(rows), len(cols)), array.dtype)
+        for (top, down), (left, across) in product(_runs(rows), _runs(cols)):
+            sample[:, top, left] = array[:, down, across]
+        return sample
 
     unusable = None if marks is None else marks != 0
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
@@ -97,9 +101,10 @@ def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True
     return Surveys(np.array(part.frames), cells(values), sampled_marks, *ranges, coarse)
 
 
-def _runs(lines: Array) -> list[slice]:
-    runs = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1)
-    return [slice(run[0], run[-1] + 1) if len(run) else slice(0) for run in runs]
+def _runs(lines: Array) -> list[tuple[slice, slice]]:
+    """Return each run of consecutive lines: where it lies among them, and in the plane."""
+    ends = np.flatnonzero(np.diff(lines, prepend=-2, append=-2) != 1).tolist()
+    return [(slice(a, b), slice(lines[a], lines[b - 1] + 1)) for a, b in pairwise(ends) if b > a]
 
 
 def survey_plane(values: Array, marks: Array | None = None) -> Survey:

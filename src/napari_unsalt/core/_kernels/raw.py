@@ -63,11 +63,10 @@ def _screen(
     read, shot, dark, sigmas = numbers[0], numbers[1], numbers[2], numbers[3]
     # The last five rows, with a margin of two, go round in these eight.
     rows, marks = np.empty((8, width + 4), _F), np.zeros((width + 7) // 8 * 8, np.uint8)
-    words, count = marks.view(_U), 0
+    words, found, count = marks.view(_U), np.empty(width + 8, np.int32), 0
+    busy = np.empty(len(words) + 1, np.int32)
     for frame in range(frames):
-        for k in range(8):
-            for j in range(width + 4):
-                rows[k, j] = np.nan
+        rows[:] = np.nan
         for i in range(-2, height):
             new = (i + 2) & 7
             if i + 2 < height:
@@ -75,40 +74,34 @@ def _screen(
                     value, flag = values[frame, i + 2, j], unknown[frame, i + 2, j]
                     rows[new, j + 2] = _reduced(value, flag, offset, unit)
             else:
-                for j in range(width):
-                    rows[new, j + 2] = np.nan
+                rows[new] = np.nan
             if i < 0:
                 continue
             a, b, c = _U((i - 1) & 7), _U(i & 7), _U((i + 1) & 7)
             for j in range(width):
-                marks[j] = _stands_out(
-                    rows[b, j + 2], _ring(rows, a, b, c, j), read, shot, dark, sigmas
-                )
+                ring = _ring(rows, a, b, c, j)
+                marks[j] = _stands_out(rows[b, j + 2], ring, read, shot, dark, sigmas)
+            # List the marks, first by the eight, without a branch that could be mispredicted.
+            listed = in_row = 0
             for word in range(len(words)):
-                for j in range(8 * word, 8 * word + 8 if words[word] else 0):
-                    if marks[j]:
-                        ends = (
-                            rows[b, j],
-                            rows[b, j + 4],
-                            rows[(i - 2) & 7, j + 2],
-                            rows[new, j + 2],
-                        )
-                        ring = _ring(rows, a, b, c, j)
-                        sites[count] = (frame * height + i) * width + j
-                        bins[count] = _bin(rows[b, j + 2], ring, ends, read, shot, dark)
-                        count += 1
+                busy[_U(listed)] = 8 * word
+                listed += words[word] != 0
+            for k in range(listed):
+                for step in range(8):
+                    found[_U(in_row)] = busy[k] + step
+                    in_row += marks[_U(busy[k] + step)]
+            for k in range(in_row):
+                j, middle = found[k], _U(found[k] + 2)
+                ends = (
+                    rows[b, _U(j)],
+                    rows[b, _U(j + 4)],
+                    rows[(i - 2) & 7, middle],
+                    rows[new, middle],
+                )
+                sites[count] = (frame * height + i) * width + j
+                bins[count] = _bin(rows[b, middle], _ring(rows, a, b, c, j), ends, read, shot, dark)
+                count += 1
     return count
-
-
-@inlined
-def _above(ring: Any, sign: Any, limit: Any) -> Any:
-    """Count the neighbours beyond `limit`; unrolled, so that it vectorises."""
-
-    def one(k: Any) -> Any:
-        return _F(1) if sign * k > sign * limit else _F(0)
-
-    a, b, c, d, e, f, g, h = ring
-    return ((one(a) + one(b)) + (one(c) + one(d))) + ((one(e) + one(f)) + (one(g) + one(h)))
 
 
 @inlined
@@ -116,9 +109,12 @@ def _stands_out(value: Any, ring: Any, read: Any, shot: Any, dark: Any, k: Any) 
     """Tell whether a value lies `k` sigmas above or below five of the eight in its `ring`."""
     lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
     root = np.sqrt(lean * lean + k * k * (read + shot * max(value - dark, _F(0))))
-    peak = _above(ring, _F(1), value - max(root - lean, least)) < 4
-    pit = _above(ring, _F(-1), value + (root + lean)) < 4
-    return (peak | pit) & (value == value)
+    low, high = value - max(root - lean, least), value + (root + lean)
+    not_below = not_above = np.int32(0)  # in 32 bits, so that it vectorises with the floats
+    for neighbour in ring:
+        not_below = np.int32(not_below + np.int32(neighbour > low))
+        not_above = np.int32(not_above + np.int32(neighbour < high))
+    return (min(not_below, not_above) < 4) & (value == value)
 
 
 @inlined
@@ -131,11 +127,16 @@ def _ring(rows: Floats, a: Any, b: Any, c: Any, col: int) -> Any:
 
 @inlined
 def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> Any:
-    total, known = _F(0), 0
-    for v in ring:
-        total, known = total + (v if v == v else _F(0)), known + (v == v)
+    def part(v: Any) -> Any:
+        return v if v == v else _F(0)
+
+    a, b, c, d, e, f, g, h = ring
+    total = ((part(a) + part(b)) + (part(c) + part(d))) + (
+        (part(e) + part(f)) + (part(g) + part(h))
+    )
+    known = (a == a) + (b == b) + (c == c) + (d == d) + (e == e) + (f == f) + (g == g) + (h == h)
     mean = total / _F(known) if known else value
-    is_partial = known < 8 or np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
+    is_partial = (known < 8) | np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
 
     def filled(v: Any) -> Any:
         return v if v == v else mean
@@ -161,3 +162,23 @@ def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> A
 def _octave(x: Any, first: int, count: int) -> Any:
     """Return the whole part of ``log2(x) - first``, from 0 to ``count - 1``."""
     return min(max((np.int32(_F(x).view(np.int32)) >> 23 & 255) - 127 - first, 0), count - 1)
+
+
+@kernel
+def lookup(sorted_sites: Array, wanted: Array) -> Array:
+    """Return the place of each of `wanted` among the sites, counted from 1; 0 if it is not there.
+
+    It is quick where one is near the one before.
+    """
+    places, at, last = np.zeros(len(wanted), np.intp), 0, -2
+    for k in range(len(wanted)):
+        site = wanted[k]
+        if site < 0:
+            continue
+        if site != last + 1:
+            at = np.searchsorted(sorted_sites, site)
+        last = site
+        if at < len(sorted_sites) and sorted_sites[at] == site:
+            at += 1
+            places[k] = at
+    return places

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from .._kernels.raw import screen
+from .._kernels.raw import lookup, screen
 from .._types import Array, Floats, Mapper, Mask
 from . import candidates, gate, network
 from .features import Candidates, Profile, features, profile_of
@@ -112,13 +112,12 @@ def _grown(frames: RawFrames, judged: Array, own: Floats, extents: Floats) -> Po
     likely = np.flatnonzero(own > _UNLIKELY)
     around, logits = _around(frames, judged[likely]), extents[likely]
     logits += np.log(_SKIRT_LOSS)
-    slots = np.zeros(frames.values.size + 1, np.int32)  # from 1; 0 takes whatever is not listed
     sites = np.append(judged[likely], around[(logits > logit(_UNLIKELY)) & (around >= 0)])
     sites.sort()
     sites = sites[np.diff(sites, prepend=-1) > 0]
-    slots[sites] = np.arange(1, len(sites) + 1)
+    heard = lookup(sites, around.ravel()).reshape(around.shape)  # slot 0 takes what is not listed
     # Each pixel takes the mean of what the defects around it say, the nearest above all.
-    voter, step = np.divmod(np.flatnonzero((heard := slots.take(around)) != 0), EXTENT**2)
+    voter, step = np.divmod(np.flatnonzero(heard != 0), EXTENT**2)
     at, chance = heard[voter, step], own[likely[voter]]
     weights = chance**2 * _NEARNESS[step]
     said = weights * np.minimum(chance / _SURE, 1) * expit(logits[voter, step])
@@ -126,7 +125,7 @@ def _grown(frames: RawFrames, judged: Array, own: Floats, extents: Floats) -> Po
         np.bincount(at, weights, len(sites) + 1) + 1e-12
     )
     # A candidate has been judged by itself, and they can sway it only if that left doubt.
-    at = slots.take(judged)
+    at = lookup(sites, judged)
     chances[at] = np.maximum(own, chances[at] * np.minimum(own / _DOUBT, 1))
     rows, cols = np.divmod(sites, frames.values.shape[2])
     return Posterior(rows, cols, chances[1:])
@@ -289,7 +288,11 @@ def _judge_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Verdict
 
 
 def judge_frames(
-    frames: RawFrames, model: Model, is_open: Mask, box: tuple[slice, slice] = np.s_[:, :]
+    frames: RawFrames,
+    model: Model,
+    is_open: Mask,
+    box: tuple[slice, slice] = np.s_[:, :],
+    mapper: Mapper = map,
 ) -> list[Posterior]:
     """Return a posterior for each prior; its rows run on through the frames.
 
@@ -304,6 +307,8 @@ def judge_frames(
         From `gate.fit_gate`.
     box : two slices, optional
         The rows and columns in which defects are sought.
+    mapper : callable
+        Like `map`; it may use threads.
     """
     sites, bins = screen_frames(frames, model)
     passed = np.flatnonzero(is_open[bins])
@@ -314,19 +319,23 @@ def judge_frames(
             [(at >= s.start) & (at < s.stop) for at, s in zip(places, spans, strict=True)], axis=0
         )
     ]
-    todo, is_waiting = sites[passed], np.zeros(frames.values.size + 1, bool)
-    is_waiting[sites], is_waiting[todo] = True, False
+    todo, is_waiting = sites[passed], np.arange(len(sites) + 1) > 0  # counted from 1
+    is_waiting[passed + 1] = False
     batches: list[list[_Verdicts]] = []
     for _ in range(_GROWTH_ROUNDS):
-        starts = range(0, max(len(todo), 1), _BATCH)
-        latest = [_judge_sites(frames, todo[k : k + _BATCH], model) for k in starts]
+        latest = list(
+            mapper(
+                lambda batch: _judge_sites(frames, batch, model),
+                np.array_split(todo, len(todo) // _BATCH + 1),
+            )
+        )
         batches += latest
         # The candidates beside a defect may be a part of it, or real and in need of a verdict.
         likely = np.concatenate([v.sites[v.chances > _UNLIKELY] for batch in latest for v in batch])
-        beside = _around(frames, likely)
-        if not len(todo := np.unique(beside[is_waiting[beside]])):
+        beside = lookup(sites, _around(frames, likely).ravel())
+        if not len(beside := np.unique(beside[is_waiting[beside]])):
             break
-        is_waiting[todo] = False
+        todo, is_waiting[beside] = sites[beside - 1], False
     by_prior = (map(np.concatenate, zip(*each, strict=True)) for each in zip(*batches, strict=True))
     return [_grown(frames, *verdicts) for verdicts in by_prior]
 

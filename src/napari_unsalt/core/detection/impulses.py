@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array, Floats, Mask
+from .._types import Array, Floats, Mapper, Mask
 from .clean_areas import LEAST_DENSITY, clean_areas
 from .clipping import Impulse, fit_surroundings
 from .statistics import Proportion, lowest_quantile
@@ -231,9 +231,11 @@ def _usual_density(plane: Floats, value: float) -> float:
     return float(np.median(blocks.sum(axis=1).sum(axis=2))) / blocks[0, :, 0].size
 
 
-def _fit(plane: Floats, values: tuple[float, float], expected: bool) -> tuple[Impulse, ...]:
+def _fit(
+    plane: Floats, values: tuple[float, float], expected: bool, mapper: Mapper
+) -> tuple[Impulse, ...]:
     around = _Surroundings(plane, values)
-    seen = [_weigh(around, *values), _weigh(around, *values[::-1])]
+    seen = list(mapper(lambda pair: _weigh(around, *pair), [values, values[::-1]]))
     density = _densities(around, seen, expected)
     found = [Impulse(value, share) for value, share in zip(values, density, strict=True)]
     return tuple(
@@ -244,7 +246,7 @@ def _fit(plane: Floats, values: tuple[float, float], expected: bool) -> tuple[Im
     )
 
 
-def fit_impulses(plane: Floats, expected: bool) -> tuple[Impulse, ...]:
+def fit_impulses(plane: Floats, expected: bool, mapper: Mapper = map) -> tuple[Impulse, ...]:
     """Find the impulses of a plane.
 
     Parameters
@@ -253,6 +255,8 @@ def fit_impulses(plane: Floats, expected: bool) -> tuple[Impulse, ...]:
         Of unit range, with NaN at pixels to ignore.
     expected : bool
         Whether the user has said that there are impulses, so that less evidence will do.
+    mapper : callable
+        Like `map`; it may use threads.
 
     Returns
     -------
@@ -263,7 +267,7 @@ def fit_impulses(plane: Floats, expected: bool) -> tuple[Impulse, ...]:
     common = max(np.count_nonzero(plane == value) for value in values)
     if values[0] == values[1] or (not expected and common < max(4, _LEAST_DENSITY * plane.size)):
         return ()
-    found = _fit(plane, values, expected)
+    found = _fit(plane, values, expected, mapper)
     # One stratum without noise is enough to hide it: try again without such areas.
     usual = [_usual_density(plane, value) for value in values]
     struck = [k for k in (0, 1) if usual[k] > LEAST_DENSITY]
@@ -271,7 +275,7 @@ def fit_impulses(plane: Floats, expected: bool) -> tuple[Impulse, ...]:
     if density < 0.9 and any(found[k].density < 0.7 * density for k in struck):
         clean = clean_areas(plane, [values[k] for k in struck], density)
         if 0 < clean.mean() < 0.5:
-            again = _fit(np.where(clean, np.float32(np.nan), plane), values, expected)
+            again = _fit(np.where(clean, np.float32(np.nan), plane), values, expected, mapper)
             if all(again[k].density >= 0.7 * density for k in struck):
                 found = tuple(replace(impulse, patchy=True) for impulse in again)
     return found if any(impulse.density for impulse in found) else ()

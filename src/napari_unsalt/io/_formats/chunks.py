@@ -40,9 +40,7 @@ class ChunkPatcher:
     def add(self, index: Index, frame: Array, repaired: Mask) -> None:
         """Take the next frame."""
         shape, sites = self._array.shape, np.flatnonzero(repaired)
-        if len(sites) and math.prod(self._chunks[: len(index)]) == 1:
-            self._write_frame(index, frame, sites)
-        elif len(sites):
+        if len(sites):
             first = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
             self._held.append((sites + first * frame.size, frame.take(sites)))
             self._size += sites.nbytes
@@ -52,21 +50,6 @@ class ChunkPatcher:
         is_last = [last or (cut and axis == deep) for axis, (last, cut, _) in enumerate(ends)]
         if self._size > SLAB / 4 or all(is_last[deep:]):
             self._flush()
-
-    def _write_frame(self, index: Index, frame: Array, sites: Array) -> None:
-        """Write the chunks that have repairs. They lie within the frame, so none need be read."""
-        chunks = self._chunks[len(index) :]
-        places = np.array(np.unravel_index(sites, frame.shape)).T
-        cells = [(*index, *cell) for cell in np.unique(places // chunks, axis=0).tolist()]
-        self.touched.update(cells)
-        if len(cells) == math.prod(
-            -(-n // side) for n, side in zip(frame.shape, chunks, strict=True)
-        ):
-            self._array[index] = frame  # in one call, they are encoded side by side
-            return
-        for cell in cells:
-            box = box_of(cell[len(index) :], chunks, frame.shape)
-            self._array[*index, *box] = frame[box]
 
     def _groups(self) -> Iterator[tuple[Index, Array, Array]]:
         sites, values = map(np.concatenate, zip(*self._held, strict=True))
