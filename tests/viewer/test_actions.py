@@ -162,3 +162,12 @@ layer = model.add_image(np.eye(20))
 print(denoise_layer(model, layer, block=True).done(), len(denoise_layer(model, layer).result()))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True", "4"]
+
+
+def test_a_lazy_layer_is_fitted_once_for_all_its_slices(monkeypatch):
+    stack, model = hot((12, 64, 64))[0], ViewerModel()
+    source = model.add_image(da.from_array(stack, (1, 64, 64)), contrast_limits=(0, 999))
+    layer = denoise_layer(model, source, block=True).result()[0]
+    expected = denoise(stack).denoised
+    monkeypatch.setattr("napari_unsalt._run.steps.fit", None)
+    assert_array_equal(layer.data, expected)

@@ -79,11 +79,25 @@ class Repairs:
         run = slice(
             *self.sites.searchsorted(np.array([k * area, (k + 1) * area], self.sites.dtype))
         )
-        place = self.channel, self.frames[k : k + 1], self.rows, self.cols
-        columns = self.old[run], self.new[run], self.kinds[run], self.posterior[run]
-        return Repairs(
-            *place, self.sites[run] - k * area, *columns, self.filler, self.noise, self.is_skipped
+        return replace(
+            self._among(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
         )
+
+    def within(self, rows: range, cols: range) -> "Repairs":
+        """Return those in some rows and columns."""
+        rows = range(max(rows.start, self.rows.start), min(rows.stop, self.rows.stop))
+        cols = range(max(cols.start, self.cols.start), min(cols.stop, self.cols.stop))
+        if (rows, cols) == (self.rows, self.cols):
+            return self
+        frames, down, across = np.unravel_index(self.sites, self.shape)
+        down, across = down + self.rows.start - rows.start, across + self.cols.start - cols.start
+        inside = (down >= 0) & (down < len(rows)) & (across >= 0) & (across < len(cols))
+        sites = ((frames * len(rows) + down) * len(cols) + across)[inside].astype(self.sites.dtype)
+        return replace(self._among(inside), rows=rows, cols=cols, sites=sites)
+
+    def _among(self, chosen: slice | Mask) -> "Repairs":
+        names = "sites", "old", "new", "kinds", "posterior"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
     def places_in(self, part: Part) -> tuple[Array, ...]:
         """Return the `places`, counted from the corner of a part that holds them all."""

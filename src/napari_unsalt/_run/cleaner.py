@@ -9,7 +9,7 @@ from itertools import product
 from .._base.cache import Cache
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
-from .._base.tiles import BLOCK, slice_within, split_range
+from .._base.tiles import BLOCK, split_range
 from .._model.block import Slab
 from .._model.fit import Model
 from .._model.fit_frames import FittedFrames, fit_frames
@@ -26,6 +26,11 @@ _RECENT_PIXELS = 2_000_000  # that are listed, in the blocks that were asked for
 
 def _listed(repairs: Sequence[Repairs]) -> int:
     return sum(len(block.sites) + 1000 for block in repairs)  # an empty one takes room too
+
+
+def _blocks_under(span: range, length: int) -> list[range]:
+    """Return the rows, or the columns, of the blocks that some touch."""
+    return split_range(range(length), BLOCK)[span.start // BLOCK : -(-span.stop // BLOCK)]
 
 
 class Cleaner:
@@ -58,7 +63,7 @@ class Cleaner:
         return [repairs for of_slab in cleaned for repairs in of_slab]
 
     def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
-        """Return the repairs in whole blocks of one frame. The latest are not worked out again."""
+        """Return the repairs in a part of one frame. Its blocks are kept for the next call."""
         plane = self.pipeline.layout.at_frame(part.channel, part.frames.start)
         slab = slab_of_plane(self.pipeline, plane)
         fits = self._fits.get(slab, partial(self._fit_planes, slab, tick))
@@ -67,40 +72,22 @@ class Cleaner:
             work = partial(clean_chunk, self.pipeline, self.source, slab, box, fits, tick)
             return self._blocks.get((slab, box), work)
 
-        boxes = product(split_range(part.rows, BLOCK), split_range(part.cols, BLOCK))
+        height, width = self.pipeline.layout.plane_shape
+        boxes = product(_blocks_under(part.rows, height), _blocks_under(part.cols, width))
         cleaned = (repairs for of_block in parallel_map(clean, boxes) for repairs in of_block)
-        return [repairs for repairs in cleaned if repairs.channel == part.channel]
+        return [r.within(part.rows, part.cols) for r in cleaned if r.channel == part.channel]
 
     def repairs_of(self, plane: Index, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of one plane."""
         return self.repairs_in(self.pipeline.layout.whole_plane(plane), tick)
 
     def denoised(self, part: Part) -> Array:
-        """Return a repaired copy of any part of one frame."""
-        blocks, inside = self._whole_blocks(part)
-        return apply_repairs(self.repairs_in(blocks), blocks, self.source.values(blocks).copy())[
-            inside
-        ]
+        """Return a repaired copy of a part of one frame."""
+        return apply_repairs(self.repairs_in(part), part, self.source.values(part).copy())
 
     def mask(self, part: Part) -> Mask:
-        """Mark the repaired pixels in any part of one frame."""
-        blocks, inside = self._whole_blocks(part)
-        return mark_repairs(self.repairs_in(blocks), blocks)[inside]
-
-    def _whole_blocks(self, part: Part) -> tuple[Part, tuple[slice, ...]]:
-        """Return the blocks that a part touches, and where it lies in them."""
-        rows, cols = (
-            range(span.start // BLOCK * BLOCK, min(-(-span.stop // BLOCK) * BLOCK, length))
-            for span, length in zip(
-                (part.rows, part.cols), self.pipeline.layout.plane_shape, strict=True
-            )
-        )
-        inside = (
-            slice(None),
-            slice_within(part.rows, rows.start),
-            slice_within(part.cols, cols.start),
-        )
-        return part._replace(rows=rows, cols=cols), inside
+        """Mark the repaired pixels in a part of one frame."""
+        return mark_repairs(self.repairs_in(part), part)
 
     def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:
         channels, frames = with_helpers(self.pipeline, slab)

@@ -1,12 +1,12 @@
 """Repairing only the slice and the region on show, to the very values that Run would give."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .._base.findings import Findings
-from .._base.tiles import BLOCK
-from .._model.repairs import apply_repairs
+from .._base.tiles import WIDE_TILE
 from .._run import changes
 from .._run.cleaner import Cleaner
 from ..core._errors import InputError
@@ -32,8 +32,8 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
         spare = max(last - first - _WIDEST, 0) / 2
         region.append(
             (
-                int(first + spare) // BLOCK * BLOCK,
-                int(last - spare) // BLOCK * BLOCK,
+                int(first + spare) // WIDE_TILE * WIDE_TILE,
+                int(last - spare) // WIDE_TILE * WIDE_TILE,
             )
         )
     return region
@@ -45,7 +45,7 @@ def preview_job(
     """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
     layout, own = request.layout, tuple(layer.contrast_limits)
     rows, cols = (
-        range(first, min(last + BLOCK, length))
+        range(first, min(last + WIDE_TILE, length))
         for (first, last), length in zip(region, layout.plane_shape, strict=True)
     )
 
@@ -53,11 +53,9 @@ def preview_job(
         parts = [
             layout.whole_plane(p)._replace(rows=rows, cols=cols) for p in request.planes_on_show
         ]
-        planes, found = [], Findings()
-        for part in parts:
-            repairs = cleaner.repairs_in(part, lambda _: report(0))
-            planes.append(apply_repairs(repairs, part, cleaner.source.values(part).copy())[0])
-            found += changes.count(repairs, planes[-1].size)
+        repairs = [cleaner.repairs_in(part, lambda _: report(0)) for part in parts]
+        planes = [cleaner.denoised(part)[0] for part in parts]
+        found = changes.count(chain(*repairs), sum(plane.size for plane in planes))
         data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], own
         if is_automatic(own, request, cleaner.source):
             limits = refitted(own, (data.min(), data.max()))
