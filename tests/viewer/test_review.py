@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from scipy.spatial import KDTree
 
+from napari_unsalt._run import steps
 from napari_unsalt.viewer import _marks, _request
 from napari_unsalt.viewer._access import camera_of
 
@@ -160,6 +161,20 @@ def test_the_preview_does_not_copy_its_mask_for_each_slice(viewer, widget, qtbot
             lambda z=z, own=layers: own[-1].name == "x preview" and own[-1].translate[0] == z
         )
     assert len(copies) == 1
+
+
+def test_the_preview_fits_a_stack_once_for_all_its_slices(viewer, widget, qtbot, monkeypatch):
+    fits, fit = [], steps.fit
+    monkeypatch.setattr(steps, "fit", lambda *a: fits.append(1) or fit(*a))
+    viewer.add_image(STACK[0], name="x")
+    widget.preview.value = True
+    for z in (0, 2):
+        viewer.dims.set_point(0, z)
+        layers = viewer.layers
+        qtbot.waitUntil(
+            lambda z=z, own=layers: own[-1].name == "x preview" and own[-1].translate[0] == z
+        )
+    assert len(fits) == 1
 
 
 def test_a_run_shows_its_result_though_the_slider_was_beyond_it(viewer, widget, click):

@@ -49,8 +49,8 @@ def denoise(
     image : array, shape (..., rows, columns)
         Of any real dtype. A dask array or a Zarr array or store gives lazy outputs. An xarray
         is read by the names of its dimensions, and gives xarrays.
-        NaN, infinity and the masked pixels of a masked array always count as noisy. The
-        image is never changed.
+        NaN, infinity and the masked pixels of a masked array always count as noisy (give
+        ``image.data`` to ignore its mask). The image is never changed.
     method : {"framelet", "nonlocal", "sft-lp"}
         Fast, most accurate, or the paper's algorithm [1]_.
     noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "transients", "extremes"}

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.layout import Index, Layout
+from .._base.layout import Layout
 from .._base.threads import Tick, parallel_map
 from ..core._types import Array
 from ..core.inpainting.tuning import CELL
 from .block import NEIGHBOURS
 from .detect import Chain, Noise, Pixels
-from .fill import Filler, best_helpers, fit_filler, rate_helpers
+from .fill import Filler, fit_filler
 from .fixed import FEWEST_AVERAGED, FixedDefects, find_fixed_defects
 from .hits import Hits
 from .neighbours import Neighbours
@@ -24,12 +24,12 @@ from .survey import SAMPLE_SIDE, Survey, Surveys, sampled_lines
 from .typical import FrameTest, typical_frames
 
 _PLACES = 16, 32  # in a stack, at which frames are read: more, if those are small
-_PLACE_PIXELS = 1_200_000
+_PLACE_PIXELS = 1_200_000  # what the frames at those places should add up to
 _LONGEST_RUN = 8  # tiny frames are read several at a place
 _PROBES = 3  # frames that are compared with their neighbours, to see whether hits are common
 _AVERAGED_PIXELS = 110_000_000  # the frames that are averaged are all in memory at once
-_FEWEST_POOLED = 8
-_REFINING_PIXELS = 3_000_000
+_FEWEST_POOLED = 8  # frames that give a strip each to the sample, if the stack has so many
+_REFINING_PIXELS = 3_000_000  # that refine the detectors, in a stack of ten times as many
 _SHARED_FILL = 0.1  # with a larger share of bad pixels, each frame gets a fill of its own
 
 
@@ -170,6 +170,7 @@ def judge_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
 
 
 def _fit_hits(pipeline: Pipeline, model: Model, typical: Surveys) -> Hits | None:
+    """Compare a few frames with their two nearest, to learn what lasts for one frame only."""
     if len(typical.frames) < 3:
         return None
     gaps = np.abs(typical.frames[:, None] - typical.frames)
@@ -188,33 +189,3 @@ def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: i
     pixels, (_, _, low, high) = judge_samples(pipeline, model, one)[0], one.of_frame(frame)
     cells = cell_shape(pixels.values.shape, pipeline.layout.plane_shape)
     return Sample(pixels.values, pixels.kinds, low, high, model.chain, pixels.confidence, cells)
-
-
-def link_channels(
-    pipeline: Pipeline, models: Mapping[Index, Model], middle: Mapping[Index, Surveys]
-) -> dict[Index, Model]:
-    """Take the shared fill from each channel that the others help, as a `middle` frame shows.
-
-    Its frames are then filled together with theirs, and each such fill is fitted by itself.
-    """
-    samples = {
-        channel: sample_of_frame(pipeline, models[channel], surveys, surveys.frames[0])
-        for channel, surveys in middle.items()
-    }
-    ratings = rate_helpers(samples)
-
-    def linked(channel: Index) -> Model:
-        others = [other for other in samples if other != channel]
-        helpers = {
-            other: samples[other] for other in best_helpers(others, ratings.get(channel, {}))
-        }
-        model = models[channel]
-        if (
-            model.filler
-            and helpers
-            and fit_filler(pipeline.settings, samples[channel], helpers).helpers
-        ):
-            return replace(model, filler=None)
-        return model
-
-    return dict(zip(models, parallel_map(linked, models), strict=True))

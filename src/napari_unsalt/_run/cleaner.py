@@ -53,7 +53,7 @@ class Cleaner:
 
     def clean(self, slab: Slab, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of whole planes."""
-        return clean_slab(self.pipeline, self.source, slab, self.models(slab, tick), tick)
+        return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""
@@ -69,7 +69,7 @@ class Cleaner:
         fits = self._fits.get(slab, partial(self._fit_planes, slab, tick))
 
         def clean(box: tuple[range, range]) -> list[Repairs]:
-            work = partial(clean_chunk, self.pipeline, self.source, slab, box, fits, tick)
+            work = partial(clean_chunk, self.pipeline, slab, box, self.source, fits, tick)
             return self._blocks.get((slab, box), work)
 
         height, width = self.pipeline.layout.plane_shape

@@ -62,9 +62,9 @@ class LazyResult(Result):
             fits = graph.add("fit-frames", (partial(_fit_frames, pipeline, slab), surveys, models))
         for part in chunks:
             source = graph.source(parts_to_read(pipeline, slab, part.rows, part.cols))
-            task: Task = partial(_clean_slab, pipeline, slab), source, models
+            task: Task = partial(clean_slab, pipeline, slab), source, models
             if fits is not None:
-                task = partial(_clean_chunk, pipeline, slab, part), source, fits
+                task = partial(clean_chunk, pipeline, slab, (part.rows, part.cols)), source, fits
             key = graph.add("clean", task)
             self._chunks |= {part._replace(channel=channel): key for channel in slab.channels}
 
@@ -104,7 +104,7 @@ class LazyResult(Result):
                 fit = partial(fit_splitters, settings, layout), graph.survey(whole, False)
                 splitters[whole] = graph.add("fit-split", fit)
             source = graph.source([with_split_halo(settings, layout, part)])
-            tasks[part] = partial(_cartoon_chunk, part), source, splitters[whole]
+            tasks[part] = partial(cartoon_of, part), source, splitters[whole]
         cartoon = graph.array("cartoon", part_dtype(self._pipeline.dtype), tasks)
         return cartoon, da.map_blocks(texture, self._denoised, cartoon, dtype=cartoon.dtype)
 
@@ -127,23 +127,11 @@ class LazyResult(Result):
         return prepare_trials(pipeline, source, repaired, repairs_of)
 
 
-def _clean_slab(
-    pipeline: Pipeline, slab: Slab, source: Source, models: list[dict[Index, Model]]
-) -> list[Repairs]:
-    return clean_slab(pipeline, source, slab, models)
-
-
 def _fit_frames(
     pipeline: Pipeline, slab: Slab, surveys: list[Surveys], models: list[dict[Index, Model]]
 ) -> list[FittedFrames]:
     by_channel = dict(zip(with_helpers(pipeline, slab).channels, surveys, strict=True))
     return fit_frames(pipeline, slab, by_channel, ChainMap(*models), no_tick)
-
-
-def _clean_chunk(
-    pipeline: Pipeline, slab: Slab, part: Part, source: Source, fits: list[FittedFrames]
-) -> list[Repairs]:
-    return clean_chunk(pipeline, source, slab, (part.rows, part.cols), fits)
 
 
 def _denoised_chunk(part: Part, source: Source, repairs: list[Repairs]) -> Array:
@@ -153,7 +141,3 @@ def _denoised_chunk(part: Part, source: Source, repairs: list[Repairs]) -> Array
 
 def _mask_chunk(part: Part, repairs: list[Repairs]) -> Array:
     return mark_repairs((block for block in repairs if block.channel == part.channel), part)
-
-
-def _cartoon_chunk(part: Part, repaired: Source, splitters: list[Any]) -> Array:
-    return cartoon_of(repaired, part, splitters)

@@ -38,7 +38,7 @@ def with_split_halo(settings: Settings, layout: Layout, part: Part) -> Part:
 
 
 def cartoon_of(
-    repaired: Source, part: Part, splitters: list[split.Splitter], tick: Tick = no_tick
+    part: Part, repaired: Source, splitters: list[split.Splitter], tick: Tick = no_tick
 ) -> Floats:
     """Return the cartoon of a part, from a source that has the mask as its "given" marks."""
     outer = with_split_halo(splitters[0].settings, repaired.layout, part)
@@ -63,7 +63,7 @@ def cartoon_in_memory(
             settings, layout, repaired.survey(part.channel, part.frames, False)
         )
         cartoon[layout.region(part)] = layout.from_frames(
-            cartoon_of(repaired, part, splitters, tick)
+            cartoon_of(part, repaired, splitters, tick)
         )
 
     parallel_map(split_plane, map(layout.whole_plane, layout.indices()))
@@ -87,7 +87,7 @@ class SplitOnDemand:
             return fit_splitters(self._settings, repaired.layout, surveys)
 
         splitters = self._splitters.get((channel, frames), fit)
-        return self._cartoons.get(part, lambda: cartoon_of(repaired, part, splitters)).copy()
+        return self._cartoons.get(part, lambda: cartoon_of(part, repaired, splitters)).copy()
 
     def texture(self, part: Part) -> Floats:
         """Return the texture of a part."""

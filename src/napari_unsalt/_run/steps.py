@@ -11,8 +11,9 @@ from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import split_range
 from .._model.block import Block, Slab
 from .._model.clean import clean_block
-from .._model.fit import Model, fit, frames_to_average, frames_to_fit, link_channels
+from .._model.fit import Model, fit, frames_to_average, frames_to_fit
 from .._model.fit_frames import FittedFrames, fit_frames
+from .._model.link import link_channels
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs
 from .._model.survey import SAMPLE_SIDE, Surveys, join_frames, survey
@@ -73,8 +74,8 @@ def _read_sample(
 
 def clean_slab(
     pipeline: Pipeline,
-    source: Source,
     slab: Slab,
+    source: Source,
     models: Sequence[dict[Index, Model]],
     tick: Tick = no_tick,
 ) -> list[Repairs]:
@@ -92,9 +93,9 @@ def clean_slab(
 
 def clean_chunk(
     pipeline: Pipeline,
-    source: Source,
     slab: Slab,
     box: tuple[range, range],
+    source: Source,
     fits: Sequence[FittedFrames],
     tick: Tick = no_tick,
 ) -> list[Repairs]:

@@ -47,7 +47,7 @@ def _clean(
     tick: Tick = no_tick,
 ) -> CleanedSlab:
     layout, cartoons = pipeline.layout, dict[Index, Floats]()
-    repairs = clean_slab(pipeline, source, slab, models, tick)
+    repairs = clean_slab(pipeline, slab, source, models, tick)
     for channel in slab.channels if with_cartoons else ():
         part = layout.whole_frames(channel, slab.frames)
         in_channel = [block for block in repairs if block.channel == channel]
