@@ -22,7 +22,6 @@ from .steered import EDGES, SMOOTH, patterns, projectors
 # The estimates, in order. The last two exist only where there are other planes.
 SHARP, SOFT, NEAR, WIDE, JOINT_SHARP, JOINT_SOFT = range(6)
 _PATCH_PLANES = 3
-_HEAD_START = 8  # rounds that the smooth estimate saves by starting from the sharp one
 _ALONE = projectors(np.eye(1))
 relax = vectorised("steered", steered.relax)
 
@@ -84,8 +83,7 @@ def estimate(
     filled = relax(guess, pattern, _ALONE, EDGES._replace(rounds=rounds))
     values[SHARP] = filled.take(sites)
     if wanted[SOFT]:
-        soft = SMOOTH._replace(rounds=max(rounds - _HEAD_START, 1))
-        values[SOFT] = relax(filled, pattern, _ALONE, soft).take(sites)
+        values[SOFT] = relax(filled, pattern, _ALONE, SMOOTH._replace(rounds=rounds)).take(sites)
     if len(planes) > 1:
         guess = np.stack([guess[0], *map(first_guess, planes[1:], missing[1:])])
         pattern, table = patterns(missing), projectors(whiten)
