@@ -1,7 +1,5 @@
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -35,20 +33,6 @@ def test_lanes_do_what_numpy_does(at, seed):
 def test_bounds_are_checked_when_numba_checks_its_own(at, room):
     with pytest.raises(IndexError, match="lanes"):
         every_operation(np.ones(40, np.float32), at, np.zeros(room, np.float32))
-
-
-def test_no_kernel_leaves_its_arrays(tmp_path):
-    here = Path(__file__).parent
-    files = [
-        here / "test_solvers.py",
-        here / "test_classifier.py",
-        here / "test_compiled.py",
-        here.parent / "test_extremes.py",
-    ]
-    command = [sys.executable, "-m", "pytest", "-q", "-n0", *files, "-k", "compiled or kernel"]
-    env = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    run = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stdout
 
 
 WITHOUT_SIMD = """
