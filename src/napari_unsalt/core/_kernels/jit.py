@@ -9,7 +9,7 @@ from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-COMPILING = "Compiling for this computer (first use only, a few seconds)"
+COMPILING = "Compiling for this computer (first use only, under a minute)"
 
 
 def kernel(function: _Function) -> _Function:
