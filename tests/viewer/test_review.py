@@ -149,17 +149,21 @@ def test_controls_without_effect_are_disabled(viewer, widget):
     assert not c["noise"].enabled
 
 
-def test_the_preview_does_not_copy_its_mask_for_each_slice(viewer, widget, qtbot, monkeypatch):
-    copies, copy = [], _request.mask_data
-    monkeypatch.setattr(_request, "mask_data", lambda *a: copies.append(1) or copy(*a))
-    viewer.add_image(STACK[0], name="x")
-    widget.mask.layer, widget.preview.value = viewer.add_labels(TRUTH[0]), True
+def preview_two_slices(viewer, qtbot):
     for z in (0, 2):
         viewer.dims.set_point(0, z)
         layers = viewer.layers
         qtbot.waitUntil(
             lambda z=z, own=layers: own[-1].name == "x preview" and own[-1].translate[0] == z
         )
+
+
+def test_the_preview_does_not_copy_its_mask_for_each_slice(viewer, widget, qtbot, monkeypatch):
+    copies, copy = [], _request.mask_data
+    monkeypatch.setattr(_request, "mask_data", lambda *a: copies.append(1) or copy(*a))
+    viewer.add_image(STACK[0], name="x")
+    widget.mask.layer, widget.preview.value = viewer.add_labels(TRUTH[0]), True
+    preview_two_slices(viewer, qtbot)
     assert len(copies) == 1
 
 
@@ -168,12 +172,7 @@ def test_the_preview_fits_a_stack_once_for_all_its_slices(viewer, widget, qtbot,
     monkeypatch.setattr(steps, "fit", lambda *a: fits.append(1) or fit(*a))
     viewer.add_image(STACK[0], name="x")
     widget.preview.value = True
-    for z in (0, 2):
-        viewer.dims.set_point(0, z)
-        layers = viewer.layers
-        qtbot.waitUntil(
-            lambda z=z, own=layers: own[-1].name == "x preview" and own[-1].translate[0] == z
-        )
+    preview_two_slices(viewer, qtbot)
     assert len(fits) == 1
 
 
