@@ -59,7 +59,7 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
     if wanted == _HIDDEN_WANTED:
         folds = max(folds, 2)
     difficulty = peaked_activity if are_lone(missing[0]) else activity
-    busy = difficulty(np.where(missing[0], scale.reduce(sample.values), x[0]))
+    busy = difficulty(filled_without(np.zeros_like(missing)))
 
     def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
