@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from operator import call
 from typing import Any, TypeAlias, TypeVar
 
 from ..core._errors import InputError
@@ -33,34 +34,45 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process ne
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
-    """Apply `function` on this thread and on any that are idle, so that calls may nest."""
+    """Apply `function` on this thread and on any that are idle, so that calls may nest.
+
+    This thread takes the first item, so put first one that has work for the others later on.
+    """
     todo = list(enumerate(items))[::-1]
     if len(todo) < 2:
         return [function(item) for _, item in todo]
     results: list[Any] = [None] * len(todo)
 
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    number, item = todo.pop()
-                except IndexError:
-                    return
+    def work(items: list[tuple[int, _Item]]) -> None:
+        while True:
+            try:
+                number, item = items.pop()
+            except IndexError:
+                return
+            try:
                 results[number] = function(item)
-        finally:
-            todo.clear()  # after a failure, start nothing more
+            except BaseException:
+                todo.clear()  # start nothing more
+                raise
 
-    helpers, spare = [], thread_count() - 1
-    with suppress(RuntimeError):  # the interpreter is shutting down
-        for _ in range(min(spare, len(todo) - 1)):
-            helpers.append(_pool(spare, os.getpid()).submit(work))
+    first, helpers, spare = todo.pop(), [], thread_count() - 1
     try:
-        work()
+        with suppress(RuntimeError):  # the interpreter is shutting down
+            for _ in range(min(spare, len(todo))):
+                helpers.append(_pool(spare, os.getpid()).submit(work, todo))
+        work([first])
+        work(todo)
     finally:
+        todo.clear()
         errors = [helper.exception() for helper in helpers if not helper.cancel()]
     for error in filter(None, errors):
         raise error
     return results
+
+
+def in_parallel(*steps: Callable[[], Any]) -> list[Any]:
+    """Return the results of some different `steps`, which are run as by `parallel_map`."""
+    return parallel_map(call, steps)
 
 
 def mapper_for(pixels: int) -> Mapper:

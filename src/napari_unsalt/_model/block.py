@@ -66,8 +66,13 @@ class Frames(NamedTuple):
         return Frames(part, self.values[inside], None if self.marks is None else self.marks[inside])
 
     def pick(self, frames: Array) -> tuple[Array, Array | None]:
-        """Return a contiguous copy of the values and the marks of some frames, by their numbers."""
-        chosen = frames - self.part.frames.start
+        """Return the values and the marks of some frames, by their numbers, as contiguous arrays.
+
+        They may be views of the image, and must not be changed.
+        """
+        places = frames - self.part.frames.start
+        is_run = places[-1] - places[0] == len(places) - 1
+        chosen = slice(places[0], places[-1] + 1) if is_run else places
         values = np.ascontiguousarray(self.values[chosen])
         return values, None if self.marks is None else np.ascontiguousarray(self.marks[chosen])
 

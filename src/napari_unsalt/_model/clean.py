@@ -9,6 +9,7 @@ import numpy as np
 from .._base.findings import Kind, is_repaired
 from .._base.layout import Index
 from .._base.threads import Tick, parallel_map
+from ..core._kernels.raw import marked_sites
 from ..core._types import Array
 from .block import Block, judged_box
 from .detect import Pixels
@@ -30,7 +31,7 @@ class _Found(NamedTuple):
 
     @classmethod
     def of(cls, defects: Pixels, near: Neighbours) -> "_Found":
-        sites = np.flatnonzero(defects.kinds != 0)
+        sites = marked_sites(defects.kinds)
         kinds = defects.kinds.take(sites)
         is_doubtful = kinds == Kind.DOUBTFUL.value
         defects.kinds.put(sites[is_doubtful], Kind.GOOD)

@@ -1,15 +1,13 @@
 """Fitting the model of a channel, once, to a bounded sample of its frames."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from operator import call
-from typing import Any
 
 import numpy as np
 
 from .._base.layout import Layout
-from .._base.threads import Tick, parallel_map
+from .._base.threads import Tick, in_parallel
 from ..core._types import Array
 from ..core.inpainting.tuning import CELL
 from .block import NEIGHBOURS
@@ -106,8 +104,7 @@ def fit(pipeline: Pipeline, surveys: Surveys, whole: Mapping[int, Array], tick: 
         return replace(model, chain=chain, hits=hits, test=test)
 
     tick(0)
-    steps: list[Callable[[], Any]] = [finish_detection, fit_fill]
-    model, filler = parallel_map(call, steps)
+    model, filler = in_parallel(finish_detection, fit_fill)
     return replace(model, filler=filler)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._base.findings import Kind
+from ..core._kernels.raw import marked_sites
 from ..core.detection.frames import recurs
 from ..core.detection.windows import patches_in
 from .detect import Pixels, Search
@@ -13,7 +14,7 @@ from .neighbours import Neighbours
 def verify(defects: Pixels, near: Neighbours, model: Model, search: Search) -> None:
     """Correct the kinds of some frames by the two best neighbours of each, in place."""
     kinds = defects.kinds
-    sites = np.flatnonzero(kinds != 0)
+    sites = marked_sites(kinds)
     sites = sites[np.isin(kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL))]
     places, was_doubtful = np.unravel_index(sites, kinds.shape), kinds.take(sites) == Kind.DOUBTFUL
     others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.findings import Findings
 from .._base.layout import Index, Layout
-from .._base.threads import Listener, Progress, Tick, parallel_map
+from .._base.threads import Listener, Progress, Tick, in_parallel, parallel_map
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, apply_repairs, mark_repairs
 from .._model.split import texture
@@ -22,16 +22,16 @@ from .parts import cartoon_in_memory
 from .result import Label, Result, bare
 from .source import Source
 
-_COPY_PIXELS = 4_000_000  # that one thread copies at a time
-
 
 def clean_in_memory(
     pipeline: Pipeline, inputs: Mapping[str, Any], progress: Listener, label: Label = bare
 ) -> Result:
     """Repair an image. The result holds no reference to the inputs."""
     layout, source = pipeline.layout, Source.of(pipeline.layout, inputs)
-    repairs = _find_repairs(pipeline, source, progress)
-    denoised = _copy(inputs["source"])
+    # Fresh memory is slow to write to, so a spare thread makes the copy meanwhile.
+    repairs, denoised = in_parallel(
+        lambda: _find_repairs(pipeline, source, progress), lambda: inputs["source"].copy()
+    )
     _put(layout, repairs, apply_repairs, denoised)
     return _InMemory(pipeline, label, denoised, repairs, _prepare_trials(pipeline, source, repairs))
 
@@ -52,14 +52,6 @@ def _find_repairs(pipeline: Pipeline, source: Source, progress: Listener) -> lis
     if progress:
         progress(1.0)
     return repairs
-
-
-def _copy(image: Array) -> Array:
-    """Copy an array on all the threads: fresh memory is slow to write to."""
-    copy, step = np.empty(image.shape, image.dtype), max(_COPY_PIXELS // image[0].size, 1)
-    bands = (slice(start, start + step) for start in range(0, len(image), step))
-    parallel_map(lambda band: np.copyto(copy[band], image[band]), bands)
-    return copy
 
 
 def _mask(layout: Layout, repairs: Sequence[Repairs]) -> Mask:

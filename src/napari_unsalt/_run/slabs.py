@@ -6,16 +6,13 @@ The size of a slab has no effect on the result.
 import math
 from itertools import product
 
-import numpy as np
-
 from .._base.layout import Index, Part
 from .._base.tiles import BLOCK, grow_range, split_range
 from .._model.block import HALO, Slab, with_neighbours
 from .._model.pipeline import Pipeline
 
-# The pixels for one call of `clean_block`: from the first on, the call's own cost is small.
-_BLOCK_PIXELS = 1_100_000, 4_300_000
-_SLABS = 10  # that an image is cut into within those bounds, so that the threads end together
+_FEWEST_BLOCK_PIXELS = 1_100_000  # with fewer, a call of `clean_block` is mostly overhead
+_SLABS = 12  # that an image is cut into if it can be, so that the threads end together
 _SLAB_PIXELS = 17_000_000  # are held while a slab is cleaned
 _AHEAD_PIXELS = 70_000_000  # may be cleaned before their turn to be written has come
 _SLICES = 8  # in a slab of a volume, which has two more on either side as helpers
@@ -27,7 +24,7 @@ def frames_per_slab(pipeline: Pipeline, block_pixels: int | None = None) -> int:
     if layout.frames is None:
         return 1
     if block_pixels is None:
-        block_pixels = int(np.clip(math.prod(layout.shape) // _SLABS, *_BLOCK_PIXELS))
+        block_pixels = max(math.prod(layout.shape) // _SLABS, _FEWEST_BLOCK_PIXELS)
     height, width = layout.plane_shape
     linked = math.prod(layout.shape[axis] for axis in layout.linked)
     interleaved = math.prod(layout.shape[a] for a in layout.other_axes if a > layout.frames)

@@ -47,20 +47,36 @@ def _edge(plane: Any, group: int, col: int) -> int:
 
 
 @kernel
+def _read_odd_groups(plane: Any, width: int, rows: Floats) -> None:
+    """Copy the four rows of every odd group, in the order in which they lie in memory."""
+    if plane[3] == 1:
+        for k in range(len(rows)):
+            for j in range(width):
+                rows[k, j] = _at((plane[0], plane[1], plane[2], 1), (k + k // 4 * 4 + 4) * _STRIDE, j)
+    else:
+        for j in range(width):
+            for k in range(len(rows)):
+                rows[k, j] = _at(plane, (k + k // 4 * 4 + 4) * _STRIDE, j)
+
+
+@kernel
 def _mark_frames(values: Array, unknown: Array, grid: Any, sensitivity: float, found: Mask) -> None:
     height, width, down, across = grid
     groups, scratch = (height - 1) // (4 * _STRIDE), np.empty((3, height), _F)
-    row, tried = np.empty(width, _F), np.zeros((_WIDEST, width), np.bool_)
+    tried = np.zeros((_WIDEST, width), np.bool_)
     rises, falls = np.zeros(width + _WIDEST, np.bool_), np.zeros(width + _WIDEST, np.bool_)
+    rows = np.empty((groups // 2 * 4, width | 16), _F)  # a power of two would thrash the cache
     for frame in range(len(values)):
+        if found[frame]:
+            continue
         plane = values[frame], unknown[frame], down, across
         tried[:] = False
         # A line shows in two groups running, one of which is odd. Its signs alone rule out most.
-        for group in range(1, 0 if found[frame] else groups, 2):
+        _read_odd_groups(plane, width, rows)
+        for group in range(1, groups, 2):
             rises[: width - 1], falls[: width - 1] = True, True
-            for i in range(4 * _STRIDE * group, 4 * _STRIDE * (group + 1), _STRIDE):
-                for j in range(width):
-                    row[j] = _at(plane, i, j)
+            for k in range(group // 2 * 4, group // 2 * 4 + 4):
+                row = rows[k]
                 for j in range(width - 1):
                     rises[j] &= not row[j + 1] <= row[j]
                     falls[j] &= not row[j + 1] >= row[j]

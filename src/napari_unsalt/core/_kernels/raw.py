@@ -36,8 +36,11 @@ def patches(
                     out[n, i, j] = np.nan
             start = sites[n] + (i - radius) * width - radius
             for j in range(first, stop if is_inside else 0):
-                at = _U(start + j)
-                out[n, i, _U(j)] = _reduced(flat[at], flags[at], offset, unit)
+                value, flag = _F(flat[_U(start + j)]), flags[_U(start + j)]
+                out[n, i, _U(j)] = _F(np.nan) if flag else value
+    every = out.reshape(-1)  # the rows are too short for vectors, so all are scaled in one loop
+    for k in range(len(every)):
+        every[k] = _reduced(every[k], every[k] != every[k], offset, unit)
     return out
 
 
@@ -182,3 +185,21 @@ def lookup(sorted_sites: Array, wanted: Array) -> Array:
             at += 1
             places[k] = at
     return places
+
+
+@kernel
+def _list_marked(marks: Array, words: Array, sites: Array) -> int:
+    count = 0
+    for word in range(len(words) + 1):
+        if word == len(words) or words[word]:
+            for site in range(8 * word, min(8 * word + 8, len(marks))):
+                sites[_U(count)] = site
+                count += marks[_U(site)] != 0
+    return count
+
+
+def marked_sites(marks: Array) -> Array:
+    """Return ``np.flatnonzero(marks)`` of an array of bytes. It is quicker where they are few."""
+    flat = marks.reshape(-1)
+    sites = np.empty(len(flat) + 1, np.intp)
+    return sites[: _list_marked(flat, flat[: len(flat) // 8 * 8].view(_U), sites)].copy()
