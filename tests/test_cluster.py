@@ -46,6 +46,14 @@ def test_the_command_runs_on_a_cluster(client, tmp_path, monkeypatch):
     assert_array_equal(tifffile.imread("b.tif"), denoise(STACK[:5], mask=TRUTH[0]).denoised)
 
 
+def test_a_worker_splits_an_alpha_channel_too(client, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.dstack(STACK[:4]), photometric="rgb", extrasamples=[2])
+    for name, scheduler in (("here", None), ("there", client.scheduler.address)):
+        clean_files(tmp_path / "a.tif", tmp_path / name, extras=["cartoon"], scheduler=scheduler)
+    here, there = (next((tmp_path / name).glob("*cartoon*")) for name in ("here", "there"))
+    assert_array_equal(tifffile.imread(here), tifffile.imread(there))
+
+
 def test_a_worker_may_die_midway(client, tmp_path, caplog):
     # The scheduler's message about lost keys fails to format, which pytest would raise.
     caplog.set_level("CRITICAL", "distributed.scheduler")

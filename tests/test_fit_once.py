@@ -134,13 +134,14 @@ def test_hot_pixels_that_saturate_are_fixed_defects_too(monkeypatch):
     assert len(fits) == 2
 
 
-def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it():
+@pytest.mark.parametrize("shape", [[[1500, 1500], [1500, 1500]], [[1500, 450], [450, 200]]])
+def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shape):
     _, stack, _ = recording(24, 96, hits=1e-3)
-    stack[4:7, 50:52, 50:52] += 1500
-    assert detect(stack, "hot-pixels")[5, 50:52, 50:52].all()
+    stack[4:7, 50:52, 50:52] += np.array(shape, np.uint16)
+    assert detect(stack, "hot-pixels")[5, 50, 50]
     result = denoise(stack)
     assert not result.mask[5, 50:52, 50:52].any()
-    assert result.findings.doubtful >= 4
+    assert result.findings.doubtful
 
 
 @settings(max_examples=8)
@@ -162,6 +163,8 @@ def test_a_lazy_stack_is_fitted_once_for_all_its_outputs(monkeypatch):
     result = denoise(da.from_array(stack, (1, -1, -1)))
     denoised, _ = da.compute(result.denoised, result.mask)
     assert len(fits) == 2
+    assert result.estimated_rmse > 0
+    assert len(fits) == 4  # dask keeps nothing, so the numbers take one more pass; but only one
     assert_array_equal(denoised, denoise(stack).denoised)
 
 

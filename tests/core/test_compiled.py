@@ -35,6 +35,15 @@ def test_the_screen_equals_numpy_in_each_frame(height, width, share, dtype, seed
     assert np.count_nonzero(bins != gate.bins(patches[sites], noise)) <= 2 + 0.05 * len(sites)
 
 
+@given(st.integers(0, 70), UNKNOWN, SEEDS)
+def test_the_lists_of_sites_equal_numpy(length, share, seed):
+    marks = struck((length,), share, seed) * np.uint8(seed + 1)
+    sites = raw.marked_sites(marks)
+    assert_array_equal(sites, np.flatnonzero(marks))
+    wanted = np.random.default_rng(seed).permutation(length)
+    assert_array_equal(raw.lookup(sites, wanted), (np.cumsum(marks > 0) * (marks > 0))[wanted])
+
+
 @settings(max_examples=150)
 @given(st.integers(30, 150), st.integers(1, 3), st.floats(2, 9), st.booleans(), UNKNOWN, SEEDS)
 def test_the_test_for_lines_misses_none(length, width, sigmas, turned, share, seed):

@@ -43,11 +43,18 @@ def test_each_chunk_is_patched_once(sides):
     shape, chunks = zip(*sides, strict=True)
     mask, array, boxes = np.random.default_rng(0).random(shape) < 0.5, np.zeros(shape), []
     patcher = ChunkPatcher(array, chunks)
-    patcher.put = lambda *edit, put=patcher.put: (boxes.append(1), put(*edit))
+    patcher._patch = lambda group, patch=patcher._patch: boxes.append(1) or patch(group)
     for index in np.ndindex(shape[:-2]):
         patcher.add(index, np.ones(shape[-2:]), mask[index])
     assert_array_equal(array, mask)
     assert len(boxes) == len(patcher.touched)
+
+
+def test_chunks_that_share_a_shard_do_not_overwrite_each_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("UNSALT_THREADS", "4")
+    array = zarr.create_array(tmp_path, shape=(16, 16), dtype="u1", chunks=(4, 4), shards=(16, 16))
+    ChunkPatcher(array, array.chunks).add((), np.ones((16, 16), "u1"), np.ones((16, 16), bool))
+    assert array[:].all()
 
 
 def test_levels_that_two_pyramids_share_are_averaged_and_a_mask_gets_its_own_window(tmp_path):

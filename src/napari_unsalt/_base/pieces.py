@@ -69,6 +69,13 @@ class CachedArray:
         corners = product(*(range(cut.start // n * n, cut.stop, n) for cut, n in sides))
         return _assemble(region, [self._cache.get(c, partial(self._piece, c)) for c in corners])
 
+    def excerpt(self, regions: Sequence[Region]) -> Excerpt:
+        """Load what spans some regions in one piece, which spares a copy if it is needed once."""
+        sides = zip(*regions, strict=True)
+        span = tuple(slice(min(c.start for c in cuts), max(c.stop for c in cuts)) for cuts in sides)
+        piece = Piece(tuple(cut.start for cut in span), np.asarray(self._load(span)))
+        return Excerpt(self.shape, [piece])
+
     def _piece(self, corner: tuple[int, ...]) -> Piece:
         sides = zip(corner, self._unit, self.shape, strict=True)
         region = tuple(slice(start, min(start + side, n)) for start, side, n in sides)

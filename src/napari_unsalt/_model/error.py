@@ -25,10 +25,7 @@ _MOST_FOLDS = 8
 def expected_error(
     filler: Filler, used: Sequence[Sample], neighbours: Sequence[Survey], tick: Tick
 ) -> float:
-    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error.
-
-    The samples hold the repaired values.
-    """
+    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error."""
     near, errors = Neighbours.of_surveys(neighbours), []
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
         samples = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]

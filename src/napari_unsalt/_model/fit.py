@@ -13,7 +13,7 @@ from ..core.inpainting.tuning import CELL
 from .block import NEIGHBOURS
 from .detect import Chain, Noise, Pixels
 from .fill import Filler, fit_filler
-from .fixed import FEWEST_AVERAGED, FixedDefects, find_fixed_defects
+from .fixed import FEWEST_AVERAGED, FixedDefects, find_fixed_defects, known_pixels
 from .hits import Hits
 from .neighbours import Neighbours
 from .pipeline import Pipeline
@@ -124,11 +124,7 @@ def _fit_pooled(pipeline: Pipeline, typical: Surveys, fixed: FixedDefects | None
     rows = min(max(SAMPLE_SIDE**2 // width // len(chosen), CELL), height) // cell * cell
     tops = np.linspace(0, height - rows, len(chosen)).astype(int) // cell * cell
     frames, lines = np.repeat(chosen, rows), (tops[:, None] + np.arange(rows)).ravel()
-    marks = (
-        np.zeros(typical.values.shape, np.uint8) if typical.marks is None else typical.marks.copy()
-    )
-    if fixed is not None:  # the detectors are to find what is left beside these
-        fixed.mark(marks)
+    marks = known_pixels(typical.values, typical.marks, fixed).kinds
     values, marks = typical.values[frames, lines], marks[frames, lines]
     survey = Survey(values, marks, typical.low.min(), typical.high.max())
     cells = CELL if height < shape[0] else rows, CELL if width < shape[1] else 2 * width
@@ -143,9 +139,7 @@ def _refined_chain(
     if math.prod(pipeline.layout.plane_shape) * pipeline.layout.frame_count < 10 * _REFINING_PIXELS:
         return chain
     chosen = typical.among(np.array(_spread(len(typical.frames), wanted)))
-    frames = Pixels.of(chosen.values, chosen.marks)
-    if fixed is not None:
-        fixed.mark(frames.kinds)
+    frames = known_pixels(chosen.values, chosen.marks, fixed)
     return chain.refined(frames, cell_shape(frames.values.shape[1:], pipeline.layout.plane_shape))
 
 
@@ -159,9 +153,8 @@ def _fit_test(pooled: Sample, typical: Surveys, fixed: FixedDefects | None) -> F
 
 def judge_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
     """Find the bad pixels in the samples of frames that a model describes."""
-    pixels = Pixels.of(surveys.values, surveys.marks)
-    if model.fixed is not None:
-        model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape)).mark(pixels.kinds)
+    fixed = model.fixed and model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    pixels = known_pixels(surveys.values, surveys.marks, fixed)
     model.chain.apply(pixels)
     return pixels
 

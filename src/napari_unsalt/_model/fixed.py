@@ -100,3 +100,11 @@ def find_fixed_defects(
     kept = persists(frames, rows, cols, settings.sensitivity) | (kinds[rows, cols] == Kind.LINE)
     rows, cols = rows[kept], cols[kept]
     return FixedDefects(rows, cols, kinds[rows, cols], confidence[rows, cols])
+
+
+def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:
+    """Return some frames with the kinds that are known before any detector has seen them."""
+    pixels = Pixels.of(values, marks)
+    if fixed is not None:
+        fixed.mark(pixels.kinds)
+    return pixels

@@ -1,5 +1,6 @@
 """Hits that last one frame: whether a channel has many, and finding all of each one's pixels."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from .neighbours import Neighbours
 _EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
 _SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
 _FEWEST_COMMON = 5  # sharp, extended events in the sample
+_BATCH_PIXELS = 4_300_000  # that are searched at once, which bounds the memory
 _MOST_BOXES = 40  # in one frame of a block; beyond that, all of it is searched
 
 
@@ -95,7 +97,7 @@ class Hits:
                 (_whole(np.flatnonzero(has_many)), shape),
                 (boxes[~has_many[boxes[:, 0]]], (*small,)),
             ]
-        return [search for search in searches if len(search[0])]
+        return [(few, shape) for boxes, shape in searches for few in _batches(boxes, shape)]
 
     def _events(
         self, kinds: Array, near: Neighbours, boxes: Array, shape: tuple[int, ...]
@@ -126,3 +128,8 @@ class Hits:
 def _whole(frames: Array) -> Array:
     """Return boxes that start in the corner of these frames."""
     return np.pad(frames[:, None], [(0, 0), (0, 2)])
+
+
+def _batches(boxes: Array, shape: tuple[int, ...]) -> list[Array]:
+    count = max(_BATCH_PIXELS // math.prod(shape), 1)
+    return [boxes[start : start + count] for start in range(0, len(boxes), count)]

@@ -12,15 +12,15 @@ from .survey import Surveys
 
 
 def link_channels(
-    pipeline: Pipeline, models: Mapping[Index, Model], middle: Mapping[Index, Surveys]
+    pipeline: Pipeline, models: Mapping[Index, Model], one_frame: Mapping[Index, Surveys]
 ) -> dict[Index, Model]:
-    """Take the shared fill from each channel that the others help, as a `middle` frame shows.
+    """Drop the shared fill of channels that the others help, as `one_frame` of each shows.
 
     Its frames are then filled together with theirs, and each such fill is fitted by itself.
     """
     samples = {
         channel: sample_of_frame(pipeline, models[channel], surveys, surveys.frames[0])
-        for channel, surveys in middle.items()
+        for channel, surveys in one_frame.items()
     }
     ratings = rate_helpers(samples)
 

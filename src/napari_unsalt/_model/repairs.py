@@ -105,9 +105,14 @@ class Repairs:
         return frames - part.frames.start, rows - part.rows.start, cols - part.cols.start
 
 
+def in_channel(repairs: Iterable[Repairs], part: Part) -> list[Repairs]:
+    """Leave out the repairs of other channels than a part's."""
+    return [block for block in repairs if block.channel == part.channel]
+
+
 def apply_repairs(repairs: Iterable[Repairs], part: Part, values: Array) -> Array:
-    """Put the new values into the `values` of a part, in place. All the repairs lie within it."""
-    for block in repairs:
+    """Put the new values into the `values` of a part, in place. Its channel's all lie within it."""
+    for block in in_channel(repairs, part):
         values[block.places_in(part)] = block.new
     return values
 
@@ -115,6 +120,6 @@ def apply_repairs(repairs: Iterable[Repairs], part: Part, values: Array) -> Arra
 def mark_repairs(repairs: Iterable[Repairs], part: Part, mask: Mask | None = None) -> Mask:
     """Mark the repaired pixels of a part, in a `mask` or in a new one."""
     mask = np.zeros(part.shape, bool) if mask is None else mask
-    for block in repairs:
+    for block in in_channel(repairs, part):
         mask[block.places_in(part)] = is_repaired(block.kinds)
     return mask

@@ -8,7 +8,7 @@ from .._base.scale import Scale
 from ..core._types import Array, Floats, Mask
 from ..core.detection.features import bulk_range
 from .detect import Chain, Noise, Pixels
-from .fixed import FixedDefects
+from .fixed import FixedDefects, known_pixels
 from .survey import Surveys
 
 _PIXELS = 8000  # of each frame, that its level and its noise are measured on
@@ -96,9 +96,7 @@ class FrameTest:
         return is_alike & (suspects <= self.most_suspects) & (solid <= self.most_solid)
 
     def _measure(self, surveys: Surveys) -> tuple[Floats, Floats, Array, Array]:
-        frames = Pixels.of(surveys.values, surveys.marks)
-        if self.fixed is not None:
-            self.fixed.mark(frames.kinds)
+        frames = known_pixels(surveys.values, surveys.marks, self.fixed)
         x = _few_rows(frames[:, *self.chain.colours[0]], self.noise.scale)
         beside = (x[..., 2:] + x[..., :-2]) / 2
         with np.errstate(invalid="ignore", divide="ignore"):

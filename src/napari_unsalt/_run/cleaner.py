@@ -14,7 +14,7 @@ from .._model.block import Slab
 from .._model.fit import Model
 from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from .._model.repairs import Repairs, in_channel, mark_repairs
 from ..core._types import Array, Mask
 from .slabs import all_slabs, frames_per_slab, slab_of_plane, with_helpers
 from .source import Source
@@ -51,6 +51,10 @@ class Cleaner:
 
         return parallel_map(of_group, fitted_together(self.pipeline, slab))
 
+    def use_models(self, models: dict[Index, Model]) -> None:
+        """Take the models of a group of channels that has been fitted elsewhere."""
+        self._models.get(tuple(models), lambda: models)
+
     def clean(self, slab: Slab, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of whole planes."""
         return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
@@ -75,7 +79,7 @@ class Cleaner:
         height, width = self.pipeline.layout.plane_shape
         boxes = product(_blocks_under(part.rows, height), _blocks_under(part.cols, width))
         cleaned = (repairs for of_block in parallel_map(clean, boxes) for repairs in of_block)
-        return [r.within(part.rows, part.cols) for r in cleaned if r.channel == part.channel]
+        return [block.within(part.rows, part.cols) for block in in_channel(cleaned, part)]
 
     def repairs_of(self, plane: Index, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of one plane."""
@@ -83,7 +87,7 @@ class Cleaner:
 
     def denoised(self, part: Part) -> Array:
         """Return a repaired copy of a part of one frame."""
-        return apply_repairs(self.repairs_in(part), part, self.source.values(part).copy())
+        return self.source.repaired(self.repairs_in(part), part)
 
     def mask(self, part: Part) -> Mask:
         """Mark the repaired pixels in a part of one frame."""

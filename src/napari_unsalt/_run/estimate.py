@@ -18,9 +18,8 @@ from .._model.survey import Survey, sampled_lines
 from .source import Source
 
 _MOST_PLANES = 16
-_FRAMES_PER_TRIAL = (
-    100  # a longer stack may have drifted more, and its trials cost less of the time
-)
+# A longer stack may have drifted more, and its trials cost less of the time.
+_FRAMES_PER_TRIAL = 100
 RepairsOf: TypeAlias = Callable[[Index], Sequence[Repairs]]  # gives those of one plane
 
 
@@ -73,9 +72,9 @@ def prepare_trials(
     ]
 
 
-def _with_repairs(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, int]) -> Survey:
-    """Return a survey with the repaired values, whose marks are those pixels."""
-    values, marks = survey.values.copy(), np.zeros(survey.values.shape, np.uint8)
+def _marked(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, int]) -> Survey:
+    """Return a survey whose marks are the repaired pixels."""
+    marks = np.zeros(survey.values.shape, np.uint8)
     row_in_sample, col_in_sample = (np.full(length, -1) for length in shape)
     for lookup, lines in zip((row_in_sample, col_in_sample), sampled_lines(*shape), strict=True):
         lookup[lines] = np.arange(len(lines))
@@ -83,9 +82,8 @@ def _with_repairs(survey: Survey, repairs: Sequence[Repairs], shape: tuple[int, 
         _, rows, cols = block.places()
         rows, cols = row_in_sample[rows], col_in_sample[cols]
         sampled = is_repaired(block.kinds) & (rows >= 0) & (cols >= 0)
-        places = rows[sampled], cols[sampled]
-        values[places], marks[places] = block.new[sampled], Kind.GIVEN
-    return survey._replace(values=values, marks=marks)
+        marks[rows[sampled], cols[sampled]] = Kind.GIVEN
+    return survey._replace(marks=marks)
 
 
 def estimate_rmse(pipeline: Pipeline, trials: Sequence[Trial], tick: Tick) -> float:
@@ -93,7 +91,7 @@ def estimate_rmse(pipeline: Pipeline, trials: Sequence[Trial], tick: Tick) -> fl
     settings, shape = pipeline.settings, pipeline.layout.plane_shape
 
     def error_of(trial: Trial) -> float:
-        samples = [masked_sample(settings, _with_repairs(*p, shape), shape) for p in trial.planes]
+        samples = [masked_sample(settings, _marked(*p, shape), shape) for p in trial.planes]
         return expected_error(trial.filler, samples, trial.neighbours, tick)
 
     errors = np.array(parallel_map(error_of, trials))

@@ -15,10 +15,9 @@ from .._model.block import Slab
 from .._model.fit import Model
 from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline, output_dtype
-from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from .._model.repairs import Repairs, mark_repairs
 from .._model.split import texture
 from .._model.survey import Surveys
-from ..core._types import Array
 from . import changes
 from .cleaner import Cleaner
 from .estimate import Trial, prepare_trials
@@ -37,7 +36,8 @@ class LazyResult(Result):
 
     def __init__(self, pipeline: Pipeline, inputs: Mapping[str, Any], label: Label) -> None:
         super().__init__(pipeline, label)
-        self._inputs, self._frames = inputs, frames_per_slab(pipeline, _BLOCK_PIXELS)
+        self._cleaner = Cleaner(pipeline, Source.of(pipeline.layout, inputs))
+        self._frames = frames_per_slab(pipeline, _BLOCK_PIXELS)
         self._graph = Graph(pipeline.layout, self._frames, inputs, repr(pipeline))
         self._models: dict[tuple[Index, ...], Key] = {}
         self._chunks: dict[Part, Key] = {}  # each chunk of the outputs, and the key of its repairs
@@ -61,10 +61,11 @@ class LazyResult(Result):
             surveys = [graph.survey(layout.whole_frames(channel, frames)) for channel in channels]
             fits = graph.add("fit-frames", (partial(_fit_frames, pipeline, slab), surveys, models))
         for part in chunks:
-            source = graph.source(parts_to_read(pipeline, slab, part.rows, part.cols))
+            box = part.rows, part.cols
+            source = graph.source(parts_to_read(pipeline, slab, box))
             task: Task = partial(clean_slab, pipeline, slab), source, models
             if fits is not None:
-                task = partial(clean_chunk, pipeline, slab, (part.rows, part.cols)), source, fits
+                task = partial(clean_chunk, pipeline, slab, box), source, fits
             key = graph.add("clean", task)
             self._chunks |= {part._replace(channel=channel): key for channel in slab.channels}
 
@@ -75,14 +76,16 @@ class LazyResult(Result):
     @cached_property
     def _denoised(self) -> Any:
         tasks = {
-            part: (partial(_denoised_chunk, part), self._graph.source([part]), repairs)
+            part: (partial(Source.repaired, part=part), self._graph.source([part]), repairs)
             for part, repairs in self._chunks.items()
         }
         return self._array("denoised", tasks)
 
     @cached_property
     def _mask(self) -> Any:
-        tasks = {part: (partial(_mask_chunk, part), key) for part, key in self._chunks.items()}
+        tasks = {
+            part: (partial(mark_repairs, part=part), key) for part, key in self._chunks.items()
+        }
         return self._array("mask", tasks)
 
     @cached_property
@@ -115,16 +118,18 @@ class LazyResult(Result):
     def _count(self) -> Mapping[Index, Findings]:
         count = partial(changes.count_by_plane, self._pipeline.layout)
         tasks = [(count, key) for key in dict.fromkeys(self._chunks.values())]
+        results = self._graph.compute("count", [*tasks, *self._models.values()])
+        for models in results[len(tasks) :]:  # the error estimate needs them again
+            self._cleaner.use_models(models)
         totals: dict[Index, Findings] = {}
-        for counts in self._graph.compute("count", tasks):
+        for counts in results[: len(tasks)]:
             totals |= {plane: totals.get(plane, Findings()) + n for plane, n in counts.items()}
         return totals
 
     def _trials(self, tick: Tick) -> Sequence[Trial]:
-        pipeline, source = self._pipeline, Source.of(self._pipeline.layout, self._inputs)
         repaired = {plane: found.repaired for plane, found in self.findings_by_plane.items()}
-        repairs_of = partial(Cleaner(pipeline, source).repairs_of, tick=tick)
-        return prepare_trials(pipeline, source, repaired, repairs_of)
+        repairs_of = partial(self._cleaner.repairs_of, tick=tick)
+        return prepare_trials(self._pipeline, self._cleaner.source, repaired, repairs_of)
 
 
 def _fit_frames(
@@ -132,12 +137,3 @@ def _fit_frames(
 ) -> list[FittedFrames]:
     by_channel = dict(zip(with_helpers(pipeline, slab).channels, surveys, strict=True))
     return fit_frames(pipeline, slab, by_channel, ChainMap(*models), no_tick)
-
-
-def _denoised_chunk(part: Part, source: Source, repairs: list[Repairs]) -> Array:
-    in_channel = (block for block in repairs if block.channel == part.channel)
-    return apply_repairs(in_channel, part, source.values(part).copy())
-
-
-def _mask_chunk(part: Part, repairs: list[Repairs]) -> Array:
-    return mark_repairs((block for block in repairs if block.channel == part.channel), part)

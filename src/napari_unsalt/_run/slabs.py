@@ -77,11 +77,14 @@ def with_helpers(pipeline: Pipeline, slab: Slab) -> Slab:
     return Slab(tuple(c for c in dict.fromkeys(channels) if not layout.is_alpha(c)), frames)
 
 
-def parts_to_read(pipeline: Pipeline, slab: Slab, rows: range, cols: range) -> list[Part]:
-    """Return what must be read to clean these rows and columns of a slab."""
+def parts_to_read(
+    pipeline: Pipeline, slab: Slab, box: tuple[range, range] | None = None
+) -> list[Part]:
+    """Return what must be read to clean a slab: all of it, or the rows and columns of a `box`."""
     layout, (channels, frames) = pipeline.layout, with_helpers(pipeline, slab)
     if pipeline.compares_frames or pipeline.fills_jointly:
         frames = with_neighbours(frames, layout.frame_count)
     height, width = layout.plane_shape
-    box = grow_range(rows, HALO, height), grow_range(cols, HALO, width)
-    return [Part(channel, frames, *box) for channel in channels]
+    rows, cols = box or (range(height), range(width))
+    outer = grow_range(rows, HALO, height), grow_range(cols, HALO, width)
+    return [Part(channel, frames, *outer) for channel in channels]

@@ -1,6 +1,6 @@
 """Reading parts of an image, together with what the user has marked in it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -12,6 +12,7 @@ from .._base.layout import Index, Layout, Part, Region
 from .._base.tiles import split_range
 from .._model.block import Frames
 from .._model.pipeline import MARKS
+from .._model.repairs import Repairs, apply_repairs
 from .._model.survey import Surveys, join_parts, survey
 from ..core._types import Array
 
@@ -64,8 +65,12 @@ class Source:
         """Return the values of a part, which must not be changed."""
         return self.readers["source"](part)
 
+    def repaired(self, repairs: Iterable[Repairs], part: Part) -> Array:
+        """Return a copy of the values of a part, with its repairs."""
+        return apply_repairs(repairs, part, self.values(part).copy())
+
     def read(self, part: Part) -> Frames:
-        """Return those with their marks."""
+        """Return the values of a part with their marks."""
         values = self.values(part)
         masks = {name: self.readers[name](part) != 0 for name in MARKS if name in self.readers}
         if self.reserved:

@@ -44,13 +44,13 @@ def fit_channels(
     """Read a bounded sample of each channel's frames, and fit its model."""
     if not (runs := frames_to_fit(pipeline)):
         return dict.fromkeys(channels, Model())
-    models, middle = {}, {}
+    models, middle_frames = {}, {}
     for channel in channels:
         surveys, whole = _read_sample(pipeline, source, channel, runs, tick)
         models[channel] = fit(pipeline, surveys, whole, tick)
-        middle[channel] = surveys.among(np.array([len(surveys.frames) // 2]))
+        middle_frames[channel] = surveys.among(np.array([len(surveys.frames) // 2]))
     if len(channels) > 1 and pipeline.layout.depth is None:
-        return link_channels(pipeline, models, middle)
+        return link_channels(pipeline, models, middle_frames)
     return models
 
 
@@ -81,7 +81,8 @@ def clean_slab(
 ) -> list[Repairs]:
     """Clean whole planes, given the `models` of each group that is `fitted_together`."""
     layout, frames = pipeline.layout, with_helpers(pipeline, slab).frames
-    block = _read_block(pipeline, source, slab, *map(range, layout.plane_shape))
+    height, width = layout.plane_shape
+    block = _read_block(pipeline, source, slab, (range(height), range(width)))
     surveys = {
         channel: survey(pixels.cut(layout.whole_frames(channel, frames)), layout.plane_shape)
         for channel, pixels in block.channels.items()
@@ -100,12 +101,12 @@ def clean_chunk(
     tick: Tick = no_tick,
 ) -> list[Repairs]:
     """Clean some rows and columns of large planes, which have been surveyed and fitted whole."""
-    return _clean_blocks(pipeline, _read_block(pipeline, source, slab, *box), fits, tick)
+    return _clean_blocks(pipeline, _read_block(pipeline, source, slab, box), fits, tick)
 
 
-def _read_block(pipeline: Pipeline, source: Source, slab: Slab, rows: range, cols: range) -> Block:
-    parts = parts_to_read(pipeline, slab, rows, cols)
-    return Block({part.channel: source.read(part) for part in parts}, rows, cols)
+def _read_block(pipeline: Pipeline, source: Source, slab: Slab, box: tuple[range, range]) -> Block:
+    parts = parts_to_read(pipeline, slab, box)
+    return Block({part.channel: source.read(part) for part in parts}, *box)
 
 
 def _clean_blocks(

@@ -18,7 +18,7 @@ from .._base.threads import Tick, no_tick, thread_count
 from .._model.block import Slab
 from .._model.fit import Model
 from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, apply_repairs, mark_repairs
+from .._model.repairs import Repairs, mark_repairs
 from ..core._types import Array, Floats
 from .cleaner import Cleaner
 from .parts import cartoon_in_memory
@@ -50,9 +50,8 @@ def _clean(
     repairs = clean_slab(pipeline, slab, source, models, tick)
     for channel in slab.channels if with_cartoons else ():
         part = layout.whole_frames(channel, slab.frames)
-        in_channel = [block for block in repairs if block.channel == channel]
-        denoised = apply_repairs(in_channel, part, source.values(part).copy())
-        mask, frames = mark_repairs(in_channel, part), Layout(part.shape, (1, 2))
+        denoised, mask = source.repaired(repairs, part), mark_repairs(repairs, part)
+        frames = Layout(part.shape, (1, 2))
         split = cartoon_in_memory(pipeline.settings, frames, denoised, mask, tick)
         cartoons |= {
             layout.at_frame(channel, k): c for k, c in zip(slab.frames, split, strict=True)
@@ -111,9 +110,10 @@ class _Parcel:
                     packed[corner] = marks.shape, np.packbits(marks)
             self._marks[name] = array.shape, packed
 
-    def open(self) -> Source:
-        """Return the source."""
-        inputs = {"source": self._image}
+    def open(self, only: Sequence[Part] = ()) -> Source:
+        """Return the source. If `only` some parts are needed, they are read now, in one piece."""
+        regions = list(map(self._layout.region, only))
+        inputs = {"source": self._image.excerpt(regions) if regions else self._image}
         for name, (whole_shape, packed) in self._marks.items():
             pieces = [
                 Piece(corner, np.unpackbits(bits, count=math.prod(shape)).reshape(shape))
@@ -136,7 +136,9 @@ def _clean_on_worker(
     with_cartoons: bool,
     *models: dict[Index, Model],
 ) -> CleanedSlab:
-    return _clean(pipeline, parcel.open(), slab, models, with_cartoons)
+    own = [pipeline.layout.whole_frames(channel, slab.frames) for channel in slab.channels]
+    source = parcel.open(own + parts_to_read(pipeline, slab))
+    return _clean(pipeline, source, slab, models, with_cartoons)
 
 
 def on_cluster(
@@ -154,8 +156,7 @@ def on_cluster(
         return fits[channels]
 
     def submit(slab: Slab) -> Any:
-        parts = parts_to_read(pipeline, slab, *map(range, pipeline.layout.plane_shape))
-        parcel = _Parcel(source, inputs, parts)
+        parcel = _Parcel(source, inputs, parts_to_read(pipeline, slab))
         clean = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
         return client.submit(clean, *map(fit, fitted_together(pipeline, slab)), pure=False)
 

@@ -142,11 +142,7 @@ class Request:
         """Return what cleans parts on demand. It holds its models, and the latest lazy pixels."""
         pipeline, layout = replace(self.pipeline, fills=fills), self.layout
         unit = chunk_shape(layout, 1)
-        parts = parts_to_read(
-            pipeline,
-            slab_of_plane(pipeline, self.planes_on_show[0]),
-            *map(range, layout.plane_shape),
-        )
+        parts = parts_to_read(pipeline, slab_of_plane(pipeline, self.planes_on_show[0]))
         in_use = sum(math.prod(part.shape) for part in parts) * pipeline.dtype.itemsize
         budget = min(_BUDGET // self.sharing + in_use, _MOST)
         inputs = {

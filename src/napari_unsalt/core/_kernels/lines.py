@@ -19,8 +19,16 @@ def may_have_lines(values: Array, unknown: Array, sensitivity: float) -> Mask:
     flat, flags = values.reshape(len(values), -1), unknown.reshape(len(values), -1)
     for grid in ((height, width, width, 1), (width, height, 1, width)):  # columns, then rows
         if grid[0] >= _SHORTEST and grid[1] >= 8:
-            _mark_frames(flat, flags, grid, float(sensitivity), found)
+            _mark_frames(flat, flags, grid, float(sensitivity), _scratch(*grid[:2]), found)
     return found
+
+
+def _scratch(height: int, width: int) -> tuple[Array, ...]:
+    """Return the arrays that `_mark_frames` works in: a kernel that makes them compiles slowly."""
+    odd_groups = (height - 1) // (4 * _STRIDE) // 2
+    rows = np.empty((4 * odd_groups, width | 16), _F)  # a power of two would thrash the cache
+    rises, falls, tried = np.zeros((3, width + _WIDEST), np.uint8)
+    return rows, rises, falls, tried, *np.empty((3, height), _F)
 
 
 @inlined
@@ -46,13 +54,14 @@ def _edge(plane: Any, group: int, col: int) -> int:
     return int(lowest > least) - int(highest < -least)
 
 
-@kernel
+@inlined
 def _read_odd_groups(plane: Any, width: int, rows: Floats) -> None:
     """Copy the four rows of every odd group, in the order in which they lie in memory."""
     if plane[3] == 1:
         for k in range(len(rows)):
+            row = (k + k // 4 * 4 + 4) * _STRIDE
             for j in range(width):
-                rows[k, j] = _at((plane[0], plane[1], plane[2], 1), (k + k // 4 * 4 + 4) * _STRIDE, j)
+                rows[k, j] = _at((plane[0], plane[1], plane[2], 1), row, j)
     else:
         for j in range(width):
             for k in range(len(rows)):
@@ -60,39 +69,42 @@ def _read_odd_groups(plane: Any, width: int, rows: Floats) -> None:
 
 
 @kernel
-def _mark_frames(values: Array, unknown: Array, grid: Any, sensitivity: float, found: Mask) -> None:
+def _mark_frames(
+    values: Array, unknown: Array, grid: Any, sensitivity: float, scratch: Any, found: Mask
+) -> None:
     height, width, down, across = grid
-    groups, scratch = (height - 1) // (4 * _STRIDE), np.empty((3, height), _F)
-    tried = np.zeros((_WIDEST, width), np.bool_)
-    rises, falls = np.zeros(width + _WIDEST, np.bool_), np.zeros(width + _WIDEST, np.bool_)
-    rows = np.empty((groups // 2 * 4, width | 16), _F)  # a power of two would thrash the cache
+    rows, rises, falls, tried, steps, along, votes = scratch  # `tried` has a bit for each width
+    groups = (height - 1) // (4 * _STRIDE)
     for frame in range(len(values)):
         if found[frame]:
             continue
         plane = values[frame], unknown[frame], down, across
-        tried[:] = False
+        for j in range(width):
+            tried[j] = 0
         # A line shows in two groups running, one of which is odd. Its signs alone rule out most.
         _read_odd_groups(plane, width, rows)
         for group in range(1, groups, 2):
-            rises[: width - 1], falls[: width - 1] = True, True
+            for j in range(width - 1):
+                rises[j] = falls[j] = 1
             for k in range(group // 2 * 4, group // 2 * 4 + 4):
-                row = rows[k]
                 for j in range(width - 1):
-                    rises[j] &= not row[j + 1] <= row[j]
-                    falls[j] &= not row[j + 1] >= row[j]
+                    rises[j] &= not rows[k, j + 1] <= rows[k, j]
+                    falls[j] &= not rows[k, j + 1] >= rows[k, j]
             for j in range(width - 1):
                 up = rises[j] & (falls[j + 1] | falls[j + 2] | falls[j + 3])
                 if not (up | (falls[j] & (rises[j + 1] | rises[j + 2] | rises[j + 3]))):
                     continue
                 sign = _edge(plane, group, j)
                 for wide in range(1, min(_WIDEST + 1, width - 1 - j) if sign else 0):
-                    if tried[wide - 1, j] or _edge(plane, group, j + wide) != -sign:
+                    if tried[j] >> wide & 1 or _edge(plane, group, j + wide) != -sign:
                         continue
                     for other in range(group - 1, min(group + 2, groups), 2):
                         if _edge(plane, other, j) * _edge(plane, other, j + wide) == -1:
-                            tried[wide - 1, j] = True
-                    if tried[wide - 1, j]:
-                        found[frame] |= _is_strong(plane, j, wide, sensitivity, scratch)
+                            tried[j] |= 1 << wide
+                    if tried[j] >> wide & 1:
+                        found[frame] |= _is_strong(
+                            plane, j, wide, sensitivity, (steps, along, votes)
+                        )
 
 
 @inlined
@@ -111,10 +123,10 @@ def _mirrored(row: int, height: int) -> int:
 
 
 @kernel
-def _is_strong(plane: Any, left: int, wide: int, sensitivity: float, scratch: Floats) -> bool:
+def _is_strong(plane: Any, left: int, wide: int, sensitivity: float, scratch: Any) -> bool:
     """Tell whether the columns right of `left` step away from both sides for long enough."""
-    height, right = scratch.shape[1], left + wide + 1
-    steps, along, votes = scratch[0], scratch[1], scratch[2]
+    steps, along, votes = scratch
+    height, right = len(steps), left + wide + 1
     for i in range(height):
         below = i + 1 if i + 1 < height else i - 1
         a, b = _at(plane, i, left), _at(plane, i, right)

@@ -18,37 +18,55 @@ def _reduced(value: Any, is_unknown: Any, offset: Any, unit: Any) -> Any:
     return _F(np.nan) if is_unknown else x
 
 
-@kernel
 def patches(
     values: Array, unknown: Array, offset: Any, unit: Any, sites: Array, radius: int
 ) -> Floats:
     """Return the square around each site, with NaN beyond its frame."""
-    _, height, width = values.shape
-    side, flat, flags = 2 * radius + 1, values.reshape(-1), unknown.reshape(-1)
-    out = np.empty((len(sites), side, side), _F)
+    out, (_, height, width) = (
+        np.empty((len(sites), 2 * radius + 1, 2 * radius + 1), _F),
+        values.shape,
+    )
+    _copy_patches(values.ravel(), unknown.ravel(), height, width, sites, radius, out.reshape(-1))
+    _reduce(out.reshape(-1), offset, unit)  # in one loop, as the rows are too short for vectors
+    return out
+
+
+@kernel
+def _copy_patches(
+    values: Array, unknown: Array, height: int, width: int, sites: Array, radius: int, out: Floats
+) -> None:
+    side = 2 * radius + 1
     for n in range(len(sites)):
         row, col = sites[n] // width % height, sites[n] % width
         first, stop = max(radius - col, 0), min(radius + width - col, side)
         for i in range(side):
-            is_inside = 0 <= row + i - radius < height
+            is_inside, target = 0 <= row + i - radius < height, (n * side + i) * side
             if not is_inside or stop - first < side:
                 for j in range(side):
-                    out[n, i, j] = np.nan
+                    out[_U(target + j)] = np.nan
             start = sites[n] + (i - radius) * width - radius
             for j in range(first, stop if is_inside else 0):
-                value, flag = _F(flat[_U(start + j)]), flags[_U(start + j)]
-                out[n, i, _U(j)] = _F(np.nan) if flag else value
-    every = out.reshape(-1)  # the rows are too short for vectors, so all are scaled in one loop
-    for k in range(len(every)):
-        every[k] = _reduced(every[k], every[k] != every[k], offset, unit)
-    return out
+                value, flag = _F(values[_U(start + j)]), unknown[_U(start + j)]
+                out[_U(target + j)] = _F(np.nan) if flag else value
+
+
+@kernel
+def _reduce(x: Floats, offset: Any, unit: Any) -> None:
+    for k in range(len(x)):
+        x[k] = _reduced(x[k], x[k] != x[k], offset, unit)
 
 
 def screen(frames: Any, noise: tuple[float, float, float], sigmas: float) -> tuple[Array, Array]:
     """Return the sites that `candidates.screen` would, and the `gate.bins` of each."""
     sites, bins = np.empty(frames.values.size, np.intp), np.empty(frames.values.size, np.int16)
     values, unknown, offset, unit = frames
-    count = _screen(values, unknown, offset, unit, np.array([*noise, sigmas], _F), sites, bins)
+    # The last five rows, with a margin of two, go round in eight.
+    rows = np.full((8, values.shape[2] + 4), np.nan, _F)
+    marks = np.zeros((values.shape[2] + 7) // 8 * 8, np.uint8)
+    scratch = rows, marks, marks.view(_U), *np.empty((2, len(marks) + 8), np.int32)
+    count = _screen(
+        values, unknown, offset, unit, np.array([*noise, sigmas], _F), scratch, sites, bins
+    )
     return sites[:count].copy(), bins[:count].copy()
 
 
@@ -59,25 +77,23 @@ def _screen(
     offset: Any,
     unit: Any,
     numbers: Floats,
+    scratch: tuple[Array, ...],
     sites: Array,
     bins: Array,
 ) -> int:
     frames, height, width = values.shape
     read, shot, dark, sigmas = numbers[0], numbers[1], numbers[2], numbers[3]
-    # The last five rows, with a margin of two, go round in these eight.
-    rows, marks = np.empty((8, width + 4), _F), np.zeros((width + 7) // 8 * 8, np.uint8)
-    words, found, count = marks.view(_U), np.empty(width + 8, np.int32), 0
-    busy = np.empty(len(words) + 1, np.int32)
+    (rows, marks, words, found, busy), count = scratch, 0
     for frame in range(frames):
-        rows[:] = np.nan
-        for i in range(-2, height):
+        for i in range(-4, height):
             new = (i + 2) & 7
-            if i + 2 < height:
+            if 0 <= i + 2 < height:
                 for j in range(width):
                     value, flag = values[frame, i + 2, j], unknown[frame, i + 2, j]
                     rows[new, j + 2] = _reduced(value, flag, offset, unit)
             else:
-                rows[new] = np.nan
+                for j in range(width):
+                    rows[new, j + 2] = np.nan
             if i < 0:
                 continue
             a, b, c = _U((i - 1) & 7), _U(i & 7), _U((i + 1) & 7)
@@ -167,24 +183,32 @@ def _octave(x: Any, first: int, count: int) -> Any:
     return min(max((np.int32(_F(x).view(np.int32)) >> 23 & 255) - 127 - first, 0), count - 1)
 
 
-@kernel
 def lookup(sorted_sites: Array, wanted: Array) -> Array:
     """Return the place of each of `wanted` among the sites, counted from 1; 0 if it is not there.
 
     It is quick where one is near the one before.
     """
-    places, at, last = np.zeros(len(wanted), np.intp), 0, -2
+    places = np.zeros(len(wanted), np.intp)
+    _lookup(sorted_sites, wanted, places)
+    return places
+
+
+@kernel
+def _lookup(sorted_sites: Array, wanted: Array, places: Array) -> None:
+    at, last = 0, -2
     for k in range(len(wanted)):
         site = wanted[k]
         if site < 0:
             continue
         if site != last + 1:
-            at = np.searchsorted(sorted_sites, site)
+            at, stop = 0, len(sorted_sites)  # a bisection; np.searchsorted takes long to compile
+            while at < stop:
+                middle = (at + stop) // 2
+                at, stop = (middle + 1, stop) if sorted_sites[middle] < site else (at, middle)
         last = site
         if at < len(sorted_sites) and sorted_sites[at] == site:
             at += 1
             places[k] = at
-    return places
 
 
 @kernel

@@ -25,12 +25,13 @@ def middle_mean(frames: Array) -> Floats:
     frames : array, shape (N, H, W)
         Of any real dtype.
     """
-    cut, ordered = (len(frames) + 1) // 4, list(frames)
+    cut, (spare, *ordered) = (len(frames) + 1) // 4, np.concatenate([frames[:1], frames])
     # An odd-even sort of whole planes is many times as fast as sorting each pixel's few values.
     for sweep in range(len(ordered)):
         for k in range(sweep % 2, len(ordered) - 1, 2):
             a, b = ordered[k : k + 2]
-            ordered[k : k + 2] = np.fmin(a, b), np.maximum(a, b)
+            ordered[k], spare = np.fmin(a, b, out=spare), a
+            np.maximum(a, b, out=b)
     middle = ordered[cut : len(frames) - cut]
     mean: Floats = np.mean(middle, axis=0, dtype=np.result_type(frames.dtype, np.float32))
     return mean

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.layout import Index
+from ..._base.threads import parallel_map
 from ...core._types import Array, Mask
 from .image import Region
 
@@ -33,6 +34,8 @@ class ChunkPatcher:
 
     def __init__(self, array: Any, chunks: tuple[int, ...]) -> None:
         self._array, self._chunks = array, chunks
+        # Two chunks of one Zarr shard lie in one file, and must not be written at once.
+        self._map = parallel_map if getattr(array, "shards", None) in (None, chunks) else map
         self._held: list[tuple[Array, Array]] = []  # flat places, and values
         self._size = 0
         self.touched: set[Index] = set()  # the chunks that have been written
@@ -62,15 +65,16 @@ class ChunkPatcher:
             yield tuple(cells[:, own[0]].tolist()), places[:, own], values[own]
 
     def _flush(self) -> None:
-        for cell, places, values in self._groups() if self._held else ():
-            self.put(places, values)
-            self.touched.add(cell)
+        if self._held:
+            self.touched.update(self._map(self._patch, self._groups()))
         self._held, self._size = [], 0
 
-    def put(self, places: Array, values: Array) -> None:
-        """Write pixels that lie in one chunk."""
+    def _patch(self, group: tuple[Index, Array, Array]) -> Index:
+        """Write pixels that lie in one chunk, and return which that is."""
+        cell, places, values = group
         corner = places.min(axis=1)
         box = tuple(map(slice, corner.tolist(), (places.max(axis=1) + 1).tolist()))
         block = np.array(self._array[box])
         block[tuple(places - corner[:, None])] = values
         self._array[box] = block
+        return cell
