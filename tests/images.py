@@ -30,3 +30,23 @@ def struck(shape, density, seed=0):
 
 def rmse(a, b):
     return np.sqrt(np.mean(np.subtract(a, b, dtype=float) ** 2))
+
+
+def warm_pixels(side=128, seed=0, share=0.005):
+    """Return the dark current of a sensor, in electrons."""
+    rng = np.random.default_rng(seed)
+    return (rng.random((side, side)) < share) * 10 ** rng.uniform(1.5, 3, (side, side))
+
+
+def spot_fields(count, sigma=0.7, side=128, seed=1):
+    """Return the photons of unrelated fields of spots."""
+    rng, shape = np.random.default_rng(seed), (count, side, side)
+    points = (rng.random(shape) < 0.004) * 10 ** rng.uniform(2.7, 3.7, shape)
+    return ndimage.gaussian_filter(points, (0, sigma, sigma)) + 30
+
+
+def recorded(light, dark_current=0, seed=2):
+    """Return what a camera with an offset of 100 makes of some photons."""
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(light + dark_current) + rng.normal(100, 1.6, np.shape(light))
+    return np.rint(counts).astype(np.uint16)

@@ -6,7 +6,7 @@ import psutil
 import pytest
 import tifffile
 from distributed import Client, LocalCluster
-from images import hot
+from images import hot, recorded, spot_fields, warm_pixels
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import denoise
@@ -52,6 +52,15 @@ def test_a_worker_splits_an_alpha_channel_too(client, tmp_path):
         clean_files(tmp_path / "a.tif", tmp_path / name, extras=["cartoon"], scheduler=scheduler)
     here, there = (next((tmp_path / name).glob("*cartoon*")) for name in ("here", "there"))
     assert_array_equal(tifffile.imread(here), tifffile.imread(there))
+
+
+def test_a_folder_of_frames_runs_on_a_cluster(client, tmp_path):
+    (tmp_path / "in").mkdir()
+    for number, frame in enumerate(recorded(spot_fields(8), warm_pixels())):
+        np.save(tmp_path / f"in/{number}.npy", frame)
+    for name, scheduler in (("here", None), ("there", client.scheduler.address)):
+        clean_files(tmp_path / "in", tmp_path / name, scheduler=scheduler)
+    assert_array_equal(*(np.load(tmp_path / name / "3.npy") for name in ("here", "there")))
 
 
 def test_a_worker_may_die_midway(client, tmp_path, caplog):

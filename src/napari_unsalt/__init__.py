@@ -5,21 +5,25 @@ from . import _startup  # noqa: F401 (it must come before the slow imports)
 # isort: split
 from . import _released  # noqa: F401 (importing it offers the names that have moved)
 from ._api.add_noise import add_noise
+from ._api.camera import Camera
 from ._api.defects import find_defects
 from ._api.denoise import denoise, detect
 from ._api.settings_file import load_settings, save_settings
 from ._base.findings import Findings
+from ._calibrate import calibrate
 from ._run.idle import UnusedSettingWarning
 from ._run.result import Result
 from .core._errors import InputError
 from .core.metrics import gmsd, psnr, ssim
 
 __all__ = [
+    "Camera",
     "Findings",
     "InputError",
     "Result",
     "UnusedSettingWarning",
     "add_noise",
+    "calibrate",
     "denoise",
     "detect",
     "find_defects",

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
-from images import hot, photo
+from images import hot, photo, recorded, spot_fields, warm_pixels
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QEvent
@@ -196,6 +196,25 @@ def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
     click(widget.run_button, widget)
     assert 'set noise to "hot-pixels"' in widget.status.value
     assert "p1 has no effect" in widget.status.value
+
+
+@pytest.mark.filterwarnings("ignore:The camera was not applied")
+def test_a_camera_is_saved_and_opened_and_found_in_a_crop(
+    viewer, widget, click, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(_denoise, "show_file_dialog", lambda *_: str(tmp_path / "camera.tif"))
+    warm = warm_pixels()
+    viewer.add_image(recorded(np.zeros((8, 128, 128)), warm))
+    click(widget.defects_button, widget)
+    widget.save_camera_button.native.click()
+    viewer.layers.clear()
+    viewer.add_image(recorded(spot_fields(1)[0], warm)[30:, 11:], name="x")
+    widget.open_map_button.native.click()
+    click(widget.run_button, widget)
+    assert_array_equal(viewer.layers["x mask"].data, warm[30:, 11:] > 0)
+    viewer.add_image(recorded(spot_fields(1)[0], warm_pixels(seed=3)))
+    click(widget.run_button, widget)
+    assert "The camera was not applied" in widget.status.value
 
 
 def test_a_map_from_darks_adds_to_detection_in_another_layer(viewer, widget, click):

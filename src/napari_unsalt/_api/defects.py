@@ -1,22 +1,24 @@
-"""Finding a camera's own bad pixels from a stack."""
+"""Finding a camera's own bad pixels, from frames that are in memory or lazy."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from datetime import date
+from functools import partial
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from .._base.checks import checked_image
 from .._base.layout import Axis, Index, Layout
-from .._base.scale import Scale
 from .._base.settings import Settings
-from .._base.threads import Progress, parallel_map
+from .._base.threads import Listener, Progress, Tick
+from .._model.detect import NOISES
+from .._model.find_fixed import find_fixed_defects
 from ..core._errors import InputError
 from ..core._types import Array, Mask
-from ..core.detection import classifier, defects, lines
-from ..core.detection.features import bulk_range
+from .camera import Camera
 from .labelled import axis_names
 
-_FEWEST, _MOST, _BATCH = 3, 256, 12
+_FEWEST, _MOST = 3, 256  # frames
 
 
 def find_defects(
@@ -40,83 +42,84 @@ def find_defects(
     >>> np.argwhere(find_defects(stack)).tolist()
     [[8, 9]]
     """
-    sensitivity, names = Settings(sensitivity=sensitivity).sensitivity, axis_names(stack)
-    stack = checked_image(stack)
-    layout = Layout.of(tuple(stack.shape), channel_axis, names=names)
-
-    def read(index: Index) -> Array:
-        return np.asarray(stack[layout.selection(index, slice(None), slice(None))])
-
-    return map_defects(layout, read, sensitivity, progress)
-
-
-def map_defects(
-    layout: Layout,
-    read: Callable[[Index], Array],
-    sensitivity: float,
-    progress: Callable[[float], object] | None = None,
-) -> Mask:
-    """Do the work of `find_defects` on planes that are read one by one."""
-    own_map = [axis in layout.colour_axes for axis in layout.other_axes]
-    groups: dict[Index, list[Index]] = {}
-    for index in layout.indices():
-        key = tuple(place * own for place, own in zip(index, own_map, strict=True))
-        groups.setdefault(key, []).append(index)
-    count = len(next(iter(groups.values())))
-    if count < _FEWEST or min(layout.plane_shape) < 3:
+    planes = Planes.of_array(stack, channel_axis)
+    if len(planes.by_channel()[0]) < _FEWEST:
         raise InputError(
-            f"Sensor defects are found from a stack of at least {_FEWEST} frames of 3 x 3 pixels, "
-            f"and this has shape {layout.shape}. Give a stack, or use hot-pixel detection."
+            f"Sensor defects are found from a stack of at least {_FEWEST} frames, and this has "
+            f"shape {planes.layout.shape}. Give a stack, or give a master dark to calibrate."
         )
-    chosen = np.linspace(0, count - 1, min(count, _MOST)).round().astype(int)
-    tick = Progress(progress, len(chosen) * len(groups))
-
-    def counted(index: Index) -> Array:
-        tick(1)
-        return read(index)
-
-    kept = (*layout.plane_axes, *layout.colour_axes)
-    found = np.zeros([n if axis in kept else 1 for axis, n in enumerate(layout.shape)], bool)
-    for key, planes in groups.items():
-        layout.stacked(found)[key] = _defects([planes[k] for k in chosen], counted, sensitivity)
-    return found.reshape(found.shape[min(kept) :])
+    return camera_from([planes], Settings(sensitivity=sensitivity), progress).defects
 
 
-def _defects(planes: list[Index], read: Callable[[Index], Array], sensitivity: float) -> Mask:
-    total: Any = 0.0
-    repeats: Any = 0
-    scatter, scale = defects.Scatter(), None
-    last = None
-    batches = np.array_split(np.arange(len(planes)), max(len(planes) // _BATCH, 1))
-    for batch in batches:
-        frames = np.stack([read(planes[k]) for k in batch])
-        repeats += (frames[1:] == frames[:-1]).sum(axis=0) + (
-            last is not None and frames[0] == last
-        )
-        last = frames[-1].copy()
-        if scale is None and len(finite := last[np.isfinite(last)]):
-            scale = Scale.spanning(*bulk_range(finite))
-        if scale is not None:
-            scatter.add(scale.reduce(frames))
-        bands = np.array_split(frames, max(frames.shape[1] // 64, 1), axis=1)
-        total += np.vstack(parallel_map(_average, bands)) / len(batches)
-    found: Mask = ~np.isfinite(total)
-    if found.all():
-        return found
-    low, high = total[~found].min(), total[~found].max()
-    mean = Scale.spanning(*bulk_range(total[~found])).reduce(total, found)
-    found |= defects.bad_rows(mean, sensitivity)[:, None] | defects.bad_rows(mean.T, sensitivity)
-    found |= lines.find_lines(np.where(found, np.float32(np.nan), mean), sensitivity)
-    mean[found] = np.nan
+class Planes(NamedTuple):
+    """The planes of one image, which are read one by one."""
+
+    layout: Layout
+    read: Callable[[Index], Array]
+
+    @classmethod
+    def of_array(cls, image: Any, channel_axis: Axis) -> "Planes":
+        """Take an image as `denoise` would."""
+        names, image = axis_names(image), checked_image(image)
+        layout = Layout.of(tuple(image.shape), channel_axis, names=names)
+        every = slice(None)
+        return cls(layout, lambda index: np.asarray(image[layout.selection(index, every, every)]))
+
+    def by_channel(self) -> list[list[Index]]:
+        """Sort the planes by their place on the axes that are known to hold channels."""
+        layout, groups = self.layout, dict[Index, list[Index]]()
+        places = [layout.other_axes.index(axis) for axis in layout.colour_axes]
+        for index in layout.indices():
+            groups.setdefault(tuple(index[k] for k in places), []).append(index)
+        return list(groups.values())
+
+    @property
+    def map_axes(self) -> tuple[tuple[int, ...], tuple[int, int]]:
+        """The shape of a map that has a plane for each channel, and the axes of that plane."""
+        layout = self.layout
+        kept = (*layout.plane_axes, *layout.colour_axes)
+        shape = [length if axis in kept else 1 for axis, length in enumerate(layout.shape)]
+        rows, cols = (axis - min(kept) for axis in layout.plane_axes)
+        return tuple(shape[min(kept) :]), (rows, cols)
+
+
+class ReadOnDemand(Sequence[Array]):
+    """Frames that are read anew whenever they are asked for."""
+
+    def __init__(self, readers: Sequence[Callable[[], Array]], tick: Tick) -> None:
+        self._readers, self._tick = readers, tick
+
+    def __len__(self) -> int:
+        return len(self._readers)
+
+    @overload
+    def __getitem__(self, key: int) -> Array: ...
+    @overload
+    def __getitem__(self, key: slice) -> "ReadOnDemand": ...
+    def __getitem__(self, key: int | slice) -> "Array | ReadOnDemand":
+        if isinstance(key, slice):
+            return ReadOnDemand(self._readers[key], self._tick)
+        self._tick(1)
+        return self._readers[key]()
+
+
+def camera_from(
+    images: Sequence[Planes], settings: Settings, progress: Listener, exposure: float | None = None
+) -> Camera:
+    """Calibrate a camera from some images, whose planes have one shape."""
+    if min(shape := images[0].layout.plane_shape) < 3:
+        raise InputError(f"The frames have shape {shape}. Give some of at least 3 x 3 pixels.")
+    channels = []
+    for groups in zip(*(image.by_channel() for image in images), strict=True):
+        pairs = zip(images, groups, strict=True)
+        readers = [partial(image.read, index) for image, group in pairs for index in group]
+        chosen = np.linspace(0, len(readers) - 1, min(len(readers), _MOST)).round().astype(int)
+        channels.append([readers[k] for k in chosen])
+    tick = Progress(progress, sum(map(len, channels)))
     # Photons do not stay put, so what stands out of the average is expected to be hot.
-    model, (posterior,) = classifier.fit(mean, (True,))
-    found[posterior.above(classifier.threshold(sensitivity))] = True
-    # Saturation and true black never change either.
-    stuck = defects.stuck_pixels(repeats, len(planes)) & (total > low) & (total < high)
-    found |= defects.noisy_pixels(scatter, sensitivity)
-    return found | stuck | defects.faint_pixels(mean, model.profile.noise, sensitivity)
-
-
-def _average(frames: Array) -> Array:
-    with np.errstate(invalid="ignore"):
-        return defects.middle_mean(frames.astype(np.float64))
+    found = [
+        find_fixed_defects(settings, NOISES["hot-pixels"], ReadOnDemand(each, tick), tick, True)
+        for each in channels
+    ]
+    today = date.today().isoformat()
+    return Camera(found, *images[0].map_axes, len(channels[0]), today, exposure)

@@ -11,19 +11,31 @@ from .._model.pipeline import Pipeline
 from .._run.idle import idle_settings, warn
 from .._run.in_memory import clean_in_memory, detect_in_memory
 from .._run.result import Result
+from .._run.source import Source
+from .camera import Camera
 from .labelled import axis_names, labeller, ordered_like
+from .placing import GivenCamera
 
 
 def _checked(
-    image: Any, settings: Settings, channel_axis: Axis, frame_axis: Axis, mask: Any, defects: Any
-) -> tuple[Pipeline, dict[str, Any]]:
+    image: Any,
+    settings: Settings,
+    channel_axis: Axis,
+    frame_axis: Axis,
+    mask: Any,
+    defects: Any,
+    camera: GivenCamera | None,
+) -> tuple[Pipeline, dict[str, Any], list[str]]:
+    """Return what is to be done, the arrays that it reads, and any warnings."""
     inputs, names = checked_inputs(image), axis_names(image)
     shape = tuple(inputs["source"].shape)
     layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
     inputs |= checked_marks(layout, ordered_like(mask, image), ordered_like(defects, image))
     axes = {"channel_axis": channel_axis, "frame_axis": frame_axis}
     given = tuple((name, checked_axis(axis)) for name, axis in axes.items() if axis is not None)
-    return replace(Pipeline.of(layout, settings, inputs), axes=given), inputs
+    pipeline = replace(Pipeline.of(layout, settings, inputs), axes=given)
+    placed, warnings = camera.place(settings, Source.of(layout, inputs)) if camera else ({}, [])
+    return replace(pipeline, camera=placed), inputs, warnings + idle_settings(pipeline)
 
 
 def denoise(
@@ -39,6 +51,9 @@ def denoise(
     mosaic: str = Settings.mosaic,
     frame_axis: Axis = None,
     defects: Any = None,
+    camera: Camera | None = None,
+    origin: tuple[int, int] | None = None,
+    binning: int | None = None,
     progress: Callable[[float], object] | None = None,
     **parameters: float,
 ) -> Result:
@@ -77,6 +92,14 @@ def denoise(
         on its own.
     defects : array of bool, optional
         A camera's map, as from `find_defects`. Unlike `mask`, it adds to detection.
+    camera : Camera, optional
+        From `calibrate`. It is located in the image, which may be cropped, binned or flipped,
+        and its defects are corrected. If the image does not show them, it is not applied.
+    origin : (int, int), optional
+        The sensor's row and column at the image's first pixel, before any binning. Give it if
+        the image is too bright or too small for the camera to be located.
+    binning : {1, 2, 4}, optional
+        Of the image, if you would rather say.
     progress : callable, optional
         Called often, from any thread, with the share that is done. It may raise to cancel.
         Lazy images do not use it.
@@ -93,7 +116,7 @@ def denoise(
     Warns
     -----
     UnusedSettingWarning
-        If a setting was changed, and has no effect on this run.
+        If a setting was changed, and has no effect on this run; or if the camera was not applied.
 
     References
     ----------
@@ -120,8 +143,11 @@ def denoise(
         mosaic=mosaic,
         **parameters,
     )
-    pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, mask, defects)
-    warn(idle_settings(pipeline))
+    given = GivenCamera.of(camera, origin, binning)
+    pipeline, inputs, notes = _checked(
+        image, settings, channel_axis, frame_axis, mask, defects, given
+    )
+    warn(notes)
     if is_lazy(inputs["source"]):
         from .._run.lazy import LazyResult  # dask is slow to import
 
@@ -138,6 +164,9 @@ def detect(
     mosaic: str = Settings.mosaic,
     frame_axis: Axis = None,
     defects: Any = None,
+    camera: Camera | None = None,
+    origin: tuple[int, int] | None = None,
+    binning: int | None = None,
 ) -> Any:
     """Return the mask that `denoise` would repair: boolean, and of the image's shape.
 
@@ -150,8 +179,11 @@ def detect(
     [[3, 4]]
     """
     settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic)
-    pipeline, inputs = _checked(image, settings, channel_axis, frame_axis, None, defects)
-    warn(idle_settings(pipeline))
+    given = GivenCamera.of(camera, origin, binning)
+    pipeline, inputs, notes = _checked(
+        image, settings, channel_axis, frame_axis, None, defects, given
+    )
+    warn(notes)
     if is_lazy(inputs["source"]):
         from .._run.lazy import LazyResult
 

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..core._errors import InputError
+from ..core._types import Array
 from .layout import Layout
 
+_MOST_MAPPED = 0.5  # of the pixels
+_FEW_MAPPED, _MOST_LABELS = 0.05, 16  # beyond that share, only flags and not intensities
 _CLEAN_A_FILE = (
     "To clean a file, call napari_unsalt.io.clean_files(file, output_folder), or read its pixels "
     "first, with tifffile.imread for example."
@@ -24,6 +27,12 @@ def is_xarray(value: Any) -> bool:
     """Tell whether `value` is one of xarray's arrays, without importing that."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(value, xarray.DataArray | xarray.Variable)
+
+
+def names_in(given: Any) -> list[str | os.PathLike[str]]:
+    """Return what was `given` as a list of the names of files; an empty one if it is an array."""
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    return names if all(isinstance(name, str | os.PathLike) for name in names) else []
 
 
 def _as_array(value: Any, what: str) -> Any:
@@ -105,8 +114,22 @@ def checked_marks(layout: Layout, mask: Any, defects: Any) -> dict[str, Any]:
 
     Each has the axes of the image, of length 1 where it serves all the planes alike.
     """
+    if isinstance(defects, np.ndarray):
+        check_map(defects, "The map of defects")
     marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
     return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
+
+
+def check_map(values: Array, name: str) -> None:
+    """Refuse an image that is plainly not a map of defects, such as a dark frame."""
+    if values.dtype.kind not in "biuf" or not values.size:
+        return
+    share = np.count_nonzero(values) / values.size
+    if share > _MOST_MAPPED or (share > _FEW_MAPPED and len(np.unique(values)) > _MOST_LABELS):
+        raise InputError(
+            f"{name} is not 0 in {share:.0%} of its pixels, so it is an image, or its marks are "
+            "reversed. A map is 0 at good pixels. Give dark frames to calibrate or to --darks."
+        )
 
 
 def _spread(mask: Any, layout: Layout, what: str) -> Any:

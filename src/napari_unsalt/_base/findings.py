@@ -22,6 +22,12 @@ class Kind(IntEnum):
     TRANSIENT = 8
     MAPPED = 9
     FIXED = 10  # in a channel's model, which knows its proper kind; never in a result
+    # The kinds of a camera's defects, which are counted as mapped.
+    WARM = 11
+    STUCK = 12
+    DEAD = 13
+    NOISY = 14
+    SENSOR_LINE = 15
     # From 128 on, the pixel is left as it is.
     MARKER = 128  # in an area that holds no data, and that no fill may lean on
     DOUBTFUL = 129
@@ -62,6 +68,14 @@ _REPAIRED = {
 }
 KIND_NAMES: dict[int, str] = {kind: names[2] for kind, names in _REPAIRED.items()}
 KIND_NAMES[Kind.DOUBTFUL] = "doubtful"
+CAMERA_KINDS = {
+    Kind.WARM: "warm",
+    Kind.STUCK: "stuck",
+    Kind.DEAD: "dead",
+    Kind.NOISY: "noisy",
+    Kind.SENSOR_LINE: "bad-line",
+}
+KIND_NAMES.update(CAMERA_KINDS.items())
 
 
 @dataclass(frozen=True)
@@ -87,6 +101,7 @@ class Findings:
         flat = np.ravel(kinds)
         tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
+        repaired["mapped"] += sum(tally[kind] for kind in CAMERA_KINDS)
         return cls(
             flat.size, doubtful=tally[Kind.DOUBTFUL], stranded=tally[Kind.STRANDED], **repaired
         )

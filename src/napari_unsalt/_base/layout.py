@@ -222,6 +222,11 @@ class Layout:
         """Yield the index of every plane, in order."""
         return iter(np.ndindex(self.stack_shape))
 
+    def channels(self) -> list[Index]:
+        """Return every channel but those of transparency."""
+        lengths = [1 if axis == self.frames else self.shape[axis] for axis in self.other_axes]
+        return [channel for channel in np.ndindex(*lengths) if not self.is_alpha(channel)]
+
     def stacked(self, array: Any) -> Any:
         """Return a view of `array` whose last two axes are the planes."""
         return array.transpose([*self.other_axes, *self.plane_axes])

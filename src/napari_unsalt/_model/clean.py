@@ -14,6 +14,7 @@ from ..core._types import Array
 from .block import Block, judged_box
 from .detect import Pixels
 from .fit_frames import FittedFrames
+from .fixed import FixedDefects, corrected, rings_around
 from .inpaint import inpaint
 from .neighbours import Neighbours
 from .pipeline import Pipeline
@@ -72,7 +73,8 @@ def clean_block(
         place = fitted.channel, fitted.frames, block.rows, block.cols, inner_sites.astype(np.int32)
         columns = old, new, kinds, posterior
         repairs = Repairs(*place, *columns, model.filler, model.noise, fitted.is_skipped)
-        _name_fixed_defects(repairs, fitted)
+        if model.fixed is not None:
+            _correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
         tick(len(fitted.frames) * len(block.rows) * len(block.cols))
         return repairs
 
@@ -92,20 +94,25 @@ def detect(block: Block, fitted: FittedFrames) -> Pixels:
             fitted.judged.kinds[box],
             fitted.judged.confidence[box],
         )
-    if model.fixed is not None:
-        lines = (np.arange(span.start, span.stop) for span in (rows, cols))
-        model.fixed.on_lines(*lines).mark(pixels.kinds)
+    lines = (np.arange(span.start, span.stop) for span in (rows, cols))
+    if fixed := model.fixed and model.fixed.on_lines(*lines):
+        fixed.mark(pixels.kinds)
     if fitted.judged is None:
         model.chain.apply(replace(pixels, box=judged_box(block.inner)))
+    if fixed:
+        fixed.review_neighbours(pixels, fitted.scales, model.chain.step)
     return pixels
 
 
-def _name_fixed_defects(repairs: Repairs, fitted: FittedFrames) -> None:
-    """Give them the kind and the confidence with which the model found them."""
-    if (fixed := fitted.model.fixed) is not None:
-        is_fixed, (_, rows, cols) = repairs.kinds == Kind.FIXED.value, repairs.places()
-        which = fixed.index_of(rows[is_fixed], cols[is_fixed])
-        repairs.kinds[is_fixed], repairs.posterior[is_fixed] = (
-            fixed.kinds[which],
-            fixed.confidence[which],
-        )
+def _correct_fixed_defects(
+    repairs: Repairs, fitted: FittedFrames, fixed: FixedDefects, pixels: Pixels, sites: Array
+) -> None:
+    """Give them their kind and confidence, and use what their own values still tell."""
+    chosen, model = np.flatnonzero(repairs.kinds == Kind.FIXED.value), fitted.model
+    frames, rows, cols = (axis[chosen] for axis in repairs.places())
+    defects = fixed.at(rows, cols).scaled(fitted.scales[fitted.frames.searchsorted(frames)])
+    repairs.kinds[chosen], repairs.posterior[chosen] = defects.kinds, defects.confidence
+    if model.filler is not None and model.noise is not None:
+        rings = rings_around(pixels, sites[chosen], model.noise, model.chain.step)
+        old, estimates = repairs.old[chosen], repairs.new[chosen]
+        repairs.new[chosen] = corrected(defects, old, estimates, rings, model.noise)

@@ -245,6 +245,11 @@ class Chain:
         return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours), shared)))
 
     @property
+    def step(self) -> int:
+        """How far apart the nearest pixels of one colour lie."""
+        return 1 if self.colours == WHOLE else 2
+
+    @property
     def noise(self) -> Noise | None:
         """The noise of the first colour, if a detector has fitted it."""
         return next((d.noise for d in self.detectors[0] if d.noise is not None), None)
@@ -261,7 +266,7 @@ class Chain:
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return the chain of each `Detector.refined`."""
-        step = 1 if self.colours == WHOLE else 2
+        step = self.step
         colours = zip(_by_colour(frames, self.colours), self.detectors, strict=True)
         detectors = tuple(
             tuple(

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._base.layout import Layout
+from .._base.layout import Index, Layout
 from .._base.threads import Tick, in_parallel
 from ..core._types import Array
 from ..core.inpainting.tuning import CELL
 from .block import NEIGHBOURS
 from .detect import Chain, Noise, Pixels
+from .excursions import Excursions
 from .fill import Filler, fit_filler
-from .fixed import FEWEST_AVERAGED, FixedDefects, find_fixed_defects, known_pixels
+from .find_fixed import AVERAGED_PIXELS, FEWEST_AVERAGED, find_fixed_defects
+from .fixed import FixedDefects, known_pixels
 from .hits import Hits
 from .neighbours import Neighbours
 from .pipeline import Pipeline
@@ -25,7 +27,6 @@ _PLACES = 16, 32  # in a stack, at which frames are read: more, if those are sma
 _PLACE_PIXELS = 1_200_000  # what the frames at those places should add up to
 _LONGEST_RUN = 8  # tiny frames are read several at a place
 _PROBES = 3  # frames that are compared with their neighbours, to see whether hits are common
-_AVERAGED_PIXELS = 110_000_000  # the frames that are averaged are all in memory at once
 _FEWEST_POOLED = 8  # frames that give a strip each to the sample, if the stack has so many
 _REFINING_PIXELS = 3_000_000  # that refine the detectors, in a stack of ten times as many
 _SHARED_FILL = 0.1  # with a larger share of bad pixels, each frame gets a fill of its own
@@ -40,6 +41,7 @@ class Model:
     filler: Filler | None = None
     fixed: FixedDefects | None = None
     hits: Hits | None = None
+    excursions: Excursions | None = None
     test: FrameTest | None = None  # tells which frames it describes; if None, it describes none
 
 
@@ -71,20 +73,27 @@ def frames_to_fit(pipeline: Pipeline) -> list[range]:
 def frames_to_average(pipeline: Pipeline) -> list[int]:
     """Choose those of them that are read whole, to find the fixed defects."""
     places = _places(pipeline.layout)
-    most = _AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
-    if not pipeline.compares_frames or min(len(places), most) < FEWEST_AVERAGED:
+    most = AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
+    is_wanted = pipeline.compares_frames and pipeline.finds_fixed
+    if not is_wanted or min(len(places), most) < FEWEST_AVERAGED:
         return []
     return [places[k] for k in _spread(len(places), min(most, len(places)))]
 
 
-def fit(pipeline: Pipeline, surveys: Surveys, whole: Mapping[int, Array], tick: Tick) -> Model:
+def fit(
+    pipeline: Pipeline, channel: Index, surveys: Surveys, whole: Mapping[int, Array], tick: Tick
+) -> Model:
     """Fit a channel, given the `frames_to_fit` and, `whole`, the `frames_to_average`."""
-    settings, typical = pipeline.settings, typical_frames(surveys)
+    settings, typical, fixed = (
+        pipeline.settings,
+        typical_frames(surveys),
+        pipeline.camera.get(channel),
+    )
     if not len(typical.frames):
-        return Model()
-    fixed = None
+        return Model(fixed=fixed)
     if len(averaged := _worth_averaging(whole, surveys, typical)) >= FEWEST_AVERAGED - 1:
-        fixed = find_fixed_defects(settings, pipeline.search, averaged, tick)
+        found = find_fixed_defects(settings, pipeline.search, averaged, tick).as_detected()
+        fixed = found if fixed is None else fixed.joined(found)
     sampled = fixed and fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
     tick(0)
     pooled = _fit_pooled(pipeline, typical, sampled)
@@ -96,12 +105,12 @@ def fit(pipeline: Pipeline, surveys: Surveys, whole: Mapping[int, Array], tick: 
         return fit_filler(settings, pooled, {})._replace(is_shared=True)
 
     def finish_detection() -> Model:
-        hits = _fit_hits(pipeline, model, typical) if pipeline.compares_frames else None
+        compared = _fit_across_frames(pipeline, model, typical)
         if not pooled.is_sparse:
-            return replace(model, hits=hits)
+            return compared
         chain = _refined_chain(pipeline, pooled.chain, typical, sampled)
         test = _fit_test(replace(pooled, chain=chain), typical, sampled)
-        return replace(model, chain=chain, hits=hits, test=test)
+        return replace(compared, chain=chain, test=test)
 
     tick(0)
     model, filler = in_parallel(finish_detection, fit_fill)
@@ -159,10 +168,10 @@ def judge_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
     return pixels
 
 
-def _fit_hits(pipeline: Pipeline, model: Model, typical: Surveys) -> Hits | None:
+def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Model:
     """Compare a few frames with their two nearest, to learn what lasts for one frame only."""
-    if len(typical.frames) < 3:
-        return None
+    if not pipeline.compares_frames or len(typical.frames) < 3:
+        return model
     gaps = np.abs(typical.frames[:, None] - typical.frames)
     nearest = np.argsort(gaps, axis=1, kind="stable")[:, 1:3]
     farther = np.take_along_axis(gaps, nearest, axis=1)[:, 1]
@@ -170,7 +179,11 @@ def _fit_hits(pipeline: Pipeline, model: Model, typical: Surveys) -> Hits | None
     probes = usable[_spread(len(usable), min(_PROBES, len(usable)))]
     near = Neighbours(typical.values, None, probes, nearest[probes], np.zeros(len(probes), bool))
     frames = judge_samples(pipeline, model, typical.among(probes))
-    return Hits.fit(pipeline.settings, pipeline.search, frames, near)
+    excursions = None
+    if model.chain.noise is not None and model.chain.step == 1:
+        excursions = Excursions.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
+    hits = Hits.fit(pipeline.settings, pipeline.search, frames, near)
+    return replace(model, hits=hits, excursions=excursions)
 
 
 def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: int) -> Sample:

@@ -18,9 +18,10 @@ from .block import Slab
 from .detect import WHOLE
 from .fill import Filler, best_helpers, fit_filler, rate_helpers
 from .fit import Model, sample_of_frame
+from .fixed import known_pixels
 from .pipeline import Pipeline
 from .sample import Sample, cell_shape, fit_sample
-from .survey import Surveys, is_own_sample
+from .survey import Surveys, is_own_sample, sampled_lines
 
 _MOST_MARKED = 0.1  # of a frame, beyond which a fill that was fitted to others will not do
 
@@ -33,6 +34,7 @@ class FittedFrames(NamedTuple):
     model: Model
     low: Floats  # each one's range, which repaired values keep to
     high: Floats
+    scales: Floats  # how much larger the offsets of the fixed defects are in each
     holes: Floats | None = None  # of a single frame: at an eighth of its size, with holes filled
     judged: Sample | None = None  # a single frame, if its own fit has already judged all of it
     is_helper: bool = False  # whether they are only here to help the fill of others
@@ -50,18 +52,33 @@ def fit_frames(
     if not surveys:  # of transparency
         return []
     layout, fits, single = pipeline.layout, [], dict[Index, _Frame]()
-    described = {channel: _described(models[channel], each) for channel, each in surveys.items()}
+    scaled = {c: _offset_scales(pipeline, models[c], each) for c, each in surveys.items()}
+    described = {c: _described(models[c], each) & scaled[c][1] for c, each in surveys.items()}
     shared = {c: described[c] & _can_share_fill(pipeline, models[c], s) for c, s in surveys.items()}
     # A frame with a fill of its own may draw on the same frame of the linked channels.
     all_share = np.logical_and.reduce(list(shared.values()))
     for channel, each in surveys.items():
+        model, (scales, has_defects) = models[channel], scaled[channel]
         if (kept := shared[channel]).any():
             ranges = each.low[kept], each.high[kept]
-            fits.append(FittedFrames(channel, each.frames[kept], models[channel], *ranges))
+            fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
         for k in np.flatnonzero(~all_share).tolist():
-            frame = _Frame(each, k, models[channel], described[channel][k], shared[channel][k])
+            # One that lacks the defects of the others is nothing to compare with them, either.
+            its_model = model if has_defects[k] else replace(model, fixed=None, hits=None)
+            frame = _Frame(each, k, its_model, scales[k], described[channel][k], shared[channel][k])
             single[layout.at_frame(channel, int(each.frames[k]))] = frame
     return fits + _fit_single_frames(pipeline, slab, single, tick)
+
+
+def _offset_scales(pipeline: Pipeline, model: Model, surveys: Surveys) -> tuple[Floats, Mask]:
+    """Return what `FixedDefects.scales_in` does. A blank frame has no defects."""
+    if model.fixed is None:
+        return np.ones(len(surveys.frames)), np.ones(len(surveys.frames), bool)
+    sampled = model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    # The steps of 2 keep to one colour in any mosaic, which a lone plane has yet to recognise.
+    step = 2 if model.test is None else model.chain.step
+    scales, has_defects = sampled.scales_in(surveys.values, step)
+    return scales, has_defects & (surveys.low < surveys.high)
 
 
 def _described(model: Model, surveys: Surveys) -> Mask:
@@ -94,6 +111,7 @@ class _Frame(NamedTuple):
     surveys: Surveys
     place: int  # among those
     model: Model  # of its channel
+    scale: float  # of the offsets of the fixed defects
     is_described: bool
     is_shared: bool  # whether that model serves it as it is
 
@@ -103,6 +121,9 @@ class _Frame(NamedTuple):
         if self.is_described:
             return sample_of_frame(pipeline, self.model, self.surveys, frame)
         survey = self.surveys.of_frame(frame)
+        if self.model.fixed is not None:
+            fixed = self.model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+            survey = survey._replace(marks=known_pixels(survey.values, survey.marks, fixed).kinds)
         cells = cell_shape(survey.values.shape, pipeline.layout.plane_shape)
         return fit_sample(pipeline.settings, pipeline.search, survey, cells, self.model.chain)
 
@@ -124,13 +145,15 @@ def _fit_single_frames(
 
     def fit_one(plane: Index) -> FittedFrames:
         tick(0)
-        (surveys, k, model, is_described, _), sample = frames[plane], samples[plane]
+        (surveys, k, model, scale, is_described, _), sample = frames[plane], samples[plane]
         is_skipped = sample.has_no_good_pixel and max(layout.stack_shape, default=1) > 1
         is_judged = not is_described and is_own_sample(layout.plane_shape)
         is_clean = is_judged and not pipeline.compares_frames and not sample.missing.any()
         model, holes = replace(model, chain=sample.chain, filler=None), None
-        if sample.low >= sample.high:  # a blank frame shows no defects
-            model = replace(model, fixed=None, hits=None)
+        if not is_described:  # its noise may be another
+            model = replace(model, excursions=None)
+        if sample.low >= sample.high:  # a blank frame shows no hits
+            model = replace(model, hits=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):
             fit_fill = partial(_fit_own_filler, pipeline, plane, samples, linked.get(plane, {}))
             steps: list[Callable[[], Any]] = [fit_fill, sample.noise]
@@ -149,6 +172,7 @@ def _fit_single_frames(
             model,
             surveys.low[one],
             surveys.high[one],
+            np.array([scale]),
             holes,
             sample if is_judged else None,
             is_helper=plane not in wanted,

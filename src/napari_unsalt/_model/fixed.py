@@ -1,105 +1,108 @@
-"""The defects that are in the same place in every frame: found once, in the average of some."""
+"""The defects that are in the same place in every frame, and correcting them."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.findings import Kind
-from .._base.settings import Settings
-from .._base.threads import Tick, parallel_map
-from .._base.tiles import BLOCK, Tile, Window
-from ..core._types import Array, Floats
-from ..core.detection.defects import middle_mean
-from ..core.detection.frames import persists
-from .block import HALO, judged_box
-from .detect import Pixels, Search
-from .sample import Sample, cell_shape, fit_sample
-from .survey import is_own_sample, survey_plane
+from ..core._kernels.raw import marked_sites
+from ..core._types import Array, Floats, Mask
+from ..core.detection.sensor import lifts_at, mirrored, offset_scales
+from ..core.detection.windows import RING
+from ..core.inpainting.correction import combine, unevenness
+from .detect import Noise, Pixels
 
-FEWEST_AVERAGED = 6  # frames
-_BAND = 100_000  # pixels of each frame, so that the same band of all of them fits the cache
+_RING = np.array(RING)
+_SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
+_ABSENT = 0.25  # a frame in which they have surely shrunk to less than this lacks the defects
 
 
 class FixedDefects(NamedTuple):
-    """Pixels of a plane, in the order of its rows."""
+    """Pixels of a plane, in the order of its rows.
+
+    Those of `Kind.MARKER` are burnt-in text, which is listed so that no detector takes it.
+    """
 
     rows: Array
     cols: Array
     kinds: Array
     confidence: Floats
+    offsets: Floats  # how much too high each reads, in the image's units
+    variances: Floats  # of that offset; infinite if the pixel does not respond to light
+
+    def among(self, chosen: Array | slice) -> "FixedDefects":
+        """Return the `chosen` ones."""
+        return FixedDefects(*(column[chosen] for column in self))
+
+    def joined(self, others: "FixedDefects | None") -> "FixedDefects":
+        """Add those of the `others` that lie elsewhere, and put all in order."""
+        both = self if others is None else FixedDefects(*map(np.append, self, others))
+        return both.among(np.unique(both.rows << 32 | both.cols, return_index=True)[1])
 
     def on_lines(self, rows: Array, cols: Array) -> "FixedDefects":
         """Return those that lie on some sorted `rows` and `cols`, by their places among these."""
-        band = slice(*np.searchsorted(self.rows, [rows[0], rows[-1] + 1]))
-        row, col, kinds, confidence = (column[band] for column in self)
-        down, across = np.searchsorted(rows, row), np.searchsorted(cols[:-1], col)
-        kept = (rows[down] == row) & (cols[across] == col)
-        return FixedDefects(down[kept], across[kept], kinds[kept], confidence[kept])
+        band = self.among(slice(*np.searchsorted(self.rows, [rows[0], rows[-1] + 1])))
+        down, across = np.searchsorted(rows, band.rows), np.searchsorted(cols[:-1], band.cols)
+        kept = (rows[down] == band.rows) & (cols[across] == band.cols)
+        return band._replace(rows=down, cols=across).among(kept)
 
-    def index_of(self, rows: Array, cols: Array) -> Array:
-        """Return where in the list some of them are."""
-        band = slice(
-            *np.searchsorted(self.rows, [rows.min(initial=2**31 - 1), rows.max(initial=0) + 1])
-        )
-        keys = self.rows[band] << 32 | self.cols[band]
-        return band.start + np.searchsorted(keys, rows.astype(np.int64) << 32 | cols)
+    def at(self, rows: Array, cols: Array) -> "FixedDefects":
+        """Return the one at each of some places."""
+        ends = rows.min(initial=2**31 - 1), rows.max(initial=0) + 1
+        band = self.among(slice(*np.searchsorted(self.rows, ends)))
+        keys = rows.astype(np.int64) << 32 | cols
+        return band.among(np.searchsorted(band.rows << 32 | band.cols, keys))
 
     def mark(self, kinds: Array) -> None:
         """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
         before = kinds[..., self.rows, self.cols]
+        marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
         is_free = (before == Kind.GOOD) | (before == Kind.HOT) | (before == Kind.DOUBTFUL)
-        kinds[..., self.rows, self.cols] = np.where(is_free, np.uint8(Kind.FIXED), before)
+        kinds[..., self.rows, self.cols] = np.where(is_free, marks, before)
 
-
-def _average(frames: Sequence[Array]) -> Floats:
-    def mean(rows: slice) -> Floats:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return middle_mean(np.array([frame[rows] for frame in frames]))
-
-    height, step = len(frames[0]), max(_BAND // frames[0].shape[1], 1)
-    return np.vstack(parallel_map(mean, (slice(k, k + step) for k in range(0, height, step))))
-
-
-def _judge_all(mean: Floats, sample: Sample, tick: Tick) -> tuple[Array, Floats]:
-    """Return the kinds and the confidence of a whole plane."""
-    if is_own_sample((len(mean), mean.shape[1])):
-        return sample.kinds, sample.confidence
-    kinds, confidence = np.empty(mean.shape, np.uint8), np.empty(mean.shape, np.float32)
-
-    def judge(tile: Tile) -> None:
-        tick(0)
-        pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
-        sample.chain.apply(replace(pixels[None], box=judged_box(tile.inner)))
-        kinds[tile.target], confidence[tile.target] = (
-            pixels.kinds[tile.inner],
-            pixels.confidence[tile.inner],
+    def review_neighbours(self, frames: Pixels, scales: Floats, step: int) -> None:
+        """Mend the verdicts that went wrong because the detectors could not see these pixels."""
+        kinds, (_, height, width) = frames.kinds, frames.kinds.shape
+        down = mirrored(self.rows[:, None] + step * _RING[:, 0], height)
+        across = mirrored(self.cols[:, None] + step * _RING[:, 1], width)
+        rings = kinds.reshape(len(kinds), -1).take(down * width + across, axis=1)
+        frame, which, side = np.unravel_index(marked_sites(rings), rings.shape)
+        beside, own = (
+            (frame, down[which, side], across[which, side]),
+            (frame, self.rows[which], self.cols[which]),
         )
+        # One that lies amid pixels without data has none itself.
+        is_marker = rings[frame, which] == Kind.MARKER.value
+        in_gap = (is_marker.sum(axis=1) >= 5) & (kinds[own] == Kind.FIXED.value)
+        kinds[tuple(axis[in_gap] for axis in own)] = Kind.MARKER
+        # Where one hides the top of a spot, the flanks look like hot pixels.
+        with np.errstate(invalid="ignore"):
+            light = frames.values[own] - self.offsets[which] * scales[frame]
+        darkest = frames.values[frame[:, None], down[which], across[which]].min(axis=1)
+        is_flank = (light > frames.values[beside]) & (frames.values[beside] > darkest)
+        is_flank &= np.isin(kinds[beside], (Kind.HOT, Kind.DOUBTFUL)) & np.isfinite(
+            self.variances[which]
+        )
+        kinds[tuple(axis[is_flank] for axis in beside)] = Kind.GOOD
 
-    whole = Window(mean, (slice(0, len(mean)), slice(0, mean.shape[1])))
-    parallel_map(judge, whole.tiles(HALO, BLOCK))
-    return kinds, confidence
+    def as_detected(self) -> "FixedDefects":
+        """Name them as hot pixels and bad lines, as befits those that no user has mapped."""
+        kinds = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.HOT))
+        kinds[self.kinds == Kind.SENSOR_LINE.value] = Kind.LINE
+        return self._replace(kinds=kinds)
 
+    def scaled(self, factor: float | Floats) -> "FixedDefects":
+        """Return them as they would be with `factor` times the dark current."""
+        variances = self.variances * np.maximum(factor, 1e-6)
+        return self._replace(offsets=self.offsets * factor, variances=variances)
 
-def find_fixed_defects(
-    settings: Settings, search: Search, frames: Sequence[Array], tick: Tick
-) -> FixedDefects:
-    """Run detection on the average of `frames`, in which the noise has shrunk and defects have not.
-
-    A pixel must also stand out in frame after frame.
-    """
-    mean = _average(frames)
-    survey = survey_plane(mean)
-    sample = fit_sample(settings, search, survey, cell_shape(survey.values.shape, mean.shape))
-    kinds, confidence = _judge_all(mean, sample, tick)
-    wanted = (kinds == Kind.HOT.value) | (kinds == Kind.LINE.value)
-    if sample.is_sparse:  # hot pixels that saturate look like salt
-        wanted |= kinds == Kind.SALT_PEPPER.value
-    rows, cols = np.divmod(np.flatnonzero(wanted), mean.shape[1])
-    kept = persists(frames, rows, cols, settings.sensitivity) | (kinds[rows, cols] == Kind.LINE)
-    rows, cols = rows[kept], cols[kept]
-    return FixedDefects(rows, cols, kinds[rows, cols], confidence[rows, cols])
+    def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
+        """Return the factor for `scaled` in each of some frames, and which frames have them."""
+        is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
+        warm = self.among(is_warm & (self.offsets > 0))
+        warm = warm.among(np.argsort(-warm.offsets, kind="stable")[:_SCALED_BY])
+        scales, errors = offset_scales(lifts_at(frames, warm.rows, warm.cols, step), warm.offsets)
+        return scales, scales + 3 * errors > _ABSENT
 
 
 def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:
@@ -108,3 +111,40 @@ def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None)
     if fixed is not None:
         fixed.mark(pixels.kinds)
     return pixels
+
+
+def rings_around(frames: Pixels, sites: Array, noise: Noise, step: int) -> Floats:
+    """Return the eight pixels around each site, on the scale of the `noise`; NaN where bad."""
+    squares = frames.raw(noise.scale).patches(sites, step)[:, ::step, ::step]
+    return np.delete(squares.reshape(-1, 9), 4, axis=1)
+
+
+def corrected(
+    defects: FixedDefects, old: Array, estimates: Array, rings: Floats, noise: Noise
+) -> Array:
+    """Improve the `estimates` of some defects by their own `old` values, if they respond to light.
+
+    All is in the image's units and dtype, but for the `rings_around` them.
+    """
+    scale, floor = noise
+    with np.errstate(all="ignore"):
+        level, own = scale.reduce(estimates), scale.reduce(old)
+        ordinary = np.square(floor.sigma(level))
+        # Dark current has shot noise, which a single master dark cannot show.
+        extra = (defects.variances / scale.unit / scale.unit).astype(np.float32)
+        variances = np.maximum(ordinary + extra, np.square(floor.sigma(own)))
+        own -= defects.offsets / scale.unit
+        values = combine(level, own, ordinary, variances, unevenness(rings, ordinary))
+    is_usable = np.isfinite(values + variances) & ~_is_saturated(old)
+    ends = np.minimum(old, estimates).astype(float), np.maximum(old, estimates).astype(float)
+    # Its noise may take a value a little beyond the estimate, on the side away from the old one.
+    limits = np.iinfo(old.dtype) if old.dtype.kind != "f" else np.finfo(old.dtype)
+    low = np.where(old > estimates, float(limits.min), ends[0])
+    high = np.where(old > estimates, ends[1], float(limits.max))
+    restored = scale.restore(np.where(is_usable, values, level), low, high, old.dtype)
+    return np.where(is_usable, restored, estimates)
+
+
+def _is_saturated(values: Array) -> Mask:
+    """Tell which values are the largest of some bit depth, from 8 bits on."""
+    return np.isin(values, 2.0 ** np.arange(8, 17) - 1)

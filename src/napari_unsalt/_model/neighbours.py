@@ -56,8 +56,7 @@ class Neighbours(NamedTuple):
     @classmethod
     def of(cls, block: Frames, frames: Array, pipeline: Pipeline) -> "Neighbours":
         """Take the nearest frames, if they are of use, but put those last that are unlike."""
-        is_useful = pipeline.compares_frames or pipeline.fills_jointly
-        count = pipeline.layout.frame_count if is_useful else 1
+        count = pipeline.layout.frame_count if pipeline.uses_neighbours else 1
         places, first = frames - block.part.frames.start, block.part.frames.start
         nearest, is_odd = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
         if nearest.shape[1] >= 2:

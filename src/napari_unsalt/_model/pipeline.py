@@ -1,7 +1,7 @@
 """What is to be done to one image."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..core._errors import InputError
 from .detect import NOISES, Search
 from .detectors import WITH_MASK
 from .fill import METHODS
+from .fixed import FixedDefects
 
 OUTPUTS = "denoised", "cartoon", "texture", "mask"
 # The inputs beside "source". Each marks pixels as of one kind, and the first to do so counts.
@@ -42,6 +43,10 @@ class Pipeline:
     marks: tuple[str, ...] = ()  # which of the MARKS there are
     fills: bool = True  # False if the bad pixels are only to be found
     axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
+    # The defects of its camera, for each channel that they apply to.
+    camera: Mapping[Index, FixedDefects] = field(default_factory=dict, repr=False, compare=False)
+    finds_fixed: bool = True  # False if its frames have been searched for fixed defects already
+    has_related_frames: bool = True  # False if they are different fields, and only share a model
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, inputs: Mapping[str, Any]) -> "Pipeline":
@@ -62,6 +67,11 @@ class Pipeline:
         """The keyword arguments of `denoise` that would do the same, but for any arrays."""
         return self.settings.as_dict() | dict(self.axes)
 
+    @property
+    def evidence(self) -> tuple[str, ...]:
+        """What it is told beside the settings: its `marks`, and any camera."""
+        return (*self.marks, "camera") if self.camera else self.marks
+
     @cached_property
     def search(self) -> Search:
         """What is looked for."""
@@ -75,7 +85,12 @@ class Pipeline:
     @property
     def compares_frames(self) -> bool:
         """Whether detection takes the frames as evidence for each other."""
-        return self.is_stack and self.search.across_frames
+        return self.is_stack and self.search.across_frames and self.has_related_frames
+
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether a frame's nearest frames are of use, to detection or to the fill."""
+        return self.compares_frames or (self.fills_jointly and self.has_related_frames)
 
     @property
     def fills_jointly(self) -> bool:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import erf
 
-from .._base.findings import Findings, Kind, is_repaired
+from .._base.findings import CAMERA_KINDS, Findings, Kind, is_repaired
 from .._base.layout import Index, Part
 from ..core._types import Array, Floats, Mask
 from .detect import Noise
 from .fill import Filler
 
-_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE  # they are not judged one by one
+# These are not judged one by one.
+_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, *CAMERA_KINDS
 
 
 @dataclass(frozen=True)

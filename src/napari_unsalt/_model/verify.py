@@ -27,3 +27,5 @@ def verify(defects: Pixels, near: Neighbours, model: Model, search: Search) -> N
     kinds.put(sites[is_spot], Kind.GOOD)
     if model.hits is not None:
         model.hits.mark(defects, near, sites[kinds.take(sites) == Kind.HOT])
+    if model.excursions is not None:
+        model.excursions.mark(defects, near)

@@ -46,7 +46,7 @@ def prepare_trials(
 
     def trial_of(plane: Index, weight: int) -> Trial:
         filler, neighbours = filler_of(plane), []
-        if pipeline.fills_jointly:
+        if pipeline.uses_neighbours and pipeline.fills_jointly:
             (near,) = nearest_frames(np.array([layout.frame_of(plane)]), layout.frame_count)
             neighbours = [survey_of(layout.at_frame(plane, frame)) for frame in near.tolist()]
         used = [(survey_of(each), repairs_of(each)) for each in (plane, *filler.helpers)]

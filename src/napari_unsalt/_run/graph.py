@@ -46,7 +46,7 @@ class Graph:
     """
 
     def __init__(
-        self, layout: Layout, frames: int, inputs: Mapping[str, Any], purpose: str
+        self, layout: Layout, frames: int, inputs: Mapping[str, Any], purpose: Any
     ) -> None:
         arrays = {name: _as_dask(layout, frames, array) for name, array in inputs.items()}
         self._layout, self._frames, self._tasks = layout, frames, dict[Key, Task]()

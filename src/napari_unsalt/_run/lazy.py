@@ -38,7 +38,9 @@ class LazyResult(Result):
         super().__init__(pipeline, label)
         self._cleaner = Cleaner(pipeline, Source.of(pipeline.layout, inputs))
         self._frames = frames_per_slab(pipeline, _BLOCK_PIXELS)
-        self._graph = Graph(pipeline.layout, self._frames, inputs, repr(pipeline))
+        self._graph = Graph(
+            pipeline.layout, self._frames, inputs, (repr(pipeline), pipeline.camera)
+        )
         self._models: dict[tuple[Index, ...], Key] = {}
         self._chunks: dict[Part, Key] = {}  # each chunk of the outputs, and the key of its repairs
         for slab in all_slabs(pipeline, self._frames):

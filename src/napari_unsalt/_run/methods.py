@@ -20,6 +20,8 @@ def methods_sentence(
     named = dict.fromkeys(["noise", "sensitivity", "method", *settings.changed])
     named.pop("texture_scale", None)
     how = "detected" + " (with a map of the camera's defects)" * ("defects" in marks)
+    if "camera" in marks:
+        how = "detected (with a calibration of the camera)"
     if "given" in marks:
         how = "marked by a mask"
         del named["noise"], named["sensitivity"]
@@ -27,12 +29,15 @@ def methods_sentence(
     chosen |= {name: axis for name, axis in axes.items() if axis is not None and axis is not False}
     values = ", ".join(f"{name} = {value}" for name, value in chosen.items())
     count = ""
+    rebuilt = "interpolated from their surroundings"
+    if "given" not in marks or "camera" in marks:
+        rebuilt += ", or corrected for a fixed offset,"
     if found and found.pixels:
         share = np.format_float_positional(
             100 * found.repaired / found.pixels, 2, fractional=False, trim="-"
         )
         count = f"{found.repaired:,} of {found.pixels:,} pixels ({share} %) were replaced, and "
     return (
-        f"Defective pixels were {how} and interpolated from their surroundings with napari-unsalt "
+        f"Defective pixels were {how} and {rebuilt} with napari-unsalt "
         f"{version('napari-unsalt')} ({values}); {count}all other pixels kept their values."
     )

@@ -135,7 +135,7 @@ class Result(ABC):
         """A sentence for the methods section of a paper."""
         pipeline = self._pipeline
         return methods_sentence(
-            pipeline.settings, dict(pipeline.axes), pipeline.marks, self.findings
+            pipeline.settings, dict(pipeline.axes), pipeline.evidence, self.findings
         )
 
     def __repr__(self) -> str:

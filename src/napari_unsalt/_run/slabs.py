@@ -82,7 +82,7 @@ def parts_to_read(
 ) -> list[Part]:
     """Return what must be read to clean a slab: all of it, or the rows and columns of a `box`."""
     layout, (channels, frames) = pipeline.layout, with_helpers(pipeline, slab)
-    if pipeline.compares_frames or pipeline.fills_jointly:
+    if pipeline.uses_neighbours:
         frames = with_neighbours(frames, layout.frame_count)
     height, width = layout.plane_shape
     rows, cols = box or (range(height), range(width))

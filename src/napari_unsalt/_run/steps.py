@@ -43,11 +43,11 @@ def fit_channels(
 ) -> dict[Index, Model]:
     """Read a bounded sample of each channel's frames, and fit its model."""
     if not (runs := frames_to_fit(pipeline)):
-        return dict.fromkeys(channels, Model())
+        return {channel: Model(fixed=pipeline.camera.get(channel)) for channel in channels}
     models, middle_frames = {}, {}
     for channel in channels:
         surveys, whole = _read_sample(pipeline, source, channel, runs, tick)
-        models[channel] = fit(pipeline, surveys, whole, tick)
+        models[channel] = fit(pipeline, channel, surveys, whole, tick)
         middle_frames[channel] = surveys.among(np.array([len(surveys.frames) // 2]))
     if len(channels) > 1 and pipeline.layout.depth is None:
         return link_channels(pipeline, models, middle_frames)

@@ -22,7 +22,7 @@ from .._model.repairs import Repairs, mark_repairs
 from ..core._types import Array, Floats
 from .cleaner import Cleaner
 from .parts import cartoon_in_memory
-from .slabs import all_slabs, frames_per_slab, parts_to_read
+from .slabs import parts_to_read
 from .source import Source, region_in
 from .steps import clean_slab, fit_channels, fitted_together, parts_to_fit
 
@@ -70,7 +70,7 @@ def _in_order(futures: Iterable[Any], ahead: int, wait_for: Callable[[Any], None
 
 
 def on_threads(
-    cleaner: Cleaner, with_cartoons: bool, poll: Poll
+    cleaner: Cleaner, slabs: Sequence[Slab], with_cartoons: bool, poll: Poll
 ) -> Generator[CleanedSlab, None, None]:
     """Yield each slab, cleaned on this machine."""
     pipeline, stop = cleaner.pipeline, threading.Event()
@@ -88,7 +88,6 @@ def on_threads(
             poll()
 
     with ThreadPoolExecutor(thread_count(), "unsalt-slab") as pool:
-        slabs = all_slabs(pipeline, frames_per_slab(pipeline))
         try:
             futures = (pool.submit(clean, slab) for slab in slabs)
             yield from _in_order(futures, thread_count(), wait_for)
@@ -142,10 +141,19 @@ def _clean_on_worker(
 
 
 def on_cluster(
-    client: Any, cleaner: Cleaner, inputs: Mapping[str, Any], with_cartoons: bool, poll: Poll
+    client: Any,
+    cleaner: Cleaner,
+    slabs: Sequence[Slab],
+    inputs: Mapping[str, Any],
+    with_cartoons: bool,
+    poll: Poll,
+    fits: dict[tuple[Index, ...], Any],
 ) -> Generator[CleanedSlab, None, None]:
-    """Yield each slab, cleaned by a worker that reads the ``inputs["source"]`` for itself."""
-    pipeline, source, fits = cleaner.pipeline, cleaner.source, dict[tuple[Index, ...], Any]()
+    """Yield each slab, cleaned by a worker that reads the ``inputs["source"]`` for itself.
+
+    The futures of the models are kept in `fits`, for any later call.
+    """
+    pipeline, source = cleaner.pipeline, cleaner.source
 
     def fit(channels: tuple[Index, ...]) -> Any:
         if channels not in fits:
@@ -165,5 +173,4 @@ def on_cluster(
             poll()
             time.sleep(_POLL / 10)
 
-    slabs = all_slabs(pipeline, frames_per_slab(pipeline))
     yield from _in_order(map(submit, slabs), 2 * max(sum(client.nthreads().values()), 1), wait_for)

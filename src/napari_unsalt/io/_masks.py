@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from .._api.camera import Camera, camera_notes
+from .._base.checks import check_map
 from .._base.files import write_whole
 from ..core._errors import InputError
-from ..core._types import Mask
+from ..core._types import Array, Mask
 from ..core.colours import ends_in_colours
+from ._coordinates import TEXT_SUFFIXES, Coordinates
 from ._formats import TIFF, format_named, open_document
 from ._formats.limits import Limits
 
@@ -26,10 +29,28 @@ def save_mask(path: str | os.PathLike[str], mask: Any) -> None:
     write_whole(Path(path), file.getvalue())
 
 
-def load_mask(path: str | os.PathLike[str]) -> Mask:
-    """Read an image file as a mask: whatever is not zero is bad."""
+def _read(path: str | os.PathLike[str]) -> Array:
     try:
-        image = open_document(Path(path), Limits(gigabytes=8, masks=True)).images[0]
-        return np.not_equal(image.whole(), 0)
+        return open_document(Path(path), Limits(gigabytes=8, masks=True)).images[0].whole()
     except Exception as error:  # decoders raise all kinds
         raise InputError(f"Cannot read the mask {path}. {error}") from error
+
+
+def load_mask(path: str | os.PathLike[str]) -> Mask:
+    """Read an image file as a mask: whatever is not zero is bad."""
+    return np.not_equal(_read(path), 0)
+
+
+def load_map(path: Path) -> Mask | Coordinates:
+    """Read a map of defects from an image, a camera file or a list of coordinates."""
+    if path.suffix.lower() in TEXT_SUFFIXES and path.is_file():
+        return Coordinates.read(path)
+    if camera_notes(path) is not None:
+        return Camera.load(path).defects
+    return load_map_image(path)
+
+
+def load_map_image(path: Path) -> Mask:
+    """Read an image file as a map of defects, unless it is plainly none."""
+    check_map(values := _read(path), str(path))
+    return np.not_equal(values, 0)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from napari.layers import Labels
 
-from .._api.defects import find_defects
+from .._api.camera import Camera
+from .._api.defects import Planes, camera_from
+from .._base.settings import Settings
 from .._run.graph import array_on_demand
 from .._run.idle import idle_settings, warn
 from .._run.in_memory import detect_in_memory
@@ -54,6 +56,7 @@ class _Task:
         # The settings of detection have had their effect, on a mask that we made.
         is_own = "mask" in marks and marks["mask"] is _layers.output_of(viewer, source, "mask")
         idle = idle_settings(replace(request.pipeline, marks=()) if is_own else request.pipeline)
+        idle += request.warnings
         low, high = _outputs.own_limits(source)
         return cls(source, Cleaning(request), verdicts, marks, idle, (low, high))
 
@@ -139,8 +142,9 @@ def denoise_layer(
 ) -> Job:
     """Repair an Image layer in the background, as the Run button does.
 
-    The options are those of `denoise`, and `mask` and `defects` may be Labels layers. RGB layers
-    link their colours by themselves. `rejected` and `accepted` list the indices of pixels to
+    The options are those of `denoise`, and `mask` and `defects` may be Labels layers, as may a
+    `camera` from `find_layer_defects`. RGB layers link their colours by themselves.
+    `rejected` and `accepted` list the indices of pixels to
     leave and to repair whatever is detected; by default, those of the last run. Wrong options
     raise at once.
 
@@ -176,8 +180,11 @@ def denoise_layers(
 def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
     """Add the mask layer alone, as the Detect button does; the future gives that layer."""
     viewer, layer = unwrapped(viewer), unwrapped(layer)
-    options |= {"mask": None, "defects": unwrapped(options.get("defects"))}
+    options |= {"mask": None} | {
+        name: unwrapped(options.get(name)) for name in ("defects", "camera")
+    }
     request = Request.of(viewer, layer, **options)
+    warn(request.warnings)
 
     def work(report: Report) -> tuple[Any, str]:
         if request.lazy and math.prod(request.layout.shape) > _EDITABLE:
@@ -186,7 +193,7 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
             )
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
         mask, found = detect_in_memory(request.pipeline, request.inputs, report)
-        return mask, found.sentence("found")
+        return mask, " ".join([*request.warnings, found.sentence("found")])
 
     def finish(value: tuple[Any, str]) -> Any:
         mask, notes = value[0], {"settings": request.options, "summary": value[1]}
@@ -200,21 +207,22 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
 
 
 def find_layer_defects(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
-    """Add a stack's sensor defects as a Labels layer; the future gives that layer."""
+    """Calibrate a camera from a layer, and add its defects as a Labels layer.
+
+    The future gives that layer, which serves as `defects` or as `camera`.
+    """
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     request = Request.of(viewer, layer, **{**options, "mask": None, "defects": None})
 
-    def work(report: Report) -> Any:
-        axis, sensitivity = request.options["channel_axis"], request.settings.sensitivity
-        return find_defects(
-            request.image, channel_axis=axis, sensitivity=sensitivity, progress=report
-        )
+    def work(report: Report) -> Camera:
+        planes = Planes.of_array(request.image, request.options["channel_axis"])
+        return camera_from([planes], Settings(sensitivity=request.settings.sensitivity), report)
 
-    def finish(found: Any) -> Any:
-        marks = as_labels(found, request.rgb)
+    def finish(camera: Camera) -> Any:
+        marks = as_labels(camera.defects, request.rgb)
         notes = {"summary": f"{np.count_nonzero(marks):,} defective pixels found"}
         labels = _layers.show(viewer, layer, "defects", marks, None, notes, visible=True)
-        _masks.remember(labels, None)
+        _masks.remember(labels, None, camera)
         return _ready_to_paint(viewer, labels)
 
     return watched(viewer, [layer], work, finish).start(block)

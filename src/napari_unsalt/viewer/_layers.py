@@ -10,6 +10,7 @@ import numpy as np
 from napari.layers import Image, Labels
 from napari.utils.transforms import CompositeAffine
 
+from .._api.camera import Camera
 from ..core.colours import ends_in_colours
 from . import _masks
 from ._gl_guard import guard
@@ -159,7 +160,7 @@ def show(
     return layer
 
 
-def add_mask(viewer: Any, source: Any, mask: Any, name: str) -> Any:
+def add_mask(viewer: Any, source: Any, mask: Any, name: str, camera: Camera | None = None) -> Any:
     """Add a saved mask as a Labels layer, lined up with `source` if there is one."""
     by_colour = bool(
         source is not None and source.rgb and mask.ndim > source.ndim
@@ -168,7 +169,7 @@ def add_mask(viewer: Any, source: Any, mask: Any, name: str) -> Any:
     fits = source is not None and marks.ndim <= source.ndim
     place = _last_axes(placement(source), marks.ndim) if fits else {}
     layer = Labels(marks, name=name, **place, **of_mask())
-    _masks.remember(layer, mask if by_colour else None)
+    _masks.remember(layer, mask if by_colour else None, camera)
     return viewer.add_layer(layer)
 
 

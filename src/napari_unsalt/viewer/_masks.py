@@ -6,12 +6,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._api.camera import Camera
 from ._access import full_resolution
 
 
 class _Made(NamedTuple):
     checksum: int
     by_colour: Any  # for an RGB image, whose Labels layer cannot say which colours are bad
+    camera: Camera | None = None  # whose defects it shows
 
 
 _made: WeakKeyDictionary[Any, _Made] = WeakKeyDictionary()
@@ -22,9 +24,9 @@ def _checksum(layer: Any) -> int:
     return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else 0
 
 
-def remember(layer: Any, by_colour: Any) -> None:
+def remember(layer: Any, by_colour: Any, camera: Camera | None = None) -> None:
     """Note a mask layer as it was made."""
-    _made[layer] = _Made(_checksum(layer), by_colour)
+    _made[layer] = _Made(_checksum(layer), by_colour, camera)
 
 
 def mark(layer: Any, place: tuple[int, ...], is_bad: bool) -> None:
@@ -39,6 +41,15 @@ def mark(layer: Any, place: tuple[int, ...], is_bad: bool) -> None:
 def is_edited(layer: Any) -> bool:
     """Tell whether the user has changed a mask layer of ours."""
     return layer in _made and _made[layer].checksum != _checksum(layer)
+
+
+def camera_shown_by(layer: Any) -> Camera | None:
+    """Return the camera that a layer stands for. Once it is painted on, it is a plain map."""
+    return (
+        _made[layer].camera
+        if layer is not None and layer in _made and not is_edited(layer)
+        else None
+    )
 
 
 def mask_data(layer: Any, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,7 @@
 """From a layer and settings to a checked piece of work. This runs on the main thread."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -9,17 +9,19 @@ import numpy as np
 from napari.layers import Image, Labels
 from napari.utils._dtype import normalize_dtype
 
+from .._api.placing import GivenCamera
 from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
 from .._base.layout import NO_FRAMES, Index, Layout, axis_number
 from .._base.pieces import CachedArray
 from .._base.settings import Settings
+from .._model.fixed import FixedDefects
 from .._model.pipeline import Pipeline
 from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
 from ..core._errors import InputError
 from ._access import full_resolution
-from ._masks import mask_data
+from ._masks import camera_shown_by, mask_data
 
 _BUDGET = 32 << 20  # bytes of lazy pixels to hold for all the layers of a run, beside those in use
 _MOST = 768 << 20
@@ -43,6 +45,17 @@ def _piecewise(data: Any, rgb: bool) -> Any:
     return da.from_array(data, chunks, name=False, asarray=True, fancy=False, meta=meta)
 
 
+def _given_camera(camera: Any, origin: Any, binning: Any) -> GivenCamera | None:
+    """Check a camera, or the layer that shows one. That serves any image of its shape, as a map."""
+    if not isinstance(camera, Labels):
+        return GivenCamera.of(camera, origin, binning)
+    if (given := GivenCamera.of(camera_shown_by(camera), origin, binning)) is None:
+        raise InputError(
+            f"{camera.name} is a plain map, or has been painted on. Give it as defects."
+        )
+    return replace(given, trusts_shape=True)
+
+
 @dataclass(frozen=True)
 class Request:
     """What to do, and to which pixels."""
@@ -54,6 +67,9 @@ class Request:
     shown: tuple[int, ...]  # the place on show, on each axis of the layer
     coarsest: Any  # of the layer's levels
     sharing: int = 1  # how many layers are repaired together
+    camera: GivenCamera | None = None
+    placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
+    warnings: tuple[str, ...] = ()  # of a camera that was not applied
 
     @classmethod
     def of(
@@ -64,6 +80,9 @@ class Request:
         channel_axis: Any = None,
         frame_axis: Any = None,
         defects: Any = None,
+        camera: Any = None,
+        origin: Any = None,
+        binning: Any = None,
         **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise_layer`."""
@@ -92,7 +111,11 @@ class Request:
         )
         inputs |= checked_marks(layout, mask, defects)
         coarsest = layer.data[-1] if layer.multiscale else inputs["source"]
-        return cls(inputs, layout, settings, layer.rgb, shown_place(layer), coarsest)
+        request = cls(inputs, layout, settings, layer.rgb, shown_place(layer), coarsest)
+        if (given := _given_camera(camera, origin, binning)) is None:
+            return request
+        placed, warnings = given.place(settings, Source.of(layout, inputs))
+        return replace(request, camera=given, placed=placed, warnings=tuple(warnings))
 
     def at(self, shown: tuple[int, ...]) -> "Request":
         """Return the same with another place on show."""
@@ -100,7 +123,8 @@ class Request:
 
     def is_like(self, other: "Request") -> bool:
         """Tell whether another has the same settings, and the same kinds of input."""
-        return self.options == other.options and self.inputs.keys() == other.inputs.keys()
+        is_same = self.options == other.options and self.camera == other.camera
+        return is_same and self.inputs.keys() == other.inputs.keys()
 
     @property
     def image(self) -> Any:
@@ -136,7 +160,7 @@ class Request:
     @property
     def pipeline(self) -> Pipeline:
         """What is to be done."""
-        return Pipeline.of(self.layout, self.settings, self.inputs)
+        return replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
 
     def cleaner(self, fills: bool = True) -> Cleaner:
         """Return what cleans parts on demand. It holds its models, and the latest lazy pixels."""

@@ -61,6 +61,10 @@ def needs_of(cleaning: Cleaning, names: dict[str, str]) -> dict[str, Any]:
         needs[argument] = {"layer": names.get(argument)}
         if isinstance(marks, np.ndarray):
             needs[argument] |= of_marks(None, marks)
+    if (given := cleaning.request.camera) is not None:
+        needs["camera"] = {"layer": names.get("camera"), "date": given.camera.date}
+        needs["camera"] |= {"origin": given.origin, "binning": given.binning}
+        needs["camera"] |= of_marks(None, given.camera.defects)
     return needs
 
 
@@ -69,7 +73,7 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
     groups: dict[Any, list[Cleaning]] = {}
     for own in cleanings:
         request = own.request
-        key = request.settings, tuple(request.axes.items()), request.pipeline.marks
+        key = request.settings, tuple(request.axes.items()), request.pipeline.evidence
         groups.setdefault(key, []).append(own)
     sentences = []
     for (settings, axes, marks), group in groups.items():

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from .._types import Array, Floats, Mask
 from .noise_model import NoiseFloor
+from .sensor import middle_of_four
 from .windows import RING, box_sum, shifted
 
 _SIGMAS = 5.5
@@ -132,6 +133,7 @@ class Scatter:
         self._squares: Any = 0.0
         self._largest: Any = 0.0
         self._beside: Any = 0.0  # the sums of the four, of their squares, and times the lift
+        self._wings: Any = 0.0  # the sums of how far the four top the corners, and times the lift
 
     def add(self, frames: Floats) -> None:
         """Add some more frames, shape ``(N, H, W)``, all on one scale of about unit range."""
@@ -140,15 +142,15 @@ class Scatter:
             left, right, up, down = (
                 shifted(padded, 1, *s) for s in ((0, -1), (0, 1), (-1, 0), (1, 0))
             )
-            # The mean of the middle two, which a noisy neighbour does not disturb.
-            lower = np.maximum(np.minimum(left, right), np.minimum(up, down))
-            upper = np.minimum(np.maximum(left, right), np.maximum(up, down))
-            beside = ((lower + upper) / 2).astype(float)
+            beside = middle_of_four(left, right, up, down).astype(float)
             lift = frame - beside
             if not self.frames:
                 self._first = lift, beside
             lift, beside = lift - self._first[0], beside - self._first[1]
             self._beside += np.array([beside, beside * beside, beside * lift])
+            corners = sum(shifted(padded, 1, *step) for step in RING if 0 not in step)
+            wings = (left + right + up + down - corners) / 4
+            self._wings += np.array([wings, wings * lift])
             self._total, self._squares = self._total + lift, self._squares + lift * lift
             self._largest = np.where(np.abs(lift) > np.abs(self._largest), lift, self._largest)
             self.frames += 1
@@ -160,6 +162,14 @@ class Scatter:
             self._squares - self._total**2 / self.frames
         )
         return (products - total * self._total / self.frames) / np.sqrt(np.abs(spreads) + 1e-60)
+
+    def has_wings(self, noise: Floats) -> Mask:
+        """Tell where the pixels beside rise with the lift, given the variance of a usual lift."""
+        total, products = self._wings
+        energy = np.maximum(self._squares - self._total**2 / self.frames, 0)
+        shared = np.abs(products - total * self._total / self.frames)
+        winged: Mask = (shared > 0.03 * energy) & (shared > 2.5 * np.sqrt(noise * energy))
+        return winged
 
     def variance(self) -> Floats:
         """Return each pixel's variance over time, less its one wildest value: that may be a hit."""
@@ -192,4 +202,5 @@ def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
     usual = np.maximum(np.maximum(wide, 0.6 * beside), typical / 2)
     chance = chdtri(freedom, 1e-5) / chdtri(freedom, 0.5)
     found: Mask = variance > usual * max(chance, _NOISY) / sensitivity + 1e-12
+    found &= ~scatter.has_wings(np.minimum(usual, beside))
     return found & (np.abs(scatter.correlation()) < 0.6 + 2 / scatter.frames)

@@ -3,53 +3,33 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.checks import checked_marks
 from ..._base.findings import Findings
-from ..._base.layout import Axis, Index, Layout
-from ..._base.settings import Settings
+from ..._base.layout import Index, Layout
 from ..._base.threads import no_tick
-from ..._model.pipeline import Pipeline, output_dtype
+from ..._model.pipeline import output_dtype
 from ..._model.repairs import Repairs, apply_repairs, mark_repairs
 from ..._model.split import texture
 from ..._run import changes, stream
 from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
 from ..._run.idle import idle_settings
+from ..._run.slabs import all_slabs, frames_per_slab
 from ..._run.source import Source
 from ...core._types import Array, Floats, Mask
 from .._formats.image import Image, Write
-from .._formats.limits import Limits
 from . import readback
-from .axes import layout_for, letters_for
 from .change_list import WriteRows, axis_names
+from .experiment import Experiment
+from .options import Options
 
 _MOST_KEPT = 3_000_000  # listed pixels; beyond these, the error estimate finds its planes' again
-
-
-@dataclass(frozen=True)
-class Options:
-    """How every file of a batch is cleaned."""
-
-    settings: Settings
-    channel_axis: Axis = None
-    link_channels: bool = False
-    axes: str | None = None
-    mask: Any = None
-    limits: Limits = field(default_factory=Limits)
-    frame_axis: Axis = None
-    defects: Any = None
-
-    @property
-    def axis_arguments(self) -> dict[str, Any]:
-        """Those that say what the axes are."""
-        names = "channel_axis", "frame_axis", "link_channels", "axes"
-        return {name: getattr(self, name) for name in names}
 
 
 @dataclass(frozen=True)
@@ -61,13 +41,14 @@ class Channel:
     name: str
     findings: Findings
     error: float  # the estimated RMSE of its repaired pixels
+    camera: str = ""  # which one was applied to it
 
 
 class Cleaned(NamedTuple):
     """What was done to one image of a file."""
 
     channels: list[Channel]
-    idle: list[str]  # warnings of settings without effect
+    warnings: list[str]  # of settings without effect, and of a camera that was not applied
     sums: list[int]  # of the frames that were written
 
 
@@ -122,34 +103,38 @@ def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, 
 
 
 def clean_image(
+    path: Path,
     image: Image,
     number: int,
     writers: Mapping[str, Write],
     write_rows: WriteRows | None,
     options: Options,
+    experiment: Experiment,
     client: Any,
     progress: Callable[[float], None],
 ) -> Cleaned:
     """Repair the `number`th image of a file, frame by frame."""
-    axes = letters_for(image, options.axes, options.channel_axis)
-    link = options.link_channels or options.channel_axis is not None
-    layout = layout_for(image, axes, link, options.settings.volume, options.frame_axis)
+    axes, layout = options.letters(image), options.layout(image)
     outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
     options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
-    marks = checked_marks(layout, options.mask, options.defects)
+    marks = options.marks(image, layout)
     inputs = {"source": image.cached(layout), **marks}
-    pipeline = Pipeline(layout, options.settings, image.dtype, tuple(marks))
-    cleaner = Cleaner(pipeline, Source.of(layout, inputs, image.reserved))
+    source = Source.of(layout, inputs, image.reserved)
+    context = experiment.context(path, image, source, marks)
+    pipeline, cleaner = context.pipeline, Cleaner(context.pipeline, source)
     findings, kept, sums, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), [], 0
 
     def poll() -> None:
         progress(len(findings) / math.prod(layout.stack_shape))
 
     with_cartoons = "cartoon" in writers or "texture" in writers
-    if client is None:
-        slabs = stream.on_threads(cleaner, with_cartoons, poll)
+    every = all_slabs(pipeline, frames_per_slab(pipeline))
+    if context.stack is not None:
+        slabs = context.stack[0].cleaned(context.stack[1], with_cartoons, client, poll)
+    elif client is None:
+        slabs = stream.on_threads(cleaner, every, with_cartoons, poll)
     else:
-        slabs = stream.on_cluster(client, cleaner, inputs, with_cartoons, poll)
+        slabs = stream.on_cluster(client, cleaner, every, inputs, with_cartoons, poll, {})
     with closing(slabs):
         in_order = _planes_in_order(layout, slabs)
         for index in np.ndindex(image.shape[:outer]):
@@ -176,15 +161,25 @@ def clean_image(
         poll()
         return kept[plane] if plane in kept else cleaner.repairs_of(plane)
 
+    def error_of(planes: list[Index]) -> float:
+        repaired = {plane: findings[plane].repaired for plane in planes if findings[plane].repaired}
+        if context.stack is not None and len(repaired) == 1:
+            (plane,) = repaired
+            filler = repairs_of(plane)[0].filler
+            if filler and filler.is_shared and (error := context.stack[0].shared_error(plane)):
+                return error
+        return estimate_rmse(
+            pipeline, prepare_trials(pipeline, source, repaired, repairs_of), no_tick
+        )
+
     channels = []
     for count, ((_, name), group) in enumerate(_by_channel(image, axes, layout).items()):
-        repaired = {plane: findings[plane].repaired for plane in group}
-        trials = prepare_trials(pipeline, cleaner.source, repaired, repairs_of)
         found = sum((findings[plane] for plane in group), Findings())
+        cameras = {context.cameras.get(layout.channel_of(plane), "") for plane in group} - {""}
         channels.append(
-            Channel(number, count, name, found, estimate_rmse(pipeline, trials, no_tick))
+            Channel(number, count, name, found, error_of(group), " + ".join(sorted(cameras)))
         )
-    return Cleaned(channels, idle_settings(pipeline), sums)
+    return Cleaned(channels, context.warnings + idle_settings(pipeline), sums)
 
 
 def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, str], list[Index]]:

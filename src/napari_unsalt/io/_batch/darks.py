@@ -1,54 +1,119 @@
-"""Making a camera's map from a file of dark frames."""
+"""Calibrating a camera from files, and saving it and its map."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._api.defects import find_defects, map_defects
-from ..._run.source import read_array
+from ..._api.camera import Camera, camera_notes
+from ..._api.defects import Planes, camera_from
+from ..._base.layout import Index, Layout
+from ..._base.settings import Settings
+from ..._base.threads import Listener
 from ...core._errors import InputError
-from ...core._types import Mask
-from .._formats import open_document
+from ...core._types import Array, Mask
+from .._coordinates import Coordinates
+from .._formats import format_names, open_document
+from .._formats.image import Image
+from .._formats.limits import Limits
 from .._masks import load_mask, save_mask
 from .axes import layout_for, letters_for
-from .clean import Options
+from .sources import Finder
+
+StrPath = str | os.PathLike[str]
 
 
-def _mapped(path: Path, options: Options) -> Mask:
+def read_plane(image: Image, layout: Layout, plane: Index) -> Array:
+    """Read one whole plane of a file's image."""
+    frame: Array = layout.as_frames(image.read(layout.region(layout.whole_plane(plane))))[0]
+    return frame
+
+
+def files_in(names: Sequence[StrPath]) -> list[Path]:
+    """Return the images that some files, folders and globs stand for."""
+    paths = []
+    for name in names:
+        if not (found := Finder(Path(os.devnull)).expand(os.fspath(name))[1]):
+            raise InputError(f"There is no image in {name}. Give frames as {format_names()} files.")
+        paths += found
+    return list(dict.fromkeys(paths))
+
+
+def _planes_of(path: Path, limits: Limits) -> list[tuple[Planes, float | None]]:
+    def read(image: Image, layout: Layout, plane: Index) -> Array:
+        try:
+            return read_plane(image, layout, plane)
+        except InputError as error:
+            raise InputError(f"Cannot use the frames in {path}. {error}") from error
+
     try:
-        image = open_document(path, options.limits).images[0]
-        axes = letters_for(image, None, None)
-        layout = layout_for(image, axes, True, False, None)
-        frames = image.cached(layout)
-        found = map_defects(
-            layout,
-            lambda plane: read_array(layout, frames, layout.whole_plane(plane))[0],
-            options.settings.sensitivity,
-        )
+        if camera_notes(path) is not None:
+            raise InputError("It is a camera file. Give it to --camera, or to Camera.load.")
+        images = open_document(path, limits).images
+        layouts = [layout_for(i, letters_for(i, None, None), True, False, None) for i in images]
     except Exception as error:  # decoders raise all kinds
-        raise InputError(f"Cannot use the dark frames {path}. {error}") from error
-    return found.squeeze(tuple(k for k in range(found.ndim - 2) if found.shape[k] == 1))
+        raise InputError(f"Cannot use the frames in {path}. {error}") from error
+    return [
+        (Planes(layout, partial(read, image, layout)), image.calibration.exposure)
+        for image, layout in zip(images, layouts, strict=True)
+    ]
 
 
-def with_darks(options: Options, darks: Any, saved: Path | None, overwrite: bool) -> Mask:
-    """Return the options' map of defects together with that of `darks`, and save it if asked."""
-    if isinstance(darks, str | os.PathLike):
-        found = _mapped(Path(darks), options)
-    else:
-        found = find_defects(darks, sensitivity=options.settings.sensitivity)
-    if options.defects is not None:
-        if np.shape(options.defects)[-2:] != found.shape[-2:]:
+def camera_of_files(
+    names: Sequence[StrPath], settings: Settings, limits: Limits, progress: Listener
+) -> Camera:
+    """Calibrate a camera from all the images in some files, folders and globs."""
+    found = [(path, *each) for path in files_in(names) for each in _planes_of(path, limits)]
+    first_path, first, _ = found[0]
+    for path, planes, _ in found:
+        if (planes.layout.plane_shape, len(planes.by_channel())) != (
+            first.layout.plane_shape,
+            len(first.by_channel()),
+        ):
             raise InputError(
-                f"The map of defects has shape {np.shape(options.defects)}, and that of the dark "
+                f"{path} has shape {planes.layout.shape}, and {first_path} has "
+                f"{first.layout.shape}. Give frames of one size and one camera."
+            )
+    values = np.unique(first.read(next(first.layout.indices())))
+    if len(found) == len(first.by_channel()[0]) == 1 and values.tolist() in ([0, 1], [0, 255]):
+        raise InputError(
+            f"{first_path} is a map, which goes to --defects. Give at least 3 frames, or a "
+            "master dark."
+        )
+    exposures = {exposure for _, _, exposure in found}
+    exposure = exposures.pop() if len(exposures) == 1 else None
+    return camera_from([planes for _, planes, _ in found], settings, progress, exposure)
+
+
+def write_map(camera: Camera, more: Any, path: Path, overwrite: bool) -> None:
+    """Save the map of a camera, joined with any map of `more` defects."""
+    found: Mask = camera.defects
+    found = found.squeeze(tuple(k for k in range(found.ndim - 2) if found.shape[k] == 1))
+    if isinstance(more, Coordinates):
+        more = more.mask(camera.shape, lambda: found.reshape(-1, *camera.shape)[0])
+    if more is not None:
+        if np.shape(more)[-2:] != found.shape[-2:]:
+            raise InputError(
+                f"The map of defects has shape {np.shape(more)}, and that of the dark "
                 f"frames {found.shape}. Give both from the same camera."
             )
-        found = found | (np.asarray(options.defects) != 0)
-    if saved is None:
-        return found
-    if not saved.exists() or overwrite:
-        save_mask(saved, found)
-    elif not np.array_equal(load_mask(saved), found):  # a rerun finds its own map there
-        raise InputError(f"{saved} holds another map. Use --overwrite to replace it.")
-    return found
+        found = found | (np.asarray(more) != 0)
+    if not path.exists() or overwrite:
+        save_mask(path, found)
+    elif not np.array_equal(load_mask(path), found):  # a rerun finds its own map there
+        raise InputError(f"{path} holds another map. Use --overwrite to replace it.")
+
+
+def write_camera(camera: Camera, path: Path, overwrite: bool) -> None:
+    """Save a camera. Only another camera file is ever replaced."""
+    if os.path.lexists(path) and camera_notes(path) is None:
+        raise InputError(
+            f"{path} exists, and is no camera file. Save the camera under another name."
+        )
+    if not path.exists() or overwrite:
+        camera.save(path)
+    elif Camera.load(path) != camera:  # a rerun finds its own camera there
+        raise InputError(f"{path} holds another camera. Use --overwrite to replace it.")

@@ -13,8 +13,9 @@ from ...core._errors import InputError
 from .._formats import format_of
 from .._formats.image import Document
 from . import earlier
-from .clean import Options
+from .experiment import Experiment
 from .one_file import draft_file
+from .options import Options
 from .outcome import Outcome, explain
 from .plan import Job, Plan
 from .record import Record, turn
@@ -30,6 +31,7 @@ class Batch:
 
     plan: Plan
     options: Options
+    experiment: Experiment
     overwrite: bool
     record: Record
     report: Report | None
@@ -84,7 +86,9 @@ class Batch:
         names = {step: self.record.name_of(path) for step, path in job.outputs.items()}
         try:
             kind = format_of(job.source)
-            done = draft_file(job.source, kind, drafts, self.options, self.client, self.progress)
+            done = draft_file(
+                job.source, kind, drafts, self.options, self.experiment, self.client, self.progress
+            )
             warnings = done.document.warnings
             warnings += self._carry(job, done.document)
             with turn(self.record.path.parent):

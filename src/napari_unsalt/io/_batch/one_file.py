@@ -15,10 +15,11 @@ from .._formats import Format, open_document, output_format
 from .._formats.image import Document, Image
 from .._formats.limits import Limits
 from . import identity, readback
-from .axes import letters_for
 from .change_list import write_changes
-from .clean import Channel, Cleaned, Options, clean_image
+from .clean import Channel, Cleaned, clean_image
 from .drafts import flushing
+from .experiment import Experiment
+from .options import Options
 
 _CLEANING = 0.95  # of the time; the rest is the check
 
@@ -40,6 +41,8 @@ class Drafted(NamedTuple):
         """Return its entry in the record, given the `names` of its outputs."""
         outputs = {step: {"name": names[step], **own} for step, own in self.outputs.items()}
         found = {"findings": asdict(self.findings), "warnings": self.document.warnings}
+        if cameras := sorted({channel.camera for channel in self.channels} - {""}):
+            found["cameras"] = cameras
         return {"input": self.input, "outputs": outputs, **found}
 
 
@@ -47,6 +50,7 @@ def _write(
     document: Document,
     drafts: Mapping[str, Path],
     options: Options,
+    experiment: Experiment,
     client: Any,
     progress: Callable[[float], None],
 ) -> list[Cleaned]:
@@ -56,15 +60,19 @@ def _write(
         writers = {s: stack.enter_context(document.writer(p, s)) for s, p in pictures.items()}
         rows = None
         if "changes" in drafts:
-            axes = [letters_for(image, options.axes, options.channel_axis) for image in images]
+            axes = list(map(options.letters, images))
             rows = stack.enter_context(write_changes(drafts["changes"], axes))
 
         def report(share: float) -> None:
             progress(_CLEANING * (len(done) + share) / len(images))
 
         for number, image in enumerate(images):
-            done.append(clean_image(image, number, writers, rows, options, client, report))
-    told = [*document.warnings, *(text for own in done for text in own.idle)]
+            done.append(
+                clean_image(
+                    document.path, image, number, writers, rows, options, experiment, client, report
+                )
+            )
+    told = [*document.warnings, *(text for own in done for text in own.warnings)]
     document.warnings[:] = dict.fromkeys(told)
     return done
 
@@ -81,6 +89,7 @@ def draft_file(
     kind: Format | None,
     drafts: Mapping[str, Path],
     options: Options,
+    experiment: Experiment,
     client: Any,
     progress: Callable[[float], None],
 ) -> Drafted:
@@ -96,7 +105,7 @@ def draft_file(
             document = open_document(source, options.limits, kind)
             digest = pool.submit(identity.sha256, source, stop)
             next(iter(drafts.values())).parent.mkdir(parents=True, exist_ok=True)
-            done = _write(document, drafts, options, client, report)
+            done = _write(document, drafts, options, experiment, client, report)
             checksums = {step: pool.submit(identity.crc32, path) for step, path in drafts.items()}
             if kind and "denoised" in drafts:
                 copy = _reopened(drafts["denoised"], source, output_format(kind), options.limits)

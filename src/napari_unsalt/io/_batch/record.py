@@ -52,7 +52,7 @@ class Made(NamedTuple):
 def pixel_recipe(run: dict[str, Any]) -> Any:
     """Return those parts of a run's entry that decide its pixels."""
     marks = [(run.get(name) or {}).get("pixels_sha256") for name in ("mask", "defects")]
-    return run.get("settings"), marks
+    return run.get("settings"), marks, (run.get("camera") or {}).get("pixels_sha256")
 
 
 class Record:

@@ -15,9 +15,9 @@ from .record import append
 COLUMNS = [
     *("file", "image", "channel", "channel_name", "noise", "pixels", "pixels_repaired"),
     *("percent_repaired", "estimated_rmse", "output", "error"),
-    *("pixels_doubtful", "note"),
+    *("pixels_doubtful", "note", "camera"),
 ]
-_VERSION_1 = COLUMNS[:11]  # a later version only ever adds columns at the end
+_LAYOUTS = COLUMNS[:11], COLUMNS[:13], COLUMNS  # a later version only ever adds columns at the end
 _OUTPUT, _ERROR = COLUMNS.index("output"), COLUMNS.index("error")
 
 
@@ -36,7 +36,7 @@ def _earlier_rows(path: Path) -> list[list[str]] | None:
             header, *rows = filter(None, csv.reader(file))
     except (ValueError, OSError, csv.Error):
         return None
-    if header not in (COLUMNS, _VERSION_1) or any(len(row) > len(header) for row in rows):
+    if header not in _LAYOUTS or any(len(row) > len(header) for row in rows):
         return None
     return [row + [""] * (len(COLUMNS) - len(row)) for row in rows]
 
@@ -141,7 +141,7 @@ def _rows(name: str, output: str, channels: list[Channel], error: str) -> list[l
             *(name, c.image, c.number, _text(c.name), " + ".join(c.findings.kinds) or "none"),
             *(c.findings.pixels, c.findings.repaired),
             *(f"{100 * c.findings.repaired / c.findings.pixels:.4g}", f"{c.error:.4g}", output, ""),
-            *(c.findings.doubtful, c.findings.advice),
+            *(c.findings.doubtful, c.findings.advice, _text(c.camera)),
         ]
         for c in channels
     ]

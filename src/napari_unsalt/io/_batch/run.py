@@ -1,28 +1,34 @@
 """Cleaning many files: from the arguments to the plan, its jobs and the books."""
 
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..._api.camera import Camera
+from ..._api.defects import Planes, camera_from
+from ..._api.placing import GivenCamera
+from ..._base.checks import names_in
 from ..._base.findings import Findings
 from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
-from ..._base.threads import thread_count
+from ..._base.threads import Listener, thread_count
 from ..._model.pipeline import OUTPUTS
 from ..._run.methods import methods_sentence
 from ...core._errors import InputError
+from .._coordinates import Coordinates
 from .._formats.limits import Limits
-from .._masks import load_mask
+from .._masks import load_map, load_mask
 from . import identity
 from .axes import checked_letters
-from .clean import Options
 from .cluster import connect
-from .darks import with_darks
+from .darks import camera_of_files, files_in, write_camera, write_map
 from .drafts import sweep
+from .experiment import Experiment
 from .jobs import Batch
+from .options import Options
 from .outcome import Outcome, Outcomes
 from .plan import Plan, names_one_file, plan
 from .record import Record, turn
@@ -34,12 +40,16 @@ REPORT_NAME = "unsalt-report.csv"
 STEPS = *OUTPUTS, "changes"
 
 
-def _loaded(marks: Any) -> Any:
-    return load_mask(marks) if isinstance(marks, str | os.PathLike) else marks
-
-
 class _Interrupted(BaseException):
     """Carries a listener's exception past the handling of a file's own errors."""
+
+
+@contextmanager
+def _passing_on_interruptions() -> Iterator[None]:
+    try:
+        yield
+    except _Interrupted as stop:
+        raise (stop.__cause__ or stop) from None
 
 
 def clean_files(
@@ -57,6 +67,11 @@ def clean_files(
     defects: Any = None,
     darks: Any = None,
     save_defects: StrPath | None = None,
+    camera: Camera | StrPath | None = None,
+    origin: tuple[int, int] | None = None,
+    binning: int | None = None,
+    save_camera: StrPath | None = None,
+    each_file_alone: bool = False,
     scheduler: str | None = None,
     max_plane_megapixels: float = Limits.plane_megapixels,
     max_gigabytes: float = Limits.gigabytes,
@@ -67,10 +82,15 @@ def clean_files(
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
     `output` is a folder, or a file's name for a single input. `extras` may hold "mask",
-    "cartoon", "texture" and "changes". `mask` and `defects` are arrays or the names of files, and
-    so is `darks`, a stack whose defects are mapped, added and saved to `save_defects`. Saved
-    settings fit here too: their `channel_axis` links the channels, and names them in a file that
-    does not.
+    "cartoon", "texture" and "changes". `mask` and `defects` are arrays or the names of files.
+    Saved settings fit here too: their `channel_axis` links the channels, and names them in a file
+    that does not.
+
+    The files learn their camera from each other, and numbered ones that resemble each other are
+    cleaned as frames, unless `each_file_alone` is true. A `camera`, or its file, takes the place
+    of the learned one, with `origin` and `binning` as in `denoise`. So do `darks`, which are what
+    `calibrate` takes. The camera is saved to `save_camera`, and its map to `save_defects`.
+
     `progress` is given the share that is done, and may raise to cancel; `finished` is given
     each outcome. A file that fails does not stop the rest: see the outcomes.
     """
@@ -81,7 +101,10 @@ def clean_files(
     if not (max_plane_megapixels > 0 and max_gigabytes > 0):
         raise InputError("A limit on the size of files must be above 0.")
     thread_count()  # a wrong UNSALT_THREADS is no fault of any file
-    also_read = [Path(one) for one in (mask, defects, darks) if isinstance(one, str | os.PathLike)]
+    also_read = [Path(name) for given in (mask, defects, camera) for name in names_in(given)]
+    also_read += files_in(names_in(darks))
+    if camera is not None and darks is not None:
+        raise InputError("Dark frames make a camera, and one is given too. Give only one of them.")
     if save_defects is not None and darks is None:
         raise InputError("There is no map of defects to save. Give dark frames (--darks) too.")
     options = Options(
@@ -89,26 +112,17 @@ def clean_files(
         checked_axis(channel_axis),
         link_channels,
         None if axes is None else checked_letters(axes),
-        _loaded(mask),
+        load_mask(mask) if names_in(mask) else mask,
         Limits(max_plane_megapixels, max_gigabytes),
         checked_axis(frame_axis, "frame_axis"),
-        _loaded(defects),
+        load_map(Path(defects)) if names_in(defects) else defects,
+        each_file_alone=bool(each_file_alone),
     )
     steps = [step for step in STEPS if step in wanted]
     todo = plan([os.fspath(name) for name in names], output, steps, also_read)
     single = names_one_file(output)
     folder = output.parent if single else output
     sheet = _report(folder / REPORT_NAME if report is None and not single else report, todo)
-    if darks is not None:
-        saved = None if save_defects is None else Path(save_defects)
-        if saved and _is_image(saved, todo):
-            raise InputError(f"{saved} would overwrite an image. Save the map under another name.")
-        options = replace(options, defects=with_darks(options, darks, saved, overwrite))
-    record = Record(folder, _described(options, mask, defects, darks))
-    written = (path for job in todo.jobs for path in job.outputs.values())
-    for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
-        sweep(place)
-
     outcomes = Outcomes()
 
     def report_progress(share: float) -> None:
@@ -118,23 +132,76 @@ def clean_files(
         except Exception as error:
             raise _Interrupted from error
 
+    for saved in map(Path, filter(None, (save_defects, save_camera))):
+        if _is_image(saved, todo):
+            raise InputError(f"{saved} would overwrite an image. Save it under another name.")
+    with _passing_on_interruptions():
+        options = _with_camera(
+            options, camera, darks, origin, binning, lambda _: report_progress(0)
+        )
+        sources = [job.source for job in todo.jobs if not job.problem]
+        experiment = Experiment(sources, options, lambda _: report_progress(0))
+        _save_calibration(options, experiment, save_defects, save_camera, overwrite)
+    record = Record(folder, _described(options, mask, defects, darks, camera))
+    written = (path for job in todo.jobs for path in job.outputs.values())
+    for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
+        sweep(place)
+
     try:
-        with connect(scheduler) as client:
-            batch = Batch(todo, options, overwrite, record, sheet, client, report_progress)
+        with _passing_on_interruptions(), connect(scheduler) as client:
+            batch = Batch(
+                todo, options, experiment, overwrite, record, sheet, client, report_progress
+            )
             for job in todo.jobs:
                 report_progress(0)
                 outcomes.append(batch.attempt(job))
                 if finished:
                     finished(outcomes[-1])
             report_progress(0)
-    except _Interrupted as stop:
-        raise (stop.__cause__ or stop) from None
     finally:
         if sheet and sheet.path.parent.is_dir():
             with suppress(OSError), turn(sheet.path.parent):  # its rows are there all the same
                 sheet.tidy()
     _conclude(outcomes, batch, also_read)
     return outcomes
+
+
+def _with_camera(
+    options: Options, camera: Any, darks: Any, origin: Any, binning: Any, progress: Listener
+) -> Options:
+    """Add the camera that was given, or that dark frames give."""
+    name = "given" if darks is None else "darks"
+    if names_in(camera):
+        name, camera = Path(camera).name, Camera.load(camera)
+    elif names := names_in(darks):
+        camera = camera_of_files(names, options.settings, options.limits, progress)
+    elif darks is not None:
+        camera = camera_from([Planes.of_array(darks, None)], options.settings, progress)
+    given = GivenCamera.of(camera, origin, binning)
+    given = given and replace(given, trusts_shape=darks is not None)
+    return replace(options, camera=given, camera_name=name)
+
+
+def _save_calibration(
+    options: Options,
+    experiment: Experiment,
+    map_path: StrPath | None,
+    camera_path: StrPath | None,
+    overwrite: bool,
+) -> None:
+    if map_path is not None and options.camera is not None:
+        write_map(options.camera.camera, options.defects, Path(map_path), overwrite)
+    if camera_path is None:
+        return
+    if not (cameras := [options.camera.camera] if options.camera else experiment.cameras()):
+        raise InputError(
+            "There is no camera to save: the inputs are not searched for one, or share no defects. "
+            "Give dark frames (--darks), or leave --save-camera out."
+        )
+    path = Path(camera_path)
+    for number, camera in enumerate(cameras, 1):
+        numbered = path.with_stem(f"{path.stem}-{number}") if len(cameras) > 1 else path
+        write_camera(camera, numbered, overwrite)
 
 
 def _is_image(path: Path, todo: Plan) -> bool:
@@ -154,13 +221,29 @@ def _report(path: StrPath | None, todo: Plan) -> Report | None:
     return report
 
 
-def _described(options: Options, mask: Any, defects: Any, darks: Any) -> dict[str, Any]:
-    """Return a run's entry in the record. The map includes that of any dark frames."""
-    entry = {"settings": options.settings.as_dict() | options.axis_arguments}
+def _described(
+    options: Options, mask: Any, defects: Any, darks: Any, camera: Any
+) -> dict[str, Any]:
+    """Return a run's entry in the record. What release 0.2 lacked is in it only if it is used."""
+    settings = options.settings.as_dict() | options.axis_arguments
+    entry = {"settings": settings}
     for name, given in (("mask", mask), ("defects", defects)):
-        if (marks := getattr(options, name)) is not None:
+        if isinstance(marks := getattr(options, name), Coordinates):
+            entry[name] = identity.of_file(given) | {"pixels_sha256": identity.sha256(marks.path)}
+        elif marks is not None:
             entry[name] = identity.of_marks(given, marks)
-    return entry | ({} if darks is None else {"darks": identity.of_file(darks)})
+    if options.each_file_alone:
+        settings["each_file_alone"] = True
+    if options.camera is not None:
+        entry["camera"] = identity.of_marks(camera, options.camera.camera.defects)
+        place = {"origin": options.camera.origin, "binning": options.camera.binning}
+        settings |= {name: value for name, value in place.items() if value is not None}
+    if darks is not None:
+        is_file = isinstance(darks, str | os.PathLike) and Path(darks).exists()
+        entry["darks"] = (
+            identity.of_file(darks) if is_file else {"names": [*map(str, names_in(darks))]}
+        )
+    return entry
 
 
 def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
@@ -176,6 +259,8 @@ def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     is_all = all(outcome.status != "skipped" for outcome in outcomes)
     given = {"given": batch.options.mask, "defects": batch.options.defects}
     marks = [name for name, own in given.items() if own is not None]
+    if any(channel.camera for outcome in outcomes for channel in outcome.channels):
+        marks.append("camera")
     outcomes.methods = methods_sentence(
         batch.options.settings, batch.options.axis_arguments, marks, found if is_all else None
     )

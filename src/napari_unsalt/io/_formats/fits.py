@@ -61,7 +61,12 @@ class Fits(Container):
         self._pages.append(replace(pages, unsigned=unsigned))
         blank = (header["BLANK"] + int(zero) * unsigned,) if bits > 0 and "BLANK" in header else ()
         layout = shape, dtype.newbyteorder("="), "YX".rjust(len(shape), "Q")
-        known: dict[str, Any] = {"calibration": Calibration(unit.name), "reserved": blank}
+        seconds = header.get("EXPTIME")
+        exposure = float(seconds) if isinstance(seconds, int | float) and seconds > 0 else None
+        calibration = Calibration(
+            unit.name, detector=str(header.get("INSTRUME", "")), exposure=exposure
+        )
+        known: dict[str, Any] = {"calibration": calibration, "reserved": blank}
         self.images.append(Image(*layout, self._pages[-1], by_page(shape, 2), 2, **known))
 
     @contextmanager

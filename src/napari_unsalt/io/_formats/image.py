@@ -59,6 +59,8 @@ class Calibration:
     colours: tuple[Colour | None, ...] = ()  # of the channels
     limits: tuple[tuple[float, float], ...] = ()  # of their display
     ome: Mapping[str, Any] = field(default_factory=dict)  # more, as `tifffile.OmeXml` takes it
+    detector: str = ""  # its maker, model and serial number, as far as the file says
+    exposure: float | None = None  # in seconds
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 from .image import Calibration, Colour, damaged
 
 _MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
+_SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "min": 60}
 
 
 def _colour(channel: Element) -> Colour | None:
@@ -17,7 +18,20 @@ def _colour(channel: Element) -> Colour | None:
     return red, green, blue
 
 
-def _calibration(image: Element, pixels: Element) -> Calibration:
+def _exposure(pixels: Element) -> float | None:
+    if (plane := pixels.find("{*}Plane[@ExposureTime]")) is None:
+        return None
+    unit = _SECONDS.get(plane.get("ExposureTimeUnit", "s"), 0)
+    return float(plane.attrib["ExposureTime"]) * unit or None
+
+
+def _detectors(root: Element) -> str:
+    words = "Manufacturer", "Model", "SerialNumber"
+    named = (element.get(word) for element in root.iterfind(".//{*}Detector") for word in words)
+    return " ".join(filter(None, named))
+
+
+def _calibration(image: Element, pixels: Element, detector: str) -> Calibration:
     keys = {axis: f"PhysicalSize{axis}" for axis in "XYZ"} | {"T": "TimeIncrement"}
     steps = {
         axis: (float(pixels.attrib[key]), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
@@ -25,7 +39,9 @@ def _calibration(image: Element, pixels: Element) -> Calibration:
         if float(pixels.get(key) or 0) > 0
     }
     colours = tuple(map(_colour, pixels.findall("{*}Channel")))
-    return Calibration(image.get("Name", ""), steps, colours=colours)
+    return Calibration(
+        image.get("Name", ""), steps, colours=colours, detector=detector, exposure=_exposure(pixels)
+    )
 
 
 def _planes(pixels: Element) -> int:
@@ -51,7 +67,7 @@ class OmeXml:
         own = own if self.is_linked else files
         self.channel_names: list[tuple[str, ...]] = []
         self.calibrations: list[Calibration] = []
-        self.largest_plane = claimed = 0
+        self.largest_plane, claimed, detector = 0, 0, _detectors(root)
         for image in root.findall("{*}Image"):
             pixels = image.find("{*}Pixels")
             if pixels is None or not self._keep_own(pixels, own, pages):
@@ -59,7 +75,7 @@ class OmeXml:
                 continue
             channels = pixels.findall("{*}Channel")
             self.channel_names.append(tuple(channel.get("Name", "") for channel in channels))
-            self.calibrations.append(_calibration(image, pixels))
+            self.calibrations.append(_calibration(image, pixels, detector))
             plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
             self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
         if claimed > pages + _MOST_ABSENT:

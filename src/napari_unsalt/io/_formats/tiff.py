@@ -73,7 +73,15 @@ def _calibration(tiff: Any, key: Any) -> Calibration:
     for axis, name, own in (("Z", "spacing", unit), ("T", "finterval", "s")):
         if notes.get(name):
             steps[axis] = notes[name], str(notes.get(f"{axis.lower()}unit", own))
-    return Calibration(steps={a: (size, _UNITS.get(u, u)) for a, (size, u) in steps.items()})
+    detector = " ".join(str(key.tags.valueof(tag, "")) for tag in ("Make", "Model")).strip()
+    exposure = key.tags.valueof("ExposureTime")
+    return Calibration(
+        steps={axis: (size, _UNITS.get(unit, unit)) for axis, (size, unit) in steps.items()},
+        detector=detector,
+        exposure=exposure[0] / exposure[1]
+        if isinstance(exposure, tuple) and all(exposure)
+        else None,
+    )
 
 
 class Tiff(Document):

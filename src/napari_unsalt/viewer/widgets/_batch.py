@@ -40,9 +40,14 @@ class BatchWidget(Panel):
         self.mask = FileEdit(label="Mask", tooltip="Optional: repair these pixels and no others.")
         self.defects = FileEdit(label="Defect map", tooltip="Optional: repair these pixels too.")
         self.darks = FileEdit(
-            label="Dark frames", tooltip="Optional: map their defects, and repair those too."
+            label="Dark frames",
+            tooltip="Optional: calibrate the camera from a file, or a typed folder or glob.",
         )
-        for edit in (self.input, self.output, self.mask, self.defects, self.darks):
+        self.camera = FileEdit(label="Camera", tooltip="Optional: a saved camera.")
+        self.each_file_alone = CheckBox(
+            text="Each file alone", tooltip="Do not let the files learn a camera from each other."
+        )
+        for edit in (self.input, self.output, self.mask, self.defects, self.darks, self.camera):
             edit.line_edit.value, edit.choose_btn.text = "", "…"
         self.axes = LineEdit(label="Axes", tooltip="Optional: override the files' axes, as TCYX.")
         self.extras = {
@@ -66,9 +71,9 @@ class BatchWidget(Panel):
         extras.label = "Also save"
         self._fields = column(
             *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
-            *(self.defects, self.darks, self.form.frames),
+            *(self.defects, self.darks, self.camera, self.form.frames),
             *(c["mosaic"], c["texture_scale"], self.axes, self.form.channels, c["volume"]),
-            *(extras, self.overwrite),
+            *(extras, self.each_file_alone, self.overwrite),
         )
         self._fields.native.layout().addWidget(self.form.folded)
         self._fields.native.layout().addStretch()
@@ -88,6 +93,8 @@ class BatchWidget(Panel):
             "mask": _path(self.mask),
             "defects": _path(self.defects),
             "darks": _path(self.darks),
+            "camera": _path(self.camera),
+            "each_file_alone": self.each_file_alone.value,
         }
         news = self._news = deque()
         self.log.value = ""

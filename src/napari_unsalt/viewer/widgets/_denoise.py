@@ -10,15 +10,17 @@ from magicgui.widgets import CheckBox, Label, show_file_dialog
 from qtpy.QtWidgets import QApplication, QFileDialog
 from superqt import QCollapsible
 
+from ..._api.camera import Camera, camera_notes
 from ...core._errors import InputError
 from ...io import load_mask, save_mask
 from ...io._export import TARGETS
+from ...io._masks import load_map_image
 from .._access import camera_of, full_resolution, go_to_slice, unwrapped, world_place
 from .._actions import denoise_layers, detect_layer, find_layer_defects
 from .._cleaning import Cleaning
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
-from .._masks import is_edited, mask_data
+from .._masks import camera_shown_by, is_edited, mask_data
 from .._outputs import cleaning_of
 from .._request import Request, shown_place
 from .._save import save_job
@@ -29,6 +31,7 @@ from ._live_preview import LivePreview
 from ._panel import LayerPanel, button, column, row, scrolling
 from ._review import FLIP_KEY, Review
 
+_MASK_FILES = "Images (*.tif *.tiff *.png *.npy)"
 _EXTRAS = {
     "cartoon": "the cleaned image's smooth shapes, without fine detail",
     "texture": "the fine detail that the cartoon lacks",
@@ -58,7 +61,10 @@ class DenoiseWidget(LayerPanel):
             viewer, label="Mask", tooltip="Repair what a Labels layer marks, and nothing else."
         )
         self.defects = MaskChooser(
-            viewer, "none", label="Defect map", tooltip="Repair a camera's defects as well."
+            viewer,
+            "none",
+            label="Camera or map",
+            tooltip="Repair the defects of a camera or a map as well.",
         )
         self.form, self.review = SettingsForm(slider=True), Review(viewer, self._say_if_idle)
         self.extras = {
@@ -86,7 +92,7 @@ class DenoiseWidget(LayerPanel):
         )
         self.defects_button = button(
             "Find sensor defects",
-            "Map what is hot, dead, stuck or noisy through a stack, such as dark frames.",
+            "Calibrate the camera from this layer: dark frames, or different fields.",
             self.find_defects,
         )
         self.save_mask_button = button(
@@ -95,7 +101,12 @@ class DenoiseWidget(LayerPanel):
             self._save_mask,
         )
         self.open_mask_button = button("Open mask…", "Use a saved mask.", self._open_mask)
-        self.open_map_button = button("Open map…", "Use a saved defect map.", self._open_map)
+        self.open_map_button = button(
+            "Open camera or map…", "Use a saved camera or defect map.", self._open_map
+        )
+        self.save_camera_button = button(
+            "Save camera…", "Save the chosen camera as a TIFF.", self._save_camera
+        )
         self._starters = self.run_button, self.save_button, self.detect_button, self.defects_button
 
     def _lay_out(self) -> None:
@@ -113,7 +124,8 @@ class DenoiseWidget(LayerPanel):
             ),
             words,
             row(self.detect_button, self.defects_button),
-            row(self.save_mask_button, self.open_mask_button, self.open_map_button),
+            row(self.save_mask_button, self.open_mask_button),
+            row(self.save_camera_button, self.open_map_button),
             self.form.buttons,
             labels=False,
         )
@@ -200,7 +212,8 @@ class DenoiseWidget(LayerPanel):
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {**self.form.values, "defects": self.defects.layer}
+        layer = self.defects.layer
+        return {**self.form.values, "camera" if camera_shown_by(layer) else "defects": layer}
 
     def _request(self, layer: Any) -> Request:
         return Request.of(self.viewer, layer, self.mask.layer, **self._options)
@@ -339,14 +352,23 @@ class DenoiseWidget(LayerPanel):
             shape = () if image is None else tuple(full_resolution(image).shape)
             save_mask(path, mask_data(labels, shape))
 
-    def _open(self, title: str, chooser: MaskChooser) -> None:
-        if path := show_file_dialog("r", title, None, "Masks (*.tif *.tiff *.png *.npy)"):
-            chooser.layer = add_mask(
+    def _save_camera(self) -> None:
+        if (camera := camera_shown_by(self.defects.layer)) is None:
+            raise InputError(
+                "No camera is chosen. Press Find sensor defects; a painted map goes to Save mask."
+            )
+        if path := show_file_dialog("w", "Save camera", "camera.tif", "TIFF (*.tif *.tiff)"):
+            camera.save(path)
+
+    def _open_mask(self) -> None:
+        if path := show_file_dialog("r", "Open mask", None, _MASK_FILES):
+            self.mask.layer = add_mask(
                 self.viewer, self.image.layer, load_mask(path), Path(path).stem
             )
 
-    def _open_mask(self) -> None:
-        self._open("Open mask", self.mask)
-
     def _open_map(self) -> None:
-        self._open("Open defect map", self.defects)
+        if name := show_file_dialog("r", "Open camera or map", None, _MASK_FILES):
+            path = Path(name)
+            camera = Camera.load(path) if camera_notes(path) else None
+            marks = camera.defects if camera else load_map_image(path)
+            self.defects.layer = add_mask(self.viewer, self.image.layer, marks, path.stem, camera)

@@ -1,0 +1,70 @@
+"""Whether two images show the same scene, and whether they come from the same sensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.special import pdtrc
+
+from .._types import Array, Floats
+from .windows import box_sum
+
+_CELL = 4  # the side of the cells whose means are compared, which keeps a mosaic's colours together
+_CHECKERS = np.kron([[1, -1], [-1, 1]], np.ones((2, 2), np.float32))
+_QUANTILE = 0.9  # of the cells: the rest may hold hits and hot pixels
+_PEAK = 3.2  # sigmas
+_CHANCE = 1e-6  # that two sensors share so many peaks
+
+
+def same_scene(first: Floats, second: Floats) -> bool:
+    """Tell whether two planes differ by far less than their detail, or by little more than noise.
+
+    Parameters
+    ----------
+    first, second : float32 array, shape (H, W)
+        On one scale of about unit range, and finite.
+    """
+    height, width = (length // _CELL for length in first.shape)
+    if min(height, width) < 2:
+        return False
+
+    def detail(plane: Floats, weights: Array | int = 1) -> float:
+        cells = plane[: height * _CELL, : width * _CELL].reshape(height, _CELL, width, _CELL)
+        means = (cells.swapaxes(1, 2) * weights).mean(axis=(2, 3))
+        # Without its broad shape, which the lighting gives to every field alike.
+        return float(np.quantile(np.abs(means - ndimage.uniform_filter(means, 5)), _QUANTILE))
+
+    noise = detail(first - second, _CHECKERS)
+    return detail(first - second) <= max(0.5 * detail(first + second), 1.3 * noise)
+
+
+def lone_peaks(heights: Floats) -> Array:
+    """Return the flat indices of the pixels that stand out, and have no such pixel near them.
+
+    Parameters
+    ----------
+    heights : float32 array, shape (H, W)
+        From `fingerprint.standing_out`.
+    """
+    is_peak = heights > _PEAK
+    return np.flatnonzero(is_peak & (box_sum(is_peak.view(np.uint8), 2) == 1))
+
+
+def sensors_of(peaks: Sequence[Array], pixels: int) -> Array:
+    """Give planes the same label if they share more peaks than chance allows, or through others.
+
+    Parameters
+    ----------
+    peaks : sequence of int arrays
+        The `lone_peaks` of each plane.
+    pixels : int
+        Of a plane.
+    """
+    counts = np.array([len(sites) for sites in peaks])
+    places = np.repeat(range(len(peaks)), counts), np.concatenate(peaks)
+    marks = sparse.csr_array((np.ones(counts.sum()), places), (len(peaks), pixels))
+    # Peaks gather where the image is bright, so chance is given a margin.
+    shared, expected = (marks @ marks.T).toarray(), 3 * np.outer(counts, counts) / pixels
+    is_linked = (shared > 0) & (pdtrc(np.maximum(shared - 1, 0), expected) < _CHANCE)
+    labels: Array = sparse.csgraph.connected_components(sparse.csr_array(is_linked))[1]
+    return labels

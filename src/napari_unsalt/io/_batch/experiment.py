@@ -1,0 +1,192 @@
+"""What the files of a batch can tell each other: their camera, and their neighbours in time.
+
+All of it follows from the inputs alone, whichever have been done already. So a run that is resumed
+gives the same pixels.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._api.camera import Camera
+from ..._base.layout import NO_FRAMES, Index, Layout
+from ..._base.threads import Tick
+from ..._model.detect import NOISES
+from ..._model.find_fixed import FEWEST_AVERAGED
+from ..._model.fixed import FixedDefects
+from ..._model.pipeline import Pipeline
+from ..._run.source import Source
+from ...core._types import Array
+from .._formats import open_document
+from .._formats.image import Image
+from . import identity
+from .darks import read_plane
+from .file_stack import FileStack
+from .learning import LearnedCamera, learn_cameras
+from .options import Options
+from .series import find_series
+
+
+class Context(NamedTuple):
+    """What the options and the other files add to one image."""
+
+    pipeline: Pipeline  # with its camera
+    cameras: dict[Index, str]  # the name of that, by channel
+    warnings: list[str]
+    stack: tuple[FileStack, int] | None = None  # that it is cleaned in, and as which frame
+
+
+class _Member(NamedTuple):
+    path: Path
+    image: Image
+    layout: Layout
+    is_frame: bool  # whether it is all of its file, and has no frames of its own
+    stamp: dict[str, int]
+
+
+@dataclass
+class _Run:
+    """Files that are cleaned as one stack."""
+
+    members: list[_Member]
+    are_related: bool
+    stacks: dict[Any, FileStack] = field(default_factory=dict)  # one for each camera among them
+
+
+class _Group:
+    """The images that may be from one camera, by their shape, their dtype and their metadata."""
+
+    def __init__(self, options: Options, tick: Tick) -> None:
+        self.members: list[_Member] = []
+        self._options, self._tick = options, tick
+
+    @cached_property
+    def cameras(self) -> list[LearnedCamera]:
+        """Those that they share. The frames of a single channel find their own defects."""
+        layouts = [member.layout for member in self.members]
+        channels = sum(math.prod(layout.stack_shape) // layout.frame_count for layout in layouts)
+        if self._options.camera is not None or channels < 2:
+            return []
+        images = [(member.image, member.layout) for member in self.members]
+        return learn_cameras(images, self._options.settings, self._tick)
+
+    @cached_property
+    def runs(self) -> dict[Path, tuple[_Run, int]]:
+        """The run of each file that has one, and its place in that."""
+        alike: dict[Any, dict[Path, _Member]] = {}
+        for member in self.members:
+            if member.is_frame:
+                alike.setdefault((member.layout, member.image.reserved), {})[member.path] = member
+        runs = []
+        for members in alike.values():
+            series = find_series(list(members), lambda path, m=members: self._first_plane(m[path]))  # type: ignore[misc]
+            runs += [_Run([members.pop(path) for path in paths], True) for paths in series]
+            if len(members) >= FEWEST_AVERAGED and (len(self.cameras) == 1 or self._options.camera):
+                runs.append(_Run(list(members.values()), False))
+        return {member.path: (run, k) for run in runs for k, member in enumerate(run.members)}
+
+    def _first_plane(self, member: _Member) -> Array:
+        self._tick(0)
+        with suppress(Exception):  # its own job will say what is wrong with it
+            return read_plane(member.image, member.layout, next(member.layout.indices()))
+        return np.zeros(member.layout.plane_shape, member.image.dtype)
+
+
+class Experiment:
+    """The images of a batch. Nothing is read until the first of them is to be cleaned."""
+
+    def __init__(self, paths: Sequence[Path], options: Options, tick: Tick) -> None:
+        self._options, self._tick = options, tick
+        is_wanted = NOISES[options.settings.noise].across_frames and options.mask is None
+        is_alone = options.each_file_alone or options.frame_axis == NO_FRAMES
+        self._paths = paths if is_wanted and not is_alone else []
+
+    @cached_property
+    def _groups(self) -> dict[Any, _Group]:
+        groups: dict[Any, _Group] = {}
+        for path in self._paths:
+            self._tick(0)
+            for member in self._members_of(path):
+                key = _key(member.image, member.layout)
+                groups.setdefault(key, _Group(self._options, self._tick)).members.append(member)
+        return groups
+
+    def _members_of(self, path: Path) -> list[_Member]:
+        options, members = self._options, []
+        with suppress(Exception):  # its own job will say what is wrong with it
+            stamp, images = identity.stamp(path), open_document(path, options.limits).images
+            for image, layout in zip(images, map(options.layout, images), strict=True):
+                options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
+                if min(layout.plane_shape) >= 3:
+                    is_frame = len(images) == 1 and layout.frames is None
+                    members.append(_Member(path, image, layout, is_frame, stamp))
+        return members
+
+    def cameras(self) -> list[Camera]:
+        """Return all the cameras that were learned, in the order of their names."""
+        today = date.today().isoformat()
+        return [
+            Camera([camera.defects], key[0], (0, 1), camera.frames, today)
+            for key, group in self._groups.items()
+            for camera in group.cameras
+        ]
+
+    def context(self, path: Path, image: Image, source: Source, marks: dict[str, Any]) -> Context:
+        """Find the camera of an image of the file at `path`, and any stack that it belongs to."""
+        options, key = self._options, _key(image, source.layout)
+        group, warnings = self._groups.get(key), list[str]()
+        if options.camera is not None:
+            placed, warnings = options.camera.place(options.settings, source)
+            names = dict.fromkeys(placed, options.camera_name)
+        else:
+            placed, names = self._learned(key, source) if group else ({}, {})
+        run, place = group.runs.get(path, (None, 0)) if group else (None, 0)
+        settings, stack = options.settings, None
+        is_unchanged = run is not None and run.members[place].stamp == identity.stamp(path)
+        if group and run and is_unchanged and (run.are_related or placed):
+            if options.camera is not None:  # each frame of the stack scales the offsets for itself
+                placed, _ = options.camera.place(settings, source, scales_offsets=False)
+            which = tuple(
+                (c, each.rows.tobytes(), each.cols.tobytes()) for c, each in placed.items()
+            )
+            if which not in run.stacks:
+                images, layout = [member.image for member in run.members], source.layout
+                run.stacks[which] = FileStack(
+                    images, layout, settings, marks, placed, not group.cameras, run.are_related
+                )
+            stack = run.stacks[which], place
+            if NOISES[settings.noise].transients:  # the stack has the frames that those need
+                settings = replace(settings, noise="auto")
+        pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=placed)
+        return Context(pipeline, names, warnings, stack)
+
+    def _learned(
+        self, key: Any, source: Source
+    ) -> tuple[dict[Index, FixedDefects], dict[Index, str]]:
+        """Return the defects of each channel that shows those of a camera, and its name."""
+        layout, placed, names = source.layout, dict[Index, FixedDefects](), dict[Index, str]()
+        if not (cameras := self._groups[key].cameras):
+            return placed, names
+        keys = list(self._groups)
+        first = 1 + sum(len(self._groups[earlier].cameras) for earlier in keys[: keys.index(key)])
+        for channel in layout.channels():
+            self._tick(0)
+            middle = layout.at_frame(channel, layout.frame_count // 2)
+            plane = source.values(layout.whole_plane(middle))[0]
+            for number, camera in enumerate(cameras, first):
+                if camera.is_in(plane):
+                    placed[channel] = camera.defects.as_detected()
+                    names[channel] = f"learned {number}"
+                    break
+        return placed, names
+
+
+def _key(image: Image, layout: Layout) -> tuple[tuple[int, int], str, str]:
+    return layout.plane_shape, image.dtype.name, image.calibration.detector

@@ -1,0 +1,136 @@
+"""Cleaning files of one frame each as a stack: with one fit, and many of them in one call."""
+
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.layout import Index, Layout, Region
+from ..._base.pieces import CachedArray
+from ..._base.settings import Settings
+from ..._base.threads import no_tick, thread_count
+from ..._model.block import Slab
+from ..._model.fixed import FixedDefects
+from ..._model.pipeline import Pipeline
+from ..._model.repairs import Repairs
+from ..._run import changes, stream
+from ..._run.cleaner import Cleaner
+from ..._run.estimate import estimate_rmse, prepare_trials
+from ..._run.slabs import all_slabs, frames_per_slab
+from ..._run.source import Source
+from ...core._types import Array
+from .._formats.image import Image
+
+
+@dataclass(frozen=True)
+class _Files:
+    """Reads images as if they lay along a new first axis. It can be sent to another process."""
+
+    images: Sequence[Image]
+
+    def __call__(self, region: Region) -> Array:
+        values = np.zeros([cut.stop - cut.start for cut in region], self.images[0].dtype)
+        for target, image in zip(values, self.images[region[0]], strict=True):
+            with suppress(Exception):  # it stays blank here, and its own job says what is wrong
+                target[...] = image.read(region[1:])
+        return values
+
+
+def _stacked(layout: Layout, count: int) -> Layout:
+    """Return the layout of `count` such images, along a new first axis of frames."""
+    rows, cols = layout.plane_axes
+    return Layout(
+        (count, *layout.shape),
+        (rows + 1, cols + 1),
+        tuple(axis + 1 for axis in layout.linked),
+        None if layout.depth is None else layout.depth + 1,
+        layout.alpha and (layout.alpha[0] + 1, layout.alpha[1]),
+        frames=0,
+    )
+
+
+class FileStack:
+    """Images of one `layout`, which have the same `marks` and the same `camera`."""
+
+    def __init__(
+        self,
+        images: Sequence[Image],
+        layout: Layout,
+        settings: Settings,
+        marks: Mapping[str, Any],
+        camera: Mapping[Index, FixedDefects],
+        finds_fixed: bool,
+        are_related: bool,
+    ) -> None:
+        layout = _stacked(layout, len(images))
+        pipeline = Pipeline(
+            layout,
+            settings,
+            images[0].dtype,
+            tuple(marks),
+            camera={(0, *channel): defects for channel, defects in camera.items()},
+            finds_fixed=finds_fixed,
+            has_related_frames=are_related,
+        )
+        pixels = CachedArray(_Files(images), layout.shape, (1, *layout.shape[1:]), 0)
+        self._inputs = {"source": pixels, **{name: each[None] for name, each in marks.items()}}
+        self._cleaner = Cleaner(pipeline, Source.of(layout, self._inputs, images[0].reserved))
+        self._length = frames_per_slab(pipeline)
+        self._slabs: dict[int, list[Slab]] = {}  # those to come, by their first frame
+        for slab in all_slabs(pipeline, self._length):
+            self._slabs.setdefault(slab.frames.start, []).append(slab)
+        self._ready: dict[int, list[stream.CleanedSlab]] = {}  # by image
+        self._errors: dict[Index, float] = {}  # by channel
+        self._fits: dict[tuple[Index, ...], Any] = {}  # on a cluster
+
+    def cleaned(
+        self, number: int, with_cartoons: bool, client: Any, poll: stream.Poll
+    ) -> Generator[stream.CleanedSlab, None, None]:
+        """Yield the slabs of one image, as if it had been cleaned by itself. Ask once for each."""
+        if number not in self._ready:
+            first = number // self._length * self._length
+            starts = range(first, first + thread_count() * self._length, self._length)
+            slabs = [slab for start in starts for slab in self._slabs.get(start, ())]
+            if client is None:
+                results = stream.on_threads(self._cleaner, slabs, with_cartoons, poll)
+            else:
+                results = stream.on_cluster(
+                    client, self._cleaner, slabs, self._inputs, with_cartoons, poll, self._fits
+                )
+            with closing(results):
+                done = list(results)
+            for cleaned in done:
+                self._share_out(cleaned)
+                self._slabs.pop(cleaned.slab.frames.start, None)
+        yield from self._ready.pop(number)
+
+    def _share_out(self, cleaned: stream.CleanedSlab) -> None:
+        layout = self._cleaner.pipeline.layout
+        by_plane = changes.by_plane(layout, cleaned.repairs)
+        alone = Slab(tuple(channel[1:] for channel in cleaned.slab.channels), range(1))
+        for frame in cleaned.slab.frames:
+            planes = [(frame, *channel) for channel in alone.channels]
+            repairs = [_alone(block) for plane in planes for block in by_plane.get(plane, ())]
+            cartoons = {p[1:]: cleaned.cartoons[p] for p in planes if p in cleaned.cartoons}
+            self._ready.setdefault(frame, []).append(stream.CleanedSlab(alone, repairs, cartoons))
+
+    def shared_error(self, channel: Index) -> float:
+        """Return the expected error of a channel's shared fill, which is estimated only once."""
+        if channel not in self._errors:
+            pipeline, source = self._cleaner.pipeline, self._cleaner.source
+            count = pipeline.layout.frame_count
+            planes = {(count * k // 4, *channel) for k in (1, 2, 3)}
+            repaired = {
+                p: changes.count(self._cleaner.repairs_of(p), 0).repaired for p in sorted(planes)
+            }
+            trials = prepare_trials(pipeline, source, repaired, self._cleaner.repairs_of)
+            self._errors[channel] = estimate_rmse(pipeline, trials, no_tick)
+        return self._errors[channel]
+
+
+def _alone(block: Repairs) -> Repairs:
+    """Return the repairs of one frame, without the axis of the files."""
+    filler = block.filler and block.filler._replace(helpers=[p[1:] for p in block.filler.helpers])
+    return replace(block, channel=block.channel[1:], frames=np.zeros(1, int), filler=filler)

@@ -1,0 +1,99 @@
+"""Learning cameras from the images of a batch, whose planes have one shape and dtype."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._api.defects import ReadOnDemand
+from ..._base.layout import Layout
+from ..._base.settings import Settings
+from ..._base.threads import Tick, parallel_map
+from ..._model.detect import NOISES
+from ..._model.find_fixed import AVERAGED_PIXELS, FEWEST_AVERAGED, find_fixed_defects
+from ..._model.fixed import FixedDefects
+from ..._model.locate import check, colour_step, heights_of
+from ..._model.survey import survey_plane
+from ...core._types import Array
+from ...core.detection.resemblance import lone_peaks, sensors_of
+from .._formats.image import Image
+from .darks import read_plane
+
+_SAMPLED = 16, 64  # planes: more, if they are small
+_SURE = 1e-4  # the chance of a false match that is accepted: no user has named this camera
+
+
+class LearnedCamera(NamedTuple):
+    """The defects that some of the images share."""
+
+    defects: FixedDefects
+    frames: int  # that they were found in
+    step: int  # 2 in a colour mosaic
+
+    def is_in(self, plane: Array) -> bool:
+        """Tell whether a plane shows them. One that is too bright to tell needs no repair."""
+        doubt = _SURE if len(self.defects.rows) > 4 else 0.02
+        return check(self.defects, plane, self.step, doubt).verdict == "matches"
+
+
+class _Seen(NamedTuple):
+    read: Callable[[], Array]
+    peaks: Array
+    pixels: int  # that those were sought among
+    step: int
+
+
+def _sample(images: Sequence[tuple[Image, Layout]]) -> list[Callable[[], Array]]:
+    """Choose planes at random, since a fixed stride could fall on one channel or one camera."""
+    counts = [int(np.prod(layout.stack_shape)) for _, layout in images]
+    wanted = np.clip(2 * AVERAGED_PIXELS // np.prod(images[0][1].plane_shape), *_SAMPLED)
+    starts, readers = np.cumsum([0, *counts]), []
+    for number in np.sort(
+        np.random.default_rng(0).choice(starts[-1], min(wanted, starts[-1]), False)
+    ):
+        k = int(np.searchsorted(starts, number, "right")) - 1
+        image, layout = images[k]
+        plane = tuple(map(int, np.unravel_index(number - starts[k], layout.stack_shape)))
+        if not layout.is_alpha(plane):
+            readers.append(partial(read_plane, image, layout, plane))
+    return list(readers)
+
+
+def learn_cameras(
+    images: Sequence[tuple[Image, Layout]], settings: Settings, tick: Tick
+) -> list[LearnedCamera]:
+    """Sort a bounded sample of the planes by the peaks that they share, and fit each sort."""
+
+    def look(read: Callable[[], Array]) -> _Seen | None:
+        tick(0)
+        with suppress(Exception):  # a file's own job will say what is wrong with it
+            values, _, low, high = survey_plane(read())
+            if low < high:
+                step = colour_step(settings, values)
+                return _Seen(read, lone_peaks(heights_of(values, step)), values.size, step)
+        return None
+
+    if len(readers := _sample(images)) < FEWEST_AVERAGED:
+        return []
+    if len(seen := [plane for plane in parallel_map(look, readers) if plane]) < FEWEST_AVERAGED:
+        return []
+    labels, cameras = (
+        sensors_of([plane.peaks for plane in seen], seen[0].pixels),
+        list[LearnedCamera](),
+    )
+    sizes = np.bincount(labels)
+    groups = [labels == label for label in np.argsort(-sizes, kind="stable")]
+    # Planes may fail to link because their defects are faint, or lie outside of the samples.
+    for is_member in (*groups, sizes[labels] < FEWEST_AVERAGED):
+        members = [plane for plane, is_in in zip(seen, is_member, strict=True) if is_in]
+        for camera in cameras if len(members) >= FEWEST_AVERAGED else ():
+            members = [plane for plane in members if not camera.is_in(plane.read())]
+        if len(members) >= FEWEST_AVERAGED:
+            frames = ReadOnDemand([plane.read for plane in members], lambda _: tick(0))
+            found = find_fixed_defects(settings, NOISES[settings.noise], frames, tick)
+            if len(found.rows):
+                step = max(plane.step for plane in members)
+                cameras.append(LearnedCamera(found, len(members), step))
+    return cameras

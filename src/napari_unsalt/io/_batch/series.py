@@ -1,0 +1,51 @@
+"""Finding the numbered files that are frames of one recording."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..._model.detect import Pixels
+from ..._model.pipeline import FEWEST_FRAMES
+from ..._model.survey import survey_plane
+from ...core._types import Array
+from ...core.detection.resemblance import same_scene
+
+_NUMBER = re.compile(r"(\d+)")
+_PAIRS = 5  # of neighbours that are compared, for each number in the names
+
+
+def _resemble(first: Array, second: Array) -> bool:
+    planes = [Pixels.of(survey_plane(plane).values, None) for plane in (first, second)]
+    if not len(planes[0].usable):
+        return False
+    scale = planes[0].bulk_scale(1.0)
+    return same_scene(*(np.nan_to_num(plane.on(scale)) for plane in planes))
+
+
+def find_series(paths: Sequence[Path], read: Callable[[Path], Array]) -> list[list[Path]]:
+    """Return the runs of files whose names differ in one number, and which resemble the next."""
+    by_pattern: dict[tuple[object, ...], dict[Path, list[int]]] = {}
+    for path in paths:
+        pieces = _NUMBER.split(path.name)
+        by_pattern.setdefault((path.parent, *pieces[::2]), {})[path] = list(map(int, pieces[1::2]))
+    found: list[list[Path]] = []
+    for numbers in by_pattern.values():
+        choices = [_runs(numbers, place) for place in range(len(next(iter(numbers.values()))))]
+        # Time points usually outnumber channels and positions, so the longest runs come first.
+        for runs in sorted(filter(None, choices), key=lambda runs: -max(map(len, runs))):
+            pairs = [(run[k], run[k + 1]) for run in runs for k in range(len(run) - 1)]
+            chosen = np.unique(np.linspace(0, len(pairs) - 1, _PAIRS).astype(int))
+            if np.mean([_resemble(*map(read, pairs[k])) for k in chosen]) > 0.5:
+                found += runs
+                break
+    return found
+
+
+def _runs(numbers: dict[Path, list[int]], place: int) -> list[list[Path]]:
+    """Return the files that differ only in the number at one `place`, each run in its order."""
+    runs: dict[tuple[int, ...], list[Path]] = {}
+    for path in sorted(numbers, key=lambda path: numbers[path][place]):
+        runs.setdefault((*numbers[path][:place], *numbers[path][place + 1 :]), []).append(path)
+    return [run for run in runs.values() if len(run) >= FEWEST_FRAMES]

@@ -1,0 +1,110 @@
+"""A map of defects as a text file, with a pixel or a rectangle on each line."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core._errors import InputError
+from ..core._types import Array, Mask
+from ..core.detection.fingerprint import compare
+
+TEXT_SUFFIXES = ".txt", ".csv", ".tsv", ""
+_NAMES = (
+    ("y", "row", "rows", "r", "axis-0"),
+    ("x", "col", "cols", "column", "columns", "c", "axis-1"),
+    ("h", "height"),
+    ("w", "width"),
+)
+# Without a header: dcraw's "x y time", and the "x y width height" of RELION and MotionCor2.
+_UNNAMED = {2: ["x", "y"], 3: ["x", "y", "time"], 4: ["x", "y", "w", "h"]}
+_HEADER = 'Start it with a line that names its columns, such as "x,y" or "row,column".'
+
+
+def _cells(line: str) -> list[str]:
+    """Split a line. Beside semicolons or tabs, a comma is a decimal one."""
+    if separator := next((mark for mark in ";\t," if mark in line), None):
+        cells = [cell.replace(",", ".") for cell in line.split(separator)]
+    else:
+        cells = line.split()
+    return [cell.strip().strip('"').lower() for cell in cells]
+
+
+def _is_header(cells: list[str]) -> bool:
+    return all({*cells} & {*names} for names in _NAMES[:2])
+
+
+class Coordinates(NamedTuple):
+    """Rectangles of bad pixels, for planes of any shape."""
+
+    path: Path
+    boxes: Array  # (N, 4): top, left, height and width
+    is_ambiguous: bool  # whether rows and columns may be the other way round
+
+    @classmethod
+    def read(cls, path: Path) -> "Coordinates":
+        """Read a file. Pixels are counted from 0, and # starts a comment."""
+        try:
+            lines = path.read_text("utf-8-sig").splitlines()
+        except UnicodeError as error:
+            raise InputError(f"{path} is not UTF-8 text. Save it as CSV UTF-8.") from error
+        header, boxes, is_ambiguous = None, list[list[int]](), False
+        for number, line in enumerate(lines, 1):
+            if not boxes and _is_header(cells := _cells(re.sub("^ *# *", "", line))):
+                header = cells
+            elif any(cells := _cells(line.partition("#")[0].rstrip())):
+                if header is None:
+                    header, is_ambiguous = _UNNAMED.get(len(cells), []), len(cells) == 2
+                try:
+                    boxes.append(_box(dict(zip(header, cells, strict=False))))
+                except (ValueError, KeyError, OverflowError) as error:
+                    raise InputError(
+                        f"Line {number} of {path} is not the place of a pixel: {line[:40]!r}. Give "
+                        f"numbers from 0, one pixel to a line. {_HEADER}"
+                    ) from error
+        if not boxes:
+            raise InputError(f"{path} lists no pixel. Give one to a line, or leave the file out.")
+        return cls(path, np.array(boxes), is_ambiguous)
+
+    def mask(self, shape: tuple[int, int], read_plane: Callable[[], Array]) -> Mask:
+        """Return the map of an image. If the file is ambiguous, one of its planes decides."""
+        choices = [self.boxes, self.boxes[:, [1, 0, 3, 2]]][: 1 + self.is_ambiguous]
+        choices = [boxes for boxes in choices if (boxes[:, :2] + boxes[:, 2:] <= shape).all()]
+        if not choices:
+            raise InputError(
+                f"{self.path} lists pixels beyond planes of {shape[0]} rows and {shape[1]} "
+                "columns. Give the list of this camera, counted from 0."
+            )
+        masks = [_mask(boxes, shape) for boxes in choices]
+        if len(masks) > 1 and not np.array_equal(masks[0], masks[1]):
+            plane = read_plane()
+            masks = [mask for mask in masks if _stands_out(mask, plane)]
+            if len(masks) != 1:
+                raise InputError(
+                    f"{self.path} may list x or y first, and the image does not tell. {_HEADER}"
+                )
+        return masks[0]
+
+
+def _box(cells: dict[str, str]) -> list[int]:
+    texts = [next((cells[name] for name in names if name in cells), None) for names in _NAMES]
+    top, left = (math.floor(float(text or "")) for text in texts[:2])
+    height, width = (int(float(text or 1)) for text in texts[2:])
+    if min(top, left, height - 1, width - 1) < 0 or max(top, left, height, width) >= 2**31:
+        raise ValueError("out of range")
+    return [top, left, height, width]
+
+
+def _mask(boxes: Array, shape: tuple[int, int]) -> Mask:
+    mask = np.zeros(shape, bool)
+    for top, left, height, width in boxes.tolist():
+        mask[top : top + height, left : left + width] = True
+    return mask
+
+
+def _stands_out(mask: Mask, plane: Array) -> bool:
+    rows, cols = np.nonzero(mask)
+    return any(compare(plane, rows, cols, np.full(len(rows), s), 2).chance < 0.01 for s in (1, -1))
