@@ -4,6 +4,7 @@ import runpy
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,7 @@ def plate(args):
         errors = [each - light - OFFSET for each in (ours, replaced, fields - warm)]
         rows.append(
             [
-                *(sigma, 100 * alone[:, is_plain].mean(), 100 * masks[:, is_plain].mean()),
+                *(f"{sigma:g}", 100 * alone[:, is_plain].mean(), 100 * masks[:, is_plain].mean()),
                 np.count_nonzero(masks[:, warm == 0]),
                 *(100 * each[on_spots].sum() / light[on_spots].sum() for each in errors[:2]),
                 *(rmse(each[:, warm > 0], 0) for each in errors),
@@ -104,12 +105,15 @@ def real(args):
         stack = load(args, name).astype(float)
         mask, level = detect(stack), ndimage.median_filter(stack.mean(axis=0), 3)
         lifts = stack - ndimage.median_filter(stack, (1, 3, 3))
-        # The noise of ordinary pixels of the same brightness.
+        # The noise of the pixels of the same brightness.
         bins = np.searchsorted(np.quantile(level, [0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995]), level)
         steps = np.diff(stack, axis=0) / 2**0.5
-        sigmas = lifts / np.array([sigma_of(steps[:, bins == k]) for k in range(8)])[bins]
-        for word, jumps in (("bright", sigmas > 7), ("dark", sigmas < -7)):
-            rows.append([f"{name}, {word} jumps", jumps.sum(), 100 * mask[jumps].mean()])
+        for measure, (word, sign) in product((np.std, sigma_of), (("bright", 1), ("dark", -1))):
+            jumps = (
+                sign * lifts > 7 * np.array([measure(steps[:, bins == k]) for k in range(8)])[bins]
+            )
+            unit = "standard deviations" if measure is np.std else "robust sigmas"
+            rows.append([f"{name}, {word} by 7 {unit}", jumps.sum(), 100 * mask[jumps].mean()])
     table("Real defects", ["image", "defects", "% repaired"], rows, 1)
 
 

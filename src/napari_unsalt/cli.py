@@ -20,7 +20,7 @@ from ._model.locate import BINNINGS
 from ._startup import INTERRUPTED, leave
 from .core._errors import InputError
 from .io import Outcome, clean_files
-from .io._batch.darks import write_camera
+from .io._batch.calibration import write_camera
 from .io._batch.run import REPORT_NAME
 from .io._formats import format_names
 from .io._formats.limits import Limits

@@ -89,6 +89,13 @@ def test_numbered_files_that_resemble_each_other_are_cleaned_as_their_stack():
     assert read(12)[10, 40:46, 60:66].max() < stack[9].max()
 
 
+def test_frames_that_are_too_dim_to_show_their_camera_get_that_of_their_series():
+    counts = np.random.default_rng(0).poisson(0.8, (24, 96, 96)).astype(np.uint8)
+    counts[..., 40] = 0
+    write(counts)
+    assert cleaned(24)[..., 40].all()
+
+
 def test_unrelated_fields_are_never_frames_for_each_other():
     write(recorded(np.array([5 * smooth((128, 128), 3, seed) for seed in range(8)]), WARM))
     assert all("3 frames" in each.message for each in clean_files("in", "out", noise="transients"))

@@ -53,7 +53,7 @@ class GivenCamera:
         return cls(camera, origin, None if binning is None else int(binning))
 
     def place(
-        self, settings: Settings, source: Source, scales_offsets: bool = True
+        self, settings: Settings, source: Source
     ) -> tuple[dict[Index, FixedDefects], list[str]]:
         """Return the defects in each channel of an image, or else none and a warning."""
         layout, defects = source.layout, channels_of(self.camera)
@@ -70,15 +70,12 @@ class GivenCamera:
             return {}, []
         numbers = _channel_numbers(layout, len(defects))
         telling = max(range(len(defects)), key=lambda number: len(defects[number].rows))
-        plane = _mean_plane(source, [c for c, number in numbers.items() if number == telling])
+        plane = mean_plane(source, [c for c, number in numbers.items() if number == telling])
         step = colour_step(settings, plane)
         match = locate(defects[telling], sensor, plane, step, self.origin, binnings)
         if warning := self._objection(match, shape):
             return {}, [f"The camera was not applied: {warning}"]
-        placed = [
-            match.view.of(each, sensor, shape).scaled(match.scale if scales_offsets else 1)
-            for each in defects
-        ]
+        placed = [match.view.of(each, sensor, shape).scaled(match.scale) for each in defects]
         return {channel: placed[number] for channel, number in numbers.items()}, []
 
     def _objection(self, match: Match, shape: tuple[int, int]) -> str:
@@ -108,7 +105,8 @@ def _channel_numbers(layout: Layout, count: int) -> dict[Index, int]:
     return {channel: channel[layout.other_axes.index(axes[0])] for channel in channels}
 
 
-def _mean_plane(source: Source, channels: list[Index]) -> Floats:
+def mean_plane(source: Source, channels: list[Index]) -> Floats:
+    """Average a few planes of some channels, which makes their defects plainer."""
     layout = source.layout
     count = len(channels) * layout.frame_count
     total = np.zeros(layout.plane_shape)

@@ -10,11 +10,12 @@ from .._base.layout import Index, Layout
 from .._base.threads import Tick, in_parallel
 from ..core._types import Array
 from ..core.inpainting.tuning import CELL
+from .average import AVERAGED_PIXELS, FEWEST_AVERAGED
 from .block import NEIGHBOURS
 from .detect import Chain, Noise, Pixels
 from .excursions import Excursions
 from .fill import Filler, fit_filler
-from .find_fixed import AVERAGED_PIXELS, FEWEST_AVERAGED, find_fixed_defects
+from .find_fixed import find_fixed_defects
 from .fixed import FixedDefects, known_pixels
 from .hits import Hits
 from .neighbours import Neighbours

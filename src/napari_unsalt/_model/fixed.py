@@ -13,7 +13,7 @@ from ..core.inpainting.correction import combine, unevenness
 from .detect import Noise, Pixels
 
 _RING = np.array(RING)
-_SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
+SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
 _ABSENT = 0.25  # a frame in which they have surely shrunk to less than this lacks the defects
 
 
@@ -100,7 +100,7 @@ class FixedDefects(NamedTuple):
         """Return the factor for `scaled` in each of some frames, and which frames have them."""
         is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
         warm = self.among(is_warm & (self.offsets > 0))
-        warm = warm.among(np.argsort(-warm.offsets, kind="stable")[:_SCALED_BY])
+        warm = warm.among(np.argsort(-warm.offsets, kind="stable")[:SCALED_BY])
         scales, errors = offset_scales(lifts_at(frames, warm.rows, warm.cols, step), warm.offsets)
         return scales, scales + 3 * errors > _ABSENT
 

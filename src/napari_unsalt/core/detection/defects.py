@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.special import chdtri
 
 from .._types import Array, Floats, Mask
+from .lines import bad_rows as bad_rows  # it was released here
 from .noise_model import NoiseFloor
 from .sensor import middle_of_four
 from .windows import RING, box_sum, shifted
@@ -14,8 +15,6 @@ from .windows import RING, box_sum, shifted
 _SIGMAS = 5.5
 _NOISY = 4.0  # times the usual variance
 _FEWEST_FRAMES = 6
-_SEGMENTS = 4
-_WIDEST = 3  # rows
 
 
 def middle_mean(frames: Array) -> Floats:
@@ -36,45 +35,6 @@ def middle_mean(frames: Array) -> Floats:
     middle = ordered[cut : len(frames) - cut]
     mean: Floats = np.mean(middle, axis=0, dtype=np.result_type(frames.dtype, np.float32))
     return mean
-
-
-def bad_rows(mean: Floats, sensitivity: float) -> Mask:
-    """Mark runs of up to three rows that step away from their neighbours, and straight back.
-
-    The step must hold along the whole row, and be sharper than light can draw a line.
-
-    Parameters
-    ----------
-    mean : float array, shape (H, W)
-        Of about unit range. The result has shape ``(H,)``.
-    sensitivity : float
-        Divides the four standard errors that a step must reach.
-    """
-    height, width = mean.shape
-    bad = np.zeros(height, bool)
-    if height < 8 or width < 4 * _SEGMENTS:
-        return bad
-    slopes = np.diff(mean, axis=0)
-    parts = [slopes, *np.array_split(slopes, _SEGMENTS, axis=1)]
-    steps = np.stack([np.median(part, axis=1) for part in parts])
-    steps -= ndimage.median_filter(steps, (1, 9), mode="mirror")
-    whole = steps[0]
-    scatter = np.median(np.abs(slopes - np.median(slopes, axis=1, keepdims=True)), axis=1)
-    sigma = np.maximum(1.86 * scatter / width**0.5, max(1.48 * np.median(np.abs(whole)), 1e-6))
-    # A row that is dead has the scatter of the scene, and yet steps the same way all along.
-    agreed = (steps[1:] * np.sign(whole)).min(axis=0) > 0.1 * np.abs(whole)
-    jump = np.where(agreed & (np.abs(whole) * sensitivity > 4 * sigma), whole, 0)
-    size = np.abs(np.pad(whole, 1))
-    for k in np.flatnonzero(jump):  # between rows k and k + 1
-        for back in range(k + 1, min(k + _WIDEST + 1, height - 1)):
-            others = max(size[k], size[back + 2], *size[k + 2 : back + 1])
-            if jump[k] * jump[back] < 0 and others < 0.5 * min(abs(jump[k]), abs(jump[back])):
-                bad[k + 1 : back + 1] = True
-                break
-    for row, inner in ((0, 1), (-1, -2)):
-        strong = abs(jump[row]) * sensitivity > 8 * sigma[row]
-        bad[row] |= strong and abs(whole[inner]) < 0.25 * abs(jump[row])
-    return bad
 
 
 def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
@@ -163,6 +123,12 @@ class Scatter:
         )
         return (products - total * self._total / self.frames) / np.sqrt(np.abs(spreads) + 1e-60)
 
+    def variance_beside(self) -> Floats:
+        """Return the variance over time of the pixels beside each, which a passing scene raises."""
+        total, squares, _ = self._beside
+        variance: Floats = (squares - total**2 / self.frames) / (self.frames - 1)
+        return variance
+
     def has_wings(self, noise: Floats) -> Mask:
         """Tell where the pixels beside rise with the lift, given the variance of a usual lift."""
         total, products = self._wings
@@ -202,5 +168,6 @@ def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
     usual = np.maximum(np.maximum(wide, 0.6 * beside), typical / 2)
     chance = chdtri(freedom, 1e-5) / chdtri(freedom, 0.5)
     found: Mask = variance > usual * max(chance, _NOISY) / sensitivity + 1e-12
+    found &= variance > 0.5 * scatter.variance_beside()
     found &= ~scatter.has_wings(np.minimum(usual, beside))
     return found & (np.abs(scatter.correlation()) < 0.6 + 2 / scatter.frames)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtr
 
 from .._types import Array, Floats
 from .sensor import lifts_at, middle_of_four, mirrored, offset_scales
@@ -14,7 +14,7 @@ _COMPARED = 200  # the largest defects
 # Places around a defect, which show the noise and the grain of the scene there.
 _CONTROLS = np.array([(y, x) for y in (-6, -3, 0, 3, 6) for x in (-6, -3, 0, 3, 6) if y and x])
 _SHOWS, _PLAIN = 2.5, 6.0  # sigmas: that count as a sign of a defect, and that none could hide
-_FEWEST_PLAIN = 3
+_FEWEST_PLAIN, _FEWEST_POOLED = 3, 20
 _RAREST_SIGN = 0.006  # the chance of a sign in Gaussian noise
 _CLIP = 5.0  # sigmas; a bright spot must not outweigh many faint defects
 
@@ -58,6 +58,11 @@ def compare(plane: Array, rows: Array, cols: Array, offsets: Floats, step: int) 
     chances = bdtrc(shown - 1, tried, max(float(signs[1:].mean()), _RAREST_SIGN))
     best = int(np.argmin(np.where(shown >= 0.5 * tried, chances, 1)))
     chance = chances[best] * (1 + np.log(len(order))) if shown[best] >= 0.5 * tried[best] else 1.0
+    # Defects that are too faint to show one by one, as along a line, may do so together.
+    clipped = (lifts / sigmas).clip(-_SHOWS, _SHOWS)
+    excess = clipped[0].mean() - clipped[1:].mean()
+    if len(order) >= _FEWEST_POOLED and excess > 0.5 * np.minimum(heights, _SHOWS).mean():
+        chance = min(chance, ndtr(-excess * len(order) ** 0.5 / max(clipped[1:].std(), 1)))
     warm = order[: best + 1][offsets[order[: best + 1]] > 0]
     (scale,), _ = offset_scales(lifts[:1, warm], offsets[warm])
     is_plain = heights * (scale if chance < 1e-6 else 1) > _PLAIN

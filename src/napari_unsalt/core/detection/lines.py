@@ -1,4 +1,4 @@
-"""Bad rows and columns in a single frame, whole or in part.
+"""Bad rows and columns, whole or in part, in a single frame or in an average.
 
 A bad line is up to three pixels wide, steps away from both sides, and has no wings: light
 cannot draw it. Everything is measured against the roughness along the line, so no model of the
@@ -18,6 +18,7 @@ _STRONG, _WEAK = 2.03, 0.77  # steps, in units of the mean difference along the 
 _WINGS = 0.05  # as a share of the step; those of a Gaussian of sigma 0.45 have 0.09
 _BREAK = 0.11  # likewise, of any other step across the line
 _STRIDE = 5
+_BINS, _SEGMENTS = 128, 4  # that a whole line is averaged in, and must be plain in each of
 
 
 def _suspects(plane: Floats) -> Mask:
@@ -141,3 +142,66 @@ def find_lines(plane: Floats, sensitivity: float) -> Mask:
     _bad_columns(plane, found, sensitivity)
     _bad_columns(plane.T, found.T, sensitivity)
     return found
+
+
+def bad_rows(mean: Floats, sensitivity: float) -> Mask:
+    """Mark runs of up to three rows that step away from their neighbours, and straight back.
+
+    The step must hold along the whole row, and be sharper than light can draw a line.
+
+    Parameters
+    ----------
+    mean : float array, shape (H, W)
+        Of about unit range. The result has shape ``(H,)``.
+    sensitivity : float
+        Divides the four standard errors that a step must reach.
+    """
+    height, width = mean.shape
+    bad = np.zeros(height, bool)
+    if height < 8 or width < 4 * _SEGMENTS:
+        return bad
+    slopes = np.diff(mean, axis=0)
+    parts = [slopes, *np.array_split(slopes, _SEGMENTS, axis=1)]
+    steps = np.stack([np.median(part, axis=1) for part in parts])
+    steps -= ndimage.median_filter(steps, (1, 9), mode="mirror")
+    whole = steps[0]
+    scatter = np.median(np.abs(slopes - np.median(slopes, axis=1, keepdims=True)), axis=1)
+    sigma = np.maximum(1.86 * scatter / width**0.5, max(1.48 * np.median(np.abs(whole)), 1e-6))
+    # A row that is dead has the scatter of the scene, and yet steps the same way all along.
+    agreed = (steps[1:] * np.sign(whole)).min(axis=0) > 0.1 * np.abs(whole)
+    jump = np.where(agreed & (np.abs(whole) * sensitivity > 4 * sigma), whole, 0)
+    size = np.abs(np.pad(whole, 1))
+    for k in np.flatnonzero(jump):  # between rows k and k + 1
+        for back in range(k + 1, min(k + _WIDEST + 1, height - 1)):
+            others = max(size[k], size[back + 2], *size[k + 2 : back + 1])
+            if jump[k] * jump[back] < 0 and others < 0.5 * min(abs(jump[k]), abs(jump[back])):
+                bad[k + 1 : back + 1] = True
+                break
+    for row, inner in ((0, 1), (-1, -2)):
+        strong = abs(jump[row]) * sensitivity > 8 * sigma[row]
+        bad[row] |= strong and abs(whole[inner]) < 0.25 * abs(jump[row])
+    return bad
+
+
+def whole_lines(mean: Floats, sensitivity: float, is_calibration: bool) -> Mask:
+    """Mark the rows and columns of an average that are too faint for `find_lines`, but whole.
+
+    Parameters
+    ----------
+    mean : float32 array, shape (H, W)
+        Of about unit range, with NaN at pixels to ignore.
+    sensitivity : float
+    is_calibration : bool
+        If not, a line must be twice as plain, and lie off the border, which resampling may darken.
+    """
+
+    def rows_of(plane: Floats) -> Mask:
+        length = max(plane.shape[1] // _BINS, 1)
+        bins = plane[:, : plane.shape[1] // length * length].reshape(len(plane), -1, length)
+        is_bad = bad_rows(
+            np.nan_to_num(bins.mean(axis=2)), sensitivity / (1 if is_calibration else 2)
+        )
+        is_bad[[0, -1]] &= is_calibration
+        return is_bad
+
+    return rows_of(mean)[:, None] | rows_of(mean.T)

@@ -6,6 +6,7 @@ from scipy.special import bdtrc
 
 from .._types import Array, Floats, Mask
 from .noise_model import NoiseFloor
+from .raw import RawFrames
 from .windows import patches_at
 
 # The steps to the pixels within three of one, the nearest first, and each beside its opposite.
@@ -14,6 +15,10 @@ _HALF = sorted(
     key=lambda step: np.hypot(*step),
 )
 _STEPS = np.array([(sign * dy, sign * dx) for dy, dx in _HALF for sign in (1, -1)])
+# Rows and columns in a patch of 5 x 5.
+_SIDES, _BEYOND = ([1, 2, 2, 3], [2, 1, 3, 2]), ([0, 2, 2, 4], [2, 0, 4, 2])
+_CORNERS = [1, 1, 3, 3], [1, 3, 1, 3]
+_LEAST_WING = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
 _STROKE = 6.0  # sigmas of the average, by which a drawn stroke stands out
 _REPEATING = 0.3  # a drawn pixel repeats its value in this share of frames more than others do
 _SHORTEST_STROKE, _FEWEST_DRAWN = 5, 20  # pixels
@@ -113,12 +118,36 @@ def lifts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
     """
     ordered = np.sort(patches.reshape(-1, 25), axis=1)
     ground = ordered[np.arange(len(patches)), np.isfinite(ordered).sum(axis=1) // 2]
-    sides = np.nan_to_num(patches[:, [1, 2, 2, 3], [2, 1, 3, 2]] - ground[:, None])
-    beyond = np.nan_to_num(patches[:, [0, 2, 2, 4], [2, 0, 4, 2]] - ground[:, None])
+    sides = np.nan_to_num(patches[:, *_SIDES] - ground[:, None])
+    beyond = np.nan_to_num(patches[:, *_BEYOND] - ground[:, None])
     beside = middle_of_four(*sides.T)
     lifts = patches[:, 2, 2] - ground - beside
     with np.errstate(invalid="ignore", divide="ignore"):
         return lifts, np.sort((sides - middle_of_four(*beyond.T)[:, None]) / lifts[:, None], axis=1)
+
+
+def tops_of_spots(mean: Floats, floor: NoiseFloor, is_hot: Mask) -> Array:
+    """Return the sites of those hot pixels that have the light of a sharp spot on all four sides.
+
+    Parameters
+    ----------
+    mean : float32 array, shape (H, W)
+        An average of frames, in which the spots of a still scene are as sharp as in each.
+    floor : NoiseFloor
+        In its units.
+    is_hot : bool array, shape (H, W)
+    """
+    sites = np.flatnonzero(is_hot)
+    patches = RawFrames.of(mean[None], is_hot[None]).patches(sites, 2)
+    patches[:, 2, 2] = mean.take(sites)
+    lifts, wings = lifts_and_wings(patches)
+    sides, corners, beyond = (
+        middle_of_four(*patches[:, *at].T) for at in (_SIDES, _CORNERS, _BEYOND)
+    )
+    with np.errstate(invalid="ignore"):
+        is_lit = (wings[:, 0] > _LEAST_WING) & (wings[:, 0] * lifts > 4 * floor.sigma(sides))
+        # A warm pixel may lie on a wide hump of the average, whose corners are nearly as high.
+        return sites[is_lit & ~(corners - beyond > 0.4 * (sides - beyond))]
 
 
 def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: Array) -> Mask:
@@ -156,7 +185,9 @@ def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: A
     is_inked = np.logical_or.reduce([frame == values[counts.argmax()] for frame in frames])
     if is_inked.mean() > _MOST_DRAWN:  # that is a clipped background, and these are its edges
         return np.zeros_like(strokes)
-    return _grown(strokes | (is_inked & _grown(strokes, _WORD)), _MARGIN)
+    is_inked &= _grown(strokes, _WORD)
+    letters = _in_large_groups(is_inked, is_inked, _SHORTEST_STROKE)
+    return _grown(strokes | (is_inked & _grown(letters, 2 * _MARGIN)), _MARGIN)  # with their dots
 
 
 def _grown(marks: Mask, radius: int) -> Mask:

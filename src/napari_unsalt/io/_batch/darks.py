@@ -1,10 +1,9 @@
-"""Calibrating a camera from files, and saving it and its map."""
+"""Calibrating a camera from files."""
 
 import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,10 @@ from ..._base.layout import Index, Layout
 from ..._base.settings import Settings
 from ..._base.threads import Listener
 from ...core._errors import InputError
-from ...core._types import Array, Mask
-from .._coordinates import Coordinates
+from ...core._types import Array
 from .._formats import format_names, open_document
 from .._formats.image import Image
 from .._formats.limits import Limits
-from .._masks import load_mask, save_mask
 from .axes import layout_for, letters_for
 from .sources import Finder
 
@@ -86,34 +83,3 @@ def camera_of_files(
     exposures = {exposure for _, _, exposure in found}
     exposure = exposures.pop() if len(exposures) == 1 else None
     return camera_from([planes for _, planes, _ in found], settings, progress, exposure)
-
-
-def write_map(camera: Camera, more: Any, path: Path, overwrite: bool) -> None:
-    """Save the map of a camera, joined with any map of `more` defects."""
-    found: Mask = camera.defects
-    found = found.squeeze(tuple(k for k in range(found.ndim - 2) if found.shape[k] == 1))
-    if isinstance(more, Coordinates):
-        more = more.mask(camera.shape, lambda: found.reshape(-1, *camera.shape)[0])
-    if more is not None:
-        if np.shape(more)[-2:] != found.shape[-2:]:
-            raise InputError(
-                f"The map of defects has shape {np.shape(more)}, and that of the dark "
-                f"frames {found.shape}. Give both from the same camera."
-            )
-        found = found | (np.asarray(more) != 0)
-    if not path.exists() or overwrite:
-        save_mask(path, found)
-    elif not np.array_equal(load_mask(path), found):  # a rerun finds its own map there
-        raise InputError(f"{path} holds another map. Use --overwrite to replace it.")
-
-
-def write_camera(camera: Camera, path: Path, overwrite: bool) -> None:
-    """Save a camera. Only another camera file is ever replaced."""
-    if os.path.lexists(path) and camera_notes(path) is None:
-        raise InputError(
-            f"{path} exists, and is no camera file. Save the camera under another name."
-        )
-    if not path.exists() or overwrite:
-        camera.save(path)
-    elif Camera.load(path) != camera:  # a rerun finds its own camera there
-        raise InputError(f"{path} holds another camera. Use --overwrite to replace it.")

@@ -7,20 +7,22 @@ gives the same pixels.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._api.camera import Camera
+from ..._api.placing import mean_plane
 from ..._base.layout import NO_FRAMES, Index, Layout
 from ..._base.threads import Tick
+from ..._model.average import FEWEST_AVERAGED
 from ..._model.detect import NOISES
-from ..._model.find_fixed import FEWEST_AVERAGED
 from ..._model.fixed import FixedDefects
+from ..._model.locate import check, colour_step
 from ..._model.pipeline import Pipeline
 from ..._run.source import Source
 from ...core._types import Array
@@ -28,7 +30,7 @@ from .._formats import open_document
 from .._formats.image import Image
 from . import identity
 from .darks import read_plane
-from .file_stack import FileStack
+from .file_stack import FileStack, stacked_inputs
 from .learning import LearnedCamera, learn_cameras
 from .options import Options
 from .series import find_series
@@ -51,13 +53,21 @@ class _Member(NamedTuple):
     stamp: dict[str, int]
 
 
+class _Cameras(NamedTuple):
+    """The defects of each channel that has a camera, the name of that, and any warnings."""
+
+    defects: dict[Index, FixedDefects]
+    names: dict[Index, str]
+    warnings: list[str]
+
+
 @dataclass
 class _Run:
     """Files that are cleaned as one stack."""
 
     members: list[_Member]
     are_related: bool
-    stacks: dict[Any, FileStack] = field(default_factory=dict)  # one for each camera among them
+    started: tuple[FileStack, _Cameras] | None = None  # the cameras by the channels of one file
 
 
 class _Group:
@@ -86,7 +96,9 @@ class _Group:
                 alike.setdefault((member.layout, member.image.reserved), {})[member.path] = member
         runs = []
         for members in alike.values():
-            series = find_series(list(members), lambda path, m=members: self._first_plane(m[path]))  # type: ignore[misc]
+            series = find_series(
+                {path: partial(self._first_plane, m) for path, m in members.items()}
+            )
             runs += [_Run([members.pop(path) for path in paths], True) for paths in series]
             if len(members) >= FEWEST_AVERAGED and (len(self.cameras) == 1 or self._options.camera):
                 runs.append(_Run(list(members.values()), False))
@@ -140,52 +152,67 @@ class Experiment:
 
     def context(self, path: Path, image: Image, source: Source, marks: dict[str, Any]) -> Context:
         """Find the camera of an image of the file at `path`, and any stack that it belongs to."""
-        options, key = self._options, _key(image, source.layout)
-        group, warnings = self._groups.get(key), list[str]()
-        if options.camera is not None:
-            placed, warnings = options.camera.place(options.settings, source)
-            names = dict.fromkeys(placed, options.camera_name)
-        else:
-            placed, names = self._learned(key, source) if group else ({}, {})
-        run, place = group.runs.get(path, (None, 0)) if group else (None, 0)
-        settings, stack = options.settings, None
-        is_unchanged = run is not None and run.members[place].stamp == identity.stamp(path)
-        if group and run and is_unchanged and (run.are_related or placed):
-            if options.camera is not None:  # each frame of the stack scales the offsets for itself
-                placed, _ = options.camera.place(settings, source, scales_offsets=False)
-            which = tuple(
-                (c, each.rows.tobytes(), each.cols.tobytes()) for c, each in placed.items()
-            )
-            if which not in run.stacks:
-                images, layout = [member.image for member in run.members], source.layout
-                run.stacks[which] = FileStack(
-                    images, layout, settings, marks, placed, not group.cameras, run.are_related
-                )
-            stack = run.stacks[which], place
-            if NOISES[settings.noise].transients:  # the stack has the frames that those need
-                settings = replace(settings, noise="auto")
-        pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=placed)
+        key, settings = _key(image, source.layout), self._options.settings
+        run, place = (
+            self._groups[key].runs.get(path, (None, 0)) if key in self._groups else (None, 0)
+        )
+        stack, cameras = None, None
+        if run is not None and run.members[place].stamp == identity.stamp(path):
+            run.started = run.started or self._start(run, key, marks)
+            if self._belongs(source, run.started[1].defects, run.are_related):
+                stack, cameras = (run.started[0], place), run.started[1]
+                if NOISES[
+                    settings.noise
+                ].transients:  # it is the stack that has the frames for those
+                    settings = replace(settings, noise="auto")
+        defects, names, warnings = cameras or self._cameras_of(source, key)
+        pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
         return Context(pipeline, names, warnings, stack)
 
-    def _learned(
-        self, key: Any, source: Source
-    ) -> tuple[dict[Index, FixedDefects], dict[Index, str]]:
-        """Return the defects of each channel that shows those of a camera, and its name."""
-        layout, placed, names = source.layout, dict[Index, FixedDefects](), dict[Index, str]()
-        if not (cameras := self._groups[key].cameras):
-            return placed, names
+    def _start(self, run: _Run, key: Any, marks: dict[str, Any]) -> tuple[FileStack, _Cameras]:
+        images = [member.image for member in run.members]
+        layout, inputs = stacked_inputs(images, run.members[0].layout, marks)
+        source = Source.of(layout, inputs, images[0].reserved)
+        defects, names, warnings = self._cameras_of(source, key)
+        pipeline = replace(
+            Pipeline(layout, self._options.settings, images[0].dtype, tuple(marks), camera=defects),
+            finds_fixed=not self._groups[key].cameras,
+            has_related_frames=run.are_related,
+        )
+        of_one_file = _Cameras(
+            {channel[1:]: each for channel, each in defects.items()},
+            {channel[1:]: name for channel, name in names.items()},
+            warnings,
+        )
+        return FileStack(pipeline, source, inputs), of_one_file
+
+    def _belongs(self, source: Source, defects: dict[Index, FixedDefects], is_frame: bool) -> bool:
+        """Tell whether an image has the camera of its run. A frame need only not contradict it."""
+        verdicts = set()
+        for channel, each in defects.items():
+            plane = source.values(source.layout.whole_plane(channel))[0]
+            verdicts.add(check(each, plane, colour_step(self._options.settings, plane)).verdict)
+        return "contradicts" not in verdicts if is_frame else verdicts == {"matches"}
+
+    def _cameras_of(self, source: Source, key: Any) -> _Cameras:
+        """Place the given camera, or else look for the learned ones in each channel."""
+        options, found = self._options, _Cameras({}, {}, [])
+        if options.camera is not None:
+            defects, warnings = options.camera.place(options.settings, source)
+            return _Cameras(defects, dict.fromkeys(defects, options.camera_name), warnings)
+        if key not in self._groups or not (cameras := self._groups[key].cameras):
+            return found
         keys = list(self._groups)
         first = 1 + sum(len(self._groups[earlier].cameras) for earlier in keys[: keys.index(key)])
-        for channel in layout.channels():
+        for channel in source.layout.channels():
             self._tick(0)
-            middle = layout.at_frame(channel, layout.frame_count // 2)
-            plane = source.values(layout.whole_plane(middle))[0]
+            plane = mean_plane(source, [channel])
             for number, camera in enumerate(cameras, first):
                 if camera.is_in(plane):
-                    placed[channel] = camera.defects.as_detected()
-                    names[channel] = f"learned {number}"
+                    found.defects[channel] = camera.defects.as_detected()
+                    found.names[channel] = f"learned {number}"
                     break
-        return placed, names
+        return found
 
 
 def _key(image: Image, layout: Layout) -> tuple[tuple[int, int], str, str]:

@@ -9,10 +9,8 @@ import numpy as np
 
 from ..._base.layout import Index, Layout, Region
 from ..._base.pieces import CachedArray
-from ..._base.settings import Settings
 from ..._base.threads import no_tick, thread_count
 from ..._model.block import Slab
-from ..._model.fixed import FixedDefects
 from ..._model.pipeline import Pipeline
 from ..._model.repairs import Repairs
 from ..._run import changes, stream
@@ -51,32 +49,20 @@ def _stacked(layout: Layout, count: int) -> Layout:
     )
 
 
-class FileStack:
-    """Images of one `layout`, which have the same `marks` and the same `camera`."""
+def stacked_inputs(
+    images: Sequence[Image], layout: Layout, marks: Mapping[str, Any]
+) -> tuple[Layout, dict[str, Any]]:
+    """Return the layout and the inputs of a stack of images with that `layout` and `marks`."""
+    layout = _stacked(layout, len(images))
+    pixels = CachedArray(_Files(images), layout.shape, (1, *layout.shape[1:]), 0)
+    return layout, {"source": pixels, **{name: each[None] for name, each in marks.items()}}
 
-    def __init__(
-        self,
-        images: Sequence[Image],
-        layout: Layout,
-        settings: Settings,
-        marks: Mapping[str, Any],
-        camera: Mapping[Index, FixedDefects],
-        finds_fixed: bool,
-        are_related: bool,
-    ) -> None:
-        layout = _stacked(layout, len(images))
-        pipeline = Pipeline(
-            layout,
-            settings,
-            images[0].dtype,
-            tuple(marks),
-            camera={(0, *channel): defects for channel, defects in camera.items()},
-            finds_fixed=finds_fixed,
-            has_related_frames=are_related,
-        )
-        pixels = CachedArray(_Files(images), layout.shape, (1, *layout.shape[1:]), 0)
-        self._inputs = {"source": pixels, **{name: each[None] for name, each in marks.items()}}
-        self._cleaner = Cleaner(pipeline, Source.of(layout, self._inputs, images[0].reserved))
+
+class FileStack:
+    """Cleans `stacked_inputs` a few slabs at a time, and hands out the share of each image."""
+
+    def __init__(self, pipeline: Pipeline, source: Source, inputs: Mapping[str, Any]) -> None:
+        self._cleaner, self._inputs = Cleaner(pipeline, source), inputs
         self._length = frames_per_slab(pipeline)
         self._slabs: dict[int, list[Slab]] = {}  # those to come, by their first frame
         for slab in all_slabs(pipeline, self._length):

@@ -11,8 +11,9 @@ from ..._api.defects import ReadOnDemand
 from ..._base.layout import Layout
 from ..._base.settings import Settings
 from ..._base.threads import Tick, parallel_map
+from ..._model.average import AVERAGED_PIXELS, FEWEST_AVERAGED
 from ..._model.detect import NOISES
-from ..._model.find_fixed import AVERAGED_PIXELS, FEWEST_AVERAGED, find_fixed_defects
+from ..._model.find_fixed import find_fixed_defects
 from ..._model.fixed import FixedDefects
 from ..._model.locate import check, colour_step, heights_of
 from ..._model.survey import survey_plane
@@ -22,6 +23,7 @@ from .._formats.image import Image
 from .darks import read_plane
 
 _SAMPLED = 16, 64  # planes: more, if they are small
+_LARGEST = 40_000_000  # pixels of a plane; larger ones are stitched, and too many to hold
 _SURE = 1e-4  # the chance of a false match that is accepted: no user has named this camera
 
 
@@ -75,7 +77,8 @@ def learn_cameras(
                 return _Seen(read, lone_peaks(heights_of(values, step)), values.size, step)
         return None
 
-    if len(readers := _sample(images)) < FEWEST_AVERAGED:
+    is_too_large = np.prod(images[0][1].plane_shape) > _LARGEST
+    if is_too_large or len(readers := _sample(images)) < FEWEST_AVERAGED:
         return []
     if len(seen := [plane for plane in parallel_map(look, readers) if plane]) < FEWEST_AVERAGED:
         return []

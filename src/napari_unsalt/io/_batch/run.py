@@ -3,18 +3,15 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..._api.camera import Camera
-from ..._api.defects import Planes, camera_from
-from ..._api.placing import GivenCamera
 from ..._base.checks import names_in
 from ..._base.findings import Findings
 from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
-from ..._base.threads import Listener, thread_count
+from ..._base.threads import thread_count
 from ..._model.pipeline import OUTPUTS
 from ..._run.methods import methods_sentence
 from ...core._errors import InputError
@@ -23,8 +20,9 @@ from .._formats.limits import Limits
 from .._masks import load_map, load_mask
 from . import identity
 from .axes import checked_letters
+from .calibration import save_calibration, with_camera
 from .cluster import connect
-from .darks import camera_of_files, files_in, write_camera, write_map
+from .darks import files_in
 from .drafts import sweep
 from .experiment import Experiment
 from .jobs import Batch
@@ -136,12 +134,10 @@ def clean_files(
         if _is_image(saved, todo):
             raise InputError(f"{saved} would overwrite an image. Save it under another name.")
     with _passing_on_interruptions():
-        options = _with_camera(
-            options, camera, darks, origin, binning, lambda _: report_progress(0)
-        )
+        options = with_camera(options, camera, darks, origin, binning, lambda _: report_progress(0))
         sources = [job.source for job in todo.jobs if not job.problem]
         experiment = Experiment(sources, options, lambda _: report_progress(0))
-        _save_calibration(options, experiment, save_defects, save_camera, overwrite)
+        save_calibration(options, experiment, save_defects, save_camera, overwrite)
     record = Record(folder, _described(options, mask, defects, darks, camera))
     written = (path for job in todo.jobs for path in job.outputs.values())
     for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
@@ -164,44 +160,6 @@ def clean_files(
                 sheet.tidy()
     _conclude(outcomes, batch, also_read)
     return outcomes
-
-
-def _with_camera(
-    options: Options, camera: Any, darks: Any, origin: Any, binning: Any, progress: Listener
-) -> Options:
-    """Add the camera that was given, or that dark frames give."""
-    name = "given" if darks is None else "darks"
-    if names_in(camera):
-        name, camera = Path(camera).name, Camera.load(camera)
-    elif names := names_in(darks):
-        camera = camera_of_files(names, options.settings, options.limits, progress)
-    elif darks is not None:
-        camera = camera_from([Planes.of_array(darks, None)], options.settings, progress)
-    given = GivenCamera.of(camera, origin, binning)
-    given = given and replace(given, trusts_shape=darks is not None)
-    return replace(options, camera=given, camera_name=name)
-
-
-def _save_calibration(
-    options: Options,
-    experiment: Experiment,
-    map_path: StrPath | None,
-    camera_path: StrPath | None,
-    overwrite: bool,
-) -> None:
-    if map_path is not None and options.camera is not None:
-        write_map(options.camera.camera, options.defects, Path(map_path), overwrite)
-    if camera_path is None:
-        return
-    if not (cameras := [options.camera.camera] if options.camera else experiment.cameras()):
-        raise InputError(
-            "There is no camera to save: the inputs are not searched for one, or share no defects. "
-            "Give dark frames (--darks), or leave --save-camera out."
-        )
-    path = Path(camera_path)
-    for number, camera in enumerate(cameras, 1):
-        numbered = path.with_stem(f"{path.stem}-{number}") if len(cameras) > 1 else path
-        write_camera(camera, numbered, overwrite)
 
 
 def _is_image(path: Path, todo: Plan) -> bool:

@@ -1,7 +1,7 @@
 """Finding the numbered files that are frames of one recording."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +24,10 @@ def _resemble(first: Array, second: Array) -> bool:
     return same_scene(*(np.nan_to_num(plane.on(scale)) for plane in planes))
 
 
-def find_series(paths: Sequence[Path], read: Callable[[Path], Array]) -> list[list[Path]]:
+def find_series(readers: Mapping[Path, Callable[[], Array]]) -> list[list[Path]]:
     """Return the runs of files whose names differ in one number, and which resemble the next."""
     by_pattern: dict[tuple[object, ...], dict[Path, list[int]]] = {}
-    for path in paths:
+    for path in readers:
         pieces = _NUMBER.split(path.name)
         by_pattern.setdefault((path.parent, *pieces[::2]), {})[path] = list(map(int, pieces[1::2]))
     found: list[list[Path]] = []
@@ -37,7 +37,7 @@ def find_series(paths: Sequence[Path], read: Callable[[Path], Array]) -> list[li
         for runs in sorted(filter(None, choices), key=lambda runs: -max(map(len, runs))):
             pairs = [(run[k], run[k + 1]) for run in runs for k in range(len(run) - 1)]
             chosen = np.unique(np.linspace(0, len(pairs) - 1, _PAIRS).astype(int))
-            if np.mean([_resemble(*map(read, pairs[k])) for k in chosen]) > 0.5:
+            if np.mean([_resemble(*(readers[path]() for path in pairs[k])) for k in chosen]) > 0.5:
                 found += runs
                 break
     return found

@@ -1,0 +1,54 @@
+"""The average of some frames, in which noise and scenes shrink and a sensor's defects do not."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.threads import parallel_map
+from ..core._types import Array, Floats
+from ..core.detection.defects import Scatter, middle_mean
+from .detect import Pixels
+
+FEWEST_AVERAGED = 6  # frames, unless the user asks for a calibration
+AVERAGED_PIXELS = 110_000_000  # the frames of one batch are all in memory at once
+_LARGEST_BATCH = 32  # frames
+_BAND = 100_000  # pixels of each frame, so that the same band of all of them fits the cache
+
+
+class Average(NamedTuple):
+    """What one pass over the frames gives."""
+
+    mean: Floats
+    kept: list[Array]  # one batch of the frames, from all over the run
+    repeats: Array  # how often each pixel of those has the value that it had in the one before
+    scatter: Scatter | None
+
+    @classmethod
+    def of(cls, frames: Sequence[Array], with_scatter: bool) -> "Average":
+        """Read the frames a batch at a time, as they may come from files."""
+        first, batch, scatter = Pixels.of(frames[0], None), list[Array](), Scatter()
+        size = np.clip(AVERAGED_PIXELS // first.values.size, FEWEST_AVERAGED, _LARGEST_BATCH)
+        scale = first.bulk_scale(1.0) if with_scatter and len(first.usable) else None
+        count, mean = math.ceil(len(frames) / size), np.zeros(first.values.shape, np.float32)
+        for start in range(count):
+            batch.clear()
+            batch += (frames[k] for k in range(start, len(frames), count))
+            mean = mean + _trimmed_mean(batch) / count
+            if scale is not None:
+                for frame in batch:
+                    scatter.add(scale.reduce(frame[None]))
+        repeats = np.zeros(mean.shape, np.uint8)
+        for k in range(1, len(batch)):
+            repeats += batch[k] == batch[k - 1]
+        return cls(mean, batch, repeats, scatter if with_scatter else None)
+
+
+def _trimmed_mean(frames: Sequence[Array]) -> Floats:
+    def mean(rows: slice) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return middle_mean(np.array([frame[rows] for frame in frames]))
+
+    height, step = len(frames[0]), max(_BAND // frames[0].shape[1], 1)
+    return np.vstack(parallel_map(mean, (slice(k, k + step) for k in range(0, height, step))))
