@@ -234,3 +234,14 @@ def test_noisy_pixels_are_repaired_in_the_frames_in_which_they_jump():
     mask = detect(rng.normal(100, 2, jumps.shape) + smooth((128, 128), 8) / 10 + jumps)
     assert min(mask[jumps > 16].mean(), mask[jumps < -16].mean()) > 0.9
     assert mask[np.abs(jumps) < 3].mean() < 1e-3
+
+
+def test_spots_on_a_sensor_with_noisy_pixels_stay():
+    rng, is_noisy = np.random.default_rng(0), struck((128, 128), 0.02)
+    points = np.kron(struck((12, 16, 16), 0.2), np.eye(8)[:, [3]] * np.eye(8)[3]) * 1500.0
+    light = 10 + ndimage.shift(
+        ndimage.gaussian_filter(points, (0, 0.7, 0.7)), (0, 0.3, 0.4), order=1
+    )
+    mask = detect(recorded(light) + is_noisy * rng.laplace(0, 15, light.shape))
+    assert mask[:, is_noisy].mean() > 0.15
+    assert mask[(light > 15) & ~is_noisy].sum() <= 3

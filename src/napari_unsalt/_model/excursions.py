@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.findings import Kind
 from ..core._kernels.raw import screen
-from ..core._types import Array, Floats
+from ..core._types import Array, Floats, Mask
 from ..core.detection.features import Candidates
 from ..core.detection.sensor import lifts_and_wings, lifts_at, mirrored
 from .detect import Noise, Pixels
@@ -17,6 +17,7 @@ _WINGS = 0.25  # the most that two pixels beside a jump may rise with it, as a s
 # Likewise in the median jump, for all four and for the highest. The sharpest real spots have
 # twice the first, and thin fibres far more than the second.
 _USUAL_WINGS, _USUAL_HIGHEST = 0.04, 0.2
+_UNEVEN = 0.45, 0.8  # the most, as such shares, for the two pixels around that are farthest off
 _FEWEST, _RAREST = 30, 2e-4  # jumps in the sample, and their share of its pixels
 _LIVELIER = 1.4  # in other frames, the pixels that jump vary this much more than those beside them
 
@@ -76,6 +77,7 @@ class Excursions(NamedTuple):
         lifts, wings = lifts_and_wings(patches)
         is_lone = np.abs(lifts) * gain > _SIGMAS * floor.sigma(patches[:, 2, 2] - lifts)
         is_lone &= wings[:, -2] < _WINGS
+        is_lone[is_lone] = _are_on_level_ground(patches[is_lone], lifts[is_lone])
         is_lone[is_lone] = Candidates.at(raw, sites[is_lone], floor).sigmas * gain > _LOCAL_SIGMAS
         sites, lifts, wings = sites[is_lone], lifts[is_lone], wings[is_lone]
         # A bright detail of a still scene stands out in the nearest frames too.
@@ -86,3 +88,13 @@ class Excursions(NamedTuple):
             others = lifts_at([near.values[n] for n in near.nearest[k]], rows[its], cols[its])
             is_jump[its] |= np.median(others, axis=0) / scale.unit < lifts[its] / 2
         return _Jumps(sites[is_jump], wings[is_jump])
+
+
+def _are_on_level_ground(patches: Floats, lifts: Floats) -> Mask:
+    """Tell where the pixels around differ by far less than the jump, as on no flank of a spot."""
+    ordered = np.sort(np.delete(patches.reshape(-1, 25), 12, axis=1), axis=1)
+    ground = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
+    rings = np.delete(patches[:, 1:4, 1:4].reshape(-1, 9), 4, axis=1)
+    sizes = np.sort(np.nan_to_num(np.abs(rings - ground[:, None])), axis=1) / np.abs(lifts)[:, None]
+    are_level: Mask = (sizes[:, -2:] < _UNEVEN).all(axis=1)
+    return are_level

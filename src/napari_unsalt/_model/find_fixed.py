@@ -54,12 +54,14 @@ def find_fixed_defects(
     x = noise.scale.reduce(mean)
     x[detected == Kind.MARKER.value] = np.nan
     kinds = _defects_in_mean(x, sample, detected, noise, sensitivity, is_calibration)
+    is_noisy = np.zeros(shape, bool)
     if average.scatter is not None:
         # Saturation and true black never change either.
         is_stuck = defects.stuck_pixels(average.repeats.astype(int), len(kept))
         is_stuck = is_stuck & (mean > sample.low) & (mean < sample.high) | ~np.isfinite(mean)
         kinds[is_stuck & (kinds != Kind.SENSOR_LINE.value)] = Kind.STUCK
-        claim(kinds, Kind.NOISY.at(defects.noisy_pixels(average.scatter, sensitivity)))
+        is_noisy |= defects.noisy_pixels(average.scatter, sensitivity)
+        claim(kinds, Kind.NOISY.at(is_noisy))
     is_line = kinds == Kind.SENSOR_LINE.value
     x[is_line] = np.nan
     is_drawn = sensor.drawn_areas(x, noise.floor, kept, average.repeats) & ~is_line
@@ -77,7 +79,8 @@ def find_fixed_defects(
         is_kept = sigmas > _FAINTEST
         if kept[0].dtype.kind != "f":
             is_kept &= np.abs(found.offsets) > _FEWEST_COUNTS
-        is_kept |= np.isin(kinds[places], (Kind.STUCK, Kind.NOISY))
+        found.kinds[is_noisy[places] & ~is_kept & ~is_line[places]] = Kind.NOISY
+        is_kept |= is_noisy[places] | (kinds[places] == Kind.STUCK.value)
     is_plain_line = detected[places] == Kind.LINE.value
     is_plain_line |= _on_lines_of(found, is_line[places] & (sigmas > _FAINTEST_LINE), shape)
     return found.among(np.where(is_line[places], is_plain_line, is_kept))

@@ -176,7 +176,7 @@ class Experiment:
         defects, names, warnings = self._cameras_of(source, key)
         pipeline = replace(
             Pipeline(layout, self._options.settings, images[0].dtype, tuple(marks), camera=defects),
-            finds_fixed=not self._groups[key].cameras,
+            finds_fixed=not defects or self._options.camera is not None,
             has_related_frames=run.are_related,
         )
         of_one_file = _Cameras(
