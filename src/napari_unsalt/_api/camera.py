@@ -166,8 +166,8 @@ class Camera:
 
 
 def _rounded(values: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32).astype(float)
+    largest = np.finfo(np.float32).max
+    return np.where(np.isinf(values), values, values.clip(-largest, largest).astype(np.float32))
 
 
 def _from_pages(pages: Floats) -> FixedDefects:

@@ -63,7 +63,7 @@ class DenoiseWidget(LayerPanel):
         self.defects = MaskChooser(
             viewer,
             "none",
-            label="Camera or map",
+            label="Camera",
             tooltip="Repair the defects of a camera or a map as well.",
         )
         self.form, self.review = SettingsForm(slider=True), Review(viewer, self._say_if_idle)
@@ -242,7 +242,9 @@ class DenoiseWidget(LayerPanel):
         labels.events.paint.connect(self._on_paint)
         self.defects.layer = labels
         self.speak_of([labels])
-        return f"{labels.metadata[KEY]['summary']}. Run will repair them too, in any image"
+        return (
+            f"{labels.metadata[KEY]['summary']}. Run will repair them too, in this camera's images"
+        )
 
     def _adopt(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)
@@ -320,7 +322,7 @@ class DenoiseWidget(LayerPanel):
         axes = labels if is_stack and not rgb else {}
         self.form.offer_axes(axes, rgb, {axis: labels[axis] for axis in range(len(sizes) - 2)})
         volume = self.form.controls["volume"]
-        volume.visible = self.defects_button.visible = is_stack
+        volume.visible = is_stack
         volume.value = volume.value and is_stack
         self.form.channels.visible, self.form.frames.visible = bool(axes), is_stack
         own = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
