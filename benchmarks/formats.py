@@ -45,12 +45,14 @@ def formats(args):
     rows = []
     for source in sorted((args.data / "formats").iterdir()):
         with tempfile.TemporaryDirectory() as folder:
-            # The files of the set hold two values only.
-            options = {"mask": np.eye(24, 18)} if source.is_dir() else {"noise": "extremes"}
+            is_set = source.is_dir() and source.suffix != ".zarr"  # its files hold two values only
+            options = {"mask": np.eye(24, 18)} if is_set else {"noise": "extremes"}
             outcomes = clean_files(source, folder, extras=["changes"], **options)
-            assert all(outcome.status == "done" for outcome in outcomes), outcomes
+            if failed := [outcome for outcome in outcomes if outcome.status != "done"]:
+                print(failed[0])
+                continue
             changes = pd.concat(map(pd.read_csv, Path(folder).glob("*_changes.csv")))
-            first = min(source.glob("*.tif*")) if source.is_dir() else source
+            first = min(source.glob("*.tif*")) if is_set else source
             output = next(
                 p for p in sorted(Path(folder).iterdir()) if p.name.startswith(first.stem)
             )

@@ -158,6 +158,7 @@ def test_a_mistake_is_named(folder, capsys, arguments, status, cause):
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("sign", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_an_interrupted_run_leaves_no_part_of_an_output(folder, sign):

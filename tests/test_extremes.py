@@ -22,6 +22,7 @@ def ends(dtype):
     return np.array([0, np.nan, *sizes, *(-size for size in sizes)], dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["framelet", "nonlocal", "sft-lp"])
 @settings(max_examples=60)
 @given(

@@ -27,6 +27,7 @@ def test_chunks_change_nothing(chunks, volume):
     assert_same(denoise(da.from_array(noisy, chunks), volume=volume), denoise(noisy, volume=volume))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["hot", "colour", "mask", "sft-lp"])
 def test_blocks_leave_no_seams(case, small_blocks):
     image, options = hot((700, 520))[0], {}

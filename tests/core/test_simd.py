@@ -47,6 +47,7 @@ np.save(sys.argv[1], [denoise(image, method=m).denoised for m in ("framelet", "n
 """
 
 
+@pytest.mark.slow
 def test_it_runs_without_the_private_parts_of_numba(tmp_path):
     image = hot((32, 40))[0]
     expected = [denoise(image, method=method).denoised for method in ("framelet", "nonlocal")]

@@ -178,7 +178,7 @@ ROWS, COLS = np.nonzero(WARM > 200)
         ("\ufeffX,Y\r\n", "{x},{y}\r\n"),
         (" \tArea\tX\tY\n", "1\t0\t{x}.500\t{y}.500\n"),
         ("# row column\n\n", "  {y}   {x}  # hot\n"),
-        ('"y";"x"\n', "{y},0;{x},0\n"),
+        ('sep=;\nOur camera\n"y";"x"\n', "{y},0;{x},0\n"),
         ("# dcraw\n", "{x} {y} 0\n"),
         ("", "{x} {y} 1 1\n"),
         ("", "{x}, {y}\n"),
@@ -200,6 +200,7 @@ def test_a_list_that_is_unclear_names_its_cause(tmp_path):
         assert cause in clean_files("in", "out", defects="bad.txt")[0].message
     for text, cause in (
         (b"x,y\n3,\n", "Line 2"),
+        (b"x,y\n3,4\n#REF!,4\n", "Line 3"),
         (b"", "no pixel"),
         ("x,y".encode("utf-16"), "UTF-8"),
     ):

@@ -152,6 +152,7 @@ def test_blocking_raises_a_failure():
         denoise_layer(model, model.add_image(np.eye(9)), noise="extremes", block=True)
 
 
+@pytest.mark.slow
 def test_a_windowless_model_needs_no_application():
     code = """
 import numpy as np

@@ -22,6 +22,7 @@ def picture(viewer):
     return viewer.screenshot(flash=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ndisplay", [2, 3])
 def test_the_picture_afterwards_is_that_of_the_clean_image(viewer, ndisplay):
     looks = {"channel_axis": 0, "contrast_limits": [(110, 400)] * 3, "gamma": 0.8}

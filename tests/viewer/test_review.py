@@ -33,6 +33,7 @@ def choose_row(widget, qtbot):
     return choose
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.asarray, da.asarray])
 def test_channels_are_cleaned_marked_and_flipped_together(viewer, widget, click, qtbot, wrap):
     sources = viewer.add_image(wrap(STACK), channel_axis=0, scale=(3, 0.5, 0.5))
@@ -56,6 +57,7 @@ def test_channels_are_cleaned_marked_and_flipped_together(viewer, widget, click,
     assert widget.image.layers == sources
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.asarray, da.asarray, lambda a: [a, a[:, ::2, ::2]]])
 def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
     viewer, widget, click, choose_row, wrap

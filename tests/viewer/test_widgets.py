@@ -26,6 +26,7 @@ def dock(viewer, widget):
     return widget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse", "channels"])
 def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
     manifest = PluginManifest.from_distribution("napari-unsalt")
@@ -100,6 +101,7 @@ def test_a_run_can_be_ended(viewer, widget, click, qtbot, ending):
     assert len(viewer.layers) == 2
 
 
+@pytest.mark.slow
 def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qtbot):
     stack = add_noise(np.tile(photo(300), (2, 4, 4)), 0.1)
     source = viewer.add_image(stack, name="x", scale=(1, 2, 2), translate=(0, 5, 6))
@@ -125,6 +127,7 @@ def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qt
     assert viewer.screenshot(flash=False).any()  # this draw crashes without the OpenGL guard
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:gamma has no effect")
 def test_saved_settings_and_masks_give_the_same_pixels_elsewhere(
     viewer, widget, click, tmp_path, monkeypatch

@@ -21,6 +21,8 @@ _NAMES = (
 )
 # Without a header: dcraw's "x y time", and the "x y width height" of RELION and MotionCor2.
 _UNNAMED = {2: ["x", "y"], 3: ["x", "y", "time"], 4: ["x", "y", "w", "h"]}
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but a spreadsheet's #REF! is an error
+_MOST_TITLES = 30  # lines
 _HEADER = 'Start it with a line that names its columns, such as "x,y" or "row,column".'
 
 
@@ -51,11 +53,12 @@ class Coordinates(NamedTuple):
             lines = path.read_text("utf-8-sig").splitlines()
         except UnicodeError as error:
             raise InputError(f"{path} is not UTF-8 text. Save it as CSV UTF-8.") from error
-        header, boxes, is_ambiguous = None, list[list[int]](), False
-        for number, line in enumerate(lines, 1):
-            if not boxes and _is_header(cells := _cells(re.sub("^ *# *", "", line))):
-                header = cells
-            elif any(cells := _cells(line.partition("#")[0].rstrip())):
+        # Whatever stands above a header is a title.
+        titles = [_cells(line.lstrip("# ")) for line in lines[:_MOST_TITLES]]
+        start = next((k + 1 for k, cells in enumerate(titles) if _is_header(cells)), 0)
+        header, boxes, is_ambiguous = titles[start - 1] if start else None, [], False
+        for number, line in enumerate(lines[start:], start + 1):
+            if any(cells := _cells(_COMMENT.sub("", line).rstrip())):
                 if header is None:
                     header, is_ambiguous = _UNNAMED.get(len(cells), []), len(cells) == 2
                 try:
