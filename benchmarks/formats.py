@@ -20,7 +20,9 @@ from napari_unsalt.io import clean_files
 def bioformats(path):
     with tempfile.TemporaryDirectory() as folder:
         command = ["java", Path(__file__).with_name("Describe.java"), path, folder]
-        lines = subprocess.run(command, capture_output=True, text=True).stdout.splitlines()
+        lines = subprocess.run(
+            command, capture_output=True, text=True, check=True
+        ).stdout.splitlines()
         rows = [line.split("\t")[1:] for line in lines if line.startswith("series")]
         kinds = [np.dtype(row[0].replace("float", "f4")).newbyteorder(row[1]) for row in rows]
         pixels = [np.fromfile(f"{folder}/{k}", kind) for k, kind in enumerate(kinds)]

@@ -98,7 +98,9 @@ def test_frames_that_are_too_dim_to_show_their_camera_get_that_of_their_series()
 
 def test_unrelated_fields_are_never_frames_for_each_other():
     write(recorded(np.array([5 * smooth((128, 128), 3, seed) for seed in range(8)]), WARM))
-    assert all("3 frames" in each.message for each in clean_files("in", "out", noise="transients"))
+    assert all(
+        "(128, 128) has 1" in each.message for each in clean_files("in", "out", noise="transients")
+    )
 
 
 def test_a_resumed_run_gives_the_same_pixels_and_a_damaged_file_harms_no_other(tmp_path):

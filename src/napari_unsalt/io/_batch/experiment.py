@@ -61,13 +61,29 @@ class _Cameras(NamedTuple):
     warnings: list[str]
 
 
+class _Started(NamedTuple):
+    """What is known of a run once its first file is due."""
+
+    stack: FileStack
+    cameras: _Cameras  # by the channels of one file
+    step: int  # 2 in a colour mosaic
+
+    def takes(self, source: Source, is_frame: bool) -> bool:
+        """Tell whether an image has the run's camera. A frame need only not contradict it."""
+        verdicts = {
+            check(defects, source.values(source.layout.whole_plane(channel))[0], self.step).verdict
+            for channel, defects in self.cameras.defects.items()
+        }
+        return "contradicts" not in verdicts if is_frame else verdicts == {"matches"}
+
+
 @dataclass
 class _Run:
     """Files that are cleaned as one stack."""
 
     members: list[_Member]
     are_related: bool
-    started: tuple[FileStack, _Cameras] | None = None  # the cameras by the channels of one file
+    started: _Started | None = None
 
 
 class _Group:
@@ -100,9 +116,13 @@ class _Group:
                 {path: partial(self._first_plane, m) for path, m in members.items()}
             )
             runs += [_Run([members.pop(path) for path in paths], True) for paths in series]
-            if len(members) >= FEWEST_AVERAGED and (len(self.cameras) == 1 or self._options.camera):
+            if len(members) >= FEWEST_AVERAGED and self._fields_share_a_model():
                 runs.append(_Run(list(members.values()), False))
         return {member.path: (run, k) for run in runs for k, member in enumerate(run.members)}
+
+    def _fields_share_a_model(self) -> bool:
+        has_one_camera = len(self.cameras) == 1 or self._options.camera is not None
+        return has_one_camera and not NOISES[self._options.settings.noise].transients
 
     def _first_plane(self, member: _Member) -> Array:
         self._tick(0)
@@ -153,23 +173,20 @@ class Experiment:
     def context(self, path: Path, image: Image, source: Source, marks: dict[str, Any]) -> Context:
         """Find the camera of an image of the file at `path`, and any stack that it belongs to."""
         key, settings = _key(image, source.layout), self._options.settings
-        run, place = (
-            self._groups[key].runs.get(path, (None, 0)) if key in self._groups else (None, 0)
-        )
-        stack, cameras = None, None
+        runs = self._groups[key].runs if key in self._groups else {}
+        (run, place), stack, cameras = runs.get(path, (None, 0)), None, None
         if run is not None and run.members[place].stamp == identity.stamp(path):
             run.started = run.started or self._start(run, key, marks)
-            if self._belongs(source, run.started[1].defects, run.are_related):
-                stack, cameras = (run.started[0], place), run.started[1]
-                if NOISES[
-                    settings.noise
-                ].transients:  # it is the stack that has the frames for those
+            if run.started.takes(source, run.are_related):
+                stack, cameras = (run.started.stack, place), run.started.cameras
+                # Only the stack has the frames that transients need; this pipeline finds nothing.
+                if NOISES[settings.noise].transients:
                     settings = replace(settings, noise="auto")
         defects, names, warnings = cameras or self._cameras_of(source, key)
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
         return Context(pipeline, names, warnings, stack)
 
-    def _start(self, run: _Run, key: Any, marks: dict[str, Any]) -> tuple[FileStack, _Cameras]:
+    def _start(self, run: _Run, key: Any, marks: dict[str, Any]) -> _Started:
         images = [member.image for member in run.members]
         layout, inputs = stacked_inputs(images, run.members[0].layout, marks)
         source = Source.of(layout, inputs, images[0].reserved)
@@ -184,15 +201,8 @@ class Experiment:
             {channel[1:]: name for channel, name in names.items()},
             warnings,
         )
-        return FileStack(pipeline, source, inputs), of_one_file
-
-    def _belongs(self, source: Source, defects: dict[Index, FixedDefects], is_frame: bool) -> bool:
-        """Tell whether an image has the camera of its run. A frame need only not contradict it."""
-        verdicts = set()
-        for channel, each in defects.items():
-            plane = source.values(source.layout.whole_plane(channel))[0]
-            verdicts.add(check(each, plane, colour_step(self._options.settings, plane)).verdict)
-        return "contradicts" not in verdicts if is_frame else verdicts == {"matches"}
+        step = colour_step(pipeline.settings, mean_plane(source, layout.channels()[:1]))
+        return _Started(FileStack(pipeline, source, inputs), of_one_file, step)
 
     def _cameras_of(self, source: Source, key: Any) -> _Cameras:
         """Place the given camera, or else look for the learned ones in each channel."""

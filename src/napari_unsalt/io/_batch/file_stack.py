@@ -107,7 +107,7 @@ class FileStack:
         if channel not in self._errors:
             pipeline, source = self._cleaner.pipeline, self._cleaner.source
             count = pipeline.layout.frame_count
-            planes = {(count * k // 4, *channel) for k in (1, 2, 3)}
+            planes = {(count * k // 3, *channel) for k in (1, 2)}
             repaired = {
                 p: changes.count(self._cleaner.repairs_of(p), 0).repaired for p in sorted(planes)
             }

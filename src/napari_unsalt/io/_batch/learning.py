@@ -11,7 +11,7 @@ from ..._api.defects import ReadOnDemand
 from ..._base.layout import Layout
 from ..._base.settings import Settings
 from ..._base.threads import Tick, parallel_map
-from ..._model.average import AVERAGED_PIXELS, FEWEST_AVERAGED
+from ..._model.average import FEWEST_AVERAGED
 from ..._model.detect import NOISES
 from ..._model.find_fixed import find_fixed_defects
 from ..._model.fixed import FixedDefects
@@ -22,7 +22,7 @@ from ...core.detection.resemblance import lone_peaks, sensors_of
 from .._formats.image import Image
 from .darks import read_plane
 
-_SAMPLED = 16, 64  # planes: more, if they are small
+_SAMPLED, _SAMPLED_PIXELS = (24, 64), 25_000_000  # planes: more, if they are small
 _LARGEST = 40_000_000  # pixels of a plane; larger ones are stitched, and too many to hold
 _SURE = 1e-4  # the chance of a false match that is accepted: no user has named this camera
 
@@ -50,11 +50,10 @@ class _Seen(NamedTuple):
 def _sample(images: Sequence[tuple[Image, Layout]]) -> list[Callable[[], Array]]:
     """Choose planes at random, since a fixed stride could fall on one channel or one camera."""
     counts = [int(np.prod(layout.stack_shape)) for _, layout in images]
-    wanted = np.clip(2 * AVERAGED_PIXELS // np.prod(images[0][1].plane_shape), *_SAMPLED)
+    wanted = np.clip(_SAMPLED_PIXELS // np.prod(images[0][1].plane_shape), *_SAMPLED)
     starts, readers = np.cumsum([0, *counts]), []
-    for number in np.sort(
-        np.random.default_rng(0).choice(starts[-1], min(wanted, starts[-1]), False)
-    ):
+    chosen = np.random.default_rng(0).choice(starts[-1], min(wanted, starts[-1]), replace=False)
+    for number in np.sort(chosen):
         k = int(np.searchsorted(starts, number, "right")) - 1
         image, layout = images[k]
         plane = tuple(map(int, np.unravel_index(number - starts[k], layout.stack_shape)))
@@ -82,11 +81,8 @@ def learn_cameras(
         return []
     if len(seen := [plane for plane in parallel_map(look, readers) if plane]) < FEWEST_AVERAGED:
         return []
-    labels, cameras = (
-        sensors_of([plane.peaks for plane in seen], seen[0].pixels),
-        list[LearnedCamera](),
-    )
-    sizes = np.bincount(labels)
+    labels = sensors_of([plane.peaks for plane in seen], seen[0].pixels)
+    sizes, cameras = np.bincount(labels), list[LearnedCamera]()
     groups = [labels == label for label in np.argsort(-sizes, kind="stable")]
     # Planes may fail to link because their defects are faint, or lie outside of the samples.
     for is_member in (*groups, sizes[labels] < FEWEST_AVERAGED):
