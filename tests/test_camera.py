@@ -202,6 +202,12 @@ def test_lines_that_are_plain_only_in_the_sum_are_repaired():
     assert_array_equal(detect(counts), np.broadcast_to(np.arange(96) == 40, counts.shape))
 
 
+def test_a_line_that_only_some_of_the_fields_have_is_no_fixed_defect():
+    fields = recorded(np.full((9, 96, 96), 100))
+    fields[:4, 50] += 12
+    assert not detect(fields)[4:].any()
+
+
 @pytest.mark.parametrize("ink", [900, 4095])
 def test_a_burnt_in_time_stamp_and_scale_bar_stay(ink):
     stack, drawn = recorded(spot_fields(12, 1.3), warm := warm_pixels()), []

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._base.findings import Kind, claim
 from .._base.settings import Settings
@@ -23,6 +24,7 @@ from .survey import is_own_sample, survey_plane
 # The least offsets that count as defects, in sigmas of one frame's noise. What is smaller is
 # fixed-pattern noise, however many frames make it significant.
 _FAINTEST, _FAINTEST_LINE = 1.5, 0.3
+_LEAST_SHOWN, _MOST_FRAMES = 0.25, 0.8  # of a line's offset, in that share of the frames
 _FEWEST_COUNTS = 2.4  # in a dark frame that is clipped to zero, less is only the tip of the noise
 
 
@@ -83,6 +85,8 @@ def find_fixed_defects(
         is_kept |= is_noisy[places] | (kinds[places] == Kind.STUCK.value)
     is_plain_line = detected[places] == Kind.LINE.value
     is_plain_line |= _on_lines_of(found, is_line[places] & (sigmas > _FAINTEST_LINE), shape)
+    if not is_calibration and is_line.any():
+        is_plain_line &= _lines_persist(found, is_line, kept, sample.chain.step)
     return found.among(np.where(is_line[places], is_plain_line, is_kept))
 
 
@@ -138,3 +142,15 @@ def _on_lines_of(found: FixedDefects, is_chosen: Mask, shape: tuple[int, int]) -
     by_col = np.bincount(found.cols[is_chosen], minlength=shape[1]) > shape[0] / 2
     on_lines: Mask = by_row[found.rows] | by_col[found.cols]
     return on_lines
+
+
+def _lines_persist(found: FixedDefects, is_line: Mask, frames: list[Array], step: int) -> Mask:
+    """Tell which lie on a line that nearly all the frames show, and not just a few scenes."""
+    labels = ndimage.label(is_line)[0][found.rows, found.cols]
+    lifts = np.nan_to_num(sensor.lifts_at(frames, found.rows, found.cols, step, is_line))
+    sizes = np.abs(found.offsets)
+    shown = (lifts * np.sign(found.offsets)).clip(-4 * sizes, 4 * sizes)
+    totals = np.array([np.bincount(labels, in_frame) for in_frame in shown])
+    is_shown = totals > _LEAST_SHOWN * np.bincount(labels, sizes)
+    persist: Mask = (is_shown.mean(axis=0) >= _MOST_FRAMES)[labels]
+    return persist
