@@ -178,6 +178,14 @@ def test_a_hit_on_a_warm_pixel_and_a_saturated_one_are_replaced():
     assert np.abs(denoise(image, camera=camera()).denoised[rows, cols] - 130.0).max() < 20
 
 
+def test_a_value_that_is_only_by_chance_the_top_of_a_bit_depth_is_corrected():
+    light, (row, col) = np.zeros(WARM.shape), np.argwhere((WARM > 100) & (WARM < 200))[9]
+    light[row, col] = 1250
+    image = recorded(30 + ndimage.gaussian_filter(light, 0.45), WARM)
+    image[row, col] = 1023
+    assert denoise(image, camera=camera()).denoised[row, col] > 750
+
+
 def test_a_stack_corrects_its_own_defects_while_they_grow():
     light, warm = spot_fields(24, 0.45), warm_pixels()
     stack = recorded(light, warm * np.linspace(0.6, 1.6, 24)[:, None, None])

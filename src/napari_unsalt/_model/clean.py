@@ -12,14 +12,14 @@ from .._base.threads import Tick, parallel_map
 from ..core._kernels.raw import marked_sites
 from ..core._types import Array
 from .block import Block, judged_box
+from .correct import correct_fixed_defects
 from .detect import Pixels
 from .fit_frames import FittedFrames
-from .fixed import FixedDefects, corrected, rings_around
 from .inpaint import inpaint
 from .neighbours import Neighbours
 from .pipeline import Pipeline
 from .repairs import Repairs
-from .verify import verify
+from .verify import verify, verify_beside
 
 
 class _Found(NamedTuple):
@@ -74,7 +74,7 @@ def clean_block(
         columns = old, new, kinds, posterior
         repairs = Repairs(*place, *columns, model.filler, model.noise, fitted.is_skipped)
         if model.fixed is not None:
-            _correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
+            correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
         tick(len(fitted.frames) * len(block.rows) * len(block.cols))
         return repairs
 
@@ -100,19 +100,5 @@ def detect(block: Block, fitted: FittedFrames) -> Pixels:
     if fitted.judged is None:
         model.chain.apply(replace(pixels, box=judged_box(block.inner)))
     if fixed:
-        fixed.review_neighbours(pixels, fitted.scales, model.chain.step)
+        verify_beside(fixed, pixels, fitted.scales, model.chain.step)
     return pixels
-
-
-def _correct_fixed_defects(
-    repairs: Repairs, fitted: FittedFrames, fixed: FixedDefects, pixels: Pixels, sites: Array
-) -> None:
-    """Give them their kind and confidence, and use what their own values still tell."""
-    chosen, model = np.flatnonzero(repairs.kinds == Kind.FIXED.value), fitted.model
-    frames, rows, cols = (axis[chosen] for axis in repairs.places())
-    defects = fixed.at(rows, cols).scaled(fitted.scales[fitted.frames.searchsorted(frames)])
-    repairs.kinds[chosen], repairs.posterior[chosen] = defects.kinds, defects.confidence
-    if model.filler is not None and model.noise is not None:
-        rings = rings_around(pixels, sites[chosen], model.noise, model.chain.step)
-        old, estimates = repairs.old[chosen], repairs.new[chosen]
-        repairs.new[chosen] = corrected(defects, old, estimates, rings, model.noise)

@@ -13,11 +13,11 @@ from ..core.inpainting.tuning import CELL
 from .average import AVERAGED_PIXELS, FEWEST_AVERAGED
 from .block import NEIGHBOURS
 from .detect import Chain, Noise, Pixels
-from .excursions import Excursions
 from .fill import Filler, fit_filler
 from .find_fixed import find_fixed_defects
 from .fixed import FixedDefects, known_pixels
 from .hits import Hits
+from .jumps import Jumps
 from .neighbours import Neighbours
 from .pipeline import Pipeline
 from .sample import Sample, cell_shape, fit_sample
@@ -42,7 +42,7 @@ class Model:
     filler: Filler | None = None
     fixed: FixedDefects | None = None
     hits: Hits | None = None
-    excursions: Excursions | None = None
+    jumps: Jumps | None = None
     test: FrameTest | None = None  # tells which frames it describes; if None, it describes none
 
 
@@ -180,11 +180,11 @@ def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Mo
     probes = usable[_spread(len(usable), min(_PROBES, len(usable)))]
     near = Neighbours(typical.values, None, probes, nearest[probes], np.zeros(len(probes), bool))
     frames = judge_samples(pipeline, model, typical.among(probes))
-    excursions = None
+    jumps = None
     if model.chain.noise is not None and model.chain.step == 1:
-        excursions = Excursions.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
+        jumps = Jumps.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
     hits = Hits.fit(pipeline.settings, pipeline.search, frames, near)
-    return replace(model, hits=hits, excursions=excursions)
+    return replace(model, hits=hits, jumps=jumps)
 
 
 def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: int) -> Sample:

@@ -151,7 +151,7 @@ def _fit_single_frames(
         is_clean = is_judged and not pipeline.compares_frames and not sample.missing.any()
         model, holes = replace(model, chain=sample.chain, filler=None), None
         if not is_described:  # its noise may be another
-            model = replace(model, excursions=None)
+            model = replace(model, jumps=None)
         if sample.low >= sample.high:  # a blank frame shows no hits
             model = replace(model, hits=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):

@@ -1,18 +1,14 @@
-"""The defects that are in the same place in every frame, and correcting them."""
+"""The defects that are in the same place in every frame."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.findings import Kind
-from ..core._kernels.raw import marked_sites
 from ..core._types import Array, Floats, Mask
-from ..core.detection.sensor import lifts_at, mirrored, offset_scales
-from ..core.detection.windows import RING
-from ..core.inpainting.correction import combine, unevenness
+from ..core.detection.sensor import lifts_at, offset_scales
 from .detect import Noise, Pixels
 
-_RING = np.array(RING)
 SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
 _ABSENT = 0.25  # a frame in which they have surely shrunk to less than this lacks the defects
 
@@ -34,9 +30,9 @@ class FixedDefects(NamedTuple):
         """Return the `chosen` ones."""
         return FixedDefects(*(column[chosen] for column in self))
 
-    def joined(self, others: "FixedDefects | None") -> "FixedDefects":
+    def joined(self, others: "FixedDefects") -> "FixedDefects":
         """Add those of the `others` that lie elsewhere, and put all in order."""
-        both = self if others is None else FixedDefects(*map(np.append, self, others))
+        both = FixedDefects(*map(np.append, self, others))
         return both.among(np.unique(both.rows << 32 | both.cols, return_index=True)[1])
 
     def on_lines(self, rows: Array, cols: Array) -> "FixedDefects":
@@ -59,31 +55,6 @@ class FixedDefects(NamedTuple):
         marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
         is_free = (before == Kind.GOOD) | (before == Kind.HOT) | (before == Kind.DOUBTFUL)
         kinds[..., self.rows, self.cols] = np.where(is_free, marks, before)
-
-    def review_neighbours(self, frames: Pixels, scales: Floats, step: int) -> None:
-        """Mend the verdicts that went wrong because the detectors could not see these pixels."""
-        kinds, (_, height, width) = frames.kinds, frames.kinds.shape
-        down = mirrored(self.rows[:, None] + step * _RING[:, 0], height)
-        across = mirrored(self.cols[:, None] + step * _RING[:, 1], width)
-        rings = kinds.reshape(len(kinds), -1).take(down * width + across, axis=1)
-        frame, which, side = np.unravel_index(marked_sites(rings), rings.shape)
-        beside, own = (
-            (frame, down[which, side], across[which, side]),
-            (frame, self.rows[which], self.cols[which]),
-        )
-        # One that lies amid pixels without data has none itself.
-        is_marker = rings[frame, which] == Kind.MARKER.value
-        in_gap = (is_marker.sum(axis=1) >= 5) & (kinds[own] == Kind.FIXED.value)
-        kinds[tuple(axis[in_gap] for axis in own)] = Kind.MARKER
-        # Where one hides the top of a spot, the flanks look like hot pixels.
-        with np.errstate(invalid="ignore"):
-            light = frames.values[own] - self.offsets[which] * scales[frame]
-        darkest = frames.values[frame[:, None], down[which], across[which]].min(axis=1)
-        is_flank = (light > frames.values[beside]) & (frames.values[beside] > darkest)
-        is_flank &= np.isin(kinds[beside], (Kind.HOT, Kind.DOUBTFUL)) & np.isfinite(
-            self.variances[which]
-        )
-        kinds[tuple(axis[is_flank] for axis in beside)] = Kind.GOOD
 
     def as_detected(self) -> "FixedDefects":
         """Name them as hot pixels and bad lines, as befits those that no user has mapped."""
@@ -117,34 +88,3 @@ def rings_around(frames: Pixels, sites: Array, noise: Noise, step: int) -> Float
     """Return the eight pixels around each site, on the scale of the `noise`; NaN where bad."""
     squares = frames.raw(noise.scale).patches(sites, step)[:, ::step, ::step]
     return np.delete(squares.reshape(-1, 9), 4, axis=1)
-
-
-def corrected(
-    defects: FixedDefects, old: Array, estimates: Array, rings: Floats, noise: Noise
-) -> Array:
-    """Improve the `estimates` of some defects by their own `old` values, if they respond to light.
-
-    All is in the image's units and dtype, but for the `rings_around` them.
-    """
-    scale, floor = noise
-    with np.errstate(all="ignore"):
-        level, own = scale.reduce(estimates), scale.reduce(old)
-        ordinary = np.square(floor.sigma(level))
-        # Dark current has shot noise, which a single master dark cannot show.
-        extra = (defects.variances / scale.unit / scale.unit).astype(np.float32)
-        variances = np.maximum(ordinary + extra, np.square(floor.sigma(own)))
-        own -= defects.offsets / scale.unit
-        values = combine(level, own, ordinary, variances, unevenness(rings, ordinary))
-    is_usable = np.isfinite(values + variances) & ~_is_saturated(old)
-    ends = np.minimum(old, estimates).astype(float), np.maximum(old, estimates).astype(float)
-    # Its noise may take a value a little beyond the estimate, on the side away from the old one.
-    limits = np.iinfo(old.dtype) if old.dtype.kind != "f" else np.finfo(old.dtype)
-    low = np.where(old > estimates, float(limits.min), ends[0])
-    high = np.where(old > estimates, ends[1], float(limits.max))
-    restored = scale.restore(np.where(is_usable, values, level), low, high, old.dtype)
-    return np.where(is_usable, restored, estimates)
-
-
-def _is_saturated(values: Array) -> Mask:
-    """Tell which values are the largest of some bit depth, from 8 bits on."""
-    return np.isin(values, 2.0 ** np.arange(8, 17) - 1)

@@ -22,12 +22,12 @@ _FEWEST, _RAREST = 30, 2e-4  # jumps in the sample, and their share of its pixel
 _LIVELIER = 1.4  # in other frames, the pixels that jump vary this much more than those beside them
 
 
-class _Jumps(NamedTuple):
+class _Found(NamedTuple):
     sites: Array
     wings: Floats
 
 
-class Excursions(NamedTuple):
+class Jumps(NamedTuple):
     """How to judge lone pixels on a sensor that has proved to have noisy ones.
 
     The proof is that jumps keep coming back to the same pixels, which photons do not, and that
@@ -40,7 +40,7 @@ class Excursions(NamedTuple):
     @classmethod
     def fit(
         cls, sensitivity: float, noise: Noise, probes: Pixels, near: Neighbours
-    ) -> "Excursions | None":
+    ) -> "Jumps | None":
         """Fit to the samples of a few frames; None unless the sensor has such pixels."""
         fitted = cls(noise, sensitivity)
         sites, wings = fitted._find(probes, near)
@@ -65,7 +65,7 @@ class Excursions(NamedTuple):
         frames.kinds.put(sites, Kind.HOT)
         frames.confidence.put(sites, 0)
 
-    def _find(self, frames: Pixels, near: Neighbours) -> _Jumps:
+    def _find(self, frames: Pixels, near: Neighbours) -> _Found:
         (scale, floor), kinds, gain = self.noise, frames.kinds, self.sensitivity**0.5
         is_taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
         raw = scale.raw(frames.values, is_taken)
@@ -87,7 +87,7 @@ class Excursions(NamedTuple):
             its = frame == k
             others = lifts_at([near.values[n] for n in near.nearest[k]], rows[its], cols[its])
             is_jump[its] |= np.median(others, axis=0) / scale.unit < lifts[its] / 2
-        return _Jumps(sites[is_jump], wings[is_jump])
+        return _Found(sites[is_jump], wings[is_jump])
 
 
 def _are_on_level_ground(patches: Floats, lifts: Floats) -> Mask:
