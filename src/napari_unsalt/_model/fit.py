@@ -21,7 +21,7 @@ from .jumps import Jumps
 from .neighbours import Neighbours
 from .pipeline import Pipeline
 from .sample import Sample, cell_shape, fit_sample
-from .survey import SAMPLE_SIDE, Survey, Surveys, sampled_lines
+from .survey import SAMPLE_SIDE, Survey, Surveys
 from .typical import FrameTest, typical_frames
 
 _PLACES = 16, 32  # in a stack, at which frames are read: more, if those are small
@@ -95,7 +95,7 @@ def fit(
     if len(averaged := _worth_averaging(whole, surveys, typical)) >= FEWEST_AVERAGED - 1:
         found = find_fixed_defects(settings, pipeline.search, averaged, tick).as_detected()
         fixed = found if fixed is None else fixed.joined(found)
-    sampled = fixed and fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    sampled = fixed and fixed.in_sample(pipeline.layout.plane_shape)
     tick(0)
     pooled = _fit_pooled(pipeline, typical, sampled)
     model = Model(pooled.chain, pooled.noise(), fixed=fixed)
@@ -163,7 +163,7 @@ def _fit_test(pooled: Sample, typical: Surveys, fixed: FixedDefects | None) -> F
 
 def judge_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
     """Find the bad pixels in the samples of frames that a model describes."""
-    fixed = model.fixed and model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    fixed = model.fixed and model.fixed.in_sample(pipeline.layout.plane_shape)
     pixels = known_pixels(surveys.values, surveys.marks, fixed)
     model.chain.apply(pixels)
     return pixels

@@ -21,7 +21,7 @@ from .fit import Model, sample_of_frame
 from .fixed import known_pixels
 from .pipeline import Pipeline
 from .sample import Sample, cell_shape, fit_sample
-from .survey import Surveys, is_own_sample, sampled_lines
+from .survey import Surveys, is_own_sample
 
 _MOST_MARKED = 0.1  # of a frame, beyond which a fill that was fitted to others will not do
 
@@ -63,7 +63,7 @@ def fit_frames(
             ranges = each.low[kept], each.high[kept]
             fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
         for k in np.flatnonzero(~all_share).tolist():
-            # One that lacks the defects of the others is nothing to compare with them, either.
+            # A frame that lacks the defects of the others is not compared with them for hits.
             its_model = model if has_defects[k] else replace(model, fixed=None, hits=None)
             frame = _Frame(each, k, its_model, scales[k], described[channel][k], shared[channel][k])
             single[layout.at_frame(channel, int(each.frames[k]))] = frame
@@ -74,7 +74,7 @@ def _offset_scales(pipeline: Pipeline, model: Model, surveys: Surveys) -> tuple[
     """Return what `FixedDefects.scales_in` does. A blank frame has no defects."""
     if model.fixed is None:
         return np.ones(len(surveys.frames)), np.ones(len(surveys.frames), bool)
-    sampled = model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+    sampled = model.fixed.in_sample(pipeline.layout.plane_shape)
     # The steps of 2 keep to one colour in any mosaic, which a lone plane has yet to recognise.
     step = 2 if model.test is None else model.chain.step
     scales, has_defects = sampled.scales_in(surveys.values, step)
@@ -122,7 +122,7 @@ class _Frame(NamedTuple):
             return sample_of_frame(pipeline, self.model, self.surveys, frame)
         survey = self.surveys.of_frame(frame)
         if self.model.fixed is not None:
-            fixed = self.model.fixed.on_lines(*sampled_lines(*pipeline.layout.plane_shape))
+            fixed = self.model.fixed.in_sample(pipeline.layout.plane_shape)
             survey = survey._replace(marks=known_pixels(survey.values, survey.marks, fixed).kinds)
         cells = cell_shape(survey.values.shape, pipeline.layout.plane_shape)
         return fit_sample(pipeline.settings, pipeline.search, survey, cells, self.model.chain)
@@ -150,7 +150,7 @@ def _fit_single_frames(
         is_judged = not is_described and is_own_sample(layout.plane_shape)
         is_clean = is_judged and not pipeline.compares_frames and not sample.missing.any()
         model, holes = replace(model, chain=sample.chain, filler=None), None
-        if not is_described:  # its noise may be another
+        if not is_described:  # the shared noise model may not hold for it
             model = replace(model, jumps=None)
         if sample.low >= sample.high:  # a blank frame shows no hits
             model = replace(model, hits=None)

@@ -8,6 +8,7 @@ from .._base.findings import Kind
 from ..core._types import Array, Floats, Mask
 from ..core.detection.sensor import lifts_at, offset_scales
 from .detect import Noise, Pixels
+from .survey import sampled_lines
 
 SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
 _ABSENT = 0.25  # a frame in which they have surely shrunk to less than this lacks the defects
@@ -41,6 +42,10 @@ class FixedDefects(NamedTuple):
         down, across = np.searchsorted(rows, band.rows), np.searchsorted(cols[:-1], band.cols)
         kept = (rows[down] == band.rows) & (cols[across] == band.cols)
         return band._replace(rows=down, cols=across).among(kept)
+
+    def in_sample(self, plane_shape: tuple[int, int]) -> "FixedDefects":
+        """Return those that lie in the sample of a plane, by their places in that sample."""
+        return self.on_lines(*sampled_lines(*plane_shape))
 
     def at(self, rows: Array, cols: Array) -> "FixedDefects":
         """Return the one at each of some places."""

@@ -112,7 +112,10 @@ def in_channel(repairs: Iterable[Repairs], part: Part) -> list[Repairs]:
 
 
 def apply_repairs(repairs: Iterable[Repairs], part: Part, values: Array) -> Array:
-    """Put the new values into the `values` of a part, in place. Its channel's all lie within it."""
+    """Put the new values into the `values` of a part, in place.
+
+    All the repairs of the part's channel must lie within the part.
+    """
     for block in in_channel(repairs, part):
         values[block.places_in(part)] = block.new
     return values

@@ -143,10 +143,9 @@ def denoise_layer(
     """Repair an Image layer in the background, as the Run button does.
 
     The options are those of `denoise`, and `mask` and `defects` may be Labels layers, as may a
-    `camera` from `find_layer_defects`. RGB layers link their colours by themselves.
-    `rejected` and `accepted` list the indices of pixels to
-    leave and to repair whatever is detected; by default, those of the last run. Wrong options
-    raise at once.
+    `camera` from `find_layer_defects`. RGB layers link their colours by themselves. `rejected` and
+    `accepted` list the indices of pixels to leave and to repair whatever is detected; by default,
+    those of the last run. Wrong options raise at once.
 
     Returns a `concurrent.futures.Future` of the list of the denoised layer and the `extras`
     (cartoon, texture and mask), which are added or updated. With `block`, or through its

@@ -24,7 +24,8 @@ _REPEATING = 0.3  # a drawn pixel repeats its value in this share of frames more
 _SHORTEST_STROKE, _FEWEST_DRAWN = 5, 20  # pixels
 _CHANCE = 1e-3  # that a good pixel repeats itself so often
 _MOST_DRAWN = 0.15  # of a plane
-_MARGIN, _WORD = 2, 32  # likewise
+_MARGIN = 2  # pixels round a stroke that belong to the text
+_WORD = 32  # pixels from a stroke within which more letters are looked for
 _FEWEST_RATIOS = 4
 
 

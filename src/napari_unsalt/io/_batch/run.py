@@ -22,7 +22,7 @@ from . import identity
 from .axes import checked_letters
 from .calibration import save_calibration, with_camera
 from .cluster import connect
-from .darks import files_in
+from .darks import StrPath, files_in
 from .drafts import sweep
 from .experiment import Experiment
 from .jobs import Batch
@@ -33,7 +33,6 @@ from .record import Record, turn
 from .report import Report
 from .sources import count_by_kind
 
-StrPath = str | os.PathLike[str]
 REPORT_NAME = "unsalt-report.csv"
 STEPS = *OUTPUTS, "changes"
 
