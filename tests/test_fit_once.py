@@ -134,14 +134,16 @@ def test_hot_pixels_that_saturate_are_fixed_defects_too(monkeypatch):
     assert len(fits) == 2
 
 
-@pytest.mark.parametrize("shape", [[[1500, 1500], [1500, 1500]], [[1500, 450], [450, 200]]])
-def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shape):
+@pytest.mark.parametrize(
+    ("shape", "side"), [([[1500, 1500], [1500, 1500]], 2), ([[1500, 450], [450, 200]], 1)]
+)
+def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shape, side):
     _, stack, _ = recording(24, 96, hits=1e-3)
     stack[4:7, 50:52, 50:52] += np.array(shape, np.uint16)
-    assert detect(stack, "hot-pixels")[5, 50, 50]
+    assert detect(stack, "hot-pixels")[5, 50 : 50 + side, 50 : 50 + side].all()
     result = denoise(stack)
     assert not result.mask[5, 50:52, 50:52].any()
-    assert result.findings.doubtful
+    assert result.findings.doubtful >= side**2
 
 
 @settings(max_examples=8)
