@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -94,10 +93,9 @@ def fill_sites(
     """Estimate sorted `sites` of the first of `planes`, on the fill's scale. They lie in `box`."""
     estimates, area = fill.predict(planes[0], sites), planes[0].kinds[0].size
     rest = np.flatnonzero(np.isnan(estimates))
-    holders = sites[rest] // area
-    starts = np.flatnonzero(np.diff(holders, prepend=-1, append=-1)).tolist()
-    for start, stop in pairwise(starts):
-        frame, run = holders[start], rest[start:stop]
+    starts = sites[rest].searchsorted(area * np.arange(len(planes[0].kinds) + 1))
+    for frame in np.flatnonzero(np.diff(starts)):
+        run = rest[starts[frame] : starts[frame + 1]]
         same_frame, inside = [plane[frame] for plane in planes], sites[run] - frame * area
         filled = _fill_patches(fill, same_frame, inside, tick) if fill.is_local else None
         estimates[run] = (

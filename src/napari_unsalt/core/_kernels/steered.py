@@ -32,19 +32,17 @@ def relax(planes: Floats, pattern: Array, table: Floats, prior: Any) -> Floats:
     words = near.view(np.uint64)
     rows, blocks = np.nonzero(words[:, ::2] | words[:, 1::2])
     starts = np.searchsorted(rows, np.arange(height + 1))
-    _descend(
-        padded,
-        _aligned(padded.shape),
-        _aligned((len(blocks), count, count + 1, LANES)),
-        _aligned((count, 8, stride)),
-        wide,
-        table,
-        starts,
-        (blocks + 1) * LANES,
-        width,
-        np.array(prior[:-1], np.float32),
-        prior.rounds,
-    )
+    columns = (blocks + 1) * LANES
+    # For each block and plane, this holds a row of the projector, then the velocity.
+    state = _aligned((len(blocks), count, count + 1, LANES))
+    _copy_projectors(table, wide, rows + 1, columns, state)
+    grid, weights = (starts, columns, width), np.array(prior[:-1], np.float32)
+    if (stencil := prior.stencil()) is not None:
+        force = _aligned((count, LANES))
+        _descend_linearly(padded, force, state, grid, stencil, weights[-1], prior.rounds)
+    else:
+        force, bands = _aligned(padded.shape), _aligned((count, 8, stride))
+        _descend(padded, force, state, bands, grid, weights, prior.rounds)
     return inside
 
 
@@ -78,24 +76,83 @@ def _differences(x: Floats, at: int, stride: int) -> Any:
 
 
 @kernel
-def _descend(
-    x: Floats,
-    force: Floats,
-    state: Floats,
-    bands: Floats,
-    pattern: Array,
-    table: Floats,
-    starts: Array,
-    columns: Array,
-    width: int,
-    prior: Floats,
-    rounds: int,
+def _copy_projectors(
+    table: Floats, pattern: Array, rows: Array, columns: Array, state: Floats
 ) -> None:
-    """Run the rounds in place.
+    for b in range(len(rows)):
+        for k in range(table.shape[1]):
+            for h in range(table.shape[1]):
+                for lane in range(LANES):
+                    column = np.uint64(columns[b] + lane)
+                    state[b, k, h, lane] = table[pattern[np.uint64(rows[b]), column], k, h]
 
-    For each block and plane, `state` holds a row of the projector, then the velocity.
-    `bands` holds the reweighted bands of the row in hand.
-    """
+
+@inlined
+def _velocity(state: Floats, slot: int, count: int, momentum: Any, force: Any) -> Any:
+    """Update that of one block and plane. The `force` is an array, a start and a plane's size."""
+    velocity = load(state, slot + count * LANES) * momentum
+    for h in range(count):
+        velocity = velocity - load(state, slot + h * LANES) * load(
+            force[0], force[1] + h * force[2]
+        )
+    store(state, slot + count * LANES, velocity)
+    return velocity
+
+
+@inlined
+def _filter_row(x: Floats, above: int, below: int, taps: Any) -> Any:
+    """Apply a row of a symmetric stencil to the sum of two rows."""
+    far = (load(x, above - 2) + load(x, above + 2)) + (load(x, below - 2) + load(x, below + 2))
+    near = (load(x, above - 1) + load(x, above + 1)) + (load(x, below - 1) + load(x, below + 1))
+    return far * taps[0] + near * taps[1] + (load(x, above) + load(x, below)) * taps[2]
+
+
+@kernel
+def _descend_linearly(
+    x: Floats, force: Floats, state: Floats, grid: Any, stencil: Floats, momentum: Any, rounds: int
+) -> None:
+    """Run the rounds of a quadratic penalty in place, which takes a third of the time."""
+    (starts, columns, width), (count, height, stride) = grid, (len(x), x.shape[1] - 2, x.shape[2])
+    plane, last, half = (height + 2) * stride, LANES + width - 1, np.float32(0.5)
+    far = stencil[0, 0], stencil[0, 1], stencil[0, 2]
+    near = stencil[1, 0], stencil[1, 1], stencil[1, 2]
+    middle = stencil[2, 0] * half, stencil[2, 1] * half, stencil[2, 2] * half
+    for _ in range(rounds):
+        for k in range(count):
+            for i in range(1, height + 1):
+                for j in range(2):
+                    x[k, i, LANES - 1 - j], x[k, i, last + 1 + j] = (
+                        x[k, i, LANES + j],
+                        x[k, i, last - j],
+                    )
+        for i in range(height + 2):
+            # The rows around row i, counted from the padding and mirrored at the border.
+            up, down = max(i, 1) * stride, min(i + 2, height) * stride
+            top = min(max(i - 1, 2 - i), height) * stride
+            bottom = max(min(i + 3, 2 * height - 2 - i), 1) * stride
+            for b in range(starts[min(i, height)], starts[min(i + 1, height)]):
+                for k in range(count):
+                    j, here = k * plane + columns[b], (i + 1) * stride
+                    total = _filter_row(x, top + j, bottom + j, far)
+                    total = total + _filter_row(x, up + j, down + j, near)
+                    store(force, k * LANES, total + _filter_row(x, here + j, here + j, middle))
+                for k in range(count):
+                    slot = (b * count + k) * (count + 1) * LANES
+                    _velocity(state, slot, count, momentum, (force, 0, LANES))
+            # Row i - 2 has now been read for the last time, and can move.
+            for b in range(starts[max(i - 2, 0)], starts[max(i - 1, 0)]):
+                for k in range(count):
+                    at = k * plane + (i - 1) * stride + columns[b]
+                    slot = ((b * count + k) * (count + 1) + count) * LANES
+                    store(x, at, load(x, at) + load(state, slot))
+
+
+@kernel
+def _descend(
+    x: Floats, force: Floats, state: Floats, bands: Floats, grid: Any, prior: Floats, rounds: int
+) -> None:
+    """Run the rounds in place. `bands` holds the reweighted bands of the row in hand."""
+    starts, columns, width = grid
     count, height, stride = x.shape[0], x.shape[1] - 2, x.shape[2]
     plane, last = (height + 2) * stride, LANES + width - 1
     w1, w2, w3, w4 = prior[0], prior[1], prior[2], prior[3]
@@ -103,13 +160,6 @@ def _descend(
     real = np.zeros(stride, np.float32)
     for j in range(width):
         real[LANES + j] = 1
-    for i in range(height):
-        for b in range(starts[i], starts[i + 1]):
-            for k in range(count):
-                for h in range(count):
-                    for lane in range(LANES):
-                        column = np.uint64(columns[b] + lane)
-                        state[b, k, h, lane] = table[pattern[i + 1, column], k, h]
 
     for _ in range(rounds):
         for k in range(count):
@@ -166,11 +216,7 @@ def _descend(
                 at = i * stride + columns[b]
                 for k in range(count):
                     slot = (b * count + k) * (count + 1) * LANES
-                    velocity = load(state, slot + count * LANES) * momentum
-                    for h in range(count):
-                        gain = load(state, slot + h * LANES)
-                        velocity = velocity - gain * load(force, h * plane + at)
-                    store(state, slot + count * LANES, velocity)
+                    velocity = _velocity(state, slot, count, momentum, (force, at, plane))
                     store(x, k * plane + at, load(x, k * plane + at) + velocity)
                 for k in range(count):
                     store(force, k * plane + at, splat(0))

@@ -20,20 +20,23 @@ from .noise_model import fit_noise, steps_of
 from .raw import RawFrames
 
 REACH = candidates.REACH + EXTENT // 2 + 1
-_BATCH = 1024  # candidates whose features fit the cache
+_BATCH = 2048  # candidates; with fewer, threads spend their time waiting for the interpreter
 _ODDS = 2.0
-_SKIRT_LOSS = 2.0  # a skirt that is left also spoils the fill of its defect
+_SKIRT_ODDS = np.log(2.0)  # a skirt that is left also spoils the fill of its defect
 # To alter the core of a spot is worse than to alter a pixel of noise.
 _LOSSES = np.where(np.isin(list(Class), (Class.GRAIN, Class.POINT, Class.SHARP_SPOT)), 3.0, 1.0)
 _FEW_SPECKS = 5
 _UNLIKELY, _DOUBT, _SURE = 0.05, 0.4, 0.75
+_LEAST_CLAIM = logit(_UNLIKELY) - _SKIRT_ODDS
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
 _CERTAIN = 0.999  # above the threshold of any sensitivity
 _MOST_SIGMAS = 4.3  # the screen is never coarser than this
 _BLANK = 0.03  # the share of neighbours that differ
 _ALIKE = 1.3  # the ratio of two sigmas
-_GROWTH_ROUNDS = 3  # in which candidates beside a likely defect are judged, whatever the gate says
+_GROWTH_ROUNDS = (
+    3  # in which candidates that a likely defect claims are judged, whatever the gate says
+)
 _SEAM = 3  # pixels, on either side of the joint of two cells
 
 
@@ -85,8 +88,13 @@ def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
     return shares
 
 
+def _batches(count: int) -> list[Array]:
+    """Divide so many candidates evenly: into one batch, or an even number of them."""
+    return np.array_split(np.arange(count), 1 if count <= _BATCH else 2 * -(-count // (2 * _BATCH)))
+
+
 def _codes(found: Candidates, profile: Profile, mapper: Mapper = map) -> Floats:
-    parts = (found.among(np.s_[k : k + _BATCH]) for k in range(0, len(found.sites) or 1, _BATCH))
+    parts = map(found.among, _batches(len(found.sites)))
     return np.vstack([*mapper(lambda part: network.encode(features(part, profile)), parts)])
 
 
@@ -101,34 +109,45 @@ def _chances(likelihoods: Floats, shares: Floats) -> Floats:
     return np.einsum("nc->n", joint[:, Class.WARM :]) / np.einsum("nc->n", joint)
 
 
-def _around(frames: RawFrames, sites: Array) -> Array:
-    """Return the sites of the square that may share each one's defect; -1 where it is unknown."""
+class _Verdicts(NamedTuple):
+    """What the network says of some candidates, by one prior."""
+
+    sites: Array
+    chances: Floats
+    extents: Floats  # (sites, EXTENT**2): the log odds that each pixel around shares the defect
+
+
+def _around(frames: RawFrames, verdicts: _Verdicts) -> tuple[Array, Array, Array]:
+    """Return the likely defects, the square of sites around each, and the sites that they claim.
+
+    Unknown pixels are -1 in the squares.
+    """
+    likely = np.flatnonzero(verdicts.chances > _UNLIKELY)
+    sites = verdicts.sites[likely]
     is_known = ~np.isnan(frames.patches(sites, EXTENT // 2)).reshape(len(sites), EXTENT**2)
-    return np.where(is_known, sites[:, None] + _DOWN * frames.values.shape[2] + _ACROSS, -1)
+    around = np.where(is_known, sites[:, None] + (_DOWN * frames.values.shape[2] + _ACROSS), -1)
+    return likely, around, around[is_known & (verdicts.extents[likely] > _LEAST_CLAIM)]
 
 
-def _grown(frames: RawFrames, judged: Array, own: Floats, extents: Floats) -> Posterior:
-    """Spread the chance of each `judged` site over the pixels that share its defect."""
-    likely = np.flatnonzero(own > _UNLIKELY)
-    around, logits = _around(frames, judged[likely]), extents[likely]
-    logits += np.log(_SKIRT_LOSS)
-    sites = np.append(judged[likely], around[(logits > logit(_UNLIKELY)) & (around >= 0)])
-    sites.sort()
+def _grown(frames: RawFrames, verdicts: _Verdicts) -> Posterior:
+    """Spread the chance of each judged site over the pixels that share its defect."""
+    (judged, own, extents), (likely, around, claimed) = verdicts, _around(frames, verdicts)
+    sites = np.sort(np.append(judged[likely], claimed))
     sites = sites[np.diff(sites, prepend=-1) > 0]
     heard = lookup(sites, around.ravel()).reshape(around.shape)  # slot 0 takes what is not listed
     # Each pixel takes the mean of what the defects around it say, the nearest above all.
     voter, step = np.divmod(np.flatnonzero(heard != 0), EXTENT**2)
     at, chance = heard[voter, step], own[likely[voter]]
     weights = chance**2 * _NEARNESS[step]
-    said = weights * np.minimum(chance / _SURE, 1) * expit(logits[voter, step])
+    shared = expit(extents[likely[voter], step] + _SKIRT_ODDS)
+    said = weights * np.minimum(chance / _SURE, 1) * shared
     chances = np.bincount(at, said, len(sites) + 1) / (
         np.bincount(at, weights, len(sites) + 1) + 1e-12
     )
     # A candidate has been judged by itself, and they can sway it only if that left doubt.
     at = lookup(sites, judged)
     chances[at] = np.maximum(own, chances[at] * np.minimum(own / _DOUBT, 1))
-    rows, cols = np.divmod(sites, frames.values.shape[2])
-    return Posterior(rows, cols, chances[1:])
+    return Posterior(*np.divmod(sites, frames.values.shape[2]), chances[1:])
 
 
 def _is_blank_but_for(found: Candidates) -> bool:
@@ -211,7 +230,7 @@ def fit(
         if start is None and _is_blank_but_for(found):
             own, extents = np.ones_like(own), np.full_like(extents, -np.inf)
         faintest = found.sigmas[whole & (own > _DOUBT)].min(initial=np.inf)
-        return prior, _grown(frames, sites, own, extents), faintest
+        return prior, _grown(frames, _Verdicts(sites, own, extents)), faintest
 
     priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
     sigmas = np.clip(0.9 * min(faintest), candidates.SIGMAS, _MOST_SIGMAS)
@@ -266,14 +285,6 @@ def screen_frames(frames: RawFrames, model: Model) -> tuple[Array, Array]:
     return screen(frames, model.profile.noise, model.sigmas)
 
 
-class _Verdicts(NamedTuple):
-    """What the network says of some candidates, by one prior."""
-
-    sites: Array
-    chances: Floats
-    extents: Floats
-
-
 def _judge_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Verdicts]:
     """Judge those that top their local grain. What one prior is sure of, the next is not asked."""
     found = Candidates.at(frames, sites, model.profile.noise)
@@ -323,21 +334,17 @@ def judge_frames(
     is_waiting[passed + 1] = False
     batches: list[list[_Verdicts]] = []
     for _ in range(_GROWTH_ROUNDS):
-        latest = list(
-            mapper(
-                lambda batch: _judge_sites(frames, batch, model),
-                np.array_split(todo, len(todo) // _BATCH + 1),
-            )
-        )
+        parts = map(todo.take, _batches(len(todo)))
+        latest = list(mapper(lambda part: _judge_sites(frames, part, model), parts))
         batches += latest
-        # The candidates beside a defect may be a part of it, or real and in need of a verdict.
-        likely = np.concatenate([v.sites[v.chances > _UNLIKELY] for batch in latest for v in batch])
-        beside = lookup(sites, _around(frames, likely).ravel())
+        # A candidate that a defect claims may be a part of it, or real and in need of a verdict.
+        claimed = [_around(frames, verdicts)[2] for batch in latest for verdicts in batch]
+        beside = lookup(sites, np.concatenate(claimed))
         if not len(beside := np.unique(beside[is_waiting[beside]])):
             break
         todo, is_waiting[beside] = sites[beside - 1], False
     by_prior = (map(np.concatenate, zip(*each, strict=True)) for each in zip(*batches, strict=True))
-    return [_grown(frames, *verdicts) for verdicts in by_prior]
+    return [_grown(frames, _Verdicts(*verdicts)) for verdicts in by_prior]
 
 
 def threshold(sensitivity: float) -> float:

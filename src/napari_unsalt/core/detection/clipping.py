@@ -13,7 +13,7 @@ from scipy.special import bdtrc, xlogy
 
 from .._types import Array, Floats, Mask
 from . import clean_areas
-from .windows import RING, box_sum, ring_max, shifted
+from .windows import RING, box_sum, shifted
 
 REACH = 8  # how far the model looks
 # The loss from keeping an impulse, over that from refilling a true pixel: the true one changes
@@ -78,7 +78,7 @@ def _features(plane: Floats, impulse: Impulse, twin: Impulse, sites: Array) -> F
     mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
     mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
     gap += 2 * (1 - others)
-    least = -ring_max(-gap).take(centres)
+    least = np.min([gap.take(centres + (dy * gap.shape[1] + dx)) for dy, dx in RING], axis=0)
     features += [
         np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))
     ]

@@ -31,13 +31,22 @@ def box_sum(plane: Array, radius: int) -> Array:
     radius : int
         In pixels.
     """
-    for axis in (0, 1):
-        source, plane = plane.swapaxes(0, axis), plane.copy()
-        total = plane.swapaxes(0, axis)
-        for step in range(1, radius + 1):
-            total[step:] += source[:-step]
-            total[:-step] += source[step:]
-    return plane
+    (height, width), side = plane.shape, 2 * radius + 1
+    stride = width + 2 * radius
+    padded = np.zeros((height + side, stride), plane.dtype)
+    padded[radius : radius + height, radius : radius + width] = plane
+    # NumPy is much faster on one long row than on a view with many.
+    sums = _running_sums(_running_sums(padded.ravel(), side, stride), side, 1)
+    return np.ascontiguousarray(sums[: height * stride].reshape(height, stride)[:, :width])
+
+
+def _running_sums(values: Array, count: int, step: int) -> Array:
+    """Sum each run of `count` values that lie `step` apart, by halves."""
+    if count == 1:
+        return values
+    halves, shift = _running_sums(values, count // 2, step), count // 2 * step
+    sums: Array = halves[:-shift] + halves[shift:]
+    return sums[:-step] + values[2 * shift :] if count % 2 else sums
 
 
 def ring_max(plane: Array) -> Array:

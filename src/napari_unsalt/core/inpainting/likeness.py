@@ -29,9 +29,15 @@ def slope(plane: Floats, missing: Mask) -> float:
         In any units, which the result has too.
     missing : bool array, shape (H, W)
     """
-    steps, valid = _steps(plane[None], missing[None])
-    pairs = np.count_nonzero(valid)
-    return float(np.sqrt(np.square(steps).sum() / pairs)) if pairs >= 8 else 0.0
+    energy = pairs = 0
+    for after, before in (np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1]):
+        steps, valid = plane[after] - plane[before], ~(missing[after] | missing[before])
+        steps *= valid
+        energy, pairs = (
+            energy + np.square(steps, out=steps).sum(),
+            pairs + int(np.count_nonzero(valid)),
+        )
+    return float(np.sqrt(energy / pairs)) if pairs >= 8 else 0.0
 
 
 def correlation(planes: Floats, missing: Mask) -> Floats:

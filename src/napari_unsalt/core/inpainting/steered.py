@@ -6,6 +6,7 @@ Its trace is the local energy, which sets the Lp weight; its adjugate penalises 
 along an edge and lets change across it pass. Only missing pixels move.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,14 @@ class Prior(NamedTuple):
     momentum: float
     rounds: int
 
+    def stencil(self) -> Floats | None:
+        """Return the 5 x 5 filter that gives the `force`, if the penalty is quadratic."""
+        return _impulse_response(self) if min(self.flat, self.knee) >= _NEVER else None
 
+
+_NEVER = 1e18  # an energy that no image reaches
 EDGES = Prior(0.5, 0.2, 0.2, 0.007, flat=0.008, knee=0.5, momentum=0.78, rounds=20)
-SMOOTH = Prior(0.0, 0.01, 0.19, 0.012, flat=1e18, knee=1e18, momentum=0.75, rounds=20)
+SMOOTH = Prior(0.0, 0.01, 0.19, 0.012, flat=_NEVER, knee=_NEVER, momentum=0.75, rounds=20)
 ROUNDNESS = 0.01  # share of the penalty that even the sharpest edge keeps across itself
 
 # Scales the bands to finite differences.
@@ -66,6 +72,11 @@ def force(planes: Floats, prior: Prior) -> Floats:
         f[y] += prior[order] * steer * ((jxx + floor) * d[y] - jxy * d[x])
     f[RIDGE, RIDGE] = prior.fourth * weight * d[RIDGE, RIDGE]
     return synthesise(f * _GAIN)
+
+
+@lru_cache(16)
+def _impulse_response(prior: Prior) -> Floats:
+    return force(np.pad(np.ones((1, 1), np.float32), 2)[None], prior)[0]
 
 
 def patterns(missing: Mask) -> Array:
