@@ -152,10 +152,10 @@ def clipped(args):
     for name, image in scenes.clipped().items():
         ours, behind = np.array([gap(image, d) for d in densities]).T
         median = [psnr(image, best_median(add_noise(image, d), image)) for d in densities]
-        rows.append([name, *behind, min(ours - median)])
+        rows.append([name, *behind, ours.mean(), min(ours - median)])
     means = np.mean([row[1:-1] for row in rows], axis=0)
-    rows.append([f"**mean** ({means.mean():.2f})", *means, ""])
-    header = ["image", *(f"{100 * d:g} %" for d in densities), "least lead over a median"]
+    rows.append([f"**mean** ({means[:-1].mean():.2f})", *means, ""])
+    header = ["image", *(f"{100 * d:g} %" for d in densities), "PSNR", "least lead over a median"]
     table("Salt and pepper, black or saturated: dB behind the true mask", header, rows)
 
 

@@ -135,7 +135,8 @@ def test_hot_pixels_that_saturate_are_fixed_defects_too(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shape", "side"), [([[1500, 1500], [1500, 1500]], 2), ([[1500, 450], [450, 200]], 1)]
+    ("shape", "side"),
+    [([[1500, 1500], [1500, 1500]], 2), ([[1500, 450], [450, 200]], 1), ([[1500, 450], [0, 0]], 1)],
 )
 def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shape, side):
     _, stack, _ = recording(24, 96, hits=1e-3)

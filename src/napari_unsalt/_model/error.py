@@ -8,6 +8,7 @@ import numpy as np
 from .._base.findings import Kind
 from .._base.threads import Tick, mapper_for
 from ..core._types import Floats, Mask
+from ..core.detection.windows import opening
 from ..core.inpainting.rehearsal import activity, are_lone, matched_mean, peaked_activity, stand_ins
 from .detect import Pixels
 from .fill import Fill, Filler
@@ -20,6 +21,7 @@ _HIDDEN_SHARE = 0.04
 _HIDDEN_WANTED = 4000
 _HIDDEN_PER_REPAIR = 25  # the true error of a few repairs is too erratic to be worth more
 _MOST_FOLDS = 8
+_HOLE, _HOLE_FOLDS = (16, 16), 4  # a fold has room for few copies of a large hole
 
 
 def expected_error(
@@ -54,7 +56,7 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
     )
     folds = min(math.ceil(wanted / (_HIDDEN_SHARE * good)), _MOST_FOLDS)
     if wanted == _HIDDEN_WANTED:
-        folds = max(folds, 2)
+        folds = max(folds, _HOLE_FOLDS if opening(missing[0], [_HOLE]).any() else 2)
     difficulty = peaked_activity if are_lone(missing[0]) else activity
     busy = difficulty(filled_without(np.zeros_like(missing)))
 

@@ -15,7 +15,7 @@ _PERSISTENT = 5.0  # standard errors of the median lift
 _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
-_LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; two beside it, half
+_LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; one beside it, half
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
 
@@ -127,7 +127,7 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
         shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
         beside = lifts[..., _RINGS == 1].min(axis=0) > _LASTING / 2
-        lasts = (centres > _LASTING).all(axis=0) & (beside.sum(axis=1) >= 2)
+        lasts = (centres > _LASTING).all(axis=0) & beside.any(axis=1)
         return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
 
 
