@@ -259,3 +259,11 @@ def test_spots_on_a_sensor_with_noisy_pixels_stay():
     mask = detect(recorded(light) + is_noisy * rng.laplace(0, 15, light.shape))
     assert mask[:, is_noisy].mean() > 0.15
     assert mask[(light > 15) & ~is_noisy].sum() <= 3
+
+
+@pytest.mark.parametrize(("across", "is_bad"), [([6, 4], True), ([1.5, 6, 1.5], False)])
+def test_a_faint_whole_line_may_be_uneven_but_has_no_wings(across, is_bad):
+    light = np.full((24, 128, 128), 100.0)
+    light[:, 50 : 50 + len(across)] += 2 * np.array(across)[:, None]
+    found = detect(recorded(light)).all(axis=(0, 2))
+    assert np.flatnonzero(found).tolist() == ([50, 51] if is_bad else [])

@@ -16,6 +16,7 @@ from napari_unsalt import add_noise, denoise, detect
 from napari_unsalt._model import fills
 from napari_unsalt._run import cleaner
 from napari_unsalt.core.detection import classifier, gate, network
+from napari_unsalt.core.detection.frames import recurs
 from napari_unsalt.core.inpainting import fill
 
 HIT = np.array([[3000, 2500, 300], [200, 2000, 3000]])
@@ -135,8 +136,7 @@ def test_hot_pixels_that_saturate_are_fixed_defects_too(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shape", "side"),
-    [([[1500, 1500], [1500, 1500]], 2), ([[1500, 450], [450, 200]], 1), ([[1500, 450], [0, 0]], 1)],
+    ("shape", "side"), [([[1500, 1500], [1500, 1500]], 2), ([[1500, 450], [450, 200]], 1)]
 )
 def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shape, side):
     _, stack, _ = recording(24, 96, hits=1e-3)
@@ -194,3 +194,10 @@ def test_the_predictor_is_used_only_where_it_wins(monkeypatch):
     without = errors()
     assert with_it[0] < 0.3 * without[0]
     assert with_it[1] < 1.05 * without[1]
+
+
+@pytest.mark.parametrize(("relief", "lasts"), [(4, True), (1, False)])
+def test_a_peak_is_a_part_of_a_lasting_texture_that_is_nearly_as_rough(relief, lasts):
+    patch = np.pad([[10.0]], 2)
+    patch[0], patch[-1] = relief, -relief
+    assert recurs(patch[None], [patch[None]] * 2)[2] == lasts

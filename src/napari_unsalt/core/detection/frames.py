@@ -15,7 +15,8 @@ _PERSISTENT = 5.0  # standard errors of the median lift
 _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
-_LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; one beside it, half
+_LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; others nearby, half
+_TEXTURE = 6  # of the 24 pixels around one
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
 
@@ -115,7 +116,7 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
     shows : bool array, shape (N,)
         Whether both others have a wider spot there, as they do of a real one.
     lasts : bool array, shape (N,)
-        Whether it is a part of something larger, which both others have too.
+        Whether it is a part of something larger, or of a texture, which both others have too.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         lifts = np.array([_lifts(each) for each in (patches, *others)])
@@ -126,8 +127,10 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_lone = np.abs(flank + flanks.sum(axis=0)) < 0.15
         stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
         shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
-        beside = lifts[..., _RINGS == 1].min(axis=0) > _LASTING / 2
-        lasts = (centres > _LASTING).all(axis=0) & beside.any(axis=1)
+        is_raised, is_sunk = lifts.min(axis=0) > _LASTING / 2, lifts.max(axis=0) < -_LASTING / 2
+        is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
+        is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE
+        lasts = (centres > _LASTING).all(axis=0) & (is_in_object | is_in_texture)
         return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
 
 

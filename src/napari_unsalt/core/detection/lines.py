@@ -1,8 +1,9 @@
 """Bad rows and columns, whole or in part, in a single frame or in an average.
 
-A bad line is up to three pixels wide, steps away from both sides, and has no wings: light
-cannot draw it. Everything is measured against the roughness along the line, so no model of the
-noise is needed.
+A bad line is up to three pixels wide, steps away from both sides (`_steps`), and has no wings
+(`_is_in_scene`): light cannot draw it. A strong one is followed pixel by pixel, so it may end
+anywhere. A faint one must be whole, and is judged in the medians along it. The noise is measured on
+the spot, so no model of it is needed.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ _SHORTEST = 40  # for each pixel of width
 _WINDOW = 25
 _STRONG, _WEAK = 2.03, 0.77  # steps, in units of the mean difference along the line
 _WINGS = 0.05  # as a share of the step; those of a Gaussian of sigma 0.45 have 0.09
-_BREAK = 0.11  # likewise, of any other step across the line
+_BREAK, _WHOLE_BREAK = 0.11, 0.5  # likewise, any other step across a part, and a whole line
 _STRIDE = 5
 _BINS, _SEGMENTS = 128, 4  # that a whole line is averaged in, and must be plain in each of
 
@@ -36,6 +37,22 @@ def _suspects(plane: Floats) -> Mask:
     return suspects
 
 
+def _strips(plane: Floats, columns: Array, width: int) -> Floats:
+    """Return the lines that start in some columns, with two more on either side.
+
+    The shape is ``(width + 4, lines, rows)``.
+    """
+    return plane.T[(columns + np.arange(-2, width + 2)[:, None]).clip(0, plane.shape[1] - 1)]
+
+
+def _steps(strips: Floats) -> Floats:
+    """Return how far each line lies beyond both of its sides, in each row; else 0."""
+    sides, inner = strips[[1, -2]], strips[2:-2]
+    over = np.fmin.reduce(inner, axis=0) - np.fmax(*sides)
+    under = np.fmax.reduce(inner, axis=0) - np.fmin(*sides)
+    return np.maximum(over, 0) + np.minimum(under, 0)
+
+
 def _running_mean(values: Array) -> Floats:
     return np.asarray(ndimage.uniform_filter1d(values.astype(np.float32), _WINDOW))
 
@@ -53,22 +70,25 @@ def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
     return _is_constant(strip[2]) and bool(on_paper or is_bar)
 
 
-def _bias(differences: Floats) -> float:
+def _bias(differences: Floats, least_error: float) -> float:
     """Return the median, less two of its standard errors; 0 if that leaves nothing."""
     if not len(known := differences[np.isfinite(differences)]):
         return 0.0
     middle = float(np.median(known))
     error = 1.86 * float(np.median(np.abs(known - middle))) / len(known) ** 0.5
-    return float(np.sign(middle)) * max(abs(middle) - 2 * error, 0)
+    return float(np.sign(middle)) * max(abs(middle) - 2 * max(error, least_error), 0)
 
 
-def _is_in_scene(strip: Floats, step: Floats) -> bool:
-    """Tell whether the sides rise with the line, or the scene does not run on across it."""
+def _is_in_scene(strip: Floats, step: Floats, most_break: float, least_error: float = 0) -> bool:
+    """Tell whether the sides rise with the line, or the scene does not run on across it.
+
+    The `least_error` is that of the difference between two columns, however long they are.
+    """
     size, turned = float(np.median(np.abs(step))), strip * np.sign(step)
     wings, width = turned[[1, -2]] - turned[[0, -1]], len(strip) - 4
     breaks = [*wings, (turned[1] - turned[-2]) / 2, *np.diff(turned[2:-2], axis=0)]
-    has_wings = _bias(wings.mean(axis=0)) > _WINGS / width**2 * size
-    return has_wings or any(abs(_bias(each)) > _BREAK * size for each in breaks)
+    has_wings = _bias(wings.mean(axis=0), least_error) > _WINGS / width**2 * size
+    return has_wings or any(abs(_bias(each, least_error)) > most_break * size for each in breaks)
 
 
 def _is_uneven(step: Floats, reaches_end: bool) -> bool:
@@ -97,7 +117,7 @@ def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
         part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
         if stop > start and not _is_drawn(part, reaches_end):
             own = step[start:stop]
-            bad[start:stop] = not (_is_in_scene(part, own) or _is_uneven(own, reaches_end))
+            bad[start:stop] = not (_is_in_scene(part, own, _BREAK) or _is_uneven(own, reaches_end))
     # A pixel with the wrong gain may be right at one brightness, and that breaks its line up.
     if bad.mean() > 0.5:
         rows = np.flatnonzero(bad)
@@ -111,16 +131,12 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
     for width, suspects in enumerate(_suspects(plane), 1):
         if not len(columns := np.flatnonzero(suspects)):
             continue
-        beside = (columns + np.arange(-2, width + 2)[:, None]).clip(0, plane.shape[1] - 1)
-        strips = plane.T[beside]  # (across, suspects, along)
-        sides, inner = strips[[1, -2]], strips[2:-2]
-        over = np.fmin.reduce(inner, axis=0) - np.fmax(*sides)
-        under = np.fmax.reduce(inner, axis=0) - np.fmin(*sides)
-        steps = np.fmax(over, 0) + np.fmin(under, 0)
+        strips = _strips(plane, columns, width)
+        steps, sides = _steps(strips), strips[[1, -2]]
+        known, steps = _running_mean(np.isfinite(steps)) + 1e-3, np.nan_to_num(steps)
         # The lesser of the two sides is blind to hot pixels; 1.7 times it is their mean.
         along = np.fmin(*np.abs(np.diff(sides, axis=-1, append=sides[..., -2:-1])))
         rough = 1.7 * _running_mean(np.nan_to_num(along)) / sensitivity + 1e-6
-        known = _running_mean(np.isfinite(over)) + 1e-3
         weak = _running_mean(np.abs(steps) > _WEAK * rough) > 0.63 * known
         strong = _running_mean(np.abs(steps) > _STRONG * rough) > 0.75 * known
         for k in np.flatnonzero(strong.sum(axis=1) >= _SHORTEST - _WINDOW // 2):
@@ -144,10 +160,37 @@ def find_lines(plane: Floats, sensitivity: float) -> Mask:
     return found
 
 
-def bad_rows(mean: Floats, sensitivity: float) -> Mask:
-    """Mark runs of up to three rows that step away from their neighbours, and straight back.
+def _whole_columns(mean: Floats, sensitivity: float) -> Mask:
+    """Mark the columns that step away in the median of their length, and of each quarter of it."""
+    (height, count), slopes = mean.shape, np.diff(mean, axis=1)
+    bad = np.zeros(count, bool)
+    if count < 8 or height < 4 * _SEGMENTS:
+        return bad
+    parts = [slopes, *np.array_split(slopes, _SEGMENTS)]
+    medians = np.stack([np.median(part, axis=0) for part in parts])
+    errors = 1.86 * np.median(np.abs(slopes - medians[0]), axis=0) / height**0.5
+    medians -= ndimage.median_filter(medians, (1, 9), mode="mirror")
+    pattern = max(1.48 * float(np.median(np.abs(medians[0]))), 1e-6)
+    errors = np.pad(np.maximum(errors, pattern), 1, "reflect")  # of the step to the left of each
+    errors[[0, -1]] *= 2  # a line on the border has only one side to show it
+    profiles = np.cumsum(np.pad(medians, [(0, 0), (1, 0)]), axis=1)
+    for width in range(1, _WIDEST + 1):
+        columns = np.arange(count) if width == 1 else np.arange(1, count - width)
+        strips = _strips(profiles, columns, width)
+        if width == 1:  # on the border, one side stands for both
+            strips[:2, 0], strips[3:, -1] = strips[:2:-1, 0], strips[1::-1, -1]
+        steps, error = _steps(strips), np.maximum(errors[columns], errors[columns + width])
+        whole = steps[:, :1]
+        # A column that is dead has the scatter of the scene, and yet steps the same way all along.
+        is_plain = (steps * np.sign(whole) > 0.1 * np.abs(whole)).all(axis=1)
+        for k in np.flatnonzero(is_plain & (np.abs(whole[:, 0]) * sensitivity > 4 * error)):
+            if not _is_in_scene(strips[:, k], steps[k], _WHOLE_BREAK, error[k]):
+                bad[columns[k] : columns[k] + width] = True
+    return bad
 
-    The step must hold along the whole row, and be sharper than light can draw a line.
+
+def bad_rows(mean: Floats, sensitivity: float) -> Mask:
+    """Mark the rows of an average that are bad from end to end, however faintly.
 
     Parameters
     ----------
@@ -156,31 +199,7 @@ def bad_rows(mean: Floats, sensitivity: float) -> Mask:
     sensitivity : float
         Divides the four standard errors that a step must reach.
     """
-    height, width = mean.shape
-    bad = np.zeros(height, bool)
-    if height < 8 or width < 4 * _SEGMENTS:
-        return bad
-    slopes = np.diff(mean, axis=0)
-    parts = [slopes, *np.array_split(slopes, _SEGMENTS, axis=1)]
-    steps = np.stack([np.median(part, axis=1) for part in parts])
-    steps -= ndimage.median_filter(steps, (1, 9), mode="mirror")
-    whole = steps[0]
-    scatter = np.median(np.abs(slopes - np.median(slopes, axis=1, keepdims=True)), axis=1)
-    sigma = np.maximum(1.86 * scatter / width**0.5, max(1.48 * np.median(np.abs(whole)), 1e-6))
-    # A row that is dead has the scatter of the scene, and yet steps the same way all along.
-    agreed = (steps[1:] * np.sign(whole)).min(axis=0) > 0.1 * np.abs(whole)
-    jump = np.where(agreed & (np.abs(whole) * sensitivity > 4 * sigma), whole, 0)
-    size = np.abs(np.pad(whole, 1))
-    for k in np.flatnonzero(jump):  # between rows k and k + 1
-        for back in range(k + 1, min(k + _WIDEST + 1, height - 1)):
-            others = max(size[k], size[back + 2], *size[k + 2 : back + 1])
-            if jump[k] * jump[back] < 0 and others < 0.5 * min(abs(jump[k]), abs(jump[back])):
-                bad[k + 1 : back + 1] = True
-                break
-    for row, inner in ((0, 1), (-1, -2)):
-        strong = abs(jump[row]) * sensitivity > 8 * sigma[row]
-        bad[row] |= strong and abs(whole[inner]) < 0.25 * abs(jump[row])
-    return bad
+    return _whole_columns(mean.T, sensitivity)
 
 
 def whole_lines(mean: Floats, sensitivity: float, is_calibration: bool) -> Mask:
