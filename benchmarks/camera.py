@@ -2,23 +2,24 @@
 
 import runpy
 import tempfile
-import time
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import scenes
 import tifffile
-from common import arguments, table
+from common import arguments, side_by_side, table
 from frames import rmse
-from real import load, sigma_of
+from real import load
 from scipy import ndimage
 
 from napari_unsalt import calibrate, denoise, detect
 from napari_unsalt.io import clean_files
 
 SIDE, BACKGROUND, OFFSET, READ_NOISE = 256, 30, 100, 1.6
+RING = np.pad([[[False]]], [(0, 0), (1, 1), (1, 1)], constant_values=True)
 
 
 def dark_current(rng):
@@ -104,16 +105,18 @@ def real(args):
     for name in ("tirf_scmos_200hz", "storm_scmos"):
         stack = load(args, name).astype(float)
         mask, level = detect(stack), ndimage.median_filter(stack.mean(axis=0), 3)
-        lifts = stack - ndimage.median_filter(stack, (1, 3, 3))
-        # The noise of the pixels of the same brightness.
+        lifts = stack - ndimage.median_filter(stack, footprint=RING)
         bins = np.searchsorted(np.quantile(level, [0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995]), level)
         steps = np.diff(stack, axis=0) / 2**0.5
-        for measure, (word, sign) in product((np.std, sigma_of), (("bright", 1), ("dark", -1))):
-            jumps = (
-                sign * lifts > 7 * np.array([measure(steps[:, bins == k]) for k in range(8)])[bins]
+        sigmas = {
+            "at that brightness": np.array([steps[:, bins == k].std() for k in range(8)])[bins],
+            "of the whole image": steps.std(),
+        }
+        for (where, sigma), (word, sign) in product(sigmas.items(), (("bright", 1), ("dark", -1))):
+            jumps = sign * lifts > 7 * sigma
+            rows.append(
+                [f"{name}, {word} by 7 sigmas {where}", jumps.sum(), 100 * mask[jumps].mean()]
             )
-            unit = "standard deviations" if measure is np.std else "robust sigmas"
-            rows.append([f"{name}, {word} by 7 {unit}", jumps.sum(), 100 * mask[jumps].mean()])
     table("Real defects", ["image", "defects", "% repaired"], rows, 1)
 
 
@@ -132,11 +135,9 @@ def locating(args):
 
 
 def speed(args):
-    def seconds(source, **options):
+    def clean(source):
         with tempfile.TemporaryDirectory() as output:
-            start = time.perf_counter()
-            clean_files(source, output, **options)
-            return time.perf_counter() - start
+            clean_files(source, output)
 
     rows = []
     for count, side in ((200, 512), (100, 1024)):
@@ -147,8 +148,8 @@ def speed(args):
                 Path(name, folder).mkdir()
                 for k, image in enumerate(images):
                     tifffile.imwrite(Path(name, folder, f"t{k}.tif"), image)
-            seconds(stack)  # which loads the kernels
-            one, many, opening = map(seconds, (stack, Path(name, "frames"), Path(name, "blank")))
+            sources = stack, Path(name, "frames"), Path(name, "blank")
+            one, many, opening = side_by_side([partial(clean, each) for each in sources], 5)
         rows.append([f"{count} of {side} x {side}", one, many, opening, (many - opening) / one])
     header = ["frames", "one stack, s", "a folder", "as many blank files", "ratio, without those"]
     table("Time", header, rows)

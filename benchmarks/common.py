@@ -1,7 +1,7 @@
 """What every benchmark needs: its arguments, a clock, tables and the peers."""
 
 import argparse
-import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +23,15 @@ def arguments(description, parts, data=None):
 
 def seconds(function, repeats=5):
     """Return the median time of `function`, after one call to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
+    return float(side_by_side([function], repeats)[0])
+
+
+def side_by_side(functions, turns):
+    """Return the median time of each of `functions`, which take turns: a machine's speed drifts."""
+    times = [
+        [timeit.timeit(f, "gc.enable()", number=1) for f in functions] for _ in range(turns + 1)
+    ]
+    return np.median(times[1:], axis=0)
 
 
 def table(title, header, rows, digits=2):

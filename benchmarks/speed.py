@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+import timeit
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import scenes
-from common import arguments, biharmonic, fsr, seconds, table, telea
+from common import arguments, biharmonic, fsr, seconds, side_by_side, table, telea
 from scipy import ndimage
 
 from napari_unsalt import add_noise, denoise
@@ -27,7 +29,8 @@ def dense(args):
         }
         for method in ("framelet", "nonlocal", "sft-lp"):
             runs[method] = lambda n=noisy, m=method: denoise(n, method=m).denoised
-        times = [seconds(run, 1 if "FSR" in key else 5) for key, run in runs.items()]
+        quick = [run for key, run in runs.items() if "FSR" not in key]
+        times = np.insert(side_by_side(quick, 7), 3, timeit.timeit(runs["FSR fast"], number=1))
         rows.append([name, *times, times[0] / times[4], times[5] / times[0], times[6] / times[0]])
     ratios = ["framelet, times faster", "nonlocal, ratio", "sft-lp, ratio"]
     table("512 x 512 at 50 %, seconds", ["image", *runs, *ratios], rows, 3)
@@ -54,9 +57,8 @@ def sparse(args):
     }
     rows = []
     for name, (image, bad) in cases.items():
-        repeats = 15 if image.ndim == 2 else 3
-        ours = seconds(lambda x=image: denoise(x).denoised, repeats)
-        median = seconds(lambda x=image: ndimage.median_filter(x, 3, axes=(-2, -1)), repeats // 3)
+        runs = partial(denoise, image), partial(ndimage.median_filter, image, 3, axes=(-2, -1))
+        ours, median = side_by_side(runs, 15 if image.ndim == 2 else 3)
         mask = denoise(image).mask
         found, false = 100 * mask[bad].mean(), np.count_nonzero(mask & ~bad)
         rows.append([name, ours, median, median / ours, found, false])

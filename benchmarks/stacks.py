@@ -92,18 +92,27 @@ def files(args):
 
 
 def small(args):
-    rng, rows = np.random.default_rng(0), []
-    frames = [frame for frame, _ in scenes.recording(7, 1024, rng)]
-    for side in (32, 64, 128):
+    def milliseconds(crops):
         with tempfile.TemporaryDirectory() as name:
             (folder := Path(name, "in")).mkdir()
-            for k, (y, x) in enumerate(rng.integers(0, 1024 - side, (SMALL_FILES, 2))):
-                tifffile.imwrite(folder / f"{k}.tif", frames[k % 7][y : y + side, x : x + side])
+            for k, crop in enumerate(crops):
+                tifffile.imwrite(folder / f"{k}.tif", crop)
             clean_files([folder / f"{k}.tif" for k in range(9)], Path(name, "first"))
             start = time.process_time()
             clean_files(folder, Path(name, "out"))
-            rows.append([f"{side} x {side}", 1e3 * (time.process_time() - start) / SMALL_FILES])
-    table(f"{SMALL_FILES:,} small TIFFs", ["each", "ms of CPU for each"], rows, 1)
+            return 1e3 * (time.process_time() - start) / SMALL_FILES
+
+    rng, rows = np.random.default_rng(0), []
+    frame = next(scenes.recording(1, 1024, rng))[0]
+    clean = scenes.expose(scenes.specimen(1024, rng), rng)[0]
+    for side in (32, 64, 128):
+        corners, hot = rng.integers(0, 1024 - side, (SMALL_FILES, 2)), np.zeros(side**2, np.uint16)
+        hot[rng.choice(side**2, 2 + side**2 // 1000, replace=False)] = 900
+        boxes = [np.s_[y : y + side, x : x + side] for y, x in corners]
+        shared = milliseconds(clean[box] + hot.reshape(side, side) for box in boxes)
+        rows.append([f"{side} x {side}", shared, milliseconds(frame[box] for box in boxes)])
+    header = ["each", "fields from one camera", "each with other defects"]
+    table(f"{SMALL_FILES:,} small TIFFs, ms of CPU for each", header, rows, 1)
 
 
 def cluster(args):

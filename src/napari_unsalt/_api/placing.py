@@ -69,10 +69,10 @@ class GivenCamera:
         if not len(self.camera):
             return {}, []
         numbers = _channel_numbers(layout, len(defects))
-        telling = max(range(len(defects)), key=lambda number: len(defects[number].rows))
-        plane = mean_plane(source, [c for c, number in numbers.items() if number == telling])
+        fullest = max(range(len(defects)), key=lambda number: len(defects[number].rows))
+        plane = mean_plane(source, [c for c, number in numbers.items() if number == fullest])
         step = colour_step(settings, plane)
-        match = locate(defects[telling], sensor, plane, step, self.origin, binnings)
+        match = locate(defects[fullest], sensor, plane, step, self.origin, binnings)
         if warning := self._objection(match, shape):
             return {}, [f"The camera was not applied: {warning}"]
         placed = [match.view.of(each, sensor, shape).scaled(match.scale) for each in defects]

@@ -48,6 +48,12 @@ def is_untrusted(kinds: Array) -> Mask:
     return kinds - np.uint8(1) < Kind.MARKER.value
 
 
+def is_settled(kinds: Array) -> Mask:
+    """Mark what other frames cannot change: all but the good, hot and doubtful pixels."""
+    settled: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
+    return settled
+
+
 def claim(kinds: Array, more: Array) -> Array:
     """Give the pixels that are still good in `kinds` their kind in `more`, in place."""
     kinds += more * (kinds == 0)

@@ -90,10 +90,8 @@ def detect(block: Block, fitted: FittedFrames) -> Pixels:
         return pixels
     if fitted.judged is not None:
         box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
-        pixels.kinds[0], pixels.confidence[0] = (
-            fitted.judged.kinds[box],
-            fitted.judged.confidence[box],
-        )
+        pixels.kinds[0] = fitted.judged.kinds[box]
+        pixels.confidence[0] = fitted.judged.confidence[box]
     lines = (np.arange(span.start, span.stop) for span in (rows, cols))
     if fixed := model.fixed and model.fixed.on_lines(*lines):
         fixed.mark(pixels.kinds)

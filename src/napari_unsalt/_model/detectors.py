@@ -231,9 +231,8 @@ class HotPixels(Detector):
             is_real |= np.minimum(at, length - 1 - at) < 2
         is_suspect = np.zeros(pixels.kinds.size, bool)
         for posterior in posteriors:
-            is_suspect.reshape(-1, shape[1])[posterior.above(min(_SUSPECT, self.threshold / 2))] = (
-                True
-            )
+            suspects = posterior.above(min(_SUSPECT, self.threshold / 2))
+            is_suspect.reshape(-1, shape[1])[suspects] = True
         return replace(self, is_open=gate.fit_gate(bins[is_real], is_suspect[sites[is_real]]))
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:

@@ -15,7 +15,7 @@ from ..core import sft_lp
 from ..core._errors import InputError
 from ..core._kernels.sft_lp import split_step
 from ..core._types import Array, Floats, Mask
-from ..core.detection.windows import patches_in
+from ..core.detection.windows import known_medians, patches_in
 from ..core.inpainting import fill, patches, spots
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.predictor import fit_to_plane
@@ -28,12 +28,6 @@ from .split import Splitter
 _SPOTS = 0.06  # with more bad pixels than this, too little of a spot is left to fit its shape
 _PREDICTED = 0.04  # and with more than this, too few patches are whole to fit a predictor to
 _SPARSE = 0.005  # with fewer bad pixels than this, there is little to do in a tile
-
-
-def _median_beside(patches: Floats, places: tuple[Array, ...]) -> Floats:
-    """Return the median of the known pixels around some places in patches; NaN if there is none."""
-    ordered = np.sort(patches_in(patches, places, 1).reshape(-1, 9), axis=1)
-    return ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class Framelet(Fill):
         trusted, centre = ~np.isnan(around), spots.RADIUS
         around[:, centre, centre] = estimates
         gaps = np.unravel_index(np.flatnonzero(np.isnan(around)), around.shape)
-        around[gaps] = _median_beside(around, gaps)  # as a first fill
+        around[gaps] = known_medians(patches_in(around, gaps, 1).reshape(-1, 9))  # a first fill
         estimates.put(*spots.refit_patches(around, trusted))
         return estimates
 

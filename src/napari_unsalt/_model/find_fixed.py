@@ -100,10 +100,8 @@ def _judge_all(mean: Floats, sample: Sample, tick: Tick) -> tuple[Array, Floats]
         tick(0)
         pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
         sample.chain.apply(replace(pixels[None], box=judged_box(tile.inner)))
-        kinds[tile.target], confidence[tile.target] = (
-            pixels.kinds[tile.inner],
-            pixels.confidence[tile.inner],
-        )
+        kinds[tile.target] = pixels.kinds[tile.inner]
+        confidence[tile.target] = pixels.confidence[tile.inner]
 
     whole = Window(mean, (slice(0, len(mean)), slice(0, mean.shape[1])))
     parallel_map(judge, whole.tiles(HALO, BLOCK))

@@ -85,11 +85,8 @@ def fit(
     pipeline: Pipeline, channel: Index, surveys: Surveys, whole: Mapping[int, Array], tick: Tick
 ) -> Model:
     """Fit a channel, given the `frames_to_fit` and, `whole`, the `frames_to_average`."""
-    settings, typical, fixed = (
-        pipeline.settings,
-        typical_frames(surveys),
-        pipeline.camera.get(channel),
-    )
+    settings, fixed = pipeline.settings, pipeline.camera.get(channel)
+    typical = typical_frames(surveys)
     if not len(typical.frames):
         return Model(fixed=fixed)
     if len(averaged := _worth_averaging(whole, surveys, typical)) >= FEWEST_AVERAGED - 1:

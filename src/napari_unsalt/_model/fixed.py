@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind
+from .._base.findings import Kind, is_settled
 from ..core._types import Array, Floats, Mask
 from ..core.detection.sensor import lifts_at, offset_scales
 from .detect import Noise, Pixels
@@ -58,8 +58,7 @@ class FixedDefects(NamedTuple):
         """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
         before = kinds[..., self.rows, self.cols]
         marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
-        is_free = (before == Kind.GOOD) | (before == Kind.HOT) | (before == Kind.DOUBTFUL)
-        kinds[..., self.rows, self.cols] = np.where(is_free, marks, before)
+        kinds[..., self.rows, self.cols] = np.where(is_settled(before), before, marks)
 
     def as_detected(self) -> "FixedDefects":
         """Name them as hot pixels and bad lines, as befits those that no user has mapped."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._base.findings import Kind
+from .._base.findings import Kind, is_settled
 from .._base.scale import Scale
 from .._base.settings import Settings
 from ..core._kernels.events import events
@@ -111,9 +111,8 @@ class Hits:
         if values.dtype.kind == "f":
             x[~np.isfinite(values)] = np.nan
         kinds = np.ascontiguousarray(sliding_window_view(kinds, shape, axis=(1, 2))[*boxes.T])
-        taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
         labels, seeds, is_round = events(
-            x, triples.reshape(-1, 3), taken, self.least_sigma, self.sensitivity
+            x, triples.reshape(-1, 3), is_settled(kinds), self.least_sigma, self.sensitivity
         )
         sites = np.flatnonzero(labels != 0)
         box, rows, cols = np.unravel_index(sites, labels.shape)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind
+from .._base.findings import Kind, is_settled
 from ..core._kernels.raw import screen
 from ..core._types import Array, Floats, Mask
 from ..core.detection.features import Candidates
-from ..core.detection.sensor import lifts_and_wings, lifts_at, mirrored
+from ..core.detection.sensor import lifts_and_wings, lifts_at
+from ..core.detection.windows import known_medians, mirrored
 from .detect import Noise, Pixels
 from .neighbours import Neighbours
 
@@ -67,7 +68,7 @@ class Jumps(NamedTuple):
 
     def _find(self, frames: Pixels, near: Neighbours) -> _Found:
         (scale, floor), kinds, gain = self.noise, frames.kinds, self.sensitivity**0.5
-        is_taken = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
+        is_taken = is_settled(kinds)
         raw = scale.raw(frames.values, is_taken)
         sites, _ = screen(raw, floor, _SIGMAS / gain)
         # The screen asks too much of pixels that are darker than the dark level.
@@ -92,8 +93,7 @@ class Jumps(NamedTuple):
 
 def _are_on_level_ground(patches: Floats, lifts: Floats) -> Mask:
     """Tell where the pixels around differ by far less than the jump, as on no flank of a spot."""
-    ordered = np.sort(np.delete(patches.reshape(-1, 25), 12, axis=1), axis=1)
-    ground = ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
+    ground = known_medians(np.delete(patches.reshape(-1, 25), 12, axis=1))
     rings = np.delete(patches[:, 1:4, 1:4].reshape(-1, 9), 4, axis=1)
     sizes = np.sort(np.nan_to_num(np.abs(rings - ground[:, None])), axis=1) / np.abs(lifts)[:, None]
     are_level: Mask = (sizes[:, -2:] < _UNEVEN).all(axis=1)

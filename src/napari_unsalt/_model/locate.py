@@ -16,7 +16,7 @@ from .fixed import FixedDefects
 from .survey import survey_plane
 
 BINNINGS = 1, 2, 4
-_DOUBT = 0.02  # the chance of a false match that is accepted where the place is known
+DOUBT = 0.02  # the chance of a false match that is accepted where the place is known
 _DOUBT_IN_SEARCH = 1e-3  # and among all the places of a search
 _SEARCHES = 4 * len(BINNINGS)  # one for each flip and binning
 Shape = tuple[int, int]
@@ -62,15 +62,15 @@ def colour_step(settings: Settings, plane: Array) -> int:
     return 1 if MOSAICS[settings.mosaic](sample) == WHOLE else 2
 
 
-def _telling(defects: FixedDefects) -> FixedDefects:
+def _point_defects(defects: FixedDefects) -> FixedDefects:
     """Leave out lines and text, if there is more: their pixels are not evidence one by one."""
     is_point = ~np.isin(defects.kinds, (Kind.SENSOR_LINE, Kind.MARKER))
     return defects.among(is_point) if np.count_nonzero(is_point) >= 3 else defects
 
 
-def check(defects: FixedDefects, plane: Array, step: int, doubt: float = _DOUBT) -> Match:
+def check(defects: FixedDefects, plane: Array, step: int, doubt: float = DOUBT) -> Match:
     """Tell whether a plane has these defects, which are given by their places in it."""
-    rows, cols, _, _, offsets, _ = _telling(defects)
+    rows, cols, _, _, offsets, _ = _point_defects(defects)
     evidence = fingerprint.compare(plane, rows, cols, offsets, step)
     if evidence.is_contradicted:
         return Match("contradicts")
@@ -100,7 +100,7 @@ def locate(
     """
     shape, matches = (len(plane), plane.shape[1]), list[Match]()
     for view, places in _views(defects, sensor, plane, step, origin, binnings):
-        doubt = _DOUBT if places == 1 and not matches else _DOUBT_IN_SEARCH / places / _SEARCHES
+        doubt = DOUBT if places == 1 and not matches else _DOUBT_IN_SEARCH / places / _SEARCHES
         match = check(view.of(defects, sensor, shape), plane, step, doubt)._replace(view=view)
         if match.verdict == "matches":
             return match
@@ -124,7 +124,7 @@ def _views(
     for binning, flips in product(binnings, product((False, True), (False, True))):
         whole, view = (sensor[0] // binning, sensor[1] // binning), View((0, 0), binning, flips)
         places = math.prod(np.subtract(whole, plane.shape) + 1)
-        seen, pattern = _telling(view.of(defects, sensor, whole)), np.zeros(whole, np.float32)
+        seen, pattern = _point_defects(view.of(defects, sensor, whole)), np.zeros(whole, np.float32)
         if places > 1 and seen.offsets.any():
             heights = heights_of(plane, step) if heights is None else heights
             pattern[seen.rows, seen.cols] = seen.offsets / np.abs(seen.offsets).max()

@@ -5,6 +5,7 @@ import numpy as np
 from .._base.findings import Kind
 from ..core._types import Array, Floats, Mask
 from ..core.detection import sensor
+from ..core.detection.windows import mirrored
 from ..core.inpainting.correction import unevenness
 from .average import Average
 from .detect import Noise, Pixels
@@ -44,7 +45,7 @@ def _excess_variances(
 ) -> Floats:
     """Return by how much each defect varies more than a pixel nearby."""
     rows, cols = (
-        np.append(at, sensor.mirrored(at + _NEARBY * step, length))
+        np.append(at, mirrored(at + _NEARBY * step, length))
         for at, length in zip(places, is_bad.shape, strict=True)
     )
     lifts = sensor.lifts_at(frames, rows, cols, step, is_bad).reshape(len(frames), 2, len(offsets))

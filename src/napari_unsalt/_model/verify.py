@@ -6,8 +6,7 @@ from .._base.findings import Kind
 from ..core._kernels.raw import marked_sites
 from ..core._types import Floats
 from ..core.detection.frames import recurs
-from ..core.detection.sensor import mirrored
-from ..core.detection.windows import RING, patches_in
+from ..core.detection.windows import RING, mirrored, patches_in
 from .detect import Pixels, Search
 from .fit import Model
 from .fixed import FixedDefects

@@ -1,7 +1,6 @@
 """Cleaning on this machine's threads: a whole image in memory, or parts of any image on demand."""
 
 import math
-from collections import ChainMap
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -11,14 +10,13 @@ from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, split_range
 from .._model.block import Slab
-from .._model.fit import Model
-from .._model.fit_frames import FittedFrames, fit_frames
+from .._model.fit_frames import FittedFrames
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, in_channel, mark_repairs
 from ..core._types import Array, Mask
-from .slabs import all_slabs, frames_per_slab, slab_of_plane, with_helpers
+from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
 from .source import Source
-from .steps import clean_chunk, clean_slab, fit_channels, fitted_together
+from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together
 
 _RECENT_PLANES = 4
 _RECENT_PIXELS = 2_000_000  # that are listed, in the blocks that were asked for last
@@ -38,33 +36,32 @@ class Cleaner:
 
     def __init__(self, pipeline: Pipeline, source: Source) -> None:
         self.pipeline, self.source = pipeline, source
-        self._models = Cache[dict[Index, Model]](math.inf)
+        self._models = Cache[Models](math.inf)
         self._fits = Cache[list[FittedFrames]](_RECENT_PLANES)
         self._blocks = Cache[list[Repairs]](_RECENT_PIXELS, _listed)
 
-    def models(self, slab: Slab, tick: Tick = no_tick) -> list[dict[Index, Model]]:
+    def models(self, slab: Slab, tick: Tick = no_tick) -> list[Models]:
         """Return the models that a slab needs, for each group of channels."""
 
-        def of_group(channels: tuple[Index, ...]) -> dict[Index, Model]:
+        def of_group(channels: tuple[Index, ...]) -> Models:
             fit = partial(fit_channels, self.pipeline, self.source, channels, tick)
             return self._models.get(channels, fit)
 
         return parallel_map(of_group, fitted_together(self.pipeline, slab))
 
-    def use_models(self, models: dict[Index, Model]) -> None:
+    def use_models(self, models: Models) -> None:
         """Take the models of a group of channels that has been fitted elsewhere."""
         self._models.get(tuple(models), lambda: models)
-
-    def clean(self, slab: Slab, tick: Tick = no_tick) -> list[Repairs]:
-        """Return the repairs of whole planes."""
-        return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""
         slabs = all_slabs(self.pipeline, frames_per_slab(self.pipeline))
         self.models(slabs[0], tick)  # with all the threads, before they go their own ways
-        cleaned = parallel_map(lambda slab: self.clean(slab, tick), slabs)
-        return [repairs for of_slab in cleaned for repairs in of_slab]
+
+        def clean(slab: Slab) -> list[Repairs]:
+            return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
+
+        return [repairs for of_slab in parallel_map(clean, slabs) for repairs in of_slab]
 
     def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs in a part of one frame. Its blocks are kept for the next call."""
@@ -94,6 +91,5 @@ class Cleaner:
         return mark_repairs(self.repairs_in(part), part)
 
     def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:
-        channels, frames = with_helpers(self.pipeline, slab)
-        surveys = {channel: self.source.survey(channel, frames) for channel in channels}
-        return fit_frames(self.pipeline, slab, surveys, ChainMap(*self.models(slab, tick)), tick)
+        surveys = list(map(self.source.survey, parts_to_survey(self.pipeline, slab)))
+        return fit_slab(self.pipeline, slab, surveys, self.models(slab, tick), tick)

@@ -40,8 +40,8 @@ def prepare_trials(
 
     def survey_of(plane: Index) -> Survey:
         if plane not in surveys:
-            channel, frames, *_ = layout.whole_plane(plane)
-            surveys[plane] = source.survey(channel, frames, find_holes=False).of_frame(frames[0])
+            whole = source.survey(layout.whole_plane(plane), find_holes=False)
+            surveys[plane] = whole.of_frame(layout.frame_of(plane))
         return surveys[plane]
 
     def trial_of(plane: Index, weight: int) -> Trial:

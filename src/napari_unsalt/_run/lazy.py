@@ -1,6 +1,5 @@
 """Cleaning a lazy image through dask, with the steps that clean one in memory."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -10,23 +9,20 @@ import dask.array as da
 from .._base.findings import Findings
 from .._base.layout import Index, Part
 from .._base.scale import part_dtype
-from .._base.threads import Tick, no_tick
+from .._base.threads import Tick
 from .._model.block import Slab
-from .._model.fit import Model
-from .._model.fit_frames import FittedFrames, fit_frames
 from .._model.pipeline import Pipeline, output_dtype
 from .._model.repairs import Repairs, mark_repairs
 from .._model.split import texture
-from .._model.survey import Surveys
 from . import changes
 from .cleaner import Cleaner
 from .estimate import Trial, prepare_trials
 from .graph import Graph, Key, Task
 from .parts import cartoon_of, fit_splitters, with_split_halo
 from .result import Label, Result
-from .slabs import all_slabs, frames_per_slab, parts_to_read, with_helpers
+from .slabs import all_slabs, frames_per_slab, parts_to_read, parts_to_survey
 from .source import Source, chunk_grid
-from .steps import clean_chunk, clean_slab, fit_channels, fitted_together, parts_to_fit
+from .steps import clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together, parts_to_fit
 
 _BLOCK_PIXELS = 600_000  # fewer than in memory, as one frame costs all those of its chunk
 
@@ -55,13 +51,12 @@ class LazyResult(Result):
 
     def _add_slab(self, slab: Slab) -> None:
         pipeline, graph, layout = self._pipeline, self._graph, self._pipeline.layout
-        channels, frames = with_helpers(pipeline, slab)
         models = list(map(self._fit, fitted_together(pipeline, slab)))
         grid = chunk_grid(layout.whole_frames(slab.channels[0], slab.frames))
         chunks, fits = [part for row in grid for part in row], None
         if len(chunks) > 1:  # a large plane needs its range, its holes and its fit first
-            surveys = [graph.survey(layout.whole_frames(channel, frames)) for channel in channels]
-            fits = graph.add("fit-frames", (partial(_fit_frames, pipeline, slab), surveys, models))
+            surveys = list(map(graph.survey, parts_to_survey(pipeline, slab)))
+            fits = graph.add("fit-frames", (partial(fit_slab, pipeline, slab), surveys, models))
         for part in chunks:
             box = part.rows, part.cols
             source = graph.source(parts_to_read(pipeline, slab, box))
@@ -132,10 +127,3 @@ class LazyResult(Result):
         repaired = {plane: found.repaired for plane, found in self.findings_by_plane.items()}
         repairs_of = partial(self._cleaner.repairs_of, tick=tick)
         return prepare_trials(self._pipeline, self._cleaner.source, repaired, repairs_of)
-
-
-def _fit_frames(
-    pipeline: Pipeline, slab: Slab, surveys: list[Surveys], models: list[dict[Index, Model]]
-) -> list[FittedFrames]:
-    by_channel = dict(zip(with_helpers(pipeline, slab).channels, surveys, strict=True))
-    return fit_frames(pipeline, slab, by_channel, ChainMap(*models), no_tick)

@@ -59,12 +59,9 @@ def cartoon_in_memory(
     cartoon = np.empty(layout.shape, part_dtype(denoised.dtype))
 
     def split_plane(part: Part) -> None:
-        splitters = fit_splitters(
-            settings, layout, repaired.survey(part.channel, part.frames, False)
-        )
-        cartoon[layout.region(part)] = layout.from_frames(
-            cartoon_of(part, repaired, splitters, tick)
-        )
+        splitters = fit_splitters(settings, layout, repaired.survey(part, find_holes=False))
+        frames = cartoon_of(part, repaired, splitters, tick)
+        cartoon[layout.region(part)] = layout.from_frames(frames)
 
     parallel_map(split_plane, map(layout.whole_plane, layout.indices()))
     return cartoon
@@ -80,13 +77,11 @@ class SplitOnDemand:
 
     def cartoon(self, part: Part) -> Floats:
         """Return the cartoon of a part."""
-        repaired, (channel, frames, *_) = self._repaired, part
-
-        def fit() -> list[split.Splitter]:
-            surveys = repaired.survey(channel, frames, find_holes=False)
-            return fit_splitters(self._settings, repaired.layout, surveys)
-
-        splitters = self._splitters.get((channel, frames), fit)
+        repaired, layout = self._repaired, self._repaired.layout
+        whole = layout.whole_frames(part.channel, part.frames)
+        splitters = self._splitters.get(
+            whole, lambda: fit_splitters(self._settings, layout, repaired.survey(whole, False))
+        )
         return self._cartoons.get(part, lambda: cartoon_of(part, repaired, splitters)).copy()
 
     def texture(self, part: Part) -> Floats:

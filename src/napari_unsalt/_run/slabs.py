@@ -77,6 +77,12 @@ def with_helpers(pipeline: Pipeline, slab: Slab) -> Slab:
     return Slab(tuple(c for c in dict.fromkeys(channels) if not layout.is_alpha(c)), frames)
 
 
+def parts_to_survey(pipeline: Pipeline, slab: Slab) -> list[Part]:
+    """Return the whole frames of each channel of a slab, and of its helpers."""
+    channels, frames = with_helpers(pipeline, slab)
+    return [pipeline.layout.whole_frames(channel, frames) for channel in channels]
+
+
 def parts_to_read(
     pipeline: Pipeline, slab: Slab, box: tuple[range, range] | None = None
 ) -> list[Part]:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._base.findings import claim
-from .._base.layout import Index, Layout, Part, Region
+from .._base.layout import Layout, Part, Region
 from .._base.tiles import split_range
 from .._model.block import Frames
 from .._model.pipeline import MARKS
@@ -86,7 +86,7 @@ class Source:
         """Survey a part of some frames."""
         return survey(self.read(part), self.layout.plane_shape, find_holes)
 
-    def survey(self, channel: Index, frames: range, find_holes: bool = True) -> Surveys:
+    def survey(self, whole: Part, find_holes: bool = True) -> Surveys:
         """Survey whole frames, a chunk at a time."""
-        grid = chunk_grid(self.layout.whole_frames(channel, frames))
+        grid = chunk_grid(whole)
         return join_parts([[self.survey_part(part, find_holes) for part in row] for row in grid])

@@ -3,6 +3,7 @@
 import math
 from collections import ChainMap
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs
 from .._model.survey import SAMPLE_SIDE, Surveys, join_frames, survey
 from ..core._types import Array
-from .slabs import parts_to_read, with_helpers
+from .slabs import parts_to_read, parts_to_survey, with_helpers
 from .source import Source
+
+Models: TypeAlias = dict[Index, Model]  # of channels that are fitted together
 
 
 def fitted_together(pipeline: Pipeline, slab: Slab) -> list[tuple[Index, ...]]:
@@ -40,7 +43,7 @@ def parts_to_fit(pipeline: Pipeline, channels: Sequence[Index]) -> list[Part]:
 
 def fit_channels(
     pipeline: Pipeline, source: Source, channels: Sequence[Index], tick: Tick = no_tick
-) -> dict[Index, Model]:
+) -> Models:
     """Read a bounded sample of each channel's frames, and fit its model."""
     if not (runs := frames_to_fit(pipeline)):
         return {channel: Model(fixed=pipeline.camera.get(channel)) for channel in channels}
@@ -61,9 +64,10 @@ def _read_sample(
 
     def read(frames: range) -> Surveys:
         tick(0)
+        part = layout.whole_frames(channel, frames)
         if not (kept := [frame for frame in averaged if frame in frames]):
-            return source.survey(channel, frames, find_holes=False)
-        pixels = source.read(layout.whole_frames(channel, frames))
+            return source.survey(part, find_holes=False)
+        pixels = source.read(part)
         whole.update({frame: pixels.values[frame - frames.start] for frame in kept})
         return survey(pixels, layout.plane_shape, find_holes=False)
 
@@ -72,24 +76,27 @@ def _read_sample(
     return join_frames(surveys), dict(sorted(whole.items()))
 
 
-def clean_slab(
+def fit_slab(
     pipeline: Pipeline,
     slab: Slab,
-    source: Source,
-    models: Sequence[dict[Index, Model]],
+    surveys: Sequence[Surveys],
+    models: Sequence[Models],
     tick: Tick = no_tick,
+) -> list[FittedFrames]:
+    """Fit frames, given the surveys of `parts_to_survey` and the models of `fitted_together`."""
+    by_channel = dict(zip(with_helpers(pipeline, slab).channels, surveys, strict=True))
+    return fit_frames(pipeline, slab, by_channel, ChainMap(*models), tick)
+
+
+def clean_slab(
+    pipeline: Pipeline, slab: Slab, source: Source, models: Sequence[Models], tick: Tick = no_tick
 ) -> list[Repairs]:
-    """Clean whole planes, given the `models` of each group that is `fitted_together`."""
-    layout, frames = pipeline.layout, with_helpers(pipeline, slab).frames
-    height, width = layout.plane_shape
-    block = _read_block(pipeline, source, slab, (range(height), range(width)))
-    surveys = {
-        channel: survey(pixels.cut(layout.whole_frames(channel, frames)), layout.plane_shape)
-        for channel, pixels in block.channels.items()
-    }
-    return _clean_blocks(
-        pipeline, block, fit_frames(pipeline, slab, surveys, ChainMap(*models), tick), tick
-    )
+    """Read whole planes once, and survey, fit and clean them."""
+    shape = pipeline.layout.plane_shape
+    block = _read_block(pipeline, source, slab, (range(shape[0]), range(shape[1])))
+    parts = parts_to_survey(pipeline, slab)
+    surveys = [survey(block.channels[part.channel].cut(part), shape) for part in parts]
+    return _clean_blocks(pipeline, block, fit_slab(pipeline, slab, surveys, models, tick), tick)
 
 
 def clean_chunk(

@@ -2,10 +2,9 @@
 
 import math
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +15,6 @@ from .._base.layout import Index, Layout, Part
 from .._base.pieces import Excerpt, Piece
 from .._base.threads import Tick, no_tick, thread_count
 from .._model.block import Slab
-from .._model.fit import Model
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, mark_repairs
 from ..core._types import Array, Floats
@@ -24,7 +22,7 @@ from .cleaner import Cleaner
 from .parts import cartoon_in_memory
 from .slabs import parts_to_read
 from .source import Source, region_in
-from .steps import clean_slab, fit_channels, fitted_together, parts_to_fit
+from .steps import Models, clean_slab, fit_channels, fitted_together, parts_to_fit
 
 _POLL = 0.1  # seconds between the chances to cancel
 Poll: TypeAlias = Callable[[], None]  # is called on the waiting thread, and may raise to cancel
@@ -38,11 +36,14 @@ class CleanedSlab(NamedTuple):
     cartoons: dict[Index, Floats]  # by plane, if they were asked for
 
 
+Slabs: TypeAlias = Generator[CleanedSlab, None, None]
+
+
 def _clean(
     pipeline: Pipeline,
     source: Source,
     slab: Slab,
-    models: Sequence[dict[Index, Model]],
+    models: Sequence[Models],
     with_cartoons: bool,
     tick: Tick = no_tick,
 ) -> CleanedSlab:
@@ -59,40 +60,17 @@ def _clean(
     return CleanedSlab(slab, repairs, cartoons)
 
 
-def _in_order(futures: Iterable[Any], ahead: int, wait_for: Callable[[Any], None]) -> Iterable[Any]:
+def _in_order(futures: Iterable[Any], ahead: int, poll: Poll) -> Slabs:
     """Yield the results of futures, which are submitted as they are drawn, a few `ahead`."""
     unsent = iter(futures)
     sent = deque(islice(unsent, ahead))
     while sent:
-        wait_for(sent[0])
+        is_done = threading.Event()
+        sent[0].add_done_callback(lambda _, event=is_done: event.set())
+        while not is_done.wait(_POLL):
+            poll()
         sent.extend(islice(unsent, 1))
         yield sent.popleft().result()
-
-
-def on_threads(
-    cleaner: Cleaner, slabs: Sequence[Slab], with_cartoons: bool, poll: Poll
-) -> Generator[CleanedSlab, None, None]:
-    """Yield each slab, cleaned on this machine."""
-    pipeline, stop = cleaner.pipeline, threading.Event()
-
-    def tick(pixels: float) -> None:
-        if stop.is_set():
-            raise CancelledError
-
-    def clean(slab: Slab) -> CleanedSlab:
-        models = cleaner.models(slab, tick)
-        return _clean(pipeline, cleaner.source, slab, models, with_cartoons, tick)
-
-    def wait_for(future: Any) -> None:
-        while not wait([future], _POLL).done:
-            poll()
-
-    with ThreadPoolExecutor(thread_count(), "unsalt-slab") as pool:
-        try:
-            futures = (pool.submit(clean, slab) for slab in slabs)
-            yield from _in_order(futures, thread_count(), wait_for)
-        finally:
-            stop.set()
 
 
 class _Parcel:
@@ -122,9 +100,7 @@ class _Parcel:
         return Source.of(self._layout, inputs, self._reserved)
 
 
-def _fit_on_worker(
-    pipeline: Pipeline, channels: Sequence[Index], parcel: _Parcel
-) -> dict[Index, Model]:
+def _fit_on_worker(pipeline: Pipeline, channels: Sequence[Index], parcel: _Parcel) -> Models:
     return fit_channels(pipeline, parcel.open(), channels)
 
 
@@ -133,44 +109,59 @@ def _clean_on_worker(
     slab: Slab,
     parcel: _Parcel,
     with_cartoons: bool,
-    *models: dict[Index, Model],
+    *models: Models,
 ) -> CleanedSlab:
     own = [pipeline.layout.whole_frames(channel, slab.frames) for channel in slab.channels]
     source = parcel.open(own + parts_to_read(pipeline, slab))
     return _clean(pipeline, source, slab, models, with_cartoons)
 
 
-def on_cluster(
-    client: Any,
-    cleaner: Cleaner,
-    slabs: Sequence[Slab],
-    inputs: Mapping[str, Any],
-    with_cartoons: bool,
-    poll: Poll,
-    fits: dict[tuple[Index, ...], Any],
-) -> Generator[CleanedSlab, None, None]:
-    """Yield each slab, cleaned by a worker that reads the ``inputs["source"]`` for itself.
+class Stream:
+    """Cleans some slabs of one image at a time. Its models are kept for the next."""
 
-    The futures of the models are kept in `fits`, for any later call.
-    """
-    pipeline, source = cleaner.pipeline, cleaner.source
+    def __init__(self, cleaner: Cleaner, inputs: Mapping[str, Any]) -> None:
+        self._cleaner, self._inputs = cleaner, inputs
+        self._fits: dict[tuple[Index, ...], Any] = {}  # the futures of the models, on a cluster
 
-    def fit(channels: tuple[Index, ...]) -> Any:
-        if channels not in fits:
-            parcel = _Parcel(source, inputs, parts_to_fit(pipeline, channels))
-            fits[channels] = client.submit(
-                partial(_fit_on_worker, pipeline, channels, parcel), pure=False
-            )
-        return fits[channels]
+    def cleaned(self, slabs: Sequence[Slab], with_cartoons: bool, client: Any, poll: Poll) -> Slabs:
+        """Yield each slab, from this machine's threads or else from the workers of a `client`."""
+        if client is None:
+            return self._on_threads(slabs, with_cartoons, poll)
+        return self._on_cluster(slabs, with_cartoons, client, poll)
 
-    def submit(slab: Slab) -> Any:
-        parcel = _Parcel(source, inputs, parts_to_read(pipeline, slab))
-        clean = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
-        return client.submit(clean, *map(fit, fitted_together(pipeline, slab)), pure=False)
+    def _on_threads(self, slabs: Sequence[Slab], with_cartoons: bool, poll: Poll) -> Slabs:
+        cleaner, stop = self._cleaner, threading.Event()
 
-    def wait_for(future: Any) -> None:
-        while not future.done():
-            poll()
-            time.sleep(_POLL / 10)
+        def tick(pixels: float) -> None:
+            if stop.is_set():
+                raise CancelledError
 
-    yield from _in_order(map(submit, slabs), 2 * max(sum(client.nthreads().values()), 1), wait_for)
+        def clean(slab: Slab) -> CleanedSlab:
+            models = cleaner.models(slab, tick)
+            return _clean(cleaner.pipeline, cleaner.source, slab, models, with_cartoons, tick)
+
+        with ThreadPoolExecutor(thread_count(), "unsalt-slab") as pool:
+            try:
+                futures = (pool.submit(clean, slab) for slab in slabs)
+                yield from _in_order(futures, thread_count(), poll)
+            finally:
+                stop.set()
+
+    def _on_cluster(
+        self, slabs: Sequence[Slab], with_cartoons: bool, client: Any, poll: Poll
+    ) -> Slabs:
+        pipeline, source = self._cleaner.pipeline, self._cleaner.source
+
+        def fit(channels: tuple[Index, ...]) -> Any:
+            if channels not in self._fits:
+                parcel = _Parcel(source, self._inputs, parts_to_fit(pipeline, channels))
+                work = partial(_fit_on_worker, pipeline, channels, parcel)
+                self._fits[channels] = client.submit(work, pure=False)
+            return self._fits[channels]
+
+        def submit(slab: Slab) -> Any:
+            parcel = _Parcel(source, self._inputs, parts_to_read(pipeline, slab))
+            work = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
+            return client.submit(work, *map(fit, fitted_together(pipeline, slab)), pure=False)
+
+        yield from _in_order(map(submit, slabs), 2 * max(sum(client.nthreads().values()), 1), poll)

@@ -22,10 +22,8 @@ def patches(
     values: Array, unknown: Array, offset: Any, unit: Any, sites: Array, radius: int
 ) -> Floats:
     """Return the square around each site, with NaN beyond its frame."""
-    out, (_, height, width) = (
-        np.empty((len(sites), 2 * radius + 1, 2 * radius + 1), _F),
-        values.shape,
-    )
+    _, height, width = values.shape
+    out = np.empty((len(sites), 2 * radius + 1, 2 * radius + 1), _F)
     _copy_patches(values.ravel(), unknown.ravel(), height, width, sites, radius, out.reshape(-1))
     _reduce(out.reshape(-1), offset, unit)  # in one loop, as the rows are too short for vectors
     return out

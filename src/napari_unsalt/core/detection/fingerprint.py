@@ -7,8 +7,8 @@ from scipy import fft, ndimage
 from scipy.special import bdtrc, ndtr
 
 from .._types import Array, Floats
-from .sensor import lifts_at, middle_of_four, mirrored, offset_scales
-from .windows import shifted
+from .sensor import lifts_at, middle_of_four, offset_scales
+from .windows import mirrored, shifted
 
 _COMPARED = 200  # the largest defects
 # Places around a defect, which show the noise and the grain of the scene there.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array, Floats, Mask
-from .windows import RING
+from .windows import RING, mirrored
 
 _SIGMAS = 2.07  # of a zigzag's every step
 _COMMON = 0.1  # the share of zigzags above which colours of any hue will do
@@ -62,13 +62,10 @@ def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
     """
     steps = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])[:, None]
     steps = steps + 2 * np.array([(0, 0), *RING])
-    at = [
-        # Mirrored at the border, which keeps the colour.
-        np.abs(length - 1 - np.abs(length - 1 - np.abs(own[:, None, None] + steps[..., k])))
-        for k, (own, length) in enumerate(zip((rows, cols), mosaic.shape, strict=True))
-    ]
+    down = mirrored(rows[:, None, None] + steps[..., 0], mosaic.shape[0])
+    across = mirrored(cols[:, None, None] + steps[..., 1], mosaic.shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
-        values = mosaic[at[0], at[1]].astype(float)
+        values = mosaic[down, across].astype(float)
         ground = np.median(values[..., 1:], axis=2)
         scatter = np.median(np.abs(values[..., 1:] - ground[..., None]), axis=2)
         lift = (values[..., 0] - ground) * np.sign(values[:, :1, 0] - ground[:, :1])

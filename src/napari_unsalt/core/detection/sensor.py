@@ -7,7 +7,7 @@ from scipy.special import bdtrc
 from .._types import Array, Floats, Mask
 from .noise_model import NoiseFloor
 from .raw import RawFrames
-from .windows import patches_at
+from .windows import known_medians, mirrored, patches_at
 
 # The steps to the pixels within three of one, the nearest first, and each beside its opposite.
 _HALF = sorted(
@@ -27,20 +27,6 @@ _MOST_DRAWN = 0.15  # of a plane
 _MARGIN = 2  # pixels round a stroke that belong to the text
 _WORD = 32  # pixels from a stroke within which more letters are looked for
 _FEWEST_RATIOS = 4
-
-
-def mirrored(places: Array, length: int) -> Array:
-    """Fold places beyond a plane's border back into it, which keeps their colour in a mosaic.
-
-    Parameters
-    ----------
-    places : int array
-        Rows or columns.
-    length : int
-        How many of those the plane has.
-    """
-    folded: Array = np.abs(length - 1 - np.abs(length - 1 - np.abs(places))).clip(0, length - 1)
-    return folded
 
 
 def lifts_at(
@@ -117,8 +103,7 @@ def lifts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
     patches : float32 array, shape (N, 5, 5)
         With NaN where unknown, which counts as the ground.
     """
-    ordered = np.sort(patches.reshape(-1, 25), axis=1)
-    ground = ordered[np.arange(len(patches)), np.isfinite(ordered).sum(axis=1) // 2]
+    ground = known_medians(patches.reshape(-1, 25))
     sides = np.nan_to_num(patches[:, *_SIDES] - ground[:, None])
     beyond = np.nan_to_num(patches[:, *_BEYOND] - ground[:, None])
     beside = middle_of_four(*sides.T)

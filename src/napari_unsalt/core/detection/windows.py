@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._types import Array, Mask
+from .._types import Array, Floats, Mask
 
 RING = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
@@ -94,6 +94,31 @@ def _swept(marks: Mask, shape: tuple[int, int], join: np.ufunc) -> Mask:
     return marks
 
 
+def mirrored(places: Array, length: int) -> Array:
+    """Fold places beyond a plane's border back into it, which keeps their colour in a mosaic.
+
+    Parameters
+    ----------
+    places : int array
+        Rows or columns.
+    length : int
+        How many of those the plane has.
+    """
+    folded: Array = np.abs(length - 1 - np.abs(length - 1 - np.abs(places))).clip(0, length - 1)
+    return folded
+
+
+def known_medians(rows: Floats) -> Floats:
+    """Return the upper median of each row, NaN aside. It is far faster than `np.nanmedian`.
+
+    Parameters
+    ----------
+    rows : float array, shape (N, K)
+    """
+    ordered = np.sort(rows, axis=1)
+    return ordered[np.arange(len(ordered)), np.isfinite(ordered).sum(axis=1) // 2]
+
+
 def patches_at(plane: Array, rows: Array, cols: Array, radius: int) -> Array:
     """Return the square around each of some pixels, mirrored at the border.
 
@@ -118,8 +143,5 @@ def patches_in(frames: Array, places: tuple[Array, ...], radius: int) -> Array:
     radius : int
     """
     steps = np.arange(-radius, radius + 1)
-    down, across = (
-        (last - np.abs(last - np.abs(at[:, None] + steps))).clip(0)
-        for at, last in zip(places[1:], np.subtract(frames.shape[1:], 1), strict=True)
-    )
+    down, across = (mirrored(places[k][:, None] + steps, frames.shape[k]) for k in (1, 2))
     return frames[places[0][:, None, None], down[:, :, None], across[:, None, :]]

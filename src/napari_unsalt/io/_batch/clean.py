@@ -128,13 +128,11 @@ def clean_image(
         progress(len(findings) / math.prod(layout.stack_shape))
 
     with_cartoons = "cartoon" in writers or "texture" in writers
-    every = all_slabs(pipeline, frames_per_slab(pipeline))
     if context.stack is not None:
         slabs = context.stack[0].cleaned(context.stack[1], with_cartoons, client, poll)
-    elif client is None:
-        slabs = stream.on_threads(cleaner, every, with_cartoons, poll)
     else:
-        slabs = stream.on_cluster(client, cleaner, every, inputs, with_cartoons, poll, {})
+        every = all_slabs(pipeline, frames_per_slab(pipeline))
+        slabs = stream.Stream(cleaner, inputs).cleaned(every, with_cartoons, client, poll)
     with closing(slabs):
         in_order = _planes_in_order(layout, slabs)
         for index in np.ndindex(image.shape[:outer]):

@@ -59,6 +59,10 @@ def _planes_of(path: Path, limits: Limits) -> list[tuple[Planes, float | None]]:
     ]
 
 
+def _is_binary(plane: Array) -> bool:
+    return np.unique(plane).tolist() in ([0, 1], [0, 255])
+
+
 def camera_of_files(
     names: Sequence[StrPath], settings: Settings, limits: Limits, progress: Listener
 ) -> Camera:
@@ -74,8 +78,8 @@ def camera_of_files(
                 f"{path} has shape {planes.layout.shape}, and {first_path} has "
                 f"{first.layout.shape}. Give frames of one size and one camera."
             )
-    values = np.unique(first.read(next(first.layout.indices())))
-    if len(found) == len(first.by_channel()[0]) == 1 and values.tolist() in ([0, 1], [0, 255]):
+    is_one_plane = len(found) == len(first.by_channel()[0]) == 1
+    if is_one_plane and _is_binary(first.read(next(first.layout.indices()))):
         raise InputError(
             f"{first_path} is a map, which goes to --defects. Give at least 3 frames, or a "
             "master dark."

@@ -1,7 +1,7 @@
 """Cleaning files of one frame each as a stack: with one fit, and many of them in one call."""
 
-from collections.abc import Generator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,32 +62,24 @@ class FileStack:
     """Cleans `stacked_inputs` a few slabs at a time, and hands out the share of each image."""
 
     def __init__(self, pipeline: Pipeline, source: Source, inputs: Mapping[str, Any]) -> None:
-        self._cleaner, self._inputs = Cleaner(pipeline, source), inputs
+        self._cleaner = Cleaner(pipeline, source)
+        self._stream = stream.Stream(self._cleaner, inputs)
         self._length = frames_per_slab(pipeline)
         self._slabs: dict[int, list[Slab]] = {}  # those to come, by their first frame
         for slab in all_slabs(pipeline, self._length):
             self._slabs.setdefault(slab.frames.start, []).append(slab)
         self._ready: dict[int, list[stream.CleanedSlab]] = {}  # by image
         self._errors: dict[Index, float] = {}  # by channel
-        self._fits: dict[tuple[Index, ...], Any] = {}  # on a cluster
 
     def cleaned(
         self, number: int, with_cartoons: bool, client: Any, poll: stream.Poll
-    ) -> Generator[stream.CleanedSlab, None, None]:
+    ) -> stream.Slabs:
         """Yield the slabs of one image, as if it had been cleaned by itself. Ask once for each."""
         if number not in self._ready:
             first = number // self._length * self._length
             starts = range(first, first + thread_count() * self._length, self._length)
             slabs = [slab for start in starts for slab in self._slabs.get(start, ())]
-            if client is None:
-                results = stream.on_threads(self._cleaner, slabs, with_cartoons, poll)
-            else:
-                results = stream.on_cluster(
-                    client, self._cleaner, slabs, self._inputs, with_cartoons, poll, self._fits
-                )
-            with closing(results):
-                done = list(results)
-            for cleaned in done:
+            for cleaned in list(self._stream.cleaned(slabs, with_cartoons, client, poll)):
                 self._share_out(cleaned)
                 self._slabs.pop(cleaned.slab.frames.start, None)
         yield from self._ready.pop(number)

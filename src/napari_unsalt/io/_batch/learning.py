@@ -15,7 +15,7 @@ from ..._model.average import FEWEST_AVERAGED
 from ..._model.detect import NOISES
 from ..._model.find_fixed import find_fixed_defects
 from ..._model.fixed import FixedDefects
-from ..._model.locate import check, colour_step, heights_of
+from ..._model.locate import DOUBT, check, colour_step, heights_of
 from ..._model.survey import survey_plane
 from ...core._types import Array
 from ...core.detection.resemblance import lone_peaks, sensors_of
@@ -36,7 +36,7 @@ class LearnedCamera(NamedTuple):
 
     def is_in(self, plane: Array) -> bool:
         """Tell whether a plane shows them. One that is too bright to tell needs no repair."""
-        doubt = _SURE if len(self.defects.rows) > 4 else 0.02
+        doubt = _SURE if len(self.defects.rows) > 4 else DOUBT
         return check(self.defects, plane, self.step, doubt).verdict == "matches"
 
 
