@@ -65,7 +65,9 @@ def clean_block(
         fitted, (defects, near, sites, kinds) = fits[k], found[k]
         inside, inner_sites = block.without_halo(sites, defects.kinds.shape)
         sites, kinds, model = sites[inside], kinds[inside], fitted.model
-        old, posterior = defects.values.take(sites), defects.confidence.take(sites)
+        old, posterior = defects.values.take(sites), np.zeros(len(sites), np.float32)
+        is_judged = kinds != Kind.FIXED.value
+        posterior[is_judged] = defects.confidence.take(sites[is_judged])
         new, bad = old.copy(), is_repaired(kinds)
         if model.filler is not None:
             planes = [defects, *map(defects_of, model.filler.helpers)]

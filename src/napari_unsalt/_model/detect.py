@@ -1,5 +1,7 @@
 """Finding the bad pixels of a plane: a chain of detectors, run on each colour of a mosaic."""
 
+import math
+import mmap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -20,8 +22,19 @@ from ..core.detection.mosaic import is_bayer
 from ..core.detection.noise_model import NoiseFloor
 from ..core.detection.raw import RawFrames
 
+_SMALL = 2_000_000  # pixels
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
+
+
+def _sparse_zeros(shape: tuple[int, ...]) -> Floats:
+    """Return float32 zeros of which only the pages that are touched cost time and memory.
+
+    NumPy would ask for huge pages, and a few scattered writes would clear them all.
+    """
+    if (size := math.prod(shape)) < _SMALL:
+        return np.zeros(shape, np.float32)
+    return np.ndarray(shape, np.float32, mmap.mmap(-1, 4 * size))
 
 
 class Noise(NamedTuple):
@@ -52,7 +65,7 @@ class Pixels:
         kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
         if values.dtype.kind == "f":
             claim(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
-        return cls(values, kinds, np.zeros(values.shape, np.float32))
+        return cls(values, kinds, _sparse_zeros(values.shape))
 
     def __getitem__(self, key: Any) -> "Pixels":
         """Return a view: of one frame, say."""
