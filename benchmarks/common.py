@@ -74,6 +74,21 @@ def fsr(noisy, mask, quality="FAST"):
     return out[: shape[0], : shape[1]]
 
 
+def middle_plane(image):
+    """Return the middle plane of a stack, or the green of a colour image, without NaN."""
+    planes = np.nan_to_num(image[..., 1] if ends_in_colours(image.shape) else image)
+    planes = planes.reshape(-1, *planes.shape[-2:])
+    return planes[len(planes) // 2]
+
+
+def is_harmed(changed):
+    """Tell whether over 0.01 % of the pixels have changed, or five that touch."""
+    planes = np.moveaxis(changed, -1, 0) if ends_in_colours(changed.shape) else changed
+    touching = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
+    labels, _ = ndimage.label(planes.reshape(-1, *planes.shape[-2:]), touching)
+    return changed.mean() > 1e-4 or np.bincount(labels.ravel())[1:].max(initial=0) >= 5
+
+
 def f1(found, truth):
     return 2 * np.count_nonzero(found & truth) / (np.count_nonzero(found) + np.count_nonzero(truth))
 

@@ -5,11 +5,10 @@ import warnings
 
 import numpy as np
 import tifffile
-from common import arguments, best_threshold, f1, lacosmic, table
+from common import arguments, best_threshold, f1, lacosmic, middle_plane, table
 from scipy import ndimage
 
 from napari_unsalt import denoise, detect
-from napari_unsalt.core.colours import ends_in_colours
 
 PEERS = ["Unsalt", "L.A.Cosmic", "median, best threshold"]
 
@@ -48,10 +47,7 @@ def clean(args):
 def planted(args):
     rng, rows = np.random.default_rng(0), []
     for name in clean_names(args):
-        planes = np.nan_to_num(load(args, name))
-        planes = planes[..., 1] if ends_in_colours(planes.shape) else planes
-        planes = planes.reshape(-1, *planes.shape[-2:]).astype(np.float32)
-        plane = planes[len(planes) // 2]
+        plane = middle_plane(load(args, name)).astype(np.float32)
         least = max(np.abs(np.diff(plane)).mean() / 2, 1)
         detail = ndimage.uniform_filter((plane - ndimage.median_filter(plane, 3)) ** 2, 9)
         shape = max(50_000 // plane.size, 1), *plane.shape  # a small plane holds few hot pixels

@@ -50,3 +50,10 @@ def recorded(light, dark_current=0, seed=2):
     rng = np.random.default_rng(seed)
     counts = rng.poisson(light + dark_current) + rng.normal(100, 1.6, np.shape(light))
     return np.rint(counts).astype(np.uint16)
+
+
+def doubtful_specks():
+    """Return a frame with dense hot pixels, of which all but the highest could be photons."""
+    rng = np.random.default_rng(0)
+    specks = (rng.random((200, 200)) < 0.025) * rng.lognormal(5.7, 1, (200, 200))
+    return rng.normal(100, 4, specks.shape) + specks

@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 import tifffile
-from images import hot, smooth
+from images import doubtful_specks, hot, smooth
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import add_noise, denoise, load_settings, save_settings
@@ -203,9 +203,7 @@ def test_a_full_disk_keeps_the_earlier_output(folder):
 
 
 def test_doubt_and_idle_settings_are_told_and_reported(folder, capsys):
-    rng = np.random.default_rng(0)
-    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
-    put(folder / "in", "a.tif", image=(rng.normal(100, 4, specks.shape) + specks).astype(np.uint16))
+    put(folder / "in", "a.tif", image=doubtful_specks().astype(np.uint16))
     assert main(["in", "-o", "out", "--p1", "0.9", "--mosaic", "none"]) == 0
     out, err = capsys.readouterr()
     (row,) = report()

@@ -3,7 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from images import hot, photo, rmse, smooth, struck
+from images import doubtful_specks, hot, photo, rmse, smooth, struck
 from numpy.testing import assert_array_equal
 from scipy import ndimage
 from skimage import data
@@ -181,15 +181,16 @@ def test_salt_and_pepper_may_be_spread(spread):
     assert result.findings.salt_pepper > 0.999 * result.mask.sum()
 
 
-def test_what_could_be_photons_is_left_with_the_setting_that_would_repair_it():
+def test_what_could_be_photons_is_left_and_advice_needs_some_evidence():
     rng = np.random.default_rng(0)
     specks = struck((200, 200), 0.05) * rng.exponential(150, (200, 200))
     image = np.rint(rng.normal(100, 4, specks.shape) + specks)
     result, told = denoise(image), denoise(image, noise="hot-pixels")
     assert result.mask.mean() < 1e-4
     assert told.mask[specks > 80].mean() > 0.95
-    assert result.findings.doubtful == np.count_nonzero(told.mask & ~result.mask)
-    assert 'set noise to "hot-pixels"' in str(result.findings)
+    assert result.findings.unproven > 0.9 * np.count_nonzero(told.mask)
+    assert "hot-pixels" not in str(result.findings)
+    assert 'set noise to "hot-pixels"' in str(denoise(doubtful_specks()).findings)
     assert "nothing to repair" not in str(result.findings)
     assert not told.findings.doubtful
     assert str(denoise(frame()).findings) == "nothing to repair"

@@ -26,6 +26,14 @@ def _exposure(frame: Array, light: Array, gain: float, photons: Array | None = N
     return Exposure(frame * gain, light * gain, marks, gain)
 
 
+def behind_colour_filters(rng: Rng, light: Array) -> Array:
+    """Weigh the light by a colour mosaic that was not recognised: of period 2, 3, 4 or 6."""
+    period, block = [(2, 1), (2, 2), (3, 1), (6, 1), (6, 1), (4, 1)][rng.integers(6)]
+    colours = rng.choice(3, (period, period), p=[0.25, 0.5, 0.25])
+    lines = (np.arange(len(light)) + rng.integers(6)) // block % period
+    return light * log_uniform(rng, 0.05, 1, 3)[colours[lines][:, lines]]
+
+
 def ccd(rng: Rng, light: Array) -> Exposure:
     """Shot noise and Gaussian read noise."""
     read = log_uniform(rng, 0.8, 15) * rng.standard_normal(light.shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_unsalt.core.detection.features import bulk_range, features, profile_of
 from napari_unsalt.core.detection.network import EXTENT, Class
+from napari_unsalt.core.detection.orientation import EXTENT_ORDERS, turn_maps
 
 from . import simulate
 from .draw import Array, Rng, chance, log_uniform
@@ -61,6 +62,8 @@ def _example(rng: Rng) -> Batch | None:
     around = np.pad(np.abs(plane.error), EXTENT // 2)[
         rows[:, None, None] + steps[:, None], cols[:, None, None] + steps
     ].reshape(len(rows), EXTENT**2)
+    turns = turn_maps(inputs := features(found, profile))
+    around = np.take_along_axis(around, EXTENT_ORDERS[turns], axis=1)
     extents = np.where(around > 2.5, 1, UNSURE * (around > 1)).astype(np.uint8)
     pixels = float(profile.pixels)
     if chance(rng, 0.2):  # the sample of a large plane misses most of its candidates
@@ -81,7 +84,7 @@ def _example(rng: Rng) -> Batch | None:
         return out
 
     return Batch(
-        *(padded(features(found, profile), "f2"), padded(labels, "i1", ABSENT)),
+        *(padded(inputs, "f2"), padded(labels, "i1", ABSENT)),
         *(padded(extents, "u1"), padded(counts, "f4")),
         *(np.array(fact, "f4") for fact in (pixels, profile.traits, plane.expected)),
     )

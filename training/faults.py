@@ -103,6 +103,13 @@ def dead_pixels(rng: Rng, frame: Frame) -> Array:
     return -1.0 * marks * loss * (frame.values + frame.bias)
 
 
+def noisy_pixels(rng: Rng, frame: Frame) -> Array:
+    """An sCMOS's pixels with telegraph noise, as one frame catches them: too high or too low."""
+    marks = _strewn(rng, frame.values.shape, log_uniform(rng, 3e-4, 0.02))
+    sizes = 3 + rng.exponential(rng.uniform(0.7, 4), marks.shape)
+    return marks * rng.choice([-1, 1], marks.shape) * sizes * np.quantile(frame.sigma, 0.3)
+
+
 def garbage(rng: Rng, frame: Frame) -> Array:
     """Pixels of any value within the frame's range."""
     marks = _strewn(rng, frame.values.shape, log_uniform(rng, 1e-3, 0.04))
@@ -189,6 +196,17 @@ def shower(rng: Rng, frame: Frame) -> Array:
     widths = rng.uniform(0.1, rng.uniform(0.3, 0.62), count)
     added = _deposits(rng, len(frame.values), lengths, charges, widths, 0.2)
     return added + chance(rng, 0.5) * rng.uniform(0, 0.4) * ndimage.gaussian_filter(added, 0.9)
+
+
+def trailing_hits(rng: Rng, frame: Frame) -> Array:
+    """Hits that overfill an EMCCD's gain register, and trail far along their row."""
+    added, side = np.zeros(frame.values.shape), len(frame.values)
+    height, decay = np.median(frame.sigma) * log_uniform(rng, 40, 3000), log_uniform(rng, 2, 20)
+    for row, col in rng.integers(0, side, (rng.integers(1, 6), 2)):
+        after = np.arange(side - col) - rng.integers(1, 5)
+        tail = rng.uniform(0.1, 0.8) * np.exp(-after.clip(0) / decay)
+        added[row, col:] += height * rng.uniform(0.5, 1) * np.where(after < 0, 1, tail)
+    return added
 
 
 def segments(rng: Rng, frame: Frame) -> Array:

@@ -6,7 +6,7 @@ of the plane is not counted twice.
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, relu
+from torch.nn.functional import relu
 
 from napari_unsalt.core.detection.features import COLUMNS, TRAITS
 from napari_unsalt.core.detection.network import EM_ROUNDS, EXTENT, POOL_FLOOR, POOL_GAIN, Class
@@ -27,7 +27,6 @@ class Network(nn.Module):
     def forward(
         self,
         features: Tensor,
-        order: Tensor,
         counts: Tensor,
         pixels: Tensor,
         traits: Tensor,
@@ -35,11 +34,10 @@ class Network(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Return the log posterior of each class, and the log odds of the extent.
 
-        The first two axes are planes and candidates. `order` turns the maps among the features.
+        The first two axes are planes and candidates.
         """
         with torch.autocast("cpu", torch.bfloat16):
-            first = linear(features, self.trunk1.weight[:, order], self.trunk1.bias)
-            codes = self.trunk2(first.relu_()).relu_()
+            codes = self.trunk2(self.trunk1(features).relu_()).relu_()
             pooled, hidden = counts[:, None] @ self.pool(codes).relu_(), self.head1(codes)
         pooled = torch.log(pooled[:, 0].float() * POOL_GAIN / pixels[:, None] + POOL_FLOOR) / 2
         facts = torch.stack([torch.log10(pixels) - 4, expected], dim=1)

@@ -49,12 +49,15 @@ class Optics:
     stretch: float
 
     @classmethod
-    def draw(cls, rng: Rng) -> "Optics":
-        """Draw one, from badly undersampled to well sampled."""
+    def draw(cls, rng: Rng, step: int = 1) -> "Optics":
+        """Draw one, from badly undersampled to well sampled, when every `step`-th pixel is kept.
+
+        Even then a spot keeps some flanks: without any, nothing would tell it from a hot pixel.
+        """
         shape = one_of(rng, integrated=4, sampled=3, airy=1.5, moffat=1.5)
         sharp = 0.41 if shape == "sampled" else 0.3
         low, high = [(sharp, 0.55), (sharp, 0.9), (0.8, 2.5)][rng.choice(3, p=[0.2, 0.45, 0.35])]
-        sigma = log_uniform(rng, low, high)
+        sigma = log_uniform(rng, low, high) if step == 1 else step * log_uniform(rng, 0.42, 0.8)
         return cls(shape, sigma, float(np.exp(rng.normal(0, rng.choice([0, 0.05, 0.12])))))
 
     @property

@@ -10,6 +10,8 @@ from napari_unsalt.core.detection.network import Class
 from . import detectors, faults, pictures, specimens
 from .draw import Array, Rng, chance, field, log_uniform, one_of
 
+_LARGEST = 336  # the side of a scene before it is decimated
+_PLAIN_JUMP = 5.5  # sigmas, below which the jump of a noisy pixel is only noise
 _FAULTS = (
     (faults.hot_pixels, Class.HOT, 0.72),
     (faults.dead_pixels, Class.DEAD, 0.16),
@@ -18,6 +20,7 @@ _FAULTS = (
     (faults.smeared, Class.CLUSTER, 0.15),
     (faults.tracks, Class.TRACK, 0.14),
     (faults.segments, Class.TRACK, 0.025),
+    (faults.trailing_hits, Class.TRACK, 0.025),
 )
 
 
@@ -30,14 +33,23 @@ class Plane(NamedTuple):
     expected: bool  # whether its user says that there are hot pixels
 
 
-def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
+def _scene(rng: Rng, side: int, step: int) -> tuple[Array, Array, dict[str, float]]:
     """Return photons, labels, and the odds of the detectors that such scenes are seen with."""
     detail = np.full((side, side), Class.DETAIL, np.uint8)
-    match one_of(rng, specimen=58, tissue=7, photograph=16, powder=6, drawing=3, dark=8, smooth=4):
+    scenes = {
+        "specimen": 58,
+        "tissue": 7,
+        "photograph": 16,
+        "powder": 6 if step == 1 else 0,
+        "spectra": 2,
+    }
+    match one_of(rng, **scenes, drawing=3, dark=8, smooth=2, blank=3):
         case "specimen":
             odds = {"ccd": 4, "scmos": 1.2, "pasted": 0.8, "multiplier": 2.2, "counter": 2.2}
             odds["ideal"] = 0.2
-            return *specimens.specimen(rng, side), odds
+            return *specimens.specimen(rng, side, step), odds
+        case "spectra":
+            return *specimens.spectra(rng, side), {"ccd": 1}
         case "tissue":
             return *specimens.tissue(rng, side), {"counter": 1}
         case "photograph":
@@ -50,10 +62,28 @@ def _scene(rng: Rng, side: int) -> tuple[Array, Array, dict[str, float]]:
             light = rng.uniform(0, 0.3) + (ink if chance(rng, 0.5) else 1 - ink)
             return light * log_uniform(rng, 100, 1e5), detail, {"ccd": 1, "ideal": 1}
         case "smooth":
-            light = 5 + field(rng, side, log_uniform(rng, 1, 10)).clip(-5, 5) * chance(rng, 0.45)
-            return light, detail, {"ideal": 1}
+            return 5 + field(rng, side, log_uniform(rng, 1, 10)).clip(-5, 5), detail, {"ideal": 1}
+        case "blank":
+            return np.ones((side, side)), detail, {"ideal": 1}
     light = np.full((side, side), log_uniform(rng, 0.02, 100))
-    return light, 0 * detail, {"ccd": 3, "scmos": 1, "multiplier": 3, "counter": 1}
+    return light, 0 * detail, {"ccd": 3, "scmos": 1.5, "multiplier": 3, "counter": 1}
+
+
+def _exposed(rng: Rng, side: int) -> tuple[detectors.Exposure, Array, str]:
+    """Return a frame without defects, its labels, and the name of its detector."""
+    # An image that was decimated is as sharp as one that was undersampled, and so is its noise.
+    step = int(rng.integers(2, 5)) if chance(rng, 0.1) else 1
+    step = max(min(step, _LARGEST // side), 1)
+    light, labels, odds = _scene(rng, side * step, step)
+    detector = one_of(rng, **odds)
+    if step == 1 and detector in ("ccd", "scmos") and chance(rng, 0.03):
+        light, labels = detectors.behind_colour_filters(rng, light), labels.clip(Class.DETAIL)
+    frame, mean, photons, gain = detectors.processed(rng, getattr(detectors, detector)(rng, light))
+    frame, mean, photons, labels = (x[::step, ::step] for x in (frame, mean, photons, labels))
+    if chance(rng, 0.06) and (sigma := np.std(frame - mean)) > 1:  # too few levels for the noise
+        factor = log_uniform(rng, 0.15, 1) / sigma
+        frame, mean, gain = frame * factor + (bias := rng.random()), mean * factor + bias, 1.0
+    return detectors.Exposure(frame, mean, photons, gain), labels, detector
 
 
 def _strike(rng: Rng, frame: faults.Frame, labels: Array, noise: Array) -> Array:
@@ -101,10 +131,8 @@ def plane(rng: Rng) -> Plane:
     side = int(
         rng.choice([12, 28, 48, 80, 112, 144, 192], p=np.divide([2, 5, 9, 26, 38, 15, 5], 100))
     )
-    light, labels, odds = _scene(rng, side)
-    detector = one_of(rng, **odds)
-    clean, mean, photons, gain = detectors.processed(rng, getattr(detectors, detector)(rng, light))
-    if np.count_nonzero(clean) < 8:  # a blank frame with a speck or two is taken to be faulty
+    (clean, mean, photons, gain), labels, detector = _exposed(rng, side)
+    if not clean.any():
         return plane(rng)
     labels = np.where(photons & (labels <= Class.DETAIL), Class.PHOTON, labels).astype(np.uint8)
     if chance(rng, 0.2) and np.ptp(clean) > 255:  # brought to eight bits
@@ -130,9 +158,21 @@ def plane(rng: Rng) -> Plane:
             sigma = np.sqrt(ndimage.maximum_filter(mean, 3).clip(0) + 1)
         frame = faults.Frame(clean, sigma, bias * (low < -1e30), sparse)
         added = _strike(rng, frame, spoilt, noise)
+    if detector == "scmos" and chance(rng, 0.6):
+        jumps = faults.noisy_pixels(rng, faults.Frame(clean, noise, 0, False))
+        is_plain = (np.abs(jumps) > _PLAIN_JUMP * noise) & (added == 0)
+        spoilt[is_plain] = Class.HOT
+        added, clean = added + jumps * is_plain, clean + jumps * ~is_plain
     values, clean = (clean + added).clip(low, high), clean.clip(low, high)
+    gap = -np.inf  # between the ground and what stands on it; no fault has made that
+    if chance(rng, 0.06):  # a threshold, which leaves what tops it standing on a ground of zeros
+        cut = np.quantile(clean, rng.uniform(0.4, 0.99))
+        gap = chance(rng, 0.7) * log_uniform(rng, 1, 300) * np.median(noise)
+        values, clean = (np.where(x > cut, x - cut + gap, 0) for x in (values, clean))
     if chance(rng, 0.85) or detector == "counter":
         values, clean = values.round(), clean.round()
+    if 0 < np.count_nonzero(clean != np.median(clean)) < 8:
+        return plane(rng)  # a blank frame with a speck or two is taken to be faulty
     if chance(rng, 0.035):  # a data bar, a label or a gap that is drawn over all else
         ink, first = pictures.drawing(rng, side), rng.integers(side // 2, side)
         paper, pen = rng.permutation([clean.min(), clean.max()])
@@ -141,7 +181,7 @@ def plane(rng: Rng) -> Plane:
         values[over] = clean[over] = (paper + (pen - paper) * ink)[over]
         labels[over] = Class.DETAIL
 
-    error = (values - clean) / noise
+    error = (values.clip(gap) - clean.clip(gap)) / noise
     spoilt[(spoilt >= Class.WARM) & (error < 0)] = Class.DEAD
     spoilt[(spoilt == Class.HOT) & (error < 10)] = Class.WARM
     labels = np.where(np.abs(error) > 2, spoilt, labels)

@@ -11,9 +11,12 @@ from .optics import Optics, gaussians
 Scene = tuple[Array, Array]
 
 
-def specimen(rng: Rng, side: int) -> Scene:
-    """Draw a ground with any of cells, fibres, spectral lines, discs and spots."""
-    optics, level = Optics.draw(rng), log_uniform(rng, 0.02, 20_000)
+def specimen(rng: Rng, side: int, step: int) -> Scene:
+    """Draw a ground with any of cells, fibres, spectral lines, discs and spots.
+
+    Only every `step`-th row and column of it will be kept.
+    """
+    optics, level = Optics.draw(rng, step), log_uniform(rng, 0.02, 20_000)
     light, labels = np.full((side, side), level), np.zeros((side, side), np.uint8)
     if chance(rng, 0.45):
         light *= np.exp(rng.uniform(0, 0.6) * field(rng, side, log_uniform(rng, 2, 30)))
@@ -22,7 +25,8 @@ def specimen(rng: Rng, side: int) -> Scene:
         (_fibres, 0.2),
         (_walls, 0.11),
         (_spectrum, 0.1),
-        (_discs, 0.08),
+        (_discs, 0.07),
+        (_beads, 0.06),
     ):
         if chance(rng, often):
             added = part(rng, side, optics, level)
@@ -31,7 +35,7 @@ def specimen(rng: Rng, side: int) -> Scene:
     if chance(rng, 0.06):  # absorbed, not emitted
         light = light.max() * np.exp(-rng.uniform(0.3, 4) * light / light.max())
     if chance(rng, 0.6):
-        light = _add_spots(rng, light, labels, optics)
+        light = _add_spots(rng, light, labels, optics, step)
     return light, labels
 
 
@@ -54,10 +58,19 @@ def _fibres(rng: Rng, side: int, optics: Optics, level: float) -> Array:
     flux = np.hypot(*np.gradient(path, axis=-1)) * np.sqrt(level + 2)
     flux *= log_uniform(rng, 5, 600) * log_uniform(rng, 0.3, 3, (count, 1))
     flux *= rng.gamma(speckle := log_uniform(rng, 0.5, 100), 1 / speckle, flux.shape)
+    thinnest = 0.7 if rods else 0.52 if chance(rng, 0.6) else 0.38
+    return _drawn_with(_on_fine_grid(path, flux, side), max(optics.width, thinnest))
+
+
+def _on_fine_grid(path: Array, flux: Array, side: int) -> Array:
     at = np.rint(path.reshape(2, -1) * 3).astype(int) + 1
     inside = ((at >= 0) & (at < 3 * side)).all(axis=0)
-    fine = np.bincount(at[0, inside] * 3 * side + at[1, inside], flux.ravel()[inside], 9 * side**2)
-    sigma = max(optics.width, 0.7 if rods else 0.52)
+    return np.bincount(at[0, inside] * 3 * side + at[1, inside], flux.ravel()[inside], 9 * side**2)
+
+
+def _drawn_with(fine: Array, sigma: float) -> Array:
+    """Blur light that lies on a grid three times as fine as the pixels, and sample it."""
+    side = round(fine.size**0.5) // 3
     blur = np.exp(-((np.arange(side)[:, None] - (np.arange(3 * side) - 1) / 3) ** 2) / 2 / sigma**2)
     return blur @ fine.reshape(3 * side, -1) @ blur.T / (6.28 * sigma**2)
 
@@ -71,7 +84,37 @@ def _walls(rng: Rng, side: int, optics: Optics, level: float) -> Array:
     walls *= np.exp(rng.uniform(0.2, 1.3) * field(rng, side, log_uniform(rng, 1.5, 12)))
     walls *= np.exp(rng.uniform(0, 0.4) * field(rng, side, 0.6))
     walls += rng.uniform(0, 0.6) * ndimage.gaussian_filter(walls, 1.5)
+    if chance(rng, 0.55):
+        walls += _processes(rng, cells, width) * np.quantile(walls, 0.98)
     return walls * np.sqrt(level + 2) * log_uniform(rng, 10, 1500)
+
+
+def _processes(rng: Rng, cells: Array, width: float) -> Array:
+    """Filopodia: thin, nearly straight, and rooted in a wall, which they may leave out of focus."""
+    side, (down, right) = len(cells), np.gradient(cells)
+    if not len(on_wall := np.flatnonzero(np.abs(cells) < np.hypot(down, right))):
+        return np.zeros(cells.shape)
+    roots = rng.choice(on_wall, (int(log_uniform(rng, 2, 10 + len(on_wall) / 10)), 1))
+    outwards = np.arctan2(-down.take(roots), -right.take(roots))
+    t = np.linspace(0, 1, 50)
+    angles = outwards + rng.normal(0, 0.5, roots.shape) + rng.normal(0, 0.3, roots.shape) * t
+    lengths, gaps = log_uniform(rng, 3, 22, roots.shape), rng.uniform(-6, 5, roots.shape).clip(0)
+    path = np.divmod(roots, side) + (gaps + lengths * t) * [np.sin(angles), np.cos(angles)]
+    flux = lengths / len(t) * log_uniform(rng, 0.1, 1.5, roots.shape) * (1 - rng.random() * t)
+    flux *= 2.5 * width * rng.gamma(speckle := log_uniform(rng, 0.5, 50), 1 / speckle, flux.shape)
+    return _drawn_with(_on_fine_grid(path, flux, side), max(0.9 * width, 0.36))
+
+
+def _beads(rng: Rng, side: int, optics: Optics, level: float) -> Array:
+    """Small, round objects with hard edges, all of about one size."""
+    y, x = np.ogrid[:side, :side]
+    radius, edge = rng.uniform(2.2, 7), log_uniform(rng, 0.05, 1.2)
+    beads = np.zeros((side, side))
+    for row, col in rng.uniform(0, side, (rng.integers(1, 12), 2)):
+        inside = radius * rng.uniform(0.85, 1.2) - np.hypot(y - row, x - col)
+        beads = np.maximum(beads, (0.5 + inside / edge).clip(0, 1) * rng.uniform(0.3, 1))
+    beads *= np.exp(rng.choice([0, 0.15]) * field(rng, side, 1.5))
+    return beads * np.sqrt(level + 2) * log_uniform(rng, 8, 1000)
 
 
 def _spectrum(rng: Rng, side: int, optics: Optics, level: float) -> Array:
@@ -100,11 +143,11 @@ def _discs(rng: Rng, side: int, optics: Optics, level: float) -> Array:
     return ndimage.gaussian_filter(shapes, blur) * log_uniform(rng, 1e2, 1e6)
 
 
-def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
+def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics, step: int) -> Array:
     side = len(light)
     crowded = chance(rng, 0.25)
     count = int(log_uniform(rng, 0.01, 0.25) * light.size if crowded else log_uniform(rng, 1, 300))
-    count = int(np.clip(count, 1, light.size / (4 if crowded else 60)))
+    count = int(np.clip(count, 1, min(light.size / (4 if crowded else 60), 6000)))
     places = rng.uniform(0, side - 1, (2, count))
     if chance(rng, 0.08):  # as in a test pattern
         places = np.rint(places)
@@ -121,13 +164,25 @@ def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics) -> Array:
     if chance(rng, 0.25):  # a halo
         spots += rng.uniform(0, 0.5) * ndimage.gaussian_filter(spots, 3 * optics.width)
     marks = np.zeros(labels.shape, np.uint8)
-    kinds = Class.POINT + np.searchsorted([0.5, 0.65, 0.9], optics.width * sizes)
+    kinds = Class.POINT + np.searchsorted([0.5, 0.65, 0.9], optics.width * sizes / step)
     marks[tuple(np.rint(places).astype(int))] = kinds
-    marks = ndimage.maximum_filter(marks, 3)
+    marks = ndimage.maximum_filter(marks, 2 * step + 1)
     np.copyto(labels, marks, where=(marks > 0) & (spots > np.sqrt(light)))
     if chance(rng, 0.08):  # dust and gold beads
         return light * np.exp(-spots / np.quantile(spots[marks > 0], 0.9) * rng.uniform(0.1, 2))
     return light + spots
+
+
+def spectra(rng: Rng, side: int) -> Scene:
+    """Draw one spectrum in each row: narrow peaks, whose strength varies from row to row."""
+    count = rng.integers(1, 8)
+    away = np.arange(side) - rng.uniform(0, side, (count, 1))
+    peaks = 1 / (1 + (away / log_uniform(rng, 0.5, 8, (count, 1))) ** 2) ** rng.choice([1, 3])
+    strengths = log_uniform(rng, 0.3, 60, count) * rng.lognormal(
+        0, rng.choice([0, 0.05, 0.4]), (side, count)
+    )
+    light = (1 + strengths @ peaks) * rng.lognormal(0, log_uniform(rng, 0.01, 0.4), (side, 1))
+    return light * log_uniform(rng, 5, 2000), np.full(light.shape, Class.DETAIL, "u1")
 
 
 def tissue(rng: Rng, side: int) -> Scene:

@@ -80,7 +80,8 @@ def _stamped(rng: Rng, stamp: list[list[float]], density: float = 6e-4) -> Scene
 def _among_hot_pixels(sigma: float) -> Callable[[Rng], Scene]:
     def make(rng: Rng) -> Scene:
         clean = _camera(rng, 20 + _spots(rng, sigma))
-        return Scene(clean, clean + _strewn(rng, 0.002, 150, 2000))
+        # Among spots of the sharpest kind, many hot pixels stay in doubt.
+        return Scene(clean, clean + _strewn(rng, 0.002, 150, 2000), 0.95 if sigma > 0.5 else 0.6)
 
     return make
 
@@ -132,6 +133,33 @@ def _enlarged_counts(rng: Rng) -> Scene:
 @_scene
 def _unseen_photographs(rng: Rng) -> Scene:
     return _clean(np.hstack([data.moon()[:190, :190], data.page()[:190], data.cell()[300:490]]))
+
+
+@_scene
+def _decimated_specimen(rng: Rng) -> Scene:
+    cells = ndimage.gaussian_filter(rng.normal(size=(3 * SIDE,) * 2), 4) > 0.12
+    return _clean(_camera(rng, 20 + 2000 * ndimage.gaussian_filter(1.0 * cells, 1.3))[::3, ::3])
+
+
+@_scene
+def _discs_with_hard_edges(rng: Rng) -> Scene:
+    distances = ndimage.distance_transform_edt(rng.random(SHAPE) > 3e-4)
+    return _clean(_camera(rng, 50 + 3000 * (4.2 - distances).clip(0, 1)))
+
+
+@_scene
+def _filopodia(rng: Rng) -> Scene:
+    y, x = np.indices(SHAPE) - SIDE / 2
+    radius, angle = np.hypot(y, x), np.arctan2(y, x)
+    away = radius * (angle * 40 / np.pi % 2 - 1) * np.pi / 40  # from the nearest of forty spokes
+    spokes = np.exp(-(away**2) / 0.4) * (np.abs(radius - 68) < 8) * rng.gamma(8, 1 / 8, SHAPE)
+    return _clean(_camera(rng, 20 + 900 * spokes + 2000 * np.exp(-((radius - 60) ** 2) / 0.6)))
+
+
+@_scene
+def _colour_mosaic_of_six(rng: Rng) -> Scene:
+    gains = np.tile(rng.choice([0.1, 0.25, 1], (6, 6), p=[0.25, 0.55, 0.2]), (43, 43))
+    return _clean(_camera(rng, _ground(rng, 3000) * gains[:SIDE, :SIDE]))
 
 
 @_scene

@@ -12,9 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, nll_loss
 from torch.optim.lr_scheduler import LambdaLR
 
 from napari_unsalt.core.detection import network
-from napari_unsalt.core.detection.candidates import MAP_COLUMNS, MAPS
-from napari_unsalt.core.detection.features import COLUMNS
-from napari_unsalt.core.detection.network import EXTENT, Class
+from napari_unsalt.core.detection.network import Class
 
 from .examples import ABSENT, UNSURE, Batch, batches
 from .model import Network
@@ -22,29 +20,15 @@ from .model import Network
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 
 
-def _turned(sides: tuple[int, ...], turn: int) -> list[int]:
-    """Return the order of the columns of square maps, after one of the eight symmetries."""
-    order: list[int] = []
-    for side in sides:
-        square = len(order) + np.arange(side * side).reshape(side, side)
-        order += np.rot90(square.T if turn > 3 else square, turn).ravel().tolist()
-    return order
-
-
-_COLUMNS = [torch.tensor([*_turned(MAPS, k), *range(MAP_COLUMNS, COLUMNS)]) for k in range(8)]
-_EXTENTS = [torch.tensor(_turned((EXTENT,), k)) for k in range(8)]
-
-
-def losses(model: Network, batch: Batch, turn: int) -> Tensor:
+def losses(model: Network, batch: Batch) -> Tensor:
     """Return the summed losses of the verdict, the class and the extent."""
     features, labels, extents, *rest = map(torch.from_numpy, batch)
-    posterior, extent = model(features.bfloat16(), _COLUMNS[turn], *rest)
+    posterior, extent = model(features.bfloat16(), *rest)
     bad, present = labels >= int(Class.WARM), (labels != ABSENT).float()
     # A plane with one hot pixel matters more than one of the many candidates of another.
     present *= (present.shape[1] / present.sum(dim=1, keepdim=True)) ** 0.4
     odds = posterior[:, Class.WARM :].logsumexp(1) - posterior[:, : Class.WARM].logsumexp(1)
-    # The weights were turned, and not the maps, which turns the maps the other way.
-    truth = extents[bad][:, _EXTENTS[turn].argsort()]
+    truth = extents[bad]
     return torch.stack(
         [
             binary_cross_entropy_with_logits(odds, bad.float(), present, reduction="sum"),
@@ -63,12 +47,13 @@ def train(data: list[Batch], epochs: int, seed: int, model: Network | None = Non
     """Train on `data`, and report on a hundredth of it that is held out."""
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
+    rate = 5e-3 if model is None else 2e-3
     rng, model = np.random.default_rng(seed), model or Network()
     held, data = data[: len(data) // 100 + 1], data[len(data) // 100 + 1 :]
     matrices, rest = ([p for p in model.parameters() if p.ndim == n] for n in (2, 1))
     optimisers = [
-        torch.optim.Muon(matrices, 5e-3, 0.02, adjust_lr_fn="match_rms_adamw", ns_steps=4),
-        torch.optim.AdamW(rest, 5e-3, weight_decay=0, fused=True),
+        torch.optim.Muon(matrices, rate, 0.02, adjust_lr_fn="match_rms_adamw", ns_steps=4),
+        torch.optim.AdamW(rest, rate, weight_decay=0, fused=True),
     ]
     steps = epochs * len(data)
     plans = [LambdaLR(o, lambda k: min((k + 1) / 100, 1 - k / steps)) for o in optimisers]
@@ -76,12 +61,12 @@ def train(data: list[Batch], epochs: int, seed: int, model: Network | None = Non
     for epoch in range(epochs):
         for k in rng.permutation(len(data)):
             model.zero_grad()
-            (losses(model, data[k], int(rng.integers(8))) @ weights).backward()
+            (losses(model, data[k]) @ weights).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5, foreach=True)
             for stepper in (*optimisers, *plans):
                 stepper.step()
         with torch.no_grad():
-            loss = sum(losses(model, b, 0).numpy() for b in held) / sum(b.labels.size for b in held)
+            loss = sum(losses(model, b).numpy() for b in held) / sum(b.labels.size for b in held)
         print(
             f"epoch {epoch}: {np.round(loss, 4)}, {time.perf_counter() - start:.0f} s", flush=True
         )
@@ -94,6 +79,14 @@ def save(model: Network, path: Path) -> None:
     np.savez(path, allow_pickle=False, **arrays)
 
 
+def load(path: Path) -> Network:
+    """Read what `save` has written."""
+    model = Network()
+    with np.load(path) as arrays:
+        model.load_state_dict({name: torch.from_numpy(arrays[name].T) for name in arrays})
+    return model
+
+
 def main() -> None:
     """Simulate, train and save."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -101,11 +94,12 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=14)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
+    parser.add_argument("--start", type=Path, help="weights to carry on from, at a lower rate")
     args = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     torch.set_num_threads(1)  # the sums, and so the weights, would depend on their number
     data = batches(args.planes, args.seed, os.cpu_count() or 1)
-    save(train(data, args.epochs, args.seed), args.output)
+    save(train(data, args.epochs, args.seed, args.start and load(args.start)), args.output)
 
 
 if __name__ == "__main__":

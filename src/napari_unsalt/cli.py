@@ -61,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--mask", metavar="FILE", help="repair these pixels and no others")
     text = "a camera's map, or a text file of coordinates: repair these pixels too"
     add("--defects", metavar="FILE", help=text)
+    add("--protect", metavar="FILE", help="change no pixel that is marked in this image")
     text = "calibrate the camera from dark frames: a stack, a folder, a glob or a master dark"
     add("--darks", metavar="PATH", help=text)
     add("--camera", metavar="FILE", help="use a saved camera, and do not learn one from the inputs")

@@ -10,8 +10,8 @@ from images import recorded, smooth, spot_fields, warm_pixels
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import Camera, InputError, calibrate, denoise
-from napari_unsalt._model import detectors
 from napari_unsalt.cli import main
+from napari_unsalt.core.detection import classifier
 from napari_unsalt.io import clean_files
 
 WARM, OTHER = warm_pixels(), warm_pixels(seed=9)
@@ -47,8 +47,8 @@ def cameras_in_report():
 
 def test_unrelated_fields_learn_their_camera_with_one_fit(tmp_path, monkeypatch):
     write(FIELDS)
-    fits, fit = [], detectors.classifier.fit
-    monkeypatch.setattr(detectors.classifier, "fit", lambda *a: fits.append(1) or fit(*a))
+    fits, fit = [], classifier.fit
+    monkeypatch.setattr(classifier, "fit", lambda *a: fits.append(1) or fit(*a))
     assert_array_equal(cleaned(12), np.broadcast_to(WARM > 0, FIELDS.shape))
     assert len(fits) < 5
     assert set(cameras_in_report().values()) == {"learned 1"}

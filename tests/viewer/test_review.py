@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from images import hot
+from images import doubtful_specks, hot
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from scipy.spatial import KDTree
@@ -89,9 +89,7 @@ def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
 
 
 def test_a_doubtful_pixel_is_marked_apart_and_can_be_accepted(viewer, widget, click, choose_row):
-    rng = np.random.default_rng(0)
-    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
-    viewer.add_image(image := rng.normal(100, 4, specks.shape) + specks, name="x")
+    viewer.add_image(image := doubtful_specks(), name="x")
     click(widget.run_button, widget)
     assert "square" in map(str, viewer.layers["Unsalt marks"].symbol)
     widget.review.which.value = "doubtful"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
-from images import hot, photo, recorded, spot_fields, warm_pixels
+from images import doubtful_specks, hot, photo, recorded, spot_fields, warm_pixels
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QEvent
@@ -192,9 +192,7 @@ def test_the_evaluation_widget_scores_the_methods(viewer, click):
 
 @pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")
 def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
-    rng = np.random.default_rng(0)
-    specks = (rng.random((200, 200)) < 0.05) * rng.exponential(150, (200, 200))
-    viewer.add_image(rng.normal(100, 4, specks.shape) + specks)
+    viewer.add_image(doubtful_specks())
     widget.form.values = {"p1": 0.9}
     click(widget.run_button, widget)
     assert 'set noise to "hot-pixels"' in widget.status.value

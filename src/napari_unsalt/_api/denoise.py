@@ -24,13 +24,14 @@ def _checked(
     frame_axis: Axis,
     mask: Any,
     defects: Any,
+    protect: Any,
     camera: GivenCamera | None,
 ) -> tuple[Pipeline, dict[str, Any], list[str]]:
     """Return what is to be done, the arrays that it reads, and any warnings."""
     inputs, names = checked_inputs(image), axis_names(image)
     shape = tuple(inputs["source"].shape)
     layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
-    inputs |= checked_marks(layout, ordered_like(mask, image), ordered_like(defects, image))
+    inputs |= checked_marks(layout, *(ordered_like(m, image) for m in (mask, defects, protect)))
     axes = {"channel_axis": channel_axis, "frame_axis": frame_axis}
     given = tuple((name, checked_axis(axis)) for name, axis in axes.items() if axis is not None)
     pipeline = replace(Pipeline.of(layout, settings, inputs), axes=given)
@@ -54,6 +55,8 @@ def denoise(
     camera: Camera | None = None,
     origin: tuple[int, int] | None = None,
     binning: int | None = None,
+    protect: Any = None,
+    polarity: str = Settings.polarity,
     progress: Callable[[float], object] | None = None,
     **parameters: float,
 ) -> Result:
@@ -70,8 +73,8 @@ def denoise(
         Fast, most accurate, or the paper's algorithm [1]_.
     noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "transients", "extremes"}
         What to look for. "extremes" is the paper's rule: each plane's lowest and highest
-        value, true black and saturation included. What "auto" cannot tell from photons it
-        leaves, and counts in ``findings.doubtful``; "hot-pixels" repairs that too.
+        value, true black and saturation included. "auto" checks each verdict against the scene,
+        and leaves what it cannot prove, and images without sensor noise. "hot-pixels" does not.
     mask : array of bool, optional
         True where noisy; replaces detection. It is broadcast over planes and channels.
     channel_axis : int or str, optional
@@ -100,6 +103,11 @@ def denoise(
         the image is too bright or too small for the camera to be located.
     binning : {1, 2, 4}, optional
         Of the image, if you would rather say.
+    protect : array of bool, optional
+        True where nothing may change, whatever is detected or masked. It is broadcast like `mask`.
+    polarity : {"both", "bright", "dark"}
+        Which bad pixels are repaired. With "bright" no value rises, and with "dark" none falls,
+        but for NaN, infinity and the pixels of a mask.
     progress : callable, optional
         Called often, from any thread, with the share that is done. It may raise to cancel.
         Lazy images do not use it.
@@ -141,11 +149,12 @@ def denoise(
         sensitivity=sensitivity,
         texture_scale=texture_scale,
         mosaic=mosaic,
+        polarity=polarity,
         **parameters,
     )
     given = GivenCamera.of(camera, origin, binning)
     pipeline, inputs, notes = _checked(
-        image, settings, channel_axis, frame_axis, mask, defects, given
+        image, settings, channel_axis, frame_axis, mask, defects, protect, given
     )
     warn(notes)
     if is_lazy(inputs["source"]):
@@ -167,6 +176,8 @@ def detect(
     camera: Camera | None = None,
     origin: tuple[int, int] | None = None,
     binning: int | None = None,
+    protect: Any = None,
+    polarity: str = Settings.polarity,
 ) -> Any:
     """Return the mask that `denoise` would repair: boolean, and of the image's shape.
 
@@ -178,10 +189,10 @@ def detect(
     >>> np.argwhere(detect(image)).tolist()
     [[3, 4]]
     """
-    settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic)
+    settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic, polarity=polarity)
     given = GivenCamera.of(camera, origin, binning)
     pipeline, inputs, notes = _checked(
-        image, settings, channel_axis, frame_axis, None, defects, given
+        image, settings, channel_axis, frame_axis, None, defects, protect, given
     )
     warn(notes)
     if is_lazy(inputs["source"]):

@@ -109,7 +109,7 @@ def checked_inputs(image: Any) -> dict[str, Any]:
     return inputs
 
 
-def checked_marks(layout: Layout, mask: Any, defects: Any) -> dict[str, Any]:
+def checked_marks(layout: Layout, mask: Any, defects: Any, protect: Any) -> dict[str, Any]:
     """Return those of a pipeline's inputs that there are, uncopied.
 
     Each has the axes of the image, of length 1 where it serves all the planes alike.
@@ -117,6 +117,7 @@ def checked_marks(layout: Layout, mask: Any, defects: Any) -> dict[str, Any]:
     if isinstance(defects, np.ndarray):
         check_map(defects, "The map of defects")
     marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
+    marks["protect"] = protect, "protected area"
     return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
 
 
@@ -135,7 +136,7 @@ def check_map(values: Array, name: str) -> None:
 def _spread(mask: Any, layout: Layout, what: str) -> Any:
     mask = _as_array(mask, what)
     if np.dtype(mask.dtype).kind not in "biuf":
-        raise InputError(f"The {what} holds {mask.dtype}. Give booleans, True where noisy.")
+        raise InputError(f"The {what} holds {mask.dtype}. Give booleans, True at its pixels.")
     if is_lazy(mask):
         import dask.array as da
 

@@ -28,10 +28,18 @@ class Kind(IntEnum):
     DEAD = 13
     NOISY = 14
     SENSOR_LINE = 15
+    # These are counted among the hot pixels, the lines and the transients too.
+    DARK = 16
+    TRACK = 17
+    STREAK = 18
+    BAND = 19
     # From 128 on, the pixel is left as it is.
     MARKER = 128  # in an area that holds no data, and that no fill may lean on
-    DOUBTFUL = 129
+    DOUBTFUL = 129  # likely a defect, but not so likely as to be repaired unasked
     STRANDED = 130  # in a plane of a stack that has no good pixel to rebuild from
+    UNPROVEN = 131  # a detector took it, and the check could not bear that out
+    DOUBTFUL_BAND = 132
+    DOUBTFUL_STREAK = 133
 
     def at(self, mask: Mask) -> Array:
         """Return an array of this kind where `mask` is true, and good elsewhere."""
@@ -48,9 +56,14 @@ def is_untrusted(kinds: Array) -> Mask:
     return kinds - np.uint8(1) < Kind.MARKER.value
 
 
+def is_doubtful(kinds: Array) -> Mask:
+    """Mark the pixels that are left as they are, but listed for the user to look at."""
+    return (kinds > Kind.MARKER.value) & (kinds != Kind.STRANDED.value)
+
+
 def is_settled(kinds: Array) -> Mask:
     """Mark what other frames cannot change: all but the good, hot and doubtful pixels."""
-    settled: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds != Kind.DOUBTFUL.value)
+    settled: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds <= Kind.MARKER.value)
     return settled
 
 
@@ -72,8 +85,17 @@ _REPAIRED = {
     Kind.NON_FINITE: ("non_finite", "non-finite", "non-finite"),
     Kind.GIVEN: ("masked", "mask", "masked"),
 }
+# Kinds that are counted with one of those, and have a field and a word of their own too.
+_NAMED = {
+    Kind.DARK: (Kind.HOT, "dead"),
+    Kind.TRACK: (Kind.HOT, "track"),
+    Kind.STREAK: (Kind.LINE, "streak"),
+    Kind.BAND: (Kind.TRANSIENT, "band"),
+}
 KIND_NAMES: dict[int, str] = {kind: names[2] for kind, names in _REPAIRED.items()}
-KIND_NAMES[Kind.DOUBTFUL] = "doubtful"
+KIND_NAMES |= {kind: word for kind, (_, word) in _NAMED.items()}
+_DOUBTFUL = Kind.DOUBTFUL, Kind.UNPROVEN, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
+KIND_NAMES |= dict.fromkeys(_DOUBTFUL, "doubtful")
 CAMERA_KINDS = {
     Kind.WARM: "warm",
     Kind.STUCK: "stuck",
@@ -96,10 +118,18 @@ class Findings:
     masked: int = 0  # by the user's mask, or by that of a masked array
     random_valued: int = 0
     line: int = 0  # in bad rows and columns
-    doubtful: int = 0  # left, though noise="hot-pixels" would repair them
+    doubtful: int = 0  # left, though they may be bad
     transient: int = 0  # in hits that last one frame, beyond those among the hot
     mapped: int = 0  # in the camera's map of defects
     stranded: int = 0  # left, in planes that have no good pixel to rebuild from
+    dead: int = 0  # those of `hot` that were too dark
+    track: int = 0  # those of `hot` that lay in the tracks of particles
+    streak: int = 0  # those of `line` that lay in streaks and scars along the scan
+    band: int = 0  # those of `transient` that lay in bands of whole rows
+    unproven: int = 0  # those of `doubtful` that the check could not bear out
+    doubtful_band: int = 0  # those of `doubtful` that lie in bands of whole rows
+    drawn: int = 0  # in planes that have no sensor noise, and were not searched for hot pixels
+    too_narrow: int = 0  # in planes that are too narrow to be searched for them
 
     @classmethod
     def count(cls, kinds: Array) -> "Findings":
@@ -108,9 +138,12 @@ class Findings:
         tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
         repaired["mapped"] += sum(tally[kind] for kind in CAMERA_KINDS)
-        return cls(
-            flat.size, doubtful=tally[Kind.DOUBTFUL], stranded=tally[Kind.STRANDED], **repaired
-        )
+        for kind, (counted_with, name) in _NAMED.items():
+            repaired[name] = tally[kind]
+            repaired[_REPAIRED[counted_with][0]] += tally[kind]
+        left = {"unproven": tally[Kind.UNPROVEN], "doubtful_band": tally[Kind.DOUBTFUL_BAND]}
+        left["doubtful"] = sum(tally[kind] for kind in _DOUBTFUL)
+        return cls(flat.size, stranded=tally[Kind.STRANDED], **repaired, **left)
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -118,6 +151,13 @@ class Findings:
     def _counts(self) -> list[tuple[int, str, str]]:
         counts = [(getattr(self, field), name, word) for field, name, word in _REPAIRED.values()]
         return [count for count in counts if count[0]]
+
+    def _counts_by_word(self) -> dict[str, int]:
+        counts = {word: getattr(self, field) for field, _, word in _REPAIRED.values()}
+        for counted_with, word in _NAMED.values():
+            counts[word] = getattr(self, word)
+            counts[KIND_NAMES[counted_with]] -= counts[word]
+        return {word: count for word, count in counts.items() if count}
 
     @property
     def repaired(self) -> int:
@@ -133,11 +173,32 @@ class Findings:
     def advice(self) -> str:
         """What was left though it may be bad, and what to do about it; empty if nothing."""
         notes = []
-        if self.doubtful:
-            some, them = (" was", "it") if self.doubtful == 1 else ("s were", "them")
+        if likely := self.doubtful - self.unproven - self.doubtful_band:
+            were, them = _left(likely)
             notes.append(
-                f"{self.doubtful:,} doubtful pixel{some} left, as the image cannot tell {them} "
-                f'from photons or fine detail; set noise to "hot-pixels" to repair {them}'
+                f"{were}, as the image cannot tell {them} from photons or fine detail; "
+                f'set noise to "hot-pixels" to repair {them}'
+            )
+        if self.unproven:
+            were, them = _left(self.unproven)
+            notes.append(
+                f"{were}, as nothing proves {them} to be defects rather than photons or sharp "
+                "detail; dark frames or other fields would tell"
+            )
+        if self.doubtful_band:
+            notes.append(
+                f"{_left(self.doubtful_band)[0]} in bands of rows that are unlike the nearest "
+                'frames; set noise to "transients" to rebuild them from those'
+            )
+        if self.drawn:
+            notes.append(
+                f"{self.drawn:,} pixels were not searched for hot pixels, as they lie in planes "
+                "without sensor noise, such as labels, masks or drawings"
+            )
+        if self.too_narrow:
+            notes.append(
+                f"{self.too_narrow:,} pixels cannot be judged, as their planes have fewer than "
+                "three rows or columns; put several rows or spectra into one image, or give a mask"
             )
         if self.stranded:
             notes.append(
@@ -150,7 +211,8 @@ class Findings:
         """Say what was found, such as "412 hot pixels repaired, 0.16 %"."""
         if not self.repaired:
             return self.advice or "nothing to repair"
-        counts = " and ".join(f"{n:,} {word}" for n, _, word in self._counts())
+        *first, last = (f"{count:,} {word}" for word, count in self._counts_by_word().items())
+        counts = f"{', '.join(first)} and {last}" if first else last
         share = np.format_float_positional(
             100 * self.repaired / self.pixels, 2, fractional=False, trim="-"
         )
@@ -159,3 +221,10 @@ class Findings:
 
     def __str__(self) -> str:
         return self.sentence()
+
+
+def _left(count: int) -> tuple[str, str]:
+    """Say that so many doubtful pixels were left, and give the pronoun for them."""
+    if count == 1:
+        return "1 doubtful pixel was left", "it"
+    return f"{count:,} doubtful pixels were left", "them"

@@ -7,6 +7,7 @@ import numpy as np
 from ..core._types import Array, Floats, Mask
 from ..core.detection.raw import RawFrames
 
+FULL_SCALES = 2.0 ** np.arange(8, 17) - 1  # the largest values of the usual bit depths
 _COMMON_INTEGERS = np.uint8, np.uint16, np.int16
 _LARGEST = float(np.finfo(np.float64).max)
 _FARTHEST = 1e7  # in units; its fourth power still fits a float32

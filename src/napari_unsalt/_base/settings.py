@@ -71,8 +71,8 @@ class Settings:
         "auto",
         "Noise",
         "Which pixels are bad. auto: decide from the image. salt-pepper: fixed lowest and "
-        "highest values. hot-pixels: sharp outliers, tracks and bad lines, also where they "
-        "could be photons. random-valued: dense impulses of any value. transients: as auto, "
+        "highest values. hot-pixels: sharp outliers, tracks, streaks and bad lines, also where "
+        "they could be photons. random-valued: dense impulses of any value. transients: as auto, "
         "and whatever lasts for one frame of a stack. extremes: every pixel "
         "at the lowest or highest value, true black and saturation included.",
         choices=NOISES,
@@ -97,6 +97,12 @@ class Settings:
         "Whether the planes are a raw 2 x 2 colour mosaic, whose colours are judged and filled "
         "apart. auto: decide from the image.",
         choices=MOSAICS,
+    )
+    polarity: str = _setting(
+        "both",
+        "Polarity",
+        "Which bad pixels are repaired: those that are too bright, too dark, or both.",
+        choices=("both", "bright", "dark"),
     )
     a0: float = _paper(1.0, "a0", "Weight of the fit to the trusted pixels.", 1e-6, 100)
     a1: float = _paper(1e-3, "a1", "Weight of the cartoon's sparsity.", 0, 100)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.layout import Index, Layout, Part
 from .._base.tiles import BLOCK, Box, grow_range, slice_within, split_range
-from ..core._types import Array
+from ..core._types import Array, Mask
 
 _JUDGED = 32  # pixels around a block: the reach of a fill, and of a hit
 HALO = _JUDGED + 16  # and beyond those, the reach of the classifier
@@ -55,6 +55,7 @@ class Frames(NamedTuple):
     part: Part
     values: Array  # (frames, rows, columns), in the image's own dtype
     marks: Array | None  # the `Kind` that the user's masks and maps give each pixel
+    protected: Mask | None = None  # where the user lets nothing change
 
     def cut(self, part: Part) -> "Frames":
         """Return a view of a part within this one."""
@@ -63,7 +64,8 @@ class Frames(NamedTuple):
             slice_within(part.rows, self.part.rows.start),
             slice_within(part.cols, self.part.cols.start),
         )
-        return Frames(part, self.values[inside], None if self.marks is None else self.marks[inside])
+        marks, protected = (None if m is None else m[inside] for m in (self.marks, self.protected))
+        return Frames(part, self.values[inside], marks, protected)
 
     def pick(self, frames: Array) -> tuple[Array, Array | None]:
         """Return the values and the marks of some frames, by their numbers, as contiguous arrays.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.findings import Kind
 from .._base.scale import Scale
-from ..core._types import Array, Floats
+from ..core._types import Array, Floats, Mask
 from ..core.detection.windows import patches_in
 from ..core.inpainting.temporal import RADIUS, from_frames, resembles
 from .detect import Pixels
@@ -50,3 +50,18 @@ def borrow(estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, si
     others = np.array([cut_neighbour(rank) for rank in range(near.nearest.shape[1])])
     helped, better = from_frames(patches[alike], others, suspect)
     estimates[chosen[helped]] = better[helped]
+
+
+def rebuild_bands(new: Array, near: Neighbours, sites: Array, in_band: Mask) -> None:
+    """Give those `sites` that are `in_band` the median of the nearest frames, in place.
+
+    Nothing around them is near enough to regress on.
+    """
+    if not in_band.any():
+        return
+    places = np.unravel_index(sites[in_band], (len(near.places), *near.values.shape[1:]))
+    others = [near.values[near.around(rank, places)] for rank in range(near.nearest.shape[1])]
+    medians = np.median(np.array(others, float), axis=0)
+    if new.dtype.kind != "f":
+        medians = medians.round()
+    new[in_band] = np.where(np.isfinite(medians), medians, new[in_band])

@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind, is_repaired
+from .._base.findings import Kind, is_doubtful, is_repaired
 from .._base.layout import Index
 from .._base.threads import Tick, parallel_map
 from ..core._kernels.raw import marked_sites
 from ..core._types import Array
 from .block import Block, judged_box
+from .borrow import rebuild_bands
 from .correct import correct_fixed_defects
 from .detect import Pixels
 from .fit_frames import FittedFrames
 from .inpaint import inpaint
+from .naming import named
 from .neighbours import Neighbours
 from .pipeline import Pipeline
 from .repairs import Repairs
+from .restrict import hold_to_polarity, may_change
 from .verify import verify, verify_beside
 
 
@@ -34,9 +37,8 @@ class _Found(NamedTuple):
     def of(cls, defects: Pixels, near: Neighbours) -> "_Found":
         sites = marked_sites(defects.kinds)
         kinds = defects.kinds.take(sites)
-        is_doubtful = kinds == Kind.DOUBTFUL.value
-        defects.kinds.put(sites[is_doubtful], Kind.GOOD)
-        is_listed = is_repaired(kinds) | is_doubtful
+        defects.kinds.put(sites[is_doubtful(kinds)], Kind.GOOD)
+        is_listed = is_repaired(kinds) | is_doubtful(kinds)
         return cls(defects, near, sites[is_listed], kinds[is_listed])
 
 
@@ -44,13 +46,16 @@ def clean_block(
     pipeline: Pipeline, block: Block, fits: Sequence[FittedFrames], tick: Tick
 ) -> list[Repairs]:
     """Return the repairs of one block of the fixed grid, for each of the `fits`."""
+    polarity = pipeline.settings.polarity
 
     def find(fitted: FittedFrames) -> _Found:
         tick(0)
         defects = detect(block, fitted)
         near = Neighbours.of(block.channels[fitted.channel], fitted.frames, pipeline)
-        if pipeline.compares_frames and not fitted.is_skipped:
-            verify(defects, near, fitted.model, pipeline.search)
+        if not fitted.is_skipped:
+            channels = (block.channels[other] for other in pipeline.witnesses(fitted.channel))
+            witnesses = [channel.pick(fitted.frames)[0] for channel in channels]
+            verify(pipeline, fitted.model, defects, near, witnesses)
         return _Found.of(defects, near)
 
     # All are found first, since a plane is filled from the good pixels of its helpers too.
@@ -63,8 +68,12 @@ def clean_block(
 
     def repair(k: int) -> Repairs:
         fitted, (defects, near, sites, kinds) = fits[k], found[k]
+        frames, model = block.channels[fitted.channel], fitted.model
+        kinds = named(frames, fitted, defects, sites, kinds)
+        is_allowed = may_change(frames, fitted, polarity, defects, sites, kinds)
+        sites, kinds = sites[is_allowed], kinds[is_allowed]
         inside, inner_sites = block.without_halo(sites, defects.kinds.shape)
-        sites, kinds, model = sites[inside], kinds[inside], fitted.model
+        sites, kinds = sites[inside], kinds[inside]
         old, posterior = defects.values.take(sites), np.zeros(len(sites), np.float32)
         is_judged = kinds != Kind.FIXED.value
         posterior[is_judged] = defects.confidence.take(sites[is_judged])
@@ -72,11 +81,14 @@ def clean_block(
         if model.filler is not None:
             planes = [defects, *map(defects_of, model.filler.helpers)]
             new[bad] = inpaint(block, fitted, model.filler, planes, near, sites[bad], tick)
+            rebuild_bands(new, near, sites, kinds == Kind.BAND.value)
         place = fitted.channel, fitted.frames, block.rows, block.cols, inner_sites.astype(np.int32)
         columns = old, new, kinds, posterior
-        repairs = Repairs(*place, *columns, model.filler, model.noise, fitted.is_skipped)
+        unjudged = fitted.is_skipped, model.chain.is_drawn, pipeline.is_too_narrow
+        repairs = Repairs(*place, *columns, model.filler, model.noise, *unjudged)
         if model.fixed is not None:
             correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
+        hold_to_polarity(polarity, repairs)
         tick(len(fitted.frames) * len(block.rows) * len(block.cols))
         return repairs
 

@@ -3,14 +3,13 @@
 import numpy as np
 
 from .._base.findings import Kind
+from .._base.scale import FULL_SCALES
 from ..core._types import Array, Floats
 from ..core.inpainting.correction import combine, unevenness
 from .detect import Noise, Pixels
 from .fit_frames import FittedFrames
 from .fixed import FixedDefects, rings_around
 from .repairs import Repairs
-
-_FULL_SCALES = 2.0 ** np.arange(8, 17) - 1  # the largest values of the usual bit depths
 
 
 def correct_fixed_defects(
@@ -30,7 +29,7 @@ def correct_fixed_defects(
     old, low, high = repairs.old[chosen], fitted.low[frames], fitted.high[frames]
     rings = rings_around(pixels, sites[chosen], model.noise, model.chain.step)
     values = _combined(defects, old, repairs.new[chosen], rings, model.noise)
-    is_usable = np.isfinite(values) & ~((old == high) & np.isin(high, _FULL_SCALES))
+    is_usable = np.isfinite(values) & ~((old == high) & np.isin(high, FULL_SCALES))
     restored = model.noise.scale.restore(np.where(is_usable, values, 0), low, high, old.dtype)
     repairs.new[chosen[is_usable]] = restored[is_usable]
 

@@ -17,12 +17,14 @@ from .._base.settings import Settings
 from .._base.tiles import Box
 from ..core._types import Array, Floats, Mask
 from ..core.detection.dense_impulses import QuietSites
+from ..core.detection.drawings import is_drawn
 from ..core.detection.features import bulk_range
 from ..core.detection.mosaic import is_bayer
 from ..core.detection.noise_model import NoiseFloor
 from ..core.detection.raw import RawFrames
 
 _SMALL = 2_000_000  # pixels
+_SWAMPED = 0.3
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
 
@@ -111,6 +113,11 @@ class Pixels:
         kinds = Kind.SALT_PEPPER, Kind.RANDOM_VALUED
         return sum(np.count_nonzero(self.kinds == kind.value) for kind in kinds) / self.kinds.size
 
+    @property
+    def is_swamped(self) -> bool:
+        """Whether so many are impulses that too little is left to judge other defects by."""
+        return self.impulse_share > _SWAMPED
+
     @cached_property
     def _planes(self) -> dict[Scale, Floats]:
         return {}
@@ -141,6 +148,7 @@ class Clues(NamedTuple):
     low: float  # the range of the whole plane
     high: float
     cells: tuple[int, int]  # the sample is pieced from cells of this height and width
+    verifies: bool = False  # whether a verdict must be borne out before it is acted on
     channel: tuple["Detector", ...] = ()  # what was fitted to this plane's frames together
     is_all: bool = False  # whether the sample is all that the detector will be used on
 
@@ -156,6 +164,7 @@ class Detector(ABC):
     """
 
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
+    ends_search: ClassVar[bool] = False  # whether the later detectors are left out, if it is fitted
 
     @classmethod
     @abstractmethod
@@ -174,6 +183,14 @@ class Detector(ABC):
         """Fill in the kinds of the same block in several frames."""
         for k in np.flatnonzero(self.may_find(frames)):
             claim(frames.kinds[k], self.apply(frames[k]))
+
+    def passed_on(self, pixels: Pixels) -> Pixels:
+        """Return the pixels as the later detectors are to see them."""
+        return pixels
+
+    def verify(self, frames: Pixels) -> None:
+        """Give `Kind.UNPROVEN` to those of its verdicts that the scene does not bear out."""
+        return
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return one that is quicker for having seen the samples of more frames."""
@@ -201,13 +218,17 @@ class Search(NamedTuple):
     across_frames: bool = False  # whether the other frames of a stack are evidence
     fit_once: bool = False  # whether a stack's frames may share its detectors
     transients: bool = False  # whether whatever lasts one frame is bad
+    verifies: bool = False  # whether a verdict must be borne out before it is acted on
 
 
 NOISES: dict[str, Search] = _settings.NOISES
 
 
 def _recognised(sample: Pixels) -> tuple[Box, ...]:
-    return BAYER if len(sample.usable) and is_bayer(sample.on(sample.full_scale)) else WHOLE
+    if not len(sample.usable):
+        return WHOLE
+    plane = sample.on(sample.full_scale)
+    return BAYER if is_bayer(plane) and not is_drawn(plane) else WHOLE
 
 
 # For each choice of `mosaic`, what gives the colours of a sample.
@@ -252,7 +273,9 @@ class Chain:
                     found := detector.fit(pixels, clues._replace(channel=pooled))
                 ):
                     fitted.append(found[0])
-                    pixels = pixels.after(found[1])
+                    pixels = found[0].passed_on(pixels.after(found[1]))
+                    if detector.ends_search:
+                        break
             return tuple(fitted)
 
         return cls(colours, tuple(map(fit_colour, _by_colour(sample, colours), shared)))
@@ -269,13 +292,24 @@ class Chain:
 
     def _steps(self, frames: Pixels) -> Iterator[tuple[Detector, Pixels]]:
         for pixels, detectors in zip(_by_colour(frames, self.colours), self.detectors, strict=True):
-            if pixels.values.size:
-                yield from ((detector, pixels) for detector in detectors)
+            for detector in detectors if pixels.values.size else ():
+                yield detector, pixels
+                pixels = detector.passed_on(pixels)
 
     def apply(self, frames: Pixels) -> None:
         """Fill in the kinds of the same block in several frames."""
         for detector, pixels in self._steps(frames):
             detector.apply_to_frames(pixels)
+
+    def verify(self, frames: Pixels) -> None:
+        """Have each detector check its verdicts, now that all are in."""
+        for detector, pixels in self._steps(frames):
+            detector.verify(pixels)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the search ended because no sensor produced the plane."""
+        return any(detector.ends_search for each in self.detectors for detector in each)
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return the chain of each `Detector.refined`."""

@@ -11,11 +11,12 @@ from .._base.settings import Settings
 from .._base.threads import Tick, in_parallel, parallel_map
 from .._base.tiles import BLOCK, Tile, Window
 from ..core._types import Array, Floats, Mask
-from ..core.detection import defects, lines, sensor
+from ..core.detection import defects, drawings, lines, sensor
 from ..core.detection.frames import persists
 from .average import Average
 from .block import HALO, judged_box
 from .detect import Noise, Pixels, Search
+from .detectors.processed import Drawing
 from .fixed import FixedDefects
 from .offsets import measure
 from .sample import Sample, cell_shape, fit_sample, masked_sample
@@ -25,6 +26,7 @@ from .survey import is_own_sample, survey_plane
 # fixed-pattern noise, however many frames make it significant.
 _FAINTEST, _FAINTEST_LINE = 1.5, 0.3
 _LEAST_SHOWN, _MOST_FRAMES = 0.25, 0.8  # of a line's offset, in that share of the frames
+_LIKELY = 0.4  # a posterior in the mean
 _FEWEST_COUNTS = 2.4  # in a dark frame that is clipped to zero, less is only the tip of the noise
 
 
@@ -43,15 +45,20 @@ def find_fixed_defects(
     average, sensitivity = Average.of(frames, is_calibration), settings.sensitivity
     mean, kept, shape = average.mean, average.kept, (len(average.mean), average.mean.shape[1])
 
+    if not is_calibration and Drawing in search.detectors and _is_drawn(kept[len(kept) // 2]):
+        return FixedDefects.none()
+
     def judge() -> tuple[Sample, Array, Floats]:
         survey = survey_plane(mean)
         sample = fit_sample(settings, search, survey, cell_shape(survey.values.shape, shape))
-        return sample, *_judge_all(mean, sample, tick)
+        return sample, *_judge_all(mean, sample, search, tick)
 
     def noise_of_a_frame() -> Noise:
         return masked_sample(settings, survey_plane(kept[len(kept) // 2]), shape).noise()
 
     (sample, detected, confidence), frame_noise = in_parallel(judge, noise_of_a_frame)
+    if not is_calibration:  # whether they stand off in frame after frame will decide
+        detected[(detected == Kind.DOUBTFUL.value) & (confidence > _LIKELY)] = Kind.HOT
     noise = sample.noise()
     x = noise.scale.reduce(mean)
     x[detected == Kind.MARKER.value] = np.nan
@@ -90,16 +97,27 @@ def find_fixed_defects(
     return found.among(np.where(is_line[places], is_plain_line, is_kept))
 
 
-def _judge_all(mean: Floats, sample: Sample, tick: Tick) -> tuple[Array, Floats]:
+def _is_drawn(frame: Array) -> bool:
+    """Tell whether no sensor produced a frame. The mean of such frames need not be flat."""
+    sample = Pixels.of(survey_plane(frame).values, None)
+    return bool(len(sample.usable)) and drawings.is_drawn(sample.on(sample.full_scale))
+
+
+def _judge_all(mean: Floats, sample: Sample, search: Search, tick: Tick) -> tuple[Array, Floats]:
     """Return the kinds and the confidence of a whole plane."""
     if is_own_sample((len(mean), mean.shape[1])):
-        return sample.kinds, sample.confidence
+        pixels = Pixels(sample.values, sample.kinds.copy(), sample.confidence)
+        if search.verifies:
+            sample.chain.verify(pixels[None])
+        return pixels.kinds, pixels.confidence
     kinds, confidence = np.empty(mean.shape, np.uint8), np.empty(mean.shape, np.float32)
 
     def judge(tile: Tile) -> None:
         tick(0)
         pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
         sample.chain.apply(replace(pixels[None], box=judged_box(tile.inner)))
+        if search.verifies:
+            sample.chain.verify(pixels[None])
         kinds[tile.target] = pixels.kinds[tile.inner]
         confidence[tile.target] = pixels.confidence[tile.inner]
 
@@ -120,10 +138,11 @@ def _defects_in_mean(
 
     `x` is the average on the scale of its `noise`. Pixels that prove to be dark are named later.
     """
-    is_warm = detected == Kind.HOT.value
+    is_warm = (detected == Kind.HOT.value) | (detected == Kind.STREAK.value)
     if sample.is_sparse:  # hot pixels that saturate look like salt
         is_warm |= detected == Kind.SALT_PEPPER.value
     if not is_calibration and sample.chain.step == 1:
+        is_warm.put(sensor.dense_specks(x, noise.floor), True)
         is_warm.put(sensor.tops_of_spots(x, noise.floor, is_warm), False)
     is_line = detected == Kind.LINE.value
     for colour in sample.chain.colours if sample.low < sample.high else ():

@@ -27,6 +27,11 @@ class FixedDefects(NamedTuple):
     offsets: Floats  # how much too high each reads, in the image's units
     variances: Floats  # of that offset; infinite if the pixel does not respond to light
 
+    @classmethod
+    def none(cls) -> "FixedDefects":
+        """Return an empty list."""
+        return cls(*(np.zeros(0, kind) for kind in (int, int, "u1", "f4", float, float)))
+
     def among(self, chosen: Array | slice) -> "FixedDefects":
         """Return the `chosen` ones."""
         return FixedDefects(*(column[chosen] for column in self))
@@ -61,8 +66,9 @@ class FixedDefects(NamedTuple):
         kinds[..., self.rows, self.cols] = np.where(is_settled(before), before, marks)
 
     def as_detected(self) -> "FixedDefects":
-        """Name them as hot pixels and bad lines, as befits those that no user has mapped."""
+        """Name them as the detectors would, as befits those that no user has mapped."""
         kinds = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.HOT))
+        kinds[(kinds == Kind.HOT.value) & (self.offsets < 0)] = Kind.DARK
         kinds[self.kinds == Kind.SENSOR_LINE.value] = Kind.LINE
         return self._replace(kinds=kinds)
 

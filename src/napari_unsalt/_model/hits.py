@@ -12,7 +12,7 @@ from .._base.scale import Scale
 from .._base.settings import Settings
 from ..core._kernels.events import events
 from ..core._types import Array, Mask
-from ..core.detection.frames import REACH
+from ..core.detection.frames import REACH, upper_tail
 from ..core.detection.noise_model import steps_of
 from ..core.detection.windows import patches_in
 from .detect import Pixels, Search
@@ -50,9 +50,11 @@ class Hits:
         """Fit to the samples of a few frames, whose kinds are filled in."""
         middle = Pixels.of(frames.values[len(frames.values) // 2], None)
         scale = middle.bulk_scale(middle.range[1] - middle.range[0])
-        hits = cls(
-            scale, steps_of(middle.on(scale)).rounding, settings.sensitivity, search.transients
-        )
+        k, sensitivity = len(frames.values) // 2, settings.sensitivity
+        if search.transients:  # nothing else would spare the highest of the amplified photons
+            others = (scale.reduce(near.values[other]) for other in near.nearest[k, :2])
+            sensitivity /= upper_tail(middle.on(scale), *others) ** 2
+        hits = cls(scale, steps_of(middle.on(scale)).rounding, sensitivity, search.transients)
         found = hits._events(
             frames.kinds, near, _whole(np.arange(len(frames.kinds))), middle.values.shape
         )

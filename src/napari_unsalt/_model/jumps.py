@@ -68,12 +68,8 @@ class Jumps(NamedTuple):
 
     def _find(self, frames: Pixels, near: Neighbours) -> _Found:
         (scale, floor), kinds, gain = self.noise, frames.kinds, self.sensitivity**0.5
-        is_taken = is_settled(kinds)
-        raw = scale.raw(frames.values, is_taken)
+        raw = scale.raw(frames.values, is_settled(kinds))
         sites, _ = screen(raw, floor, _SIGMAS / gain)
-        # The screen asks too much of pixels that are darker than the dark level.
-        darkest = scale.offset + scale.unit * (floor.dark - 3 * floor.read**0.5)
-        sites = np.union1d(sites, np.flatnonzero((frames.values < darkest) & ~is_taken))
         patches = raw.patches(sites, 2)
         lifts, wings = lifts_and_wings(patches)
         is_lone = np.abs(lifts) * gain > _SIGMAS * floor.sigma(patches[:, 2, 2] - lifts)

@@ -14,6 +14,7 @@ from .._base.settings import Settings
 from ..core._errors import InputError
 from .detect import NOISES, Search
 from .detectors import WITH_MASK
+from .detectors.hot_pixels import HotPixels
 from .fill import METHODS
 from .fixed import FixedDefects
 
@@ -25,6 +26,8 @@ MARKS = {
     "invalid": Kind.GIVEN,  # the masked pixels of a masked array
     "reserved": Kind.MARKER,
 }
+PROTECT = "protect"  # one more input, which no detector sees: where nothing may change
+_MOST_WITNESSES = 4
 FEWEST_FRAMES = 3  # that can say anything of each other
 
 
@@ -40,7 +43,7 @@ class Pipeline:
     layout: Layout
     settings: Settings
     dtype: np.dtype[Any]
-    marks: tuple[str, ...] = ()  # which of the MARKS there are
+    marks: tuple[str, ...] = ()  # which of the MARKS there are, and PROTECT
     fills: bool = True  # False if the bad pixels are only to be found
     axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
     # The defects of its camera, for each channel that they apply to.
@@ -51,7 +54,7 @@ class Pipeline:
     @classmethod
     def of(cls, layout: Layout, settings: Settings, inputs: Mapping[str, Any]) -> "Pipeline":
         """Return the pipeline for these inputs."""
-        marks = tuple(name for name in MARKS if name in inputs)
+        marks = tuple(name for name in (*MARKS, PROTECT) if name in inputs)
         return cls(layout, settings, np.dtype(inputs["source"].dtype), marks)
 
     def __post_init__(self) -> None:
@@ -83,6 +86,11 @@ class Pipeline:
         return self.layout.frame_count >= FEWEST_FRAMES and min(self.layout.plane_shape) >= 3
 
     @property
+    def is_too_narrow(self) -> bool:
+        """Whether hot pixels are to be sought in planes where no pixel has eight neighbours."""
+        return HotPixels in self.search.detectors and min(self.layout.plane_shape) < 3
+
+    @property
     def compares_frames(self) -> bool:
         """Whether detection takes the frames as evidence for each other."""
         return self.is_stack and self.search.across_frames and self.has_related_frames
@@ -102,3 +110,11 @@ class Pipeline:
         if not self.fills_jointly or self.layout.is_alpha(plane):
             return []
         return self.layout.neighbours(plane)
+
+    def witnesses(self, channel: Index) -> list[Index]:
+        """Return the nearest linked channels, in which a speck that is light would show too."""
+        if not self.search.verifies:
+            return []
+        others = self.layout.neighbours(channel, self.layout.linked)
+        others.sort(key=lambda other: np.abs(np.subtract(other, channel)).sum())
+        return others[:_MOST_WITNESSES]

@@ -13,7 +13,7 @@ from .detect import Noise
 from .fill import Filler
 
 # These are not judged one by one.
-_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, *CAMERA_KINDS
+_CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, Kind.BAND, *CAMERA_KINDS
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Repairs:
     filler: Filler | None = None  # what made the new values
     noise: Noise | None = None
     is_skipped: bool = False  # whether the frames have no good pixel, and are left as they are
+    is_drawn: bool = False  # whether they have no sensor noise
+    is_too_narrow: bool = False  # whether hot pixels were to be sought, and could not be
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -45,8 +47,13 @@ class Repairs:
     def findings(self) -> Findings:
         """Its counts."""
         pixels = len(self.frames) * len(self.rows) * len(self.cols)
-        stranded = pixels if self.is_skipped else 0
-        return replace(Findings.count(self.kinds), pixels=pixels, stranded=stranded)
+        return replace(
+            Findings.count(self.kinds),
+            pixels=pixels,
+            stranded=pixels if self.is_skipped else 0,
+            drawn=pixels if self.is_drawn else 0,
+            too_narrow=pixels if self.is_too_narrow else 0,
+        )
 
     @property
     def confidence(self) -> Floats:

@@ -125,7 +125,7 @@ def fit_sample(
     pixels, chain, (_, _, low, high) = Pixels.of(survey.values, survey.marks), Chain(), survey
     if low < high:
         is_all = bool(np.greater(cells, survey.values.shape).all())
-        clues = Clues(settings, search.expected, low, high, cells, is_all=is_all)
+        clues = Clues(settings, search.expected, low, high, cells, search.verifies, is_all=is_all)
         chain = Chain.fit(search, pixels, clues, channel)
     return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 

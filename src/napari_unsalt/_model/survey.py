@@ -73,7 +73,7 @@ def is_own_sample(shape: tuple[int, int]) -> bool:
 
 def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True) -> Surveys:
     """Survey whole frames, or a part of them for `join_parts`."""
-    part, values, marks = frames
+    part, values, marks, _ = frames
     rows, cols = (
         lines[(lines >= span.start) & (lines < span.stop)] - span.start
         for lines, span in zip(sampled_lines(*plane_shape), (part.rows, part.cols), strict=True)

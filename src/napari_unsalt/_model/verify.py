@@ -1,36 +1,117 @@
-"""Checking what a frame shows by itself against its fixed defects and its neighbours."""
+"""Checking the detectors' verdicts against the scene, the other channels and the other frames."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.findings import Kind
+from .._base.findings import Kind, is_repaired
 from ..core._kernels.raw import marked_sites
-from ..core._types import Floats
-from ..core.detection.frames import recurs
+from ..core._types import Array, Floats
+from ..core.detection import bands
+from ..core.detection.dense_check import DENSE
+from ..core.detection.frames import recurs, shows_light
+from ..core.detection.groups import group_labels
 from ..core.detection.windows import RING, mirrored, patches_in
 from .detect import Pixels, Search
 from .fit import Model
 from .fixed import FixedDefects
 from .neighbours import Neighbours
+from .pipeline import Pipeline
+
+_LIKELY, _FEWEST_LIKELY = 0.2, 5  # the mean posterior of doubtful pixels; a number of defects
 
 
-def verify(defects: Pixels, near: Neighbours, model: Model, search: Search) -> None:
-    """Correct the kinds of some frames by the two best neighbours of each, in place."""
-    kinds = defects.kinds
+def verify(
+    pipeline: Pipeline, model: Model, defects: Pixels, near: Neighbours, witnesses: Sequence[Array]
+) -> None:
+    """Correct the kinds of some frames, in place. The `witnesses` are those of other channels."""
+    if model.chain.is_drawn:
+        return
+    if pipeline.search.verifies:
+        model.chain.verify(defects)
+    if witnesses:
+        _against_channels(defects, witnesses)
+    if pipeline.compares_frames:
+        _against_frames(defects, near, model, pipeline.search)
+        _mark_bands(defects, near, pipeline.search)
+    if pipeline.search.verifies:
+        _drop_unlikely_doubts(defects)
+
+
+def _open_sites(kinds: Array) -> Array:
+    """Return where the classifier has found something."""
     sites = marked_sites(kinds)
-    sites = sites[np.isin(kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL))]
-    places, was_doubtful = np.unravel_index(sites, kinds.shape), kinds.take(sites) == Kind.DOUBTFUL
+    return sites[np.isin(kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL, Kind.UNPROVEN))]
+
+
+def _drop_unlikely_doubts(defects: Pixels) -> None:
+    """Keep a frame's doubtful pixels only if they are likely defects, or it has several hot ones.
+
+    Dense specks are worth a note even so, but not the advice to repair them.
+    """
+    sites = marked_sites(defects.kinds)
+    sites = sites[np.isin(defects.kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL))]
+    frames = sites // defects.kinds[0].size
+    is_doubt, counts = defects.kinds.take(sites) == Kind.DOUBTFUL.value, np.bincount(frames)
+    expected = np.bincount(frames, defects.confidence.take(sites))
+    is_likely = expected >= np.maximum(_FEWEST_LIKELY, _LIKELY * counts)
+    is_likely |= np.bincount(frames, ~is_doubt) >= _FEWEST_LIKELY
+    is_unlikely, is_dense = is_doubt & ~is_likely[frames], counts > DENSE * defects.kinds[0].size
+    kinds = np.where(is_dense[frames], Kind.UNPROVEN, Kind.GOOD)
+    defects.kinds.put(sites[is_unlikely], kinds[is_unlikely])
+
+
+def _against_channels(defects: Pixels, witnesses: Sequence[Array]) -> None:
+    """Take back the specks under which another channel has a spot."""
+    sites = _open_sites(defects.kinds)
+    places = np.unravel_index(sites, defects.kinds.shape)
+    patches = patches_in(defects.values, places, 2)
+    is_light = np.any([shows_light(patches, patches_in(w, places, 2)) for w in witnesses], axis=0)
+    groups = group_labels(sites, defects.kinds.shape)
+    # A track may cross a spot by chance.
+    is_speck = np.bincount(groups, is_light) * 9 >= np.bincount(groups)
+    defects.kinds.put(sites[is_speck[groups]], Kind.GOOD)
+
+
+def _against_frames(defects: Pixels, near: Neighbours, model: Model, search: Search) -> None:
+    """Correct the kinds by the two best neighbours of each frame."""
+    kinds, sites = defects.kinds, _open_sites(defects.kinds)
+    places, before = np.unravel_index(sites, kinds.shape), kinds.take(sites)
     others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
     stays_put, is_spot, is_lasting = recurs(patches_in(defects.values, places, 2), others)
-    defects.confidence.put(sites[stays_put & was_doubtful], 0)  # its posterior is overruled
-    kinds.put(sites[stays_put], Kind.HOT)
+    # A still scene repeats its sharp details too, so that proves nothing where it is sharp.
+    is_proven = sites[stays_put & ~is_lasting & (before == Kind.DOUBTFUL.value)]
+    kinds.put(is_proven, Kind.HOT)
+    defects.confidence.put(is_proven, 0)  # its posterior is overruled
     if model.fixed is not None and not search.expected:
         # Were something that lasts a defect, the average would have shown it more clearly.
-        kinds.put(sites[is_lasting], Kind.DOUBTFUL)
-    kinds.put(sites[is_spot], Kind.GOOD)
+        kinds.put(sites[is_lasting & (before == Kind.HOT.value)], Kind.UNPROVEN)
+    # A defect that is too faint to be sure of in one frame would be there in the next.
+    kinds.put(sites[is_spot | (~stays_put & (before == Kind.DOUBTFUL.value))], Kind.GOOD)
     if model.hits is not None:
         model.hits.mark(defects, near, sites[kinds.take(sites) == Kind.HOT])
     if model.jumps is not None:
         model.jumps.mark(defects, near)
+
+
+def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
+    """Mark the rows that are unlike the nearest frames: to repair, if the user has asked."""
+    if defects.kinds.shape[2] < bands.NARROWEST:
+        return
+    suspects = np.arange(len(near.places))
+    if not search.transients:
+        suspects = suspects[bands.may_have_bands(near.values, near.places, near.nearest)]
+    for k in suspects:
+        rows = bands.rows_in_bands(defects.values[k], *near.values[near.nearest[k, :2]])
+        kinds = defects.kinds[k, rows]
+        # A saturated band looks like an area without data, but for the user's own marks.
+        is_free = np.ones(kinds.shape, bool)
+        if near.marks is not None:
+            is_free = near.marks[near.places[k], rows] == 0
+        if not search.transients:
+            is_free &= ~is_repaired(kinds)
+        kinds[is_free] = Kind.BAND if search.transients else Kind.DOUBTFUL_BAND
+        defects.kinds[k, rows] = kinds
 
 
 def verify_beside(fixed: FixedDefects, frames: Pixels, scales: Floats, step: int) -> None:

@@ -26,6 +26,8 @@ def idle_settings(pipeline: Pipeline) -> list[str]:
     reasons = dict.fromkeys(searches - searched, f'with noise "{settings.noise}"')
     if "given" in pipeline.marks:
         reasons = dict.fromkeys([*reasons, "noise"], "beside a mask, which replaces detection")
+        if pipeline.evidence in (("given",), ("given", "protect")):
+            reasons["polarity"] = reasons["noise"]
     if layout.depth is None or layout.shape[layout.depth] == 1:
         reasons["volume"] = "on an image without slices"
     for name in set().union(*map(fill_settings, METHODS)) - fill_settings(settings.method):

@@ -25,6 +25,8 @@ def methods_sentence(
     if "given" in marks:
         how = "marked by a mask"
         del named["noise"], named["sensitivity"]
+    if "protect" in marks:
+        how += ", outside of a protected area,"
     chosen = {name: getattr(settings, name) for name in named}
     chosen |= {name: axis for name, axis in axes.items() if axis is not None and axis is not False}
     values = ", ".join(f"{name} = {value}" for name, value in chosen.items())

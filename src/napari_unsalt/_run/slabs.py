@@ -90,7 +90,8 @@ def parts_to_read(
     layout, (channels, frames) = pipeline.layout, with_helpers(pipeline, slab)
     if pipeline.uses_neighbours:
         frames = with_neighbours(frames, layout.frame_count)
+    witnesses = (other for channel in channels for other in pipeline.witnesses(channel))
     height, width = layout.plane_shape
     rows, cols = box or (range(height), range(width))
     outer = grow_range(rows, HALO, height), grow_range(cols, HALO, width)
-    return [Part(channel, frames, *outer) for channel in channels]
+    return [Part(channel, frames, *outer) for channel in dict.fromkeys([*channels, *witnesses])]

@@ -11,7 +11,7 @@ from .._base.findings import claim
 from .._base.layout import Layout, Part, Region
 from .._base.tiles import split_range
 from .._model.block import Frames
-from .._model.pipeline import MARKS
+from .._model.pipeline import MARKS, PROTECT
 from .._model.repairs import Repairs, apply_repairs
 from .._model.survey import Surveys, join_parts, survey
 from ..core._types import Array
@@ -75,12 +75,15 @@ class Source:
         masks = {name: self.readers[name](part) != 0 for name in MARKS if name in self.readers}
         if self.reserved:
             masks["reserved"] = np.isin(values, self.reserved)
+        protected = None
+        if PROTECT in self.readers:
+            protected = np.broadcast_to(self.readers[PROTECT](part) != 0, values.shape)
         if not masks or self.layout.is_alpha(part.channel):
-            return Frames(part, values, None)
+            return Frames(part, values, None, protected)
         marks = np.zeros(np.broadcast_shapes(*(mask.shape for mask in masks.values())), np.uint8)
         for name, mask in masks.items():
             claim(marks, MARKS[name].at(mask))
-        return Frames(part, values, np.broadcast_to(marks, values.shape))
+        return Frames(part, values, np.broadcast_to(marks, values.shape), protected)
 
     def survey_part(self, part: Part, find_holes: bool = True) -> Surveys:
         """Survey a part of some frames."""

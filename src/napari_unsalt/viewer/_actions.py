@@ -142,10 +142,10 @@ def denoise_layer(
 ) -> Job:
     """Repair an Image layer in the background, as the Run button does.
 
-    The options are those of `denoise`, and `mask` and `defects` may be Labels layers, as may a
-    `camera` from `find_layer_defects`. RGB layers link their colours by themselves. `rejected` and
-    `accepted` list the indices of pixels to leave and to repair whatever is detected; by default,
-    those of the last run. Wrong options raise at once.
+    The options are those of `denoise`, and `mask`, `defects` and `protect` may be Labels layers, as
+    may a `camera` from `find_layer_defects`. RGB layers link their colours by themselves.
+    `rejected` and `accepted` list the indices of pixels to leave and to repair whatever is
+    detected; by default, those of the last run. Wrong options raise at once.
 
     Returns a `concurrent.futures.Future` of the list of the denoised layer and the `extras`
     (cartoon, texture and mask), which are added or updated. With `block`, or through its
@@ -180,7 +180,7 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
     """Add the mask layer alone, as the Detect button does; the future gives that layer."""
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     options |= {"mask": None} | {
-        name: unwrapped(options.get(name)) for name in ("defects", "camera")
+        name: unwrapped(options.get(name)) for name in ("defects", "camera", "protect")
     }
     request = Request.of(viewer, layer, **options)
     warn(request.warnings)

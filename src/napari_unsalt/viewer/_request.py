@@ -83,6 +83,7 @@ class Request:
         camera: Any = None,
         origin: Any = None,
         binning: Any = None,
+        protect: Any = None,
         **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise_layer`."""
@@ -106,10 +107,10 @@ class Request:
         layout = Layout.of(shape, channel, settings.volume).with_frames(frame_axis, names)
         if layer.rgb and shape[-1] == 4:
             layout = replace(layout, alpha=(last, 3))
-        mask, defects = (
-            mask_data(m, shape) if isinstance(m, Labels) else m for m in (mask, defects)
+        marks = (
+            mask_data(m, shape) if isinstance(m, Labels) else m for m in (mask, defects, protect)
         )
-        inputs |= checked_marks(layout, mask, defects)
+        inputs |= checked_marks(layout, *marks)
         coarsest = layer.data[-1] if layer.multiscale else inputs["source"]
         request = cls(inputs, layout, settings, layer.rgb, shown_place(layer), coarsest)
         if (given := _given_camera(camera, origin, binning)) is None:

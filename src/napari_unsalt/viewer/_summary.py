@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
 from ._cleaning import Cleaning, Measures
 
-_MARKS = {"given": "mask", "defects": "defects"}
+_MARKS = {"given": "mask", "defects": "defects", "protect": "protect"}
 
 
 def _rounded(value: float) -> str:
@@ -40,7 +39,7 @@ def summary(measures: Sequence[Measures]) -> str:
     if not found.repaired:
         sentences = [str(found)]
     else:
-        sentences = [str(replace(found, doubtful=0, stranded=0))]
+        sentences = [str(found).removesuffix(f". {found.advice}")]
         left, removed = np.sum([own.light for own in measures], axis=0)
         if left + removed > 0 and math.isfinite(share := 100 * removed / (left + removed)):
             verb = "removed" if share >= 0 else "added"

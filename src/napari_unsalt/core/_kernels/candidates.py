@@ -20,9 +20,24 @@ def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     _describe(x.reshape(-1), x.shape[1], sites, measured, out)
 
 
+def reorder(rows: Floats, orders: Array, choices: Array) -> None:
+    """Put the first columns of each of the `rows` in the one of the `orders` that it chooses."""
+    _reorder(rows, orders, choices, np.empty(orders.shape[1], _F))
+
+
+@kernel
+def _reorder(rows: Floats, orders: Array, choices: Array, scratch: Floats) -> None:
+    for n in range(len(rows)):
+        row, order = rows[n], orders[choices[n]]
+        for k in range(len(scratch)):
+            scratch[k] = row[_U(order[k])]
+        for k in range(len(scratch)):
+            row[k] = scratch[k]
+
+
 @kernel
 def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) -> None:
-    near, slopes = np.full(32, np.nan, _F), np.full(96, np.nan, _F)
+    near, slopes = np.full(32, np.nan, _F), np.empty(64, _F)
     ranks = np.empty(32, np.int32)
     for n in range(len(sites)):
         site = sites[n]
@@ -43,27 +58,30 @@ def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) ->
             median = v if v > median else median
         sigma = np.sqrt(noise[0] + noise[1] * max(median - noise[2], _F(0)))
 
-        for i in range(9):
-            for j in range(9):
-                at = site + (i - 4) * width + j - 4
-                a, b = abs(x[_U(at)] - x[_U(at + 1)]), abs(x[_U(at)] - x[_U(at + width)])
-                slopes[9 * i + j] = (a if a < b else b) + (a - a)  # NaN if either is
+        for i in range(8):
+            row, down = (i - 4, -width) if i < 4 else (i - 3, width)
+            for j in range(4):
+                for side, col in ((0, j - 4), (4, j + 1)):
+                    at, out_step = site + row * width + col, 1 if side else -1
+                    here = x[_U(at)]
+                    a, b = abs(here - x[_U(at + out_step)]), abs(here - x[_U(at + down)])
+                    slopes[8 * i + side + j] = (a if a < b else b) + (a - a)  # NaN if either is
         known = 1
         for k in range(len(slopes)):
             known += slopes[k] == slopes[k]
-        for k in range(81):
+        for k in range(len(slopes)):
             v = _F(1) / (slopes[k] + sigma)
             slopes[k] = v if v == v else _F(0)
-        p, q, r = _F(1) / sigma, _F(0), _F(0)
-        for k in range(27):
-            p, q, r = p + slopes[k], q + slopes[27 + k], r + slopes[54 + k]
+        p, q, r, s = _F(1) / sigma, _F(0), _F(0), _F(0)
+        for k in range(16):
+            p, q, r, s = p + slopes[k], q + slopes[16 + k], r + slopes[32 + k], s + slopes[48 + k]
 
         sign, gap = _F(-1) if value < median else _F(1), abs(value - median)
         for step in (-1, 1, -width, width):
             v = sign * (value - x[_U(site + step)])
             gap = v if v < gap else gap
         out[n, 0], out[n, 1], out[n, 3], out[n, 4] = value, median, sigma, gap
-        out[n, 2] = max(_F(1.9) * (_F(known) / (p + q + r) - sigma), sigma)
+        out[n, 2] = max(_F(1.9) * (_F(known) / (p + q + r + s) - sigma), sigma)
 
 
 @kernel

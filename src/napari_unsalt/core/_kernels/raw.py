@@ -125,8 +125,9 @@ def _screen(
 def _stands_out(value: Any, ring: Any, read: Any, shot: Any, dark: Any, k: Any) -> Any:
     """Tell whether a value lies `k` sigmas above or below five of the eight in its `ring`."""
     lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
-    root = np.sqrt(lean * lean + k * k * (read + shot * max(value - dark, _F(0))))
-    low, high = value - max(root - lean, least), value + (root + lean)
+    root = np.sqrt(max(lean * lean + k * k * (read + shot * (value - dark)), _F(0)))
+    low = value - max(root - lean, least)
+    high = value + (root + lean if value + least > dark else least)
     not_below = not_above = np.int32(0)  # in 32 bits, so that it vectorises with the floats
     for neighbour in ring:
         not_below = np.int32(not_below + np.int32(neighbour > low))

@@ -60,8 +60,10 @@ def screen(x: Floats, noise: NoiseFloor, sigmas: float) -> Array:
     """
     read, shot, dark, k = np.array([*noise, sigmas], np.float32)
     value, lean = shifted(x, REACH, 0, 0), k * k * shot * np.float32(0.5)
-    root = np.sqrt(lean * lean + k * k * (read + shot * np.maximum(value - dark, 0)))
-    low, high = value - np.maximum(root - lean, k * np.sqrt(read)), value + (root + lean)
+    least = k * np.sqrt(read)
+    root = np.sqrt(np.maximum(lean * lean + k * k * (read + shot * (value - dark)), 0))
+    low = value - np.maximum(root - lean, least)
+    high = value + np.where(value + least > dark, root + lean, least)
     ring = [shifted(x, REACH, *step) for step in RING]
     peak, pit = sum(n > low for n in ring) < 4, sum(n < high for n in ring) < 4
     return np.flatnonzero(np.pad((peak | pit) & ~np.isnan(value), REACH))
@@ -90,8 +92,11 @@ def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
     median = near[np.arange(len(sites)), np.isfinite(near).sum(axis=1) // 2]
     sigma = np.sqrt(read + shot * np.maximum(median - dark, 0))
     # The harmonic mean of the lesser slope is blind to straight edges and to other outliers.
-    here = _square(x, sites, 9)
-    slope = np.minimum(*(np.abs(here - _square(x, sites, 9, step)) for step in (1, x.shape[1])))
+    # Each slope is taken outwards, so that a flipped image has the same grain.
+    steps, square = np.array([1, 2, 3, 4, 6, 7, 8, 9]), _square(x, sites, 11)
+    here, outer = square[:, steps][:, :, steps], steps + np.sign(steps - 5)
+    beyond = square[:, outer][:, :, steps], square[:, steps][:, :, outer]
+    slope = np.minimum(*(np.abs(here - each) for each in beyond))
     inverse = np.nansum(1 / (slope + sigma[:, None, None]), axis=(1, 2)) + 1 / sigma
     grain = np.maximum(1.9 * ((np.isfinite(slope).sum(axis=(1, 2)) + 1) / inverse - sigma), sigma)
     sides = x.take(sites[:, None] + np.array([-1, 1, -x.shape[1], x.shape[1]]))

@@ -17,6 +17,7 @@ from . import candidates, gate, network
 from .features import Candidates, Profile, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class
 from .noise_model import fit_noise, steps_of
+from .orientation import turn_maps, turned_back
 from .raw import RawFrames
 
 REACH = candidates.REACH + EXTENT // 2 + 1
@@ -93,9 +94,15 @@ def _batches(count: int) -> list[Array]:
     return np.array_split(np.arange(count), 1 if count <= _BATCH else 2 * -(-count // (2 * _BATCH)))
 
 
-def _codes(found: Candidates, profile: Profile, mapper: Mapper = map) -> Floats:
-    parts = map(found.among, _batches(len(found.sites)))
-    return np.vstack([*mapper(lambda part: network.encode(features(part, profile)), parts)])
+def _codes(found: Candidates, profile: Profile, mapper: Mapper = map) -> tuple[Floats, Array]:
+    """Return each candidate's code, and how its surroundings were turned for the network."""
+
+    def encode(part: Candidates) -> tuple[Floats, Array]:
+        turns = turn_maps(inputs := features(part, profile))
+        return network.encode(inputs), turns
+
+    codes, turns = zip(*mapper(encode, map(found.among, _batches(len(found.sites)))), strict=True)
+    return np.vstack(codes), np.concatenate(turns)
 
 
 def _likelihoods(logits: Floats) -> Floats:
@@ -208,7 +215,8 @@ def fit(
     else:
         profile, found = start.profile, Candidates.of(plane, start.profile.noise)
     cells = cells or (len(plane), plane.shape[1])
-    codes, whole = _codes(found, profile, mapper), ~is_at_seam(found.places, cells, plane.shape)
+    codes, turns = _codes(found, profile, mapper)
+    whole = ~is_at_seam(found.places, cells, plane.shape)
     pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
     for cell, length in zip(cells, plane.shape, strict=True):
         if cell < length:
@@ -230,7 +238,7 @@ def fit(
         if start is None and _is_blank_but_for(found):
             own, extents = np.ones_like(own), np.full_like(extents, -np.inf)
         faintest = found.sigmas[whole & (own > _DOUBT)].min(initial=np.inf)
-        return prior, _grown(frames, _Verdicts(sites, own, extents)), faintest
+        return prior, _grown(frames, _Verdicts(sites, own, turned_back(extents, turns))), faintest
 
     priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
     sigmas = np.clip(0.9 * min(faintest), candidates.SIGMAS, _MOST_SIGMAS)
@@ -289,12 +297,13 @@ def _judge_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Verdict
     """Judge those that top their local grain. What one prior is sure of, the next is not asked."""
     found = Candidates.at(frames, sites, model.profile.noise)
     is_tall = found.sigmas > candidates.LOCAL_SIGMAS
-    sites, codes, verdicts = sites[is_tall], _codes(found.among(is_tall), model.profile), []
+    sites, verdicts = sites[is_tall], []
+    codes, turns = _codes(found.among(is_tall), model.profile)
     for summary, shares in model.priors:
         logits, extents = network.judge(codes, summary)
-        verdicts.append(_Verdicts(sites, _chances(_likelihoods(logits), shares), extents))
-        is_unsure = verdicts[-1].chances < _CERTAIN
-        sites, codes = sites[is_unsure], codes[is_unsure]
+        chances = _chances(_likelihoods(logits), shares)
+        verdicts.append(_Verdicts(sites, chances, turned_back(extents, turns)))
+        sites, codes, turns = (each[chances < _CERTAIN] for each in (sites, codes, turns))
     return verdicts
 
 

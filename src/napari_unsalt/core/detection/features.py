@@ -12,11 +12,13 @@ from . import candidates
 from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, squash
 from .noise_model import NoiseFloor, fit_noise, steps_of
 from .raw import RawFrames
+from .windows import spaced
 
-COLUMNS = MAP_COLUMNS + 21
+COLUMNS = MAP_COLUMNS + 23
 TRAITS = 8
 _OCTAVES = np.arange(-20, 27, 0.5)  # the grid of the tables of heights
 _HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
+_OPPOSITE_STEPS = np.array([-0.6, 0])
 
 
 class Candidates(NamedTuple):
@@ -108,8 +110,10 @@ def _survival(sizes: Floats, weights: Floats, pixels: int) -> Floats:
 
 def _roughness(plane: Floats, noise: NoiseFloor, lag: int) -> float:
     """Return the log of the usual difference between pixels `lag` apart in a row, in sigmas."""
-    rows = np.ascontiguousarray(plane[:: plane.size // 8000 | 1])
-    ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(rows[:, lag:])
+    rows = plane[spaced(len(plane), plane.size // 8000 | 1)]
+    ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(
+        (rows[:, lag:] + rows[:, :-lag]) / 2
+    )
     known = squash(ratio[np.isfinite(ratio)])
     return float(np.log(known.sum(dtype=np.float64) / max(len(known), 1) + 0.02))
 
@@ -161,15 +165,21 @@ def features(found: Candidates, profile: Profile) -> Floats:
     columns = [*(squash(np.array(ratios)) / 3).clip(-4, 4), dark]
     columns += [value >= profile.high, value <= profile.low]
     columns += [3 * (found.leans * np.conj(profile.lean)).real]
-    for sizes, tables, steps in zip(
-        (heights, sigmas), profile.survival, (_HEIGHT_STEPS, _SIGMA_STEPS), strict=True
-    ):
-        place = ((np.log2(sizes) + steps[:, None] - _OCTAVES[0]) * 2).clip(0, len(_OCTAVES) - 1.001)
-        below = place.astype(np.intp)
-        lower, upper = (tables.take(below + dark * len(_OCTAVES) + k) for k in (0, 1))
-        columns += list(lower + (place - below) * (upper - lower))
+    by_height, by_sigmas = profile.survival
+    columns += _look_up(by_height, dark, heights, _HEIGHT_STEPS)
+    columns += _look_up(by_sigmas, dark, sigmas, _SIGMA_STEPS)
+    # A noisy sensor has as many outliers of the opposite sign, and photons have none.
+    columns += _look_up(by_sigmas, ~dark, sigmas, _OPPOSITE_STEPS)
     out[:, MAP_COLUMNS:] = np.transpose(columns)
     return out
+
+
+def _look_up(tables: Floats, is_dark: Mask, sizes: Floats, steps: Array) -> list[Floats]:
+    """Read the survival at some octaves from each of the `sizes`, in the bright or dark table."""
+    place = ((np.log2(sizes) + steps[:, None] - _OCTAVES[0]) * 2).clip(0, len(_OCTAVES) - 1.001)
+    below = place.astype(np.intp)
+    lower, upper = (tables.take(below + is_dark * len(_OCTAVES) + k) for k in (0, 1))
+    return list(lower + (place - below) * (upper - lower))
 
 
 def bulk_range(values: Array) -> tuple[float, float]:
@@ -180,7 +190,7 @@ def bulk_range(values: Array) -> tuple[float, float]:
     values : array, shape (N,)
         Finite, and of any real dtype.
     """
-    few = np.sort(values[:: len(values) // 10_000 | 1])
+    few = np.sort(values[:: len(values) // 150_000 | 1])
     low, high = float(few[len(few) // 100]), float(few[-1 - len(few) // 100])
     if low == high and len(others := np.sort(values[values != few[len(few) // 2]])):
         high = low + abs(float(others[len(others) // 2]) - low)

@@ -16,6 +16,7 @@ _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; t
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
 _LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; others nearby, half
+_LONGEST_TAIL = 1.4
 _TEXTURE = 6  # of the 24 pixels around one
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
@@ -92,6 +93,22 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     return Events(labels, seeds, flanks > _SPOT * near[:, 1, 1])
 
 
+def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
+    """Return how much longer the upper tail of a frame's noise is than a Gaussian's; at least 1.
+
+    Parameters
+    ----------
+    frame, before, after : float32 arrays, shape (H, W)
+        With NaN at pixels to ignore.
+    """
+    lifts = (frame - (before + after) / 2).ravel()
+    if not len(lifts := lifts[np.isfinite(lifts)]):
+        return 1.0
+    # Hits are fewer than 2 %. The far tail of amplified photons grows about as the square of this.
+    low, middle, high = np.quantile(lifts, [0.02, 0.5, 0.98])
+    return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _LONGEST_TAIL)) ** 2
+
+
 def _lifts(patches: Array) -> Floats:
     """Return how far each pixel of some 5 x 5 patches tops the median of their rim."""
     flat = patches.reshape(-1, 25).astype(float)
@@ -132,6 +149,29 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE
         lasts = (centres > _LASTING).all(axis=0) & (is_in_object | is_in_texture)
         return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
+
+
+def shows_light(patches: Array, others: Array) -> Mask:
+    """Tell where another channel has a spot at the very place of a speck, and of its sign.
+
+    A lone pixel there is no such spot: the defects of a sensor are in all the channels it records.
+
+    Parameters
+    ----------
+    patches, others : arrays, shape (N, 5, 5)
+        Of any real dtype, around the same pixels in two channels.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        lifts = _lifts(others) * np.sign(_lifts(patches)[:, 12:13])
+        centres, ring = lifts[:, 12], lifts[:, _RINGS == 1]
+        scatter = 1.25 * np.abs(lifts[:, _RINGS == 2]).mean(axis=1)
+        is_peak = (centres > ring.max(axis=1)) & (centres > _PERSISTENT * scatter)
+        sides = lifts[:, [7, 11, 13, 17]]
+        # It spreads along both axes, as the tail of a readout does not.
+        wings = np.minimum(sides[:, 0] + sides[:, 3], sides[:, 1] + sides[:, 2]) / 2
+        is_wide = (wings > 0.1 * centres) & (wings > 1.5 * scatter)
+        shows: Mask = is_peak & is_wide
+    return shows
 
 
 def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:

@@ -91,13 +91,22 @@ def _is_in_scene(strip: Floats, step: Floats, most_break: float, least_error: fl
     return has_wings or any(abs(_bias(each, least_error)) > most_break * size for each in breaks)
 
 
-def _is_uneven(step: Floats, reaches_end: bool) -> bool:
-    """Tell whether the step varies too much. A line that ends in mid-frame must be steadier."""
+def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
+    """Tell whether the step varies too much. A line that ends in mid-frame must be steadier.
+
+    With a wrong gain, the step of a whole line follows the light beside it.
+    """
     size = np.abs(step)
-    return bool(
-        np.median(np.abs(size - np.median(size)))
-        > (0.41 if reaches_end else 0.103) * np.median(size)
-    )
+    scatter = np.median(np.abs(size - np.median(size)))
+    if scatter <= (0.41 if reaches_end else 0.103) * np.median(size):
+        return False
+    light = np.nan_to_num(strip[1] + strip[-2])
+    thirds = np.array_split(np.argsort(light, kind="stable"), 3)[::2]
+    (dim, bright), (small, large) = ([np.median(x[k]) for k in thirds] for x in (light, size))
+    if not reaches_end or dim == bright:
+        return True
+    expected = small + (large - small) * (light - dim) / (bright - dim)
+    return bool(np.mean(np.abs(size - expected) < 0.25 * expected) < 0.5)
 
 
 def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
@@ -117,12 +126,20 @@ def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
         part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
         if stop > start and not _is_drawn(part, reaches_end):
             own = step[start:stop]
-            bad[start:stop] = not (_is_in_scene(part, own, _BREAK) or _is_uneven(own, reaches_end))
+            is_scene = _is_in_scene(part, own, _BREAK) or _is_uneven(part, own, reaches_end)
+            bad[start:stop] = not is_scene
     # A pixel with the wrong gain may be right at one brightness, and that breaks its line up.
     if bad.mean() > 0.5:
         rows = np.flatnonzero(bad)
         bad[rows[0] : rows[-1]] = True
     return bad
+
+
+def _within_border(strip: Floats) -> slice:
+    """Return the rows of a strip less any padding at its ends, which is unknown or constant."""
+    sides = strip[[0, 1, -2, -1]]
+    rows = np.flatnonzero(np.fmax.reduce(sides, axis=0) > np.fmin.reduce(sides, axis=0))
+    return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
 
 
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
@@ -140,8 +157,9 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
         weak = _running_mean(np.abs(steps) > _WEAK * rough) > 0.63 * known
         strong = _running_mean(np.abs(steps) > _STRONG * rough) > 0.75 * known
         for k in np.flatnonzero(strong.sum(axis=1) >= _SHORTEST - _WINDOW // 2):
-            bad = _bad_part(strips[:, k], steps[k], weak[k], strong[k])
-            found[bad, columns[k] : columns[k] + width] = True
+            rows = _within_border(strips[:, k])
+            bad = _bad_part(strips[:, k, rows], steps[k, rows], weak[k, rows], strong[k, rows])
+            found[rows][bad, columns[k] : columns[k] + width] = True
 
 
 def find_lines(plane: Floats, sensitivity: float) -> Mask:

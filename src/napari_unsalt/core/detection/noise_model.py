@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._types import Floats
+from .windows import spaced
 
 _SITES = 6000
 _LEVEL_QUANTILES = np.array([0, 0.03, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.93, 0.97, 0.99, 1])
@@ -40,15 +41,16 @@ class Steps(NamedTuple):
 
 
 def steps_of(plane: Floats) -> Steps:
-    """Measure the differences along the rows.
+    """Measure the differences along the rows and the columns.
 
     Parameters
     ----------
     plane : float32 array, shape (H, W)
         NaN at pixels to ignore.
     """
-    for rows in (plane[:: plane.size // (2 * _SITES) | 1], plane):  # all, if steps are rare
-        steps = np.abs(np.diff(rows, axis=1))
+    for stride in (plane.size // _SITES | 1, 1):  # all, if steps are rare
+        lines = (x[spaced(len(x), stride)] for x in (plane, plane.T))
+        steps = np.abs(np.concatenate([np.diff(each, axis=1).ravel() for each in lines]))
         if len(nonzero := steps[steps > 0]) >= 200:
             break
     if not len(nonzero):
@@ -77,7 +79,8 @@ def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
     """
     least = (steps or steps_of(plane)).rounding
     stride = max(round((plane.size / _SITES) ** 0.5 + 0.2), 1)
-    patches = sliding_window_view(plane, (3, 3))[::stride, ::stride].reshape(-1, 9)
+    sites = np.ix_(*(spaced(length - 2, stride) for length in plane.shape))
+    patches = sliding_window_view(plane, (3, 3))[sites].reshape(-1, 9)
     ordered = np.sort(patches, axis=1)
     level = ordered[:, 4]
     bends = (patches[:, [3, 1]] + patches[:, [5, 7]] - 2 * patches[:, 4:5]) / np.float32(6**0.5)
@@ -85,7 +88,9 @@ def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
     usable = np.isfinite(bends.sum(axis=1) + level) & (ordered != ordered[:, :1]).any(axis=1)
     if np.count_nonzero(usable) < 8:
         return NoiseFloor(least**2, 0.0, 0.0)
-    order = np.argsort(level[usable], kind="stable")
+    # Equal levels go by their distance from the middle, which a flip does not change.
+    down, across = (2 * at - (n - 3) for at, n in zip(sites, plane.shape, strict=True))
+    order = np.lexsort(((down**2 + across**2).ravel()[usable], level[usable]))
     level, bends = level[usable][order], np.abs(bends[usable][order])
     edges = (_LEVEL_QUANTILES * len(level)).astype(int)
     bins = [(a, b) for a, b in pairwise(edges) if b - a >= 30]

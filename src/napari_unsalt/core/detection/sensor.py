@@ -4,7 +4,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import bdtrc
 
+from .._kernels.raw import screen
 from .._types import Array, Floats, Mask
+from .dense_check import DENSE
 from .noise_model import NoiseFloor
 from .raw import RawFrames
 from .windows import known_medians, mirrored, patches_at
@@ -19,6 +21,7 @@ _STEPS = np.array([(sign * dy, sign * dx) for dy, dx in _HALF for sign in (1, -1
 _SIDES, _BEYOND = ([1, 2, 2, 3], [2, 1, 3, 2]), ([0, 2, 2, 4], [2, 0, 4, 2])
 _CORNERS = [1, 1, 3, 3], [1, 3, 1, 3]
 _LEAST_WING = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
+_SPECK = 10.0  # sigmas of the average
 _STROKE = 6.0  # sigmas of the average, by which a drawn stroke stands out
 _REPEATING = 0.3  # a drawn pixel repeats its value in this share of frames more than others do
 _SHORTEST_STROKE, _FEWEST_DRAWN = 5, 20  # pixels
@@ -134,6 +137,28 @@ def tops_of_spots(mean: Floats, floor: NoiseFloor, is_hot: Mask) -> Array:
         is_lit = (wings[:, 0] > _LEAST_WING) & (wings[:, 0] * lifts > 4 * floor.sigma(sides))
         # A warm pixel may lie on a wide hump of the average, whose corners are nearly as high.
         return sites[is_lit & ~(corners - beyond > 0.4 * (sides - beyond))]
+
+
+def dense_specks(mean: Floats, floor: NoiseFloor) -> Array:
+    """Return the sites of strong, lone pixels in an average, if it is strewn with them.
+
+    In one frame they could be photons, and the classifier leaves them. But photons do not recur.
+
+    Parameters
+    ----------
+    mean : float32 array, shape (H, W)
+        With NaN at pixels to ignore.
+    floor : NoiseFloor
+        In its units.
+    """
+    frames = RawFrames.of_plane(mean)
+    if len(sites := screen(frames, floor, _SPECK)[0]) > DENSE * mean.size:
+        lifts, wings = lifts_and_wings(frames.patches(sites, 2))
+        # They have no flanks at all, as the stars of a crowded field have.
+        is_lone = (lifts > 0) & (wings[:, -2] < 0.25)
+        if np.mean(wings[:, -2] < _LEAST_WING) > 0.75:
+            return sites[is_lone]
+    return sites[:0]
 
 
 def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: Array) -> Mask:

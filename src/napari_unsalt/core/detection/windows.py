@@ -108,6 +108,17 @@ def mirrored(places: Array, length: int) -> Array:
     return folded
 
 
+def spaced(length: int, step: int) -> Array:
+    """Return about every `step`-th of so many lines, the same ones from either end.
+
+    Parameters
+    ----------
+    length, step : int
+    """
+    half = np.arange(step // 2, (length + 1) // 2, step) if length > step else np.array([0])
+    return np.union1d(half, length - 1 - half)
+
+
 def known_medians(rows: Floats) -> Floats:
     """Return the upper median of each row, NaN aside. It is far faster than `np.nanmedian`.
 

@@ -29,6 +29,7 @@ class Options:
     camera: GivenCamera | None = None
     camera_name: str = ""  # of that one, for the report
     each_file_alone: bool = False
+    protect: Any = None
 
     @property
     def axis_arguments(self) -> dict[str, Any]:
@@ -46,9 +47,9 @@ class Options:
         return layout_for(image, self.letters(image), link, self.settings.volume, self.frame_axis)
 
     def marks(self, image: Image, layout: Layout) -> dict[str, Any]:
-        """Return the mask and the map of defects, as inputs for an image."""
+        """Return the mask, the map of defects and the protected area, as inputs for an image."""
         defects = self.defects
         if isinstance(defects, Coordinates):
             first = next(layout.indices())
             defects = defects.mask(layout.plane_shape, lambda: read_plane(image, layout, first))
-        return checked_marks(layout, self.mask, defects)
+        return checked_marks(layout, self.mask, defects, self.protect)

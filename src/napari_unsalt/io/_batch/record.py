@@ -51,8 +51,8 @@ class Made(NamedTuple):
 
 def pixel_recipe(run: dict[str, Any]) -> Any:
     """Return those parts of a run's entry that decide its pixels."""
-    marks = [(run.get(name) or {}).get("pixels_sha256") for name in ("mask", "defects")]
-    return run.get("settings"), marks, (run.get("camera") or {}).get("pixels_sha256")
+    names = "mask", "defects", "protect", "camera"
+    return run.get("settings"), [(run.get(name) or {}).get("pixels_sha256") for name in names]
 
 
 class Record:

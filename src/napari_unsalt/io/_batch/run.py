@@ -62,6 +62,7 @@ def clean_files(
     frame_axis: Axis = None,
     mask: Any = None,
     defects: Any = None,
+    protect: Any = None,
     darks: Any = None,
     save_defects: StrPath | None = None,
     camera: Camera | StrPath | None = None,
@@ -79,9 +80,9 @@ def clean_files(
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
     `output` is a folder, or a file's name for a single input. `extras` may hold "mask",
-    "cartoon", "texture" and "changes". `mask` and `defects` are arrays or the names of files.
-    Saved settings fit here too: their `channel_axis` links the channels, and names them in a file
-    that does not.
+    "cartoon", "texture" and "changes". `mask`, `defects` and `protect` are arrays or the names of
+    files. Saved settings fit here too: their `channel_axis` links the channels, and names them in
+    a file that does not.
 
     The files learn their camera from each other, and numbered ones that resemble each other are
     cleaned as frames, unless `each_file_alone` is true. A `camera`, or its file, takes the place
@@ -98,7 +99,8 @@ def clean_files(
     if not (max_plane_megapixels > 0 and max_gigabytes > 0):
         raise InputError("A limit on the size of files must be above 0.")
     thread_count()  # a wrong UNSALT_THREADS is no fault of any file
-    also_read = [Path(name) for given in (mask, defects, camera) for name in names_in(given)]
+    marks = {"mask": mask, "defects": defects, "protect": protect}
+    also_read = [Path(name) for given in (*marks.values(), camera) for name in names_in(given)]
     also_read += files_in(names_in(darks))
     if camera is not None and darks is not None:
         raise InputError("Dark frames make a camera, and one is given too. Give only one of them.")
@@ -114,6 +116,7 @@ def clean_files(
         checked_axis(frame_axis, "frame_axis"),
         load_map(Path(defects)) if names_in(defects) else defects,
         each_file_alone=bool(each_file_alone),
+        protect=load_mask(protect) if names_in(protect) else protect,
     )
     steps = [step for step in STEPS if step in wanted]
     todo = plan([os.fspath(name) for name in names], output, steps, also_read)
@@ -137,7 +140,7 @@ def clean_files(
         sources = [job.source for job in todo.jobs if not job.problem]
         experiment = Experiment(sources, options, lambda _: report_progress(0))
         save_calibration(options, experiment, save_defects, save_camera, overwrite)
-    record = Record(folder, _described(options, mask, defects, darks, camera))
+    record = Record(folder, _described(options, marks, darks, camera))
     written = (path for job in todo.jobs for path in job.outputs.values())
     for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
         sweep(place)
@@ -179,12 +182,14 @@ def _report(path: StrPath | None, todo: Plan) -> Report | None:
 
 
 def _described(
-    options: Options, mask: Any, defects: Any, darks: Any, camera: Any
+    options: Options, given_marks: dict[str, Any], darks: Any, camera: Any
 ) -> dict[str, Any]:
     """Return a run's entry in the record. What release 0.2 lacked is in it only if it is used."""
     settings = options.settings.as_dict() | options.axis_arguments
     entry = {"settings": settings}
-    for name, given in (("mask", mask), ("defects", defects)):
+    if options.settings.polarity == Settings.polarity:
+        del settings["polarity"]
+    for name, given in given_marks.items():
         if isinstance(marks := getattr(options, name), Coordinates):
             entry[name] = identity.of_file(given) | {"pixels_sha256": identity.sha256(marks.path)}
         elif marks is not None:
@@ -215,6 +220,7 @@ def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     found = sum((c.findings for outcome in outcomes for c in outcome.channels), Findings())
     is_all = all(outcome.status != "skipped" for outcome in outcomes)
     given = {"given": batch.options.mask, "defects": batch.options.defects}
+    given["protect"] = batch.options.protect
     marks = [name for name, own in given.items() if own is not None]
     if any(channel.camera for outcome in outcomes for channel in outcome.channels):
         marks.append("camera")

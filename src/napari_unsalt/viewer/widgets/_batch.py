@@ -72,7 +72,8 @@ class BatchWidget(Panel):
         self._fields = column(
             *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
             *(self.defects, self.darks, self.camera, self.form.frames),
-            *(c["mosaic"], c["texture_scale"], self.axes, self.form.channels, c["volume"]),
+            *(c["polarity"], c["mosaic"], c["texture_scale"]),
+            *(self.axes, self.form.channels, c["volume"]),
             *(extras, self.each_file_alone, self.overwrite),
         )
         self._fields.native.layout().addWidget(self.form.folded)

@@ -118,7 +118,7 @@ class DenoiseWidget(LayerPanel):
         self.review.native.layout().addWidget(self._saving.native)
         self._folded = column(
             column(
-                *(c["method"], self.mask, self.defects, c["mosaic"]),
+                *(c["method"], self.mask, self.defects, c["polarity"], c["mosaic"]),
                 *(self.form.channels, self.form.frames, c["volume"], self.preview),
                 *(extras, c["texture_scale"]),
             ),
@@ -145,10 +145,11 @@ class DenoiseWidget(LayerPanel):
 
     def _connect(self) -> None:
         c, viewer = self.form.controls, self.viewer
-        detection = c["noise"], c["sensitivity"], c["mosaic"], self.form.frames, self.defects
+        inputs = self.form.frames, self.defects
+        detection = c["noise"], c["sensitivity"], c["polarity"], c["mosaic"], *inputs
         for control in detection:
             control.changed.connect(self._drop_detected_mask)
-        for control in (*c.values(), *detection[3:], self.form.channels, self.mask, self.preview):
+        for control in (*c.values(), *inputs, self.form.channels, self.mask, self.preview):
             control.changed.connect(self._on_setting)
         for control in detection:
             control.changed.connect(

@@ -1,0 +1,90 @@
+"""Detectors of what software has done to a plane: gaps, drawings and thresholds."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._base.findings import Kind
+from ...core._types import Array, Mask
+from ...core.detection import (
+    drawings,
+    markers,
+)
+from ..detect import Clues, Detector, Pixels
+
+
+@dataclass(frozen=True)
+class Markers(Detector):
+    """Areas that hold no data. They stay as they are, and no other detector sees them."""
+
+    values: list[float]
+    unseen: list[float]  # the sample of a large plane may miss a gap, but not its extreme value
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        found = markers.fit_markers(sample.values, sample.kinds == 0)
+        ends = (clues.low, clues.high) if clues.is_pieced(sample) else ()
+        unseen = [end for end in ends if markers.has_value(sample.values, end).mean() < 0.01]
+        if not found + unseen:
+            return None
+        return cls(found, unseen), cls(found, []).apply(sample)
+
+    def may_find(self, frames: Pixels) -> Mask:
+        likely = np.zeros(len(frames.values), bool)
+        for value in {*self.values, *self.unseen}:
+            if value in self.values:
+                likely |= markers.has_value(frames.values, value).any(axis=(1, 2))
+            else:  # only an area of four by four or more could show it to be a marker
+                same = markers.has_value(frames.values[:, ::4], value)
+                likely |= (same[..., 1:] & same[..., :-1]).any(axis=(1, 2))
+        return likely
+
+    def apply(self, tile: Pixels) -> Array:
+        kinds, usable = np.zeros(tile.values.shape, np.uint8), tile.kinds == 0
+        for value in {*self.values, *self.unseen}:
+            if value in self.values or markers.is_marker(tile.values, usable, value):
+                kinds[markers.marker_areas(tile.values, value, thin=True)] = Kind.MARKER
+        return kinds
+
+
+class _Observation(Detector):
+    """Notes something about the plane, and marks no pixel."""
+
+    def may_find(self, frames: Pixels) -> Mask:
+        return np.zeros(len(frames.values), bool)
+
+    def apply(self, tile: Pixels) -> Array:
+        return np.zeros_like(tile.kinds)
+
+
+@dataclass(frozen=True)
+class Drawing(_Observation):
+    """A plane that no sensor produced. No hot pixels are sought in it."""
+
+    ends_search = True
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        is_drawn = sample.mosaic is None and drawings.is_drawn(sample.on(sample.full_scale))
+        return cls().marking(sample) if is_drawn else None
+
+
+@dataclass(frozen=True)
+class Threshold(_Observation):
+    """A plane whose ground was set to zero.
+
+    It shows the later detectors that ground at the level of the cut, so that
+    what barely survived stands out no more than it did before.
+    """
+
+    level: Any  # in the image's own dtype
+
+    @classmethod
+    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+        if not drawings.was_thresholded(sample.on(sample.full_scale)):
+            return None
+        return cls(sample.usable[sample.usable > sample.usable.min()].min()).marking(sample)
+
+    def passed_on(self, pixels: Pixels) -> Pixels:
+        return replace(pixels, values=np.maximum(pixels.values, self.level))

@@ -1,0 +1,43 @@
+"""Calling bad pixels by their names, from their values and their shapes."""
+
+import numpy as np
+
+from .._base.findings import Kind
+from ..core._types import Array, Mask
+from ..core.detection.groups import grounds, in_tracks
+from .block import Frames
+from .detect import Pixels
+from .fit_frames import FittedFrames
+
+
+def named(
+    frames: Frames, fitted: FittedFrames, defects: Pixels, sites: Array, kinds: Array
+) -> Array:
+    """Return the `kinds` of sorted `sites`, with dead pixels and tracks told from hot pixels."""
+    kinds, hot = kinds.copy(), np.flatnonzero(kinds == Kind.HOT.value)
+    if len(hot):
+        is_dark = is_too_dark(frames, fitted, defects, sites[hot], kinds[hot])
+        kinds[hot[is_dark]], bright = Kind.DARK, hot[~is_dark]
+        kinds[bright[in_tracks(sites[bright], defects.kinds.shape)]] = Kind.TRACK
+    return kinds
+
+
+def is_too_dark(
+    frames: Frames, fitted: FittedFrames, defects: Pixels, sites: Array, kinds: Array
+) -> Mask:
+    """Tell which of some bad pixels lie below their surroundings. It needs no fill."""
+    frame, rows, cols = np.unravel_index(sites, defects.kinds.shape)
+    around = grounds(defects.values, defects.kinds, sites, fitted.model.chain.step)
+    middles = (fitted.low / 2 + fitted.high / 2)[frame]
+    is_impulse = np.isin(kinds, (Kind.SALT_PEPPER, Kind.EXTREME))
+    with np.errstate(invalid="ignore", over="ignore"):
+        lifts = defects.values.take(sites) - np.where(
+            is_impulse | np.isnan(around), middles, around
+        )
+    if (fixed := fitted.model.fixed) is not None:  # a faint one may be lost in this frame's noise
+        is_fixed, (_, _, down, across) = kinds == Kind.FIXED.value, frames.part
+        lifts[is_fixed] += (
+            0.5 * fixed.at(rows[is_fixed] + down.start, cols[is_fixed] + across.start).offsets
+        )
+    is_dark: Mask = lifts < 0
+    return is_dark

@@ -1,0 +1,70 @@
+"""Bands of whole rows that are saturated, blank or garbled in one frame of a movie."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._types import Array, Mask
+
+_FAR = 1.5  # times the mean difference of the other two frames; noise tops it in a tenth of pixels
+_SURE, _LIKELY = 0.55, 0.35  # the shares of a row that are so far off
+_WIDEST = 0.5  # of a frame's rows; more is a flash
+_ABRUPT = 0.4  # the share of its error that a band gains from one row to the next
+_QUICK_COLUMNS = 16
+NARROWEST = 24  # pixels in a row
+
+
+def _far_off(frames: Array, before: Array, after: Array) -> Mask:
+    """Mark the pixels that are unlike both other frames, by the measure of their row."""
+    frames, before, after = (
+        x.astype(np.result_type(x, np.float32)) for x in (frames, before, after)
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        apart = np.fmax(np.abs(before - after), 0).mean(axis=-1, keepdims=True)
+        over = np.maximum(frames - np.maximum(before, after), np.minimum(before, after) - frames)
+        is_far: Mask = over > _FAR * apart
+    return is_far
+
+
+def may_have_bands(frames: Array, places: Array, nearest: Array) -> Mask:
+    """Tell quickly which frames could have a band of four rows or more.
+
+    Parameters
+    ----------
+    frames : array, shape (all frames, H, W)
+        Of any real dtype.
+    places : int array, shape (N,)
+        The frames to judge.
+    nearest : int array, shape (N, at least 2)
+        The nearest frames of each.
+    """
+    few = np.ascontiguousarray(frames[:, ::2, :: max(frames.shape[2] // _QUICK_COLUMNS, 3)])
+    is_far = _far_off(few[places], few[nearest[:, 0]], few[nearest[:, 1]]).view(np.uint8)
+    is_likely = np.einsum("nrc->nr", is_far) > _LIKELY * few.shape[2]
+    may_have: Mask = (is_likely[:, 1:] & is_likely[:, :-1]).any(axis=1)
+    return may_have
+
+
+def rows_in_bands(frame: Array, before: Array, after: Array) -> Mask:
+    """Mark the rows of a frame that are unlike the nearest frames from end to end.
+
+    Parameters
+    ----------
+    frame, before, after : arrays, shape (H, W)
+        Of any real dtype. The result has shape ``(H,)``.
+    """
+    is_far = _far_off(frame, before, after)
+    shares = is_far.mean(axis=1)
+    halves = np.minimum(*(half.mean(axis=1) for half in np.array_split(is_far, 2, axis=1)))
+    is_likely = (shares > _LIKELY) & (halves > _LIKELY / 2)
+    is_band = ndimage.binary_propagation(is_likely & (shares > _SURE), mask=is_likely)
+    if is_band.mean() > _WIDEST:
+        return np.zeros_like(is_likely)
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors = np.fmax(np.abs(frame - (before / 2 + after / 2)), 0).mean(axis=1)
+    errors -= np.median(errors)
+    for (run,) in ndimage.find_objects(ndimage.label(is_band)[0]):
+        # A band starts and ends at once; a scene that changes fades into the rows around.
+        jumps = np.abs(np.diff(errors))[max(run.start - 1, 0) : run.stop][[0, -1]]
+        is_abrupt = jumps.max() > _ABRUPT * np.median(errors[run])
+        is_band[run] = is_abrupt and run.stop - run.start > 1
+    return np.asarray(is_band)
