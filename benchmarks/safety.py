@@ -102,7 +102,8 @@ def scanning(args):
         auto, told = denoise(image), detect(image, noise)
         found = (100 * mask[bad].mean() for mask in (auto.mask, told))
         rows.append([name, bad.sum(), next(found), auto.findings.doubtful, noise, next(found)])
-    header = ["image", "bad pixels", "% with auto", "doubtful", "noise", "% with that"]
+        rows[-1].append(np.count_nonzero(told & ~bad))
+    header = ["image", "bad pixels", "% with auto", "doubtful", "noise", "% with that", "others"]
     table("Streaks, scars and bands", header, rows, 1)
 
 

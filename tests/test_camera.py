@@ -187,10 +187,13 @@ def test_a_value_that_is_only_by_chance_the_top_of_a_bit_depth_is_corrected():
 
 
 def test_a_stack_corrects_its_own_defects_while_they_grow():
-    light, warm = spot_fields(24, 0.45), warm_pixels()
-    stack = recorded(light, warm * np.linspace(0.6, 1.6, 24)[:, None, None])
-    result, on_spots = denoise(stack), (light > 200) & (warm > 0)
-    assert abs((result.denoised - light - 100)[on_spots].sum()) < 0.03 * light[on_spots].sum()
+    errors = []
+    for seed in range(5):  # each has only a dozen spots on warm pixels
+        light, warm = spot_fields(24, 0.45, seed=seed + 1), warm_pixels(seed=seed)
+        stack = recorded(light, warm * np.linspace(0.6, 1.6, 24)[:, None, None])
+        result, on_spots = denoise(stack), (light > 200) & (warm > 0)
+        errors.append((result.denoised - light - 100)[on_spots].sum() / light[on_spots].sum())
+    assert abs(np.median(errors)) < 0.04
     assert set(result.changes["kind"]) == {"hot"}
 
 

@@ -119,3 +119,16 @@ def test_the_seams_of_chips_go_though_their_step_follows_the_light():
     seams = np.zeros(light.shape, bool)
     seams[99:101] = seams[:, 99:101] = True
     assert_array_equal(detect(np.random.default_rng(0).poisson(light * (1 + 1.5 * seams))), seams)
+
+
+def test_the_long_tails_of_hits_go_even_where_two_lie_close_together():
+    image = recorded(np.full((64, 160), 50)).astype(float)
+    image[[30, 33], 20:100] += 9000 * np.exp(-np.arange(80) / 12)
+    mask = detect(image)
+    assert mask[[30, 33], 20:75].all()
+    assert mask.sum() == mask[[30, 33]].sum()
+
+
+def test_the_stripes_of_structured_illumination_are_no_bands():
+    phases = np.arange(96)[:, None] * 1.3 + np.arange(10)[:, None, None] * 2 * np.pi / 5
+    assert not denoise(recorded(smooth((96, 96), 8) * (10 + 8 * np.sin(phases)))).findings.doubtful

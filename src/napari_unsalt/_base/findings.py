@@ -182,8 +182,8 @@ class Findings:
         if self.unproven:
             were, them = _left(self.unproven)
             notes.append(
-                f"{were}, as nothing proves {them} to be defects rather than photons or sharp "
-                "detail; dark frames or other fields would tell"
+                f"{were}, as nothing sets {them} apart from photons or sharp detail; dark frames "
+                "or more fields would tell"
             )
         if self.doubtful_band:
             notes.append(

@@ -26,7 +26,6 @@ from .survey import is_own_sample, survey_plane
 # fixed-pattern noise, however many frames make it significant.
 _FAINTEST, _FAINTEST_LINE = 1.5, 0.3
 _LEAST_SHOWN, _MOST_FRAMES = 0.25, 0.8  # of a line's offset, in that share of the frames
-_LIKELY = 0.4  # a posterior in the mean
 _FEWEST_COUNTS = 2.4  # in a dark frame that is clipped to zero, less is only the tip of the noise
 
 
@@ -57,8 +56,6 @@ def find_fixed_defects(
         return masked_sample(settings, survey_plane(kept[len(kept) // 2]), shape).noise()
 
     (sample, detected, confidence), frame_noise = in_parallel(judge, noise_of_a_frame)
-    if not is_calibration:  # whether they stand off in frame after frame will decide
-        detected[(detected == Kind.DOUBTFUL.value) & (confidence > _LIKELY)] = Kind.HOT
     noise = sample.noise()
     x = noise.scale.reduce(mean)
     x[detected == Kind.MARKER.value] = np.nan

@@ -102,7 +102,8 @@ def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
     if not search.transients:
         suspects = suspects[bands.may_have_bands(near.values, near.places, near.nearest)]
     for k in suspects:
-        rows = bands.rows_in_bands(defects.values[k], *near.values[near.nearest[k, :2]])
+        before, after = near.values[near.nearest[k, :2]]
+        rows = bands.rows_in_bands(defects.values[k], before, after, search.transients)
         kinds = defects.kinds[k, rows]
         # A saturated band looks like an area without data, but for the user's own marks.
         is_free = np.ones(kinds.shape, bool)

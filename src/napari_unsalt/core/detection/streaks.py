@@ -130,16 +130,14 @@ def find_streaks(
             runs = _runs(least, sigma / sensitivity**0.5, doubt)
             streaks += [_streak(sign * strip, least, sigma, rows, run) for run in runs]
     found = [streak for streak in streaks if streak is not None]
-    # The rows beside a streak seem to step the other way, by half as much.
-    heights = np.zeros(plane.shape, np.float32)
-    for streak in sorted(found, key=lambda each: each.height):
-        heights[streak.rows, streak.cols] = streak.height
-    return [streak for streak in found if not _is_beside_higher(streak, heights)]
-
-
-def _is_beside_higher(streak: Streak, heights: Floats) -> bool:
-    beside = heights[[streak.rows.start - 1, streak.rows.stop], streak.cols].max(axis=0)
-    return bool(np.mean(beside > streak.height) > 0.5)
+    # The rows beside a streak, or between two, seem to step the other way.
+    is_taken, kept = np.zeros(plane.shape, bool), []
+    for streak in sorted(found, key=lambda each: (each.is_plain, each.height), reverse=True):
+        beside = is_taken[[streak.rows.start - 1, streak.rows.stop], streak.cols]
+        if beside.any(axis=0).mean() <= 0.5:
+            is_taken[streak.rows, streak.cols] = True
+            kept.append(streak)
+    return kept
 
 
 def edges_around(plane: Floats, streaks: list[Streak], noise: NoiseFloor) -> list[float]:
