@@ -109,7 +109,7 @@ def test_spots_lines_and_edges_are_signal(peak):
     # Beside an edge that is far higher and just as sharp, `auto` lists them and leaves them.
     listed = result.doubtful if peak == 100_000 else result.changes
     assert {*listed["y"]} == {5}
-    assert len(listed) >= (6 if peak == 100_000 else 7)
+    assert len(listed) >= (5 if peak == 100_000 else 7)
     assert result.mask.sum() == result.mask[5, 10::20].sum()
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from napari_unsalt import denoise, detect
+from napari_unsalt._model import fit
 
 
 def ion_counts():
@@ -132,3 +133,10 @@ def test_the_long_tails_of_hits_go_even_where_two_lie_close_together():
 def test_the_stripes_of_structured_illumination_are_no_bands():
     phases = np.arange(96)[:, None] * 1.3 + np.arange(10)[:, None, None] * 2 * np.pi / 5
     assert not denoise(recorded(smooth((96, 96), 8) * (10 + 8 * np.sin(phases)))).findings.doubtful
+
+
+def test_a_streak_is_found_in_a_long_stack_too(monkeypatch):
+    monkeypatch.setattr(fit, "_REFINING_PIXELS", 20_000)
+    stack = np.vstack([movie(), movie()[:, ::-1]])
+    stack[5, 40, 20:46] += 600
+    assert denoise(stack).findings.streak == 26

@@ -3,8 +3,10 @@
 import numpy as np
 
 from .._base.findings import Kind
+from .._base.scale import Scale
 from ..core._types import Array, Mask
-from ..core.detection.groups import grounds, in_tracks
+from ..core.detection.groups import in_tracks
+from ..core.detection.windows import known_medians
 from .block import Frames
 from .detect import Pixels
 from .fit_frames import FittedFrames
@@ -27,17 +29,18 @@ def is_too_dark(
 ) -> Mask:
     """Tell which of some bad pixels lie below their surroundings. It needs no fill."""
     frame, rows, cols = np.unravel_index(sites, defects.kinds.shape)
-    around = grounds(defects.values, defects.kinds, sites, fitted.model.chain.step)
-    middles = (fitted.low / 2 + fitted.high / 2)[frame]
+    chain, middles = fitted.model.chain, (fitted.low / 2 + fitted.high / 2)[frame]
+    scale = (
+        chain.noise.scale if chain.noise else Scale.spanning(fitted.low.min(), fitted.high.max())
+    )
+    patches = defects.raw(scale).patches(sites, 2 * chain.step)[:, :: chain.step, :: chain.step]
+    around = known_medians(patches.reshape(len(sites), 25))
     is_impulse = np.isin(kinds, (Kind.SALT_PEPPER, Kind.EXTREME))
-    with np.errstate(invalid="ignore", over="ignore"):
-        lifts = defects.values.take(sites) - np.where(
-            is_impulse | np.isnan(around), middles, around
-        )
+    around = np.where(is_impulse | np.isnan(around), scale.reduce(middles), around)
+    lifts = scale.reduce(defects.values.take(sites)) - around
     if (fixed := fitted.model.fixed) is not None:  # a faint one may be lost in this frame's noise
         is_fixed, (_, _, down, across) = kinds == Kind.FIXED.value, frames.part
-        lifts[is_fixed] += (
-            0.5 * fixed.at(rows[is_fixed] + down.start, cols[is_fixed] + across.start).offsets
-        )
+        offsets = fixed.at(rows[is_fixed] + down.start, cols[is_fixed] + across.start).offsets
+        lifts[is_fixed] += offsets / scale.unit / 2
     is_dark: Mask = lifts < 0
     return is_dark

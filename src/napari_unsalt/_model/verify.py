@@ -29,13 +29,17 @@ def verify(
         return
     if pipeline.search.verifies:
         model.chain.verify(defects)
+    if not (pipeline.search.verifies or pipeline.compares_frames):
+        return
+    sites = _open_sites(defects.kinds)
     if witnesses:
-        _against_channels(defects, witnesses)
+        _against_channels(defects, sites, witnesses)
+        sites = sites[defects.kinds.take(sites) != 0]
     if pipeline.compares_frames:
-        _against_frames(defects, near, model, pipeline.search)
+        _against_frames(defects, sites, near, model, pipeline.search)
         _mark_bands(defects, near, pipeline.search)
     if pipeline.search.verifies:
-        _drop_unlikely_doubts(defects)
+        _drop_unlikely_doubts(defects, sites)
 
 
 def _open_sites(kinds: Array) -> Array:
@@ -44,12 +48,11 @@ def _open_sites(kinds: Array) -> Array:
     return sites[np.isin(kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL, Kind.UNPROVEN))]
 
 
-def _drop_unlikely_doubts(defects: Pixels) -> None:
+def _drop_unlikely_doubts(defects: Pixels, sites: Array) -> None:
     """Keep a frame's doubtful pixels only if they are likely defects, or it has several hot ones.
 
     Dense specks are worth a note even so, but not the advice to repair them.
     """
-    sites = marked_sites(defects.kinds)
     sites = sites[np.isin(defects.kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL))]
     frames = sites // defects.kinds[0].size
     is_doubt, counts = defects.kinds.take(sites) == Kind.DOUBTFUL.value, np.bincount(frames)
@@ -61,9 +64,8 @@ def _drop_unlikely_doubts(defects: Pixels) -> None:
     defects.kinds.put(sites[is_unlikely], kinds[is_unlikely])
 
 
-def _against_channels(defects: Pixels, witnesses: Sequence[Array]) -> None:
+def _against_channels(defects: Pixels, sites: Array, witnesses: Sequence[Array]) -> None:
     """Take back the specks under which another channel has a spot."""
-    sites = _open_sites(defects.kinds)
     places = np.unravel_index(sites, defects.kinds.shape)
     patches = patches_in(defects.values, places, 2)
     is_light = np.any([shows_light(patches, patches_in(w, places, 2)) for w in witnesses], axis=0)
@@ -73,9 +75,11 @@ def _against_channels(defects: Pixels, witnesses: Sequence[Array]) -> None:
     defects.kinds.put(sites[is_speck[groups]], Kind.GOOD)
 
 
-def _against_frames(defects: Pixels, near: Neighbours, model: Model, search: Search) -> None:
+def _against_frames(
+    defects: Pixels, sites: Array, near: Neighbours, model: Model, search: Search
+) -> None:
     """Correct the kinds by the two best neighbours of each frame."""
-    kinds, sites = defects.kinds, _open_sites(defects.kinds)
+    kinds = defects.kinds
     places, before = np.unravel_index(sites, kinds.shape), kinds.take(sites)
     others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
     stays_put, is_spot, is_lasting = recurs(patches_in(defects.values, places, 2), others)
@@ -96,7 +100,7 @@ def _against_frames(defects: Pixels, near: Neighbours, model: Model, search: Sea
 
 def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
     """Mark the rows that are unlike the nearest frames: to repair, if the user has asked."""
-    if defects.kinds.shape[2] < bands.NARROWEST:
+    if defects.kinds.shape[2] < (bands.NARROWEST if search.transients else bands.NARROWEST_UNASKED):
         return
     suspects = np.arange(len(near.places))
     if not search.transients:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._base.findings import Kind, is_untrusted
+from ..._base.findings import Kind
 from ..._base.scale import Scale
 from ..._base.threads import mapper_for, parallel_map
 from ..._base.tiles import Box
@@ -89,22 +89,26 @@ class HotPixels(Detector):
         hot, doubtful = (sites[kinds.take(sites) == k.value] for k in (Kind.HOT, Kind.DOUBTFUL))
         if not len(hot) + len(doubtful):
             return
-        is_unknown = is_untrusted(kinds)
-        raw = self.scale.raw(frames.values, is_unknown)
-        self._take_back(frames, raw, hot, self.sensor, Kind.UNPROVEN)
+        # Doubtful pixels are a part of the scene for the hot ones, but not for each other.
+        raw = self.scale.raw(frames.values, kinds)
+        raw.unknown.put(doubtful, Kind.GOOD)
+        unproven = self._unproven(frames, raw, hot, self.sensor)
+        raw.unknown.put(doubtful, Kind.DOUBTFUL)
         if not self.sensor.has_hot_pixels:
-            raw.unknown.put(doubtful, 1)
-            self._take_back(frames, raw, doubtful, self.sensor, Kind.GOOD)
+            frames.kinds[self._unproven(frames, raw, doubtful, self.sensor)] = Kind.GOOD
+        frames.kinds[unproven] = Kind.UNPROVEN
 
-    def _take_back(
-        self, frames: Pixels, raw: RawFrames, sites: Array, sensor: Sensor, kind: Kind
-    ) -> None:
-        """Give another `kind` to those of the `sites` that the scene does not bear out."""
-        if len(sites):
-            places = np.unravel_index(sites, frames.kinds.shape)
-            verdicts = Verdicts.of(raw, sites, frames.confidence[places])
-            fails = sensor.are_unproven(raw, verdicts, self.noise.floor)[verdicts.labels]
-            frames.kinds[tuple(axis[fails] for axis in places)] = kind
+    def _unproven(
+        self, frames: Pixels, raw: RawFrames, sites: Array, sensor: Sensor
+    ) -> tuple[Array, ...]:
+        """Return the places of those of the `sites` that the scene does not bear out."""
+        shape = frames.kinds.shape
+        posteriors = frames.confidence[np.unravel_index(sites, shape)]
+        is_open = sensor.need_proof(sites, shape, posteriors)
+        if len(sites := sites[is_open]):
+            verdicts = Verdicts.of(raw, sites, posteriors[is_open])
+            sites = sites[sensor.are_unproven(raw, verdicts, self.noise.floor)[verdicts.labels]]
+        return np.unravel_index(sites, shape)
 
     def _with_gate(
         self, pixels: Pixels, cells: tuple[int, int], posteriors: list[classifier.Posterior]

@@ -1,13 +1,16 @@
 """Detectors of bad lines, streaks and scars."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from ..._base.findings import Kind, is_settled
 from ..._base.scale import Scale
 from ...core._kernels.lines import may_have_lines
+from ...core._kernels.raw import marked_sites
 from ...core._kernels.streaks import suspect_rows
 from ...core._types import Array, Mask
 from ...core.detection import (
@@ -20,6 +23,8 @@ from ..detect import NOISES, Clues, Detector, Noise, Pixels
 
 # The highest edges that the scene may have around a streak, as shares of its height.
 _PROVEN_STREAK, _LIKELY_STREAK = 0.35, 0.45
+_SPARSE = 0.7  # the share of neighbours that differ, at about one count a pixel
+_IS_SETTLED = is_settled(np.arange(256, dtype=np.uint8))
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,7 @@ class Streaks(Detector):
     own_noise: Noise
     sensitivity: float
     expected: bool
+    follows_classifier: bool  # whether to save time, and look only where that has taken a run
 
     @classmethod
     def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
@@ -72,7 +78,9 @@ class Streaks(Detector):
         # In coarse data, a run of pixels that are one count higher is no streak.
         noise = Noise(scale, floor._replace(read=max(floor.read, (0.6 * steps.small) ** 2)))
         expected = clues.expected or NOISES[clues.settings.noise].transients
-        fitted = cls(noise, clues.settings.sensitivity, expected)
+        # Among sparse counts, the classifier takes a faint streak for photons.
+        follows_classifier = not expected and clues.is_pieced(sample) and steps.share > _SPARSE
+        fitted = cls(noise, clues.settings.sensitivity, expected, follows_classifier)
         if not clues.is_pieced(sample):  # its seams would look like the ends of streaks
             fitted.apply_to_frames(sample[None])
         return fitted, np.zeros_like(sample.kinds)
@@ -82,16 +90,42 @@ class Streaks(Detector):
         self.apply_to_frames(judged[None])
         return judged.kinds
 
+    def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
+        return replace(self, follows_classifier=not self.expected)
+
+    def _suspects(self, frames: Pixels) -> Iterator[tuple[int, Mask]]:
+        """Yield the frames that may have a streak, with the rows to look in."""
+        (scale, floor), runs = self.own_noise, [slice(0, len(frames.kinds))]
+        if self.follows_classifier:
+            runs = [slice(k, k + 1) for k in _frames_with_runs(frames.kinds)]
+        for run in runs:
+            raw = frames[run].raw(scale)
+            rows = suspect_rows(raw, _IS_SETTLED, floor, self.sensitivity, self.expected)
+            yield from (
+                (run.start + int(k), rows[k]) for k in np.flatnonzero(rows.any(axis=(1, 2)))
+            )
+
     def apply_to_frames(self, frames: Pixels) -> None:
-        (scale, floor), is_taken = self.own_noise, is_settled(frames.kinds)
-        suspects = suspect_rows(scale.raw(frames.values, is_taken), floor, self.sensitivity)
-        for k in np.flatnonzero(suspects.any(axis=(1, 2))):
-            plane = np.where(is_taken[k], np.float32(np.nan), scale.reduce(frames.values[k]))
-            found = streaks.find_streaks(plane, suspects[k], floor, self.sensitivity)
-            for streak, edges in zip(found, streaks.edges_around(plane, found, floor), strict=True):
-                box = k, streak.rows, streak.cols
-                if self.expected or (streak.is_plain and edges < _PROVEN_STREAK):
-                    frames.kinds[box][~is_taken[box]], frames.confidence[box] = Kind.STREAK, 0
-                elif edges < _LIKELY_STREAK and streak.is_long:
-                    is_left = ~is_taken[box] & (frames.kinds[box] != Kind.HOT.value)
-                    frames.kinds[box][is_left] = Kind.DOUBTFUL_STREAK
+        for k, suspects in self._suspects(frames):
+            is_near = ndimage.maximum_filter1d(suspects.any(axis=0), 2 * streaks.REACH + 1)
+            for (rows,) in ndimage.find_objects(ndimage.label(is_near)[0]):
+                self._mark(frames[k, rows], suspects[:, rows])
+
+    def _mark(self, strip: Pixels, suspects: Mask) -> None:
+        (scale, floor), is_taken = self.own_noise, is_settled(strip.kinds)
+        plane = np.where(is_taken, np.float32(np.nan), scale.reduce(strip.values))
+        found = streaks.find_streaks(plane, suspects, floor, self.sensitivity)
+        for streak, edges in zip(found, streaks.edges_around(plane, found, floor), strict=True):
+            box = streak.rows, streak.cols
+            kinds, is_free = strip.kinds[box], ~is_taken[box]
+            if self.expected or (streak.is_plain and edges < _PROVEN_STREAK):
+                kinds[is_free], strip.confidence[box] = Kind.STREAK, 0
+            elif edges < _LIKELY_STREAK and streak.is_long:
+                kinds[is_free & (kinds != Kind.HOT.value)] = Kind.DOUBTFUL_STREAK
+
+
+def _frames_with_runs(kinds: Array) -> Array:
+    """Return the frames in which the classifier has taken four pixels running in a row."""
+    sites = marked_sites(kinds)
+    sites = sites[~_IS_SETTLED[kinds.take(sites)]]
+    return np.unique(sites[3:][sites[3:] - sites[:-3] == 3] // kinds[0].size)

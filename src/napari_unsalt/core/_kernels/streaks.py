@@ -4,58 +4,84 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, Floats
-from .jit import kernel
+from .._types import Array, Floats, Mask
+from .jit import inlined, kernel
 
 _F, _U = np.float32, np.uint64
 _WIDEST = 3
-_SIGMAS = 2.0  # by which the mean of four pixels must step away from both sides, twice running
-_WINGS = 0.4  # the most that the rows beside may rise with them, as a share of that step
+_SIGMAS = 2.0  # by which the mean of four pixels must step away from the row above, twice running
+_BEYOND = 0.35  # the share of that step by which three pixels in four must top both sides
+# For one row and for more: the pixels that are tested, and the most that the rows beside may rise
+# with them, as a share of the step. Fibres come near the first pair where they run level.
+_LENIENT, _STRICT = np.array([[[8, 0.4], [8, 0.4]], [[8, 0.25], [16, 0.15]]])
 
 
-def suspect_rows(frames: Any, noise: tuple[float, float, float], sensitivity: float) -> Array:
-    """Return, by frame, height and top row, where `RawFrames` may have a streak."""
-    values, unknown, offset, unit = frames
-    count, height, width = values.shape
-    found = np.zeros((count, _WIDEST, height), bool)
-    # Two rows are repeated at the top and the bottom.
-    scratch = np.empty((height + 4, width // 4), _F), np.zeros(width // 4 + 1, np.uint8)
+def suspect_rows(
+    frames: Any,
+    is_unknown: Mask,
+    noise: tuple[float, float, float],
+    sensitivity: float,
+    expected: bool,
+) -> Array:
+    """Return, by frame, height and top row, where `RawFrames` may have a streak.
+
+    `is_unknown` tells for each of the 256 values of their flags whether it counts.
+    """
+    values, flags, offset, unit = frames
+    found, quads = np.zeros((len(values), _WIDEST, values.shape[1]), bool), values.shape[2] // 4
     limit = _SIGMAS**2 / sensitivity
-    numbers = np.array([limit * noise[0], limit * noise[1], noise[2]], _F)
-    _suspect_rows(values, unknown.view(np.uint8), offset, unit, numbers, scratch, found)
+    numbers = np.array([limit * noise[0], limit * noise[1], noise[2], offset, 1 / unit], float)
+    scratch = np.zeros((2, quads), _F), np.zeros(quads + 1, np.uint8)
+    rules = is_unknown, _LENIENT if expected else _STRICT
+    _suspect_rows(values, flags, rules, numbers.clip(-3e38, 3e38).astype(_F), scratch, found)
     return found
 
 
 @kernel
 def _suspect_rows(
-    values: Array, unknown: Array, offset: Any, unit: Any, noise: Floats, scratch: Any, found: Array
+    values: Array, flags: Array, rules: Any, numbers: Floats, scratch: Any, found: Array
 ) -> None:
     means, hits = scratch
-    count, height, _ = values.shape
-    quads, read, shot, dark = means.shape[1], noise[0], noise[1], noise[2]
+    (count, height, _), quads = values.shape, means.shape[1]
+    read, shot, dark, offset, gain = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
     for frame in range(count):
-        for i in range(height + 4):
-            row = min(max(i - 2, 0), height - 1)
-            line, flags, out = values[frame, row], unknown[frame, row], means[i]
+        for top in range(height - 1):
+            line, here, above = values[frame, top], means[top & 1], means[1 - (top & 1)]
             for j in range(quads):
                 a, b, c, d = _U(4 * j), _U(4 * j + 1), _U(4 * j + 2), _U(4 * j + 3)
                 total = (_F(line[a]) + _F(line[b])) + (_F(line[c]) + _F(line[d]))
-                mean = _F((total * _F(0.25) - offset) / unit)
-                out[j] = _F(np.nan) if flags[a] | flags[b] | flags[c] | flags[d] else mean
-        for rows in range(1, _WIDEST + 1):
-            for top in range(1, height - rows):
-                outer, above, first = means[top], means[top + 1], means[top + 2]
-                middle, last = means[top + 2 + rows // 2], means[top + 1 + rows]
-                below, beyond = means[top + 2 + rows], means[top + 3 + rows]
-                for j in range(quads):
-                    over = min(first[j], middle[j], last[j]) - max(above[j], below[j])
-                    under = min(above[j], below[j]) - max(first[j], middle[j], last[j])
-                    step, level = max(over, under), (above[j] + below[j]) * _F(0.5)
-                    wings = level - (outer[j] + beyond[j]) * _F(0.5)
-                    wings = wings if over > under else -wings
-                    is_high = step * abs(step) > read + shot * max(level - dark, _F(0))
-                    hits[j] = is_high & (wings < _F(_WINGS) * step)
-                twice = np.uint8(0)
-                for j in range(quads):
-                    twice |= hits[j] & hits[j + 1]
-                found[frame, rows - 1, top] = twice != 0
+                here[j] = (total * _F(0.25) - offset) * gain
+            twice = np.uint8(0)
+            for j in range(quads):
+                step = here[j] - above[j]
+                hits[j] = step * step > read + shot * max(above[j] - dark, _F(0))
+            for j in range(quads):
+                twice |= hits[j] & hits[j + 1]
+            for j in range(quads if twice and top else 0):
+                if not hits[j] & hits[j + 1]:
+                    continue
+                per_step = 2 * gain / (here[j] + here[j + 1] - above[j] - above[j + 1])
+                for rows in range(1, min(_WIDEST + 1, height - top)):
+                    box = top, rows, 4 * j
+                    if _is_thin(values[frame], flags[frame], rules, box, per_step):
+                        found[frame, rows - 1, top] = True
+
+
+@inlined
+def _is_thin(plane: Array, flags: Array, rules: Any, box: Any, per_step: float) -> bool:
+    """Tell whether some pixels of some rows step back again below, and have no wings."""
+    (top, rows, left), (is_unknown, limits) = box, rules
+    length, most_wings = int(limits[min(rows - 1, 1), 0]), limits[min(rows - 1, 1), 1]
+    outer, beyond = max(top - 2, 0), min(top + rows + 1, len(plane) - 1)
+    count, wings = 0, _F(0)
+    if left + length > plane.shape[1]:
+        return False
+    for col in range(left, left + length):
+        above, below = _F(plane[top - 1, col]) * per_step, _F(plane[top + rows, col]) * per_step
+        lowest = min(_F(plane[top, col]) * per_step, _F(plane[top + rows - 1, col]) * per_step)
+        if lowest - max(above, below) > _BEYOND and not is_unknown[flags[top, col]]:
+            count += 1
+            wings += above + below - (_F(plane[outer, col]) + _F(plane[beyond, col])) * per_step
+        elif col - left - count >= length // 4:
+            return False
+    return bool(abs(wings) < 2 * most_wings * count)

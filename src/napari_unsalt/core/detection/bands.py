@@ -7,12 +7,12 @@ from .._types import Array, Floats, Mask
 
 _FAR = 1.5  # times the mean difference of the other two frames; noise tops it in a tenth of pixels
 _SURE, _LIKELY = 0.55, 0.35  # the shares of a row that are so far off
-_SIGMAS = 4.0  # by which the error of each half of a row tops that of the other rows
+_SIGMAS = 3.0  # by which the error of each quarter of a row tops that of the other rows
 _PLAIN = 3.0  # times half the mean difference of the other two frames, in their most unlike row
 _WIDEST = 0.5  # of a frame's rows; more is a flash
 _ABRUPT = 0.4  # the share of its error that a band gains from one row to the next
 _QUICK_COLUMNS = 16
-NARROWEST = 24  # pixels in a row
+NARROWEST, NARROWEST_UNASKED = 24, 64  # pixels in a row; in fewer, a moving object fills it
 
 
 def _far_off(frames: Array, before: Array, after: Array) -> Mask:
@@ -28,7 +28,7 @@ def _far_off(frames: Array, before: Array, after: Array) -> Mask:
 
 
 def may_have_bands(frames: Array, places: Array, nearest: Array) -> Mask:
-    """Tell quickly which frames could have a band of four rows or more.
+    """Tell quickly which frames could have a plain band of four rows or more.
 
     Parameters
     ----------
@@ -39,9 +39,14 @@ def may_have_bands(frames: Array, places: Array, nearest: Array) -> Mask:
     nearest : int array, shape (N, at least 2)
         The nearest frames of each.
     """
-    few = np.ascontiguousarray(frames[:, ::2, :: max(frames.shape[2] // _QUICK_COLUMNS, 3)])
-    is_far = _far_off(few[places], few[nearest[:, 0]], few[nearest[:, 1]]).view(np.uint8)
-    is_likely = np.einsum("nrc->nr", is_far) > _LIKELY * few.shape[2]
+    few = frames[:, ::2, :: max(frames.shape[2] // _QUICK_COLUMNS, 3)].transpose(2, 0, 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        few = few.astype(np.result_type(few, np.float32), order="C")
+        frame, before, after = (few.take(k, axis=1) for k in (places, *nearest[:, :2].T))
+        errors = np.fmin(np.abs(frame - before), np.abs(frame - after)).sum(axis=0)
+        apart = np.fmax.reduce(np.abs(before - after).sum(axis=0), axis=1)
+        usual = np.sort(errors, axis=1)[:, errors.shape[1] // 2]
+        is_likely = errors > np.maximum(0.4 * _PLAIN * apart, _PLAIN * usual)[:, None]
     may_have: Mask = (is_likely[:, 1:] & is_likely[:, :-1]).any(axis=1)
     return may_have
 
@@ -71,12 +76,12 @@ def rows_in_bands(frame: Array, before: Array, after: Array, expected: bool) -> 
         errors = 2 * np.fmax(np.minimum(*(np.abs(frame / 2 - x / 2) for x in (before, after))), 0)
         usual = np.fmax(np.abs(before / 2 - after / 2), 0)
     # Where noise or motion is large, few pixels are far off, but the row's mean error tells.
-    halves = np.array_split(np.arange(frame.shape[1]), 2)
-    sigmas = [_sigmas(errors[:, half].mean(axis=1), usual[:, half].mean(axis=1)) for half in halves]
-    shares = [is_far[:, half].mean(axis=1) for half in halves]
+    parts = np.array_split(np.arange(frame.shape[1]), 4)
+    sigmas = [_sigmas(errors[:, part].mean(axis=1), usual[:, part].mean(axis=1)) for part in parts]
+    shares = [is_far[:, part].mean(axis=1) for part in parts]
     is_likely = (np.mean(shares, axis=0) > _LIKELY) & (np.min(shares, axis=0) > _LIKELY / 2)
-    is_sure = is_likely & (np.mean(shares, axis=0) > _SURE)
-    is_likely |= (np.mean(sigmas, axis=0) > _SIGMAS / 2) & (np.min(sigmas, axis=0) > 1)
+    is_sure = is_likely & (np.mean(shares, axis=0) > _SURE) & (np.min(shares, axis=0) > _LIKELY)
+    is_likely |= (np.median(sigmas, axis=0) > _SIGMAS / 2) & (np.min(sigmas, axis=0) > 0.5)
     is_sure |= np.min(sigmas, axis=0) > _SIGMAS
     is_band = ndimage.binary_propagation(is_sure, mask=is_likely)
     if is_band.mean() > _WIDEST:

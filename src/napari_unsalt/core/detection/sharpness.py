@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Floats, Mask
-from .groups import group_labels
+from .groups import group_labels, touch_another
 from .noise_model import NoiseFloor
 from .raw import RawFrames
 from .windows import known_medians
@@ -57,20 +57,14 @@ class Verdicts(NamedTuple):
         return cls(labels, sizes, sites[highest], heights[highest], posteriors[highest], is_line)
 
 
-def _sharp_steps(planes: Floats, noise: NoiseFloor) -> Floats:
-    """Return the height of each step that is sharp and beyond the noise, and else 0.
-
-    The `planes` have shape ``(N, H, W)``, and the result ``(N, steps)``.
-    """
-    found = []
-    for x in (planes, planes.swapaxes(1, 2)):
-        before, first, second, after = x[:, :-3], x[:, 1:-2], x[:, 2:-1], x[:, 3:]
-        low, high = np.minimum(first, second), np.maximum(first, second)
-        span = np.fmax(np.fmax(before, after), high) - np.fmin(np.fmin(before, after), low)
-        steps = high - low
-        is_sharp = (steps > _SHARP * span) & (steps > _BEYOND_NOISE * noise.sigma(low))
-        found.append(np.where(is_sharp, steps, 0).reshape(len(x), x[0, 3:].size if len(x) else 0))
-    return np.hstack(found)
+def _count_in(patches: Floats, least: Floats, noise: NoiseFloor) -> Array:
+    """Count each patch's steps between rows that are sharp, beyond the noise, and over `least`."""
+    is_high = np.abs(patches[:, 2:-1] - patches[:, 1:-2]) > least[:, None, None]
+    which, rows, cols = np.unravel_index(np.flatnonzero(is_high), is_high.shape)
+    across = patches[which, rows + np.arange(4)[:, None], cols]
+    steps, span = np.abs(across[2] - across[1]), np.fmax.reduce(across) - np.fmin.reduce(across)
+    is_rival = (steps > _SHARP * span) & (steps > _BEYOND_NOISE * noise.sigma(across[1:3].min(0)))
+    return np.bincount(which[is_rival], minlength=len(patches))
 
 
 def _count_rivals(
@@ -80,8 +74,10 @@ def _count_rivals(
     counts = np.zeros(len(chosen), int)
     for start in range(0, len(chosen), _BATCH):
         some = chosen[start : start + _BATCH]
-        steps = _sharp_steps(frames.patches(verdicts.peaks[some], REACH), noise)
-        counts[start : start + _BATCH] = (steps > share * verdicts.heights[some, None]).sum(axis=1)
+        patches = frames.patches(verdicts.peaks[some], REACH)
+        least = (share * verdicts.heights[some]).clip(0, 1e30).astype(np.float32)
+        for turned in (patches, patches.swapaxes(1, 2)):
+            counts[start : start + _BATCH] += _count_in(turned, least, noise)
     return counts
 
 
@@ -110,6 +106,11 @@ class Sensor(NamedTuple):
         failed = verdicts.sizes[sensor.are_unproven(frames, verdicts, noise)]
         is_misread = len(failed) >= _FEW and failed.sum() > _MOSTLY * len(verdicts.labels)
         return sensor._replace(is_misread=bool(is_misread))
+
+    def need_proof(self, sites: Array, shape: tuple[int, ...], posteriors: Floats) -> Mask:
+        """Tell quickly which of some sorted `sites` could be unproven: most are plain and lone."""
+        need: Mask = touch_another(sites, shape) | (posteriors < _PLAIN) | self.is_scene
+        return need
 
     def are_unproven(self, frames: RawFrames, verdicts: Verdicts, noise: NoiseFloor) -> Mask:
         """Tell which of the `verdicts` the scene does not bear out."""

@@ -26,7 +26,8 @@ _STRONG = 7.0  # sigmas
 _ROUNDED = 1.4  # the middle row of a scar is no more than this times the outer ones
 _LONG = 40  # pixels, from which a streak may fade in and out
 _WINDOW, _ROWS = 21, 6  # the columns, and the rows on either side, that show the roughness
-_REACH = 12  # pixels around a streak, in which the scene is looked at
+_AROUND = 12  # pixels from a streak, within which the scene is looked at
+REACH = _AROUND + 3  # from its top row
 
 
 class Streak(NamedTuple):
@@ -156,8 +157,8 @@ def edges_around(plane: Floats, streaks: list[Streak], noise: NoiseFloor) -> lis
         if streak.is_plain:
             scene[streak.rows, streak.cols] = np.nan
     for rows, cols, height, _ in streaks:
-        top, left = max(rows.start - _REACH, 0), max(cols.start - _REACH, 0)
-        box = scene[top : rows.stop + _REACH, left : cols.stop + _REACH].copy()
+        top, left = max(rows.start - _AROUND, 0), max(cols.start - _AROUND, 0)
+        box = scene[top : rows.stop + _AROUND, left : cols.stop + _AROUND].copy()
         box[rows.start - top : rows.stop - top] = np.nan  # with its ends, which may fade
         edges = np.concatenate([_edges(x, noise).ravel() for x in (box, box.T)])
         shares.append(float(np.sort(np.nan_to_num(edges))[-3]) / height)
