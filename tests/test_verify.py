@@ -174,3 +174,27 @@ def test_a_plane_that_cannot_be_judged_says_so(shape):
     assert not result.mask.any()
     assert "cannot be judged" in str(result.findings)
     assert "cannot be judged" not in str(denoise(image, mask=image > 8000).findings)
+
+
+def test_a_fibre_in_all_colours_of_a_photograph_is_no_track():
+    fibre, steps = np.zeros((128, 128, 1)), np.arange(9)
+    fibre[10 + steps, 20 + steps * 2 // 3, 0] = np.random.default_rng(0).uniform(600, 1500, 9)
+    assert not detect(recorded(70 + fibre * [1, 1, 1])).any()
+    track = fibre * [1, 0, 0]
+    assert_array_equal(detect(recorded(70 + track)), track > 0)
+
+
+def test_a_short_line_among_parallel_edges_is_a_part_of_the_scene():
+    light = np.full((96, 200), 300.0)
+    light[48, 50:150] += 400
+    assert detect(recorded(light))[48, 50:150].all()
+    for row in (38, 42, 56):
+        light[row:, 40:160] += 400
+    assert not detect(recorded(light)).any()
+
+
+def test_photons_that_fall_on_one_pixel_by_chance_are_not_hot():
+    rng = np.random.default_rng(0)
+    photons = rng.poisson(0.1, (12, 150, 170))
+    movie = rng.gamma(2 * photons, 12) + rng.normal(1, 0.3, photons.shape)
+    assert not detect(movie.round().clip(0, 255).astype(np.uint8)).any()

@@ -112,9 +112,11 @@ class Pipeline:
         return self.layout.neighbours(plane)
 
     def witnesses(self, channel: Index) -> list[Index]:
-        """Return the nearest linked channels, in which a speck that is light would show too."""
+        """Return the nearest colours or linked channels, which would show a real speck too."""
         if not self.search.verifies:
             return []
-        others = self.layout.neighbours(channel, self.layout.linked)
+        axes = set(self.layout.colour_axes) - {self.layout.frames, self.layout.depth}
+        others = [other for other in self.layout.along(channel, axes) if other != channel]
+        others = [other for other in others if not self.layout.is_alpha(other)]
         others.sort(key=lambda other: np.abs(np.subtract(other, channel)).sum())
         return others[:_MOST_WITNESSES]

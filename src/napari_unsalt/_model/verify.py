@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base.findings import Kind, is_repaired
 from ..core._kernels.raw import marked_sites
-from ..core._types import Array, Floats
+from ..core._types import Array, Floats, Mask
 from ..core.detection import bands
 from ..core.detection.dense_check import DENSE
-from ..core.detection.frames import recurs, shows_light
+from ..core.detection.frames import recurs, shows_light, shows_same_shape
 from ..core.detection.groups import group_labels
 from ..core.detection.windows import RING, mirrored, patches_in
 from .detect import Pixels, Search
@@ -19,6 +19,8 @@ from .neighbours import Neighbours
 from .pipeline import Pipeline
 
 _LIKELY, _FEWEST_LIKELY = 0.2, 5  # the mean posterior of doubtful pixels; a number of defects
+_LARGEST_CLUSTER = 4  # pixels
+_BEYOND_CHANCE = 10  # so that at most a tenth of what is repaired could be photons
 
 
 def verify(
@@ -65,13 +67,19 @@ def _drop_unlikely_doubts(defects: Pixels, sites: Array) -> None:
 
 
 def _against_channels(defects: Pixels, sites: Array, witnesses: Sequence[Array]) -> None:
-    """Take back the specks under which another channel has a spot."""
+    """Take back the specks on another channel's spots, and doubt the shapes that it has too."""
     places = np.unravel_index(sites, defects.kinds.shape)
     patches = patches_in(defects.values, places, 2)
-    is_light = np.any([shows_light(patches, patches_in(w, places, 2)) for w in witnesses], axis=0)
+    others = [patches_in(witness, places, 2) for witness in witnesses]
     groups = group_labels(sites, defects.kinds.shape)
+    sizes = np.bincount(groups)
+    # Only a sensor's lone pixels and small clusters are likely to be in several channels.
+    is_shared = np.any([shows_same_shape(patches, other) for other in others], axis=0)
+    is_object = (sizes > _LARGEST_CLUSTER) & (np.bincount(groups, is_shared) * 2 > sizes)
+    defects.kinds.put(sites[is_object[groups]], Kind.UNPROVEN)
     # A track may cross a spot by chance.
-    is_speck = np.bincount(groups, is_light) * 9 >= np.bincount(groups)
+    is_light = np.any([shows_light(patches, other) for other in others], axis=0)
+    is_speck = np.bincount(groups, is_light) * 9 >= sizes
     defects.kinds.put(sites[is_speck[groups]], Kind.GOOD)
 
 
@@ -84,18 +92,28 @@ def _against_frames(
     others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
     stays_put, is_spot, is_lasting = recurs(patches_in(defects.values, places, 2), others)
     # A still scene repeats its sharp details too, so that proves nothing where it is sharp.
-    is_proven = sites[stays_put & ~is_lasting & (before == Kind.DOUBTFUL.value)]
-    kinds.put(is_proven, Kind.HOT)
-    defects.confidence.put(is_proven, 0)  # its posterior is overruled
+    is_doubt = before == Kind.DOUBTFUL.value
+    is_back = is_doubt & stays_put & ~is_lasting
+    proven = sites[is_back & _beyond_chance(places[0], is_doubt, is_back, kinds[0].size)]
+    kinds.put(proven, Kind.HOT)
+    defects.confidence.put(proven, 0)  # its posterior is overruled
     if model.fixed is not None and not search.expected:
         # Were something that lasts a defect, the average would have shown it more clearly.
         kinds.put(sites[is_lasting & (before == Kind.HOT.value)], Kind.UNPROVEN)
     # A defect that is too faint to be sure of in one frame would be there in the next.
-    kinds.put(sites[is_spot | (~stays_put & (before == Kind.DOUBTFUL.value))], Kind.GOOD)
+    kinds.put(sites[is_spot | (~stays_put & is_doubt)], Kind.GOOD)
     if model.hits is not None:
         model.hits.mark(defects, near, sites[kinds.take(sites) == Kind.HOT])
     if model.jumps is not None:
         model.jumps.mark(defects, near)
+
+
+def _beyond_chance(frames: Array, is_doubt: Mask, is_back: Mask, area: int) -> Mask:
+    """Tell where far more specks come back in two other frames than as many photons would."""
+    specks = np.bincount(frames, is_doubt)
+    by_chance = specks * (specks / area) ** 2
+    is_beyond: Mask = np.bincount(frames, is_back) > _BEYOND_CHANCE * by_chance
+    return is_beyond[frames]
 
 
 def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:

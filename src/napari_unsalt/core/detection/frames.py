@@ -12,6 +12,7 @@ from .windows import patches_at
 REACH = 32
 _SEED, _SKIRT = 5.6, 2.6  # sigmas over both other frames, and over their mean
 _PERSISTENT = 5.0  # standard errors of the median lift
+_SAME_SHAPE = 0.8  # a correlation that 25 pixels of noise never reach
 _GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
 _DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
 _SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
@@ -171,6 +172,21 @@ def shows_light(patches: Array, others: Array) -> Mask:
         wings = np.minimum(sides[:, 0] + sides[:, 3], sides[:, 1] + sides[:, 2]) / 2
         is_wide = (wings > 0.1 * centres) & (wings > 1.5 * scatter)
         shows: Mask = is_peak & is_wide
+    return shows
+
+
+def shows_same_shape(patches: Array, others: Array) -> Mask:
+    """Tell where another channel rises and falls with the first one, pixel by pixel.
+
+    Parameters
+    ----------
+    patches, others : arrays, shape (N, 5, 5)
+        Of any real dtype, around the same pixels in two channels.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(_lifts, (patches, others)))
+        correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
+    shows: Mask = correlations > _SAME_SHAPE
     return shows
 
 

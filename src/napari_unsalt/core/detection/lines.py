@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._types import Array, Floats, Mask
+from .windows import known_medians
 
 REACH = 32
 _WIDEST = 3
@@ -18,6 +19,7 @@ _WINDOW = 25
 _STRONG, _WEAK = 2.03, 0.77  # steps, in units of the mean difference along the line
 _WINGS = 0.05  # as a share of the step; those of a Gaussian of sigma 0.45 have 0.09
 _BREAK, _WHOLE_BREAK = 0.11, 0.5  # likewise, any other step across a part, and a whole line
+_BESIDE, _RIVAL = 12, 0.6  # how near another edge is to rival a line's, and the share of its step
 _STRIDE = 5
 _BINS, _SEGMENTS = 128, 4  # that a whole line is averaged in, and must be plain in each of
 
@@ -142,6 +144,17 @@ def _within_border(strip: Floats) -> slice:
     return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
 
 
+def _is_among_edges(plane: Floats, bad: Mask, column: int, width: int) -> bool:
+    """Tell whether a line that ends in mid-frame runs beside edges of about its height."""
+    if bad[0] or bad[-1] or not bad.any():
+        return False
+    first = max(column - _BESIDE, 0)
+    edges = np.abs(known_medians(np.diff(plane[bad, first : column + width + _BESIDE]).T))
+    left, right = column - first - 1, column - first + width - 1
+    others = np.delete(edges, np.s_[left : right + 1])
+    return bool(np.count_nonzero(others > _RIVAL * edges[[left, right]].min()) > 2)
+
+
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
     if len(plane) < _SHORTEST or plane.shape[1] < 8:
         return
@@ -159,7 +172,8 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
         for k in np.flatnonzero(strong.sum(axis=1) >= _SHORTEST - _WINDOW // 2):
             rows = _within_border(strips[:, k])
             bad = _bad_part(strips[:, k, rows], steps[k, rows], weak[k, rows], strong[k, rows])
-            found[rows][bad, columns[k] : columns[k] + width] = True
+            if not _is_among_edges(plane[rows], bad, columns[k], width):
+                found[rows][bad, columns[k] : columns[k] + width] = True
 
 
 def find_lines(plane: Floats, sensitivity: float) -> Mask:
