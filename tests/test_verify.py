@@ -86,6 +86,27 @@ def test_the_check_costs_salt_and_pepper_nothing(clean, density):
     assert psnr(clean, checked) > psnr(clean, told) - 0.3
 
 
+@pytest.mark.parametrize("density", [0.003, 0.01])
+def test_sparse_salt_and_pepper_goes_from_a_silhouette(density):
+    clean = data.horse() * np.uint8(255)
+    noisy = add_noise(clean, density)
+    assert detect(noisy)[noisy != clean].mean() > 0.9
+
+
+def test_a_mask_whose_specks_crowd_at_its_edges_is_left():
+    is_object = data.horse()
+    is_near = ndimage.maximum_filter(is_object, 9) != ndimage.minimum_filter(is_object, 9)
+    specks = np.random.default_rng(0).random(is_object.shape) < np.where(is_near, 0.008, 0.003)
+    assert not detect((is_object ^ specks) * np.uint8(255)).any()
+
+
+def test_a_mask_of_objects_on_a_ground_of_noise_is_left():
+    scene = smooth((256, 256), 4)
+    is_object = scene > np.percentile(scene, 85)
+    noise = np.random.default_rng(0).random(is_object.shape) < 0.55
+    assert not detect((is_object | noise) * np.uint8(255)).any()
+
+
 def test_dense_pepper_alone_is_told_from_what_a_threshold_leaves_of_noise():
     clean, is_lost = data.camera()[:200, :200].clip(20), struck((200, 200), 0.85)
     assert detect(clean * ~is_lost)[is_lost].mean() > 0.99

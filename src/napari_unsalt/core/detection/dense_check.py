@@ -7,7 +7,7 @@ leaves, the specks of a mask, or a colour mosaic.
 
 import numpy as np
 
-from .._types import Floats, Mask
+from .._types import Array, Floats, Mask
 from .clipping import Impulse
 from .drawings import Flatness
 from .statistics import Proportion
@@ -18,7 +18,8 @@ _LONGEST_PERIOD = 8  # pixels; an X-Trans mosaic has 6
 _SPARSEST_PATTERN = 0.04  # no colour of a mosaic is rarer
 _UNEVEN, _UNEVEN_SPECKS = 0.35, 0.1  # hot pixels crowd a little where a sensor is warmer
 _FAR = 2.5  # of the image's least steps
-_SPARSE = 0.008  # below this density, specks on a flat ground cannot show that they are impulses
+_SPARSE = 0.008  # below this density, specks on a flat ground alone do not prove impulses
+_FEWEST_HOLES = 20  # in the objects of a two-level image, to show that they are struck as often
 _HIDES_SCENE = 0.2  # from this density of each value, too few pixels have eight alike around them
 _LEAST_SCENE = 1.15  # times as many pixels as the specks alone account for
 _COHERENT = 0.6  # how far neighbours differ in a scene, as a share of how far any two pixels do
@@ -99,6 +100,8 @@ def are_salt_and_pepper(
     if not len(others):
         if not rarer.density and commoner.density > _HIDES_SCENE:  # or it is a dim frame
             return is_full_scale and commoner.density < 0.65
+        if rarer.patchy:  # in a mask, the areas that have no specks are the objects
+            return False
         return _are_on_two_levels(plane == impulses[1].value, rarer.density)
     step = np.diff(np.unique([*np.unique(others), rarer.value, commoner.value])).min()
     contrast = max(abs(each.value - np.median(others)) for each in impulses if each.density)
@@ -121,11 +124,23 @@ def _are_on_two_levels(is_salt: Mask, density: float) -> bool:
     around = box_sum(is_ground.view(np.uint8), 1) - is_ground
     on_ground, on_objects = around == 8, around == 0
     specks, holes = Proportion.of(~is_ground, on_ground), Proportion.of(is_ground, on_objects)
-    if specks.rate < _SPARSE or holes.upper_bound() < 0.8 * specks.rate:
+    if holes.upper_bound() < 0.8 * specks.rate:
+        return False
+    if specks.rate < _SPARSE and (
+        holes.hits < _FEWEST_HOLES or holes.exceeds(specks) or _crowd_at_edges(is_ground, around)
+    ):
         return False
     spread = _UNEVEN_SPECKS + specks.rate  # the denser, the more bits of strokes pass for specks
     has_scene = np.mean(~is_ground) > _LEAST_SCENE * specks.rate
     return bool(has_scene and not is_uneven(~is_ground & on_ground, on_ground, spread))
+
+
+def _crowd_at_edges(is_ground: Mask, around: Array) -> bool:
+    """Tell whether lone specks are commoner within three pixels of an edge than far from any."""
+    is_even, is_lone = (around == 0) | (around == 8), is_ground == (around == 0)
+    wider = box_sum(is_ground.view(np.uint8), 3) - is_ground
+    is_far = (wider == 0) | (wider == 7 * 7 - 1)
+    return Proportion.of(is_lone, is_even & ~is_far).exceeds(Proportion.of(is_lone, is_far))
 
 
 def _stands_on_a_scene(plane: Floats, impulse: Impulse) -> bool:
