@@ -91,11 +91,13 @@ def test_a_large_mosaic_of_odd_size_keeps_its_colours_in_every_tile(small_blocks
     assert np.abs(result.denoised - clean).max() < 250
 
 
-def test_a_spot_that_lights_the_other_colours_stays():
+@pytest.mark.parametrize("noise", ["auto", "hot-pixels"])
+def test_a_spot_that_lights_the_other_colours_stays(noise):
     points = np.zeros((160, 160))
     points[10::20, 10::20] = points[21::20, 20::20] = 30_000
     light = 500 + ndimage.gaussian_filter(points, 0.65)
-    assert not detect(np.random.default_rng(0).poisson(light * np.tile(GAINS, (80, 80)))).any()
+    image = np.random.default_rng(0).poisson(light * np.tile(GAINS, (80, 80)))
+    assert not detect(image, noise).any()
 
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "immunohistochemistry"])
@@ -136,6 +138,12 @@ def test_a_flat_area_that_is_data_may_be_leant_on(case):
     mask = np.zeros(image.shape, bool)
     mask[140, 80] = True
     assert denoise(image, mask=mask).denoised[140, 80] == pytest.approx(level, abs=1)
+
+
+def test_the_flat_areas_of_a_phantom_are_data():
+    image = data.shepp_logan_phantom()[::2, ::2]
+    mask = struck(image.shape, 0.01)
+    assert np.abs(denoise(image, mask=mask).denoised - image)[mask].mean() < 0.02
 
 
 @pytest.mark.parametrize("lazy", [False, True])
