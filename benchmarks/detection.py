@@ -47,7 +47,7 @@ def spots(args):
     rng, rows = np.random.default_rng(2), []
     for sigma in (0.45, 0.5, 0.6, 0.8, 1.0, 1.3, 2.0):
         scores = []
-        for peak in (30, 300, 3000, 100_000):
+        for peak in (30, 100, 300, 3000, 100_000):
             photons, peaks = scenes.spots(sigma, peak, rng)
             clean, noise = scenes.expose(photons + 5, rng)
             image, truth = scenes.add_hot_pixels(clean, noise, rng)
@@ -59,7 +59,7 @@ def spots(args):
         rows.append([sigma, *100 * np.mean(scores, axis=0)])
     header = ["sigma", "clean: peaks touched", "among hot pixels: touched", "hot pixels found"]
     header += ["L.A.Cosmic: touched", "found", "best median: touched", "found"]
-    table("Spots, 1200 of each width, %", header, rows)
+    table("Spots, 1500 of each width, %", header, rows)
 
 
 def faint(args):

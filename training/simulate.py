@@ -41,6 +41,7 @@ def _scene(rng: Rng, side: int, step: int) -> tuple[Array, Array, dict[str, floa
         "tissue": 7,
         "photograph": 16,
         "powder": 6 if step == 1 else 0,
+        "molecules": 8 if step == 1 else 0,
         "spectra": 2,
     }
     match one_of(rng, **scenes, drawing=3, dark=8, smooth=2, blank=3):
@@ -48,6 +49,8 @@ def _scene(rng: Rng, side: int, step: int) -> tuple[Array, Array, dict[str, floa
             odds = {"ccd": 4, "scmos": 1.2, "pasted": 0.8, "multiplier": 2.2, "counter": 2.2}
             odds["ideal"] = 0.2
             return *specimens.specimen(rng, side, step), odds
+        case "molecules":
+            return *specimens.molecules(rng, side), {"ccd": 4, "scmos": 1, "multiplier": 1}
         case "spectra":
             return *specimens.spectra(rng, side), {"ccd": 1}
         case "tissue":

@@ -163,14 +163,37 @@ def _add_spots(rng: Rng, light: Array, labels: Array, optics: Optics, step: int)
     spots = optics.image(side, places, flux * sizes**2, sizes, rng)
     if chance(rng, 0.25):  # a halo
         spots += rng.uniform(0, 0.5) * ndimage.gaussian_filter(spots, 3 * optics.width)
-    marks = np.zeros(labels.shape, np.uint8)
-    kinds = Class.POINT + np.searchsorted([0.5, 0.65, 0.9], optics.width * sizes / step)
-    marks[tuple(np.rint(places).astype(int))] = kinds
-    marks = ndimage.maximum_filter(marks, 2 * step + 1)
+    marks = _spot_classes(side, places, optics.width * sizes / step, step)
     np.copyto(labels, marks, where=(marks > 0) & (spots > np.sqrt(light)))
     if chance(rng, 0.08):  # dust and gold beads
         return light * np.exp(-spots / np.quantile(spots[marks > 0], 0.9) * rng.uniform(0.1, 2))
     return light + spots
+
+
+def _spot_classes(side: int, places: Array, widths: Array, reach: int) -> Array:
+    """Label the pixels within `reach` of each spot by its width, and the rest 0."""
+    marks = np.zeros((side, side), np.uint8)
+    kinds = Class.POINT + np.searchsorted([0.5, 0.65, 0.9], widths)
+    marks[tuple(np.rint(places).astype(int))] = kinds
+    return np.asarray(ndimage.maximum_filter(marks, 2 * reach + 1))
+
+
+def molecules(rng: Rng, side: int) -> Scene:
+    """Draw sparse, sharp spots of one width on an empty ground.
+
+    Dim ones look much like a shower of gamma rays, whose hits differ in width and shape.
+    """
+    while (optics := Optics.draw(rng)).width > (0.55 if chance(rng, 0.7) else 0.9):
+        pass
+    ground = log_uniform(rng, 0.5, 300)
+    count = int(log_uniform(rng, 5e-4, 6e-3) * side**2) + 4
+    places, sizes = rng.uniform(0, side - 1, (2, count)), np.ones(count)
+    sigmas = log_uniform(rng, 6, 150) if chance(rng, 0.65) else log_uniform(rng, 150, 5e4)
+    spread = rng.uniform(0.15, 1, count) if chance(rng, 0.5) else rng.lognormal(-0.6, 0.5, count)
+    flux = spread * sigmas * np.sqrt(ground + 2) * 6.28 * optics.width**2
+    spots = optics.image(side, places, flux, sizes, rng)
+    labels = _spot_classes(side, places, optics.width * sizes, 1) * (spots > np.sqrt(ground))
+    return ground + spots, labels
 
 
 def spectra(rng: Rng, side: int) -> Scene:

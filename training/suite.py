@@ -92,6 +92,15 @@ for _sigma in (0.45, 0.6, 0.8):
 
 
 @_scene
+def _dim_sharp_spots_among_hot_pixels(rng: Rng) -> Scene:
+    """Such spots must not be taken for a shower of gamma rays."""
+    clean = _camera(rng, 5 + _spots(rng, 0.42, 200, 80))
+    hot = _strewn(rng, 0.0017, 25, 500)
+    partners = _strewn(rng, 1, 25, 500) * (hot > 0) * (rng.random(SHAPE) < 0.2)
+    return Scene(clean, clean + hot + np.roll(partners, 1, axis=1), 0.5)
+
+
+@_scene
 def _saturated_stars(rng: Rng) -> Scene:
     return _clean(_camera(rng, 50 + _spots(rng, 0.7, 9000)).clip(0, 4095))
 

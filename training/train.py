@@ -43,11 +43,12 @@ def losses(model: Network, batch: Batch) -> Tensor:
     )
 
 
-def train(data: list[Batch], epochs: int, seed: int, model: Network | None = None) -> Network:
+def train(
+    data: list[Batch], epochs: int, seed: int, rate: float, model: Network | None = None
+) -> Network:
     """Train on `data`, and report on a hundredth of it that is held out."""
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
-    rate = 5e-3 if model is None else 2e-3
     rng, model = np.random.default_rng(seed), model or Network()
     held, data = data[: len(data) // 100 + 1], data[len(data) // 100 + 1 :]
     matrices, rest = ([p for p in model.parameters() if p.ndim == n] for n in (2, 1))
@@ -94,12 +95,15 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=14)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
-    parser.add_argument("--start", type=Path, help="weights to carry on from, at a lower rate")
+    parser.add_argument("--start", type=Path, help="weights to carry on from")
+    parser.add_argument("--rate", type=float, help="learning rate: 0.005, or 0.002 with --start")
     args = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     torch.set_num_threads(1)  # the sums, and so the weights, would depend on their number
     data = batches(args.planes, args.seed, os.cpu_count() or 1)
-    save(train(data, args.epochs, args.seed, args.start and load(args.start)), args.output)
+    rate = args.rate or (2e-3 if args.start else 5e-3)
+    model = load(args.start) if args.start else None
+    save(train(data, args.epochs, args.seed, rate, model), args.output)
 
 
 if __name__ == "__main__":
