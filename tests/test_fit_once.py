@@ -79,9 +79,11 @@ def test_fixed_defects_and_real_spots_do_not_reach_the_network(monkeypatch):
 def test_a_kind_of_defect_that_the_sample_lacks_passes_the_gate(monkeypatch):
     image = 100 + np.random.default_rng(0).poisson(scene(1100))
     truth = np.zeros(image.shape, bool)
-    truth[100, 100] = truth[250:252, 90:92] = truth[400 + np.arange(9), 100 + np.arange(9)] = True
+    truth[100, 100] = truth[250:252, 90:92] = True
+    for start in (100, 400, 700):
+        truth[400 + np.arange(9), start + np.arange(9)] = True
     gated = detect(image + 3000 * truth)
-    assert gated[truth].sum() >= 10
+    assert gated[truth].mean() > 0.7
     monkeypatch.setattr(gate, "fit_gate", lambda *_: np.ones(gate.SHAPE, bool).ravel())
     assert_array_equal(gated, detect(image + 3000 * truth))
 

@@ -147,11 +147,8 @@ def test_a_flip_does_not_change_the_verdicts(turn):
 
 def test_outliers_of_either_sign_are_treated_alike():
     rng = np.random.default_rng(0)
-    jumps = (
-        struck((300, 300), 0.01)
-        * rng.choice([-1, 1], (300, 300))
-        * (3 + rng.exponential(2, (300, 300)))
-    )
+    shape = (700, 700)
+    jumps = struck(shape, 0.01) * rng.choice([-1, 1], shape) * (3 + rng.exponential(2, shape))
     mask = detect(np.rint(rng.normal(100, 2, jumps.shape) + 2 * jumps))
     high, low = (mask[sign * jumps > 7].mean() for sign in (1, -1))
     assert min(high, low) > 0.8

@@ -80,8 +80,8 @@ def _stamped(rng: Rng, stamp: list[list[float]], density: float = 6e-4) -> Scene
 def _among_hot_pixels(sigma: float) -> Callable[[Rng], Scene]:
     def make(rng: Rng) -> Scene:
         clean = _camera(rng, 20 + _spots(rng, sigma))
-        # Among spots of the sharpest kind, many hot pixels stay in doubt.
-        return Scene(clean, clean + _strewn(rng, 0.002, 150, 2000), 0.95 if sigma > 0.5 else 0.6)
+        # Among spots of the sharpest kind, some hot pixels stay in doubt.
+        return Scene(clean, clean + _strewn(rng, 0.002, 150, 2000), 0.95 if sigma > 0.5 else 0.85)
 
     return make
 
