@@ -106,8 +106,10 @@ def test_spots_lines_and_edges_are_signal(peak):
     image = camera_noise(photons)
     image[5, 10:140:20] += 300 + np.arange(7) * 50
     result = denoise(image)
-    # Beside an edge that is far higher and just as sharp, `auto` may only list them.
-    rows = [*result.changes["y"], *(result.doubtful["y"] if peak == 100_000 else [])]
+    rows = list(result.changes["y"])
+    if peak == 100_000:
+        # Beside an edge that is far higher and just as sharp, some hot pixels stay doubtful.
+        rows += list(result.doubtful["y"])
     assert {*rows} == {5}
     assert len(rows) >= (5 if peak == 100_000 else 7)
     assert result.mask.sum() == result.mask[5, 10::20].sum()

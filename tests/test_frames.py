@@ -84,7 +84,7 @@ def test_a_hit_of_any_size_goes_with_its_skirt():
 def test_auto_takes_the_skirts_of_hits_where_those_are_common():
     clean, added = expose(drifting(8, 256)), np.zeros((8, 256, 256))
     for t, (y, x), angle in zip(
-        range(640), rng().integers(8, 248, (640, 2)), rng(1).uniform(0, 3, 640), strict=True
+        range(640), rng().integers(8, 248, (640, 2)), rng().uniform(0, 3, 640), strict=True
     ):
         steps = np.arange(t % 5 + 1)
         added[

@@ -149,7 +149,7 @@ def test_outliers_of_either_sign_are_treated_alike():
     rng = np.random.default_rng(0)
     shape = (700, 700)
     jumps = struck(shape, 0.01) * rng.choice([-1, 1], shape) * (3 + rng.exponential(2, shape))
-    mask = detect(np.rint(rng.normal(100, 2, jumps.shape) + 2 * jumps))
+    mask = detect(np.rint(rng.normal(100, 2, shape) + 2 * jumps))
     high, low = (mask[sign * jumps > 7].mean() for sign in (1, -1))
     assert min(high, low) > 0.8
     assert abs(high - low) < 0.15
