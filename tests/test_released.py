@@ -105,7 +105,7 @@ def test_its_report_is_carried_over_whole(tmp_path):
     np.save(tmp_path / "new.npy", hot((40, 40))[0])
     assert main([str(tmp_path / "new.npy"), "-o", str(tmp_path / "out")]) == 0
     *kept, new = rows(report)
-    added = dict.fromkeys(["pixels_doubtful", "note", "camera"], "")
+    added = dict.fromkeys(["pixels_doubtful", "note", "camera", "output_folder"], "")
     assert kept == [row | added for row in rows(OLD / report.name)]
     assert (len(kept), new["file"], new["pixels_doubtful"]) == (4, "new.npy", "0")
 
@@ -147,7 +147,7 @@ def test_a_batch_of_release_0_2_is_known_and_carried_on(tmp_path):
     inputs, output = (shutil.copytree(SECOND / "batch" / n, tmp_path / n) for n in ("in", "out"))
     books = [output / name for name in ("unsalt-report.csv", "unsalt-record.jsonl")]
     before = [path.read_text().splitlines() for path in books]
-    before[0] = [before[0][0] + ",camera", *(row + "," for row in before[0][1:])]
+    before[0] = [before[0][0] + ",camera,output_folder", *(row + ",," for row in before[0][1:])]
     np.save(inputs / "b.npy", hot((40, 40), 1)[0])
     old, new = clean_files(inputs, output, extras=["mask", "changes"])
     assert (old.status, old.warnings, new.status) == ("skipped", [], "done")

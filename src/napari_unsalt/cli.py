@@ -21,7 +21,7 @@ from ._startup import INTERRUPTED, leave
 from .core._errors import InputError
 from .io import Outcome, clean_files
 from .io._batch.calibration import write_camera
-from .io._batch.run import REPORT_NAME
+from .io._batch.report import REPORT_NAME
 from .io._formats import format_names
 from .io._formats.limits import Limits
 

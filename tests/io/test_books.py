@@ -199,8 +199,8 @@ def test_rows_that_a_user_has_added_stay():
 def test_the_report_is_not_read_again_for_each_file(monkeypatch):
     for k in range(8):
         put(f"in/{k}.npy")
-    reads, read = [], report_module._earlier_rows
-    monkeypatch.setattr(report_module, "_earlier_rows", lambda p: reads.append(p) or read(p))
+    reads, read = [], report_module._read
+    monkeypatch.setattr(report_module, "_read", lambda p: reads.append(p) or read(p))
     clean_files("in", "out")
     assert (len(reported()), len(reads)) == (9, 3)
 

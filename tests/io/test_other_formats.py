@@ -34,7 +34,8 @@ def write_ome_zarr(path, stack, version):
         for k, n in enumerate([1, 2])
     ]
     channels = [
-        {"label": n, "color": "FFFFFF", "window": {"start": 0, "end": 9}} for n in ("a", "=b")
+        {"label": n, "color": "FFFFFF", "window": {"start": 0, "end": 9, "min": 0, "max": 9}}
+        for n in ("a", "=b")
     ]
     ome = {"multiscales": [{"axes": axes, "datasets": datasets}], "omero": {"channels": channels}}
     (ome if version.zarr_format == 3 else ome["multiscales"][0])["version"] = version.version

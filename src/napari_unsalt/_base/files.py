@@ -6,6 +6,7 @@ import shutil
 import socket
 import uuid
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from ..core._errors import InputError
@@ -28,10 +29,22 @@ def discard(draft: Path) -> None:
 
 
 def flush(draft: Path) -> None:
-    """Send what a draft holds so far to the disk."""
+    """Send what a draft holds so far to the disk; of a folder, all that is in it."""
     if draft.is_file():
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
+        _sync(draft, os.O_RDWR)
+    for folder, _, names in os.walk(draft):
+        for name in names:
+            _sync(Path(folder, name), os.O_RDWR)
+        with suppress(OSError):  # Windows, and some drives, cannot do this for a folder
+            _sync(Path(folder), os.O_RDONLY)
+
+
+def _sync(path: Path, access: int) -> None:
+    descriptor = os.open(path, access)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def publish(draft: Path, path: Path, overwrite: bool) -> None:

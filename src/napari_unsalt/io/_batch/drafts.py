@@ -32,7 +32,7 @@ def flushing(drafts: Collection[Path]) -> Iterator[None]:
 
     def keep_flushing() -> None:
         while not done.wait(2):
-            for draft in drafts:
+            for draft in filter(Path.is_file, drafts):  # a folder's files come and go
                 flush(draft)
 
     with ThreadPoolExecutor(1, "unsalt-flush") as pool:

@@ -1,18 +1,21 @@
-"""Whose a file is that stands where an output belongs."""
+"""What to make of a file that already exists where an output belongs."""
 
+import math
 import os
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
+from ..._base.files import discard
 from ...core._errors import InputError
 from ...core._types import Array
 from .._formats import open_document
 from .._formats.limits import Limits
 from . import identity
 from .plan import Job
-from .record import Made, Record
+from .record import Made, Record, pixel_recipe
 
 
 def _entry(record: Record, path: Path) -> Made | None:
@@ -45,6 +48,33 @@ def _is_cleaned_copy(source: Path, output: Path, limits: Limits) -> bool:
     return bool(np.mean((before == after)[telling if telling.any() else ...]) > 0.5)
 
 
+def has_changed(path: Path, record: Record) -> bool:
+    """Tell whether an output that is in the record is no longer as we wrote it."""
+    return bool(record.about(path)) and path.exists() and _entry(record, path) is None
+
+
+def is_readable(path: Path) -> bool:
+    """Tell whether an output still opens. If so, any change to it may be the user's work."""
+    if path.suffix == ".csv":
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 1, 0))
+            return file.read() == b"\n"
+    return _first_page(path, Limits(math.inf, math.inf, masks=True)) is not None
+
+
+def set_aside(path: Path) -> str:
+    """Make room for a changed output to be made again, and return what to tell the user."""
+    if not is_readable(path):
+        discard(path)
+        return f"{path.name} was damaged, and has been made again."
+    names = (path.with_name(f"{path.name}.changed-{number}") for number in count(1))
+    kept = path.rename(next(name for name in names if not os.path.lexists(name)))
+    return (
+        f"{path.name} had changed since it was written, and has been made again. The changed file "
+        f"is kept as {kept.name}."
+    )
+
+
 def doubts_about(job: Job, record: Record, limits: Limits) -> list[str]:
     """Return warnings about a job's existing output, and raise if that is not its own."""
     path, remedy = job.outputs["denoised"], "Use --overwrite to make it again."
@@ -68,7 +98,8 @@ def doubts_about(job: Job, record: Record, limits: Limits) -> list[str]:
     doubts = {
         "Its output has been changed since it was made.": made is None,
         "Its output was made from other data: the input has changed since.": not is_unchanged,
-        "Its output was made with other settings, or another mask.": known.recipe != record.recipe,
+        "Its output was made with other settings, or another mask.": pixel_recipe(known.run)
+        != record.recipe,
     }
     return [f"{text} {remedy}" for text, holds in doubts.items() if holds]
 
@@ -78,5 +109,5 @@ def is_ours(path: Path, record: Record, is_reported: bool, job: Job, limits: Lim
     if not os.path.exists(path):
         return False
     if record.about(path):  # unless it is an image that has taken its place
-        return bool(_entry(record, path)) or _first_page(path, Limits(masks=True)) is None
+        return bool(_entry(record, path)) or not is_readable(path)
     return is_reported and _is_cleaned_copy(job.source, job.outputs["denoised"], limits)

@@ -6,7 +6,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,24 +69,50 @@ def of_file(given: Any) -> dict[str, Any]:
     return {"path": os.path.abspath(given), "sha256": sha256(Path(given))}
 
 
+class _State(NamedTuple):
+    """What the file system says of some files."""
+
+    content: list[tuple[Path, int, int, int]]  # name, size, time of writing, and file number
+    status_times: list[int]  # which a change of permissions or of the owner moves too
+
+
+def _state(paths: list[Path]) -> _State | None:
+    try:
+        stats = [(path, os.stat(path)) for path in paths]
+    except OSError:
+        return None
+    content = [(path, s.st_size, s.st_mtime_ns, s.st_ino) for path, s in stats]
+    return _State(content, [s.st_ctime_ns for _, s in stats])
+
+
+def _differs(before: _State | None, now: _State | None) -> bool:
+    return (before and before.content) != (now and now.content)
+
+
 class Watch:
     """Notices an input that vanishes or changes."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._before = self._state(False), self._state(True)
+        self._itself, self._files = _state([path]), _state(_files(path))
 
-    def _state(self, deep: bool) -> list[tuple[Any, ...]] | None:
-        try:
-            stats = [(one, os.stat(one)) for one in (_files(self._path) if deep else [self._path])]
-        except OSError:
-            return None
-        return [(one, s.st_size, s.st_mtime_ns, s.st_ctime_ns, s.st_ino) for one, s in stats]
+    def check(self) -> None:
+        """Raise if it has. This is quick, and does not look into a folder."""
+        if _differs(self._itself, _state([self._path])):
+            raise _changed()
 
-    def check(self, deep: bool = False) -> None:
-        """Raise if it has; with `deep`, look at each file in a folder too."""
-        if self._state(False) != self._before[0] or (deep and self._state(True) != self._before[1]):
-            raise InputError(
-                "It was moved or changed while it was being read, so no output was made. Run "
-                "again once nothing writes to it."
-            )
+    def check_all(self, digest: str | None = None) -> None:
+        """Raise if any of its files has changed. `digest` is its SHA-256 at the start."""
+        self.check()
+        if _differs(self._files, now := _state(_files(self._path))):
+            raise _changed()
+        # Either its permissions have changed, or a program has written to it and reset its time.
+        if digest and now != self._files and sha256(self._path) != digest:
+            raise _changed()
+
+
+def _changed() -> InputError:
+    return InputError(
+        "It was moved or changed while it was being read, so no output was made. Run again once "
+        "nothing writes to it."
+    )

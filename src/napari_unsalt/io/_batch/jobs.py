@@ -13,13 +13,13 @@ from ...core._errors import InputError
 from .._formats import format_of
 from .._formats.image import Document
 from . import earlier
+from .bookkeeping import Bookkeeper
 from .experiment import Experiment
 from .one_file import draft_file
 from .options import Options
 from .outcome import Outcome, explain
 from .plan import Job, Plan
-from .record import Record, turn
-from .report import Report
+from .report import failure_row, rows_for
 from .sources import Companions
 
 _EXISTS = "Its output exists; overwrite to replace it."
@@ -33,8 +33,7 @@ class Batch:
     options: Options
     experiment: Experiment
     overwrite: bool
-    record: Record
-    report: Report | None
+    books: Bookkeeper
     client: Any
     progress: Callable[[float], None]
     carried: set[Path] = field(default_factory=set)  # the companions that have been seen to
@@ -45,45 +44,56 @@ class Batch:
         try:
             if job.problem:
                 raise InputError(job.problem)
+            _check_letter_case(job)
             return self._do(job)
         except Exception as error:
             message = explain(error)
         try:
-            if self.report and not job.problem:
-                with turn(self.report.path.parent):
-                    self.report.add(job.name, "", [], message)
+            if not job.problem:
+                self.books.add_to_report([failure_row(job.name, message)])
         except OSError:
             message += " The report could not be written either."
         return Outcome(job.name, "failed", message)
 
     def _do(self, job: Job) -> Outcome:
         there = [step for step, path in job.outputs.items() if os.path.lexists(path)]
-        todo, limits = dict(job.outputs), self.options.limits
-        if "denoised" in there and not self.overwrite:
-            doubts = earlier.doubts_about(job, self.record, limits)
-            if not (todo := {step: path for step, path in todo.items() if step not in there}):
-                return Outcome(job.name, "skipped", _EXISTS, doubts + self._carry(job))
-            if doubts and self.record.about(job.outputs["denoised"]):
-                raise InputError(f"Its {' and '.join(todo)} would not match. {doubts[0]}")
-        elif not self.overwrite or self.plan.output_among_inputs:
-            self._check_ours(job, [job.outputs[step] for step in there])
-        return self._clean(job, todo, there)
+        record, limits = self.books.record, self.options.limits
+        if "denoised" not in there or self.overwrite:
+            if not self.overwrite or self.plan.output_among_inputs:
+                self._check_ours(job, [job.outputs[step] for step in there])
+            return self._clean(job, dict(job.outputs), there)
+        doubts = earlier.doubts_about(job, record, limits)
+        extras = [step for step in there if step != "denoised"]
+        changed = [step for step in extras if earlier.has_changed(job.outputs[step], record)]
+        todo = {s: path for s, path in job.outputs.items() if s not in there or s in changed}
+        if not todo:
+            return Outcome(job.name, "skipped", _EXISTS, doubts + self._carry(job))
+        if doubts and record.about(job.outputs["denoised"]):
+            raise InputError(f"Its {' and '.join(todo)} would not match. {doubts[0]}")
+        if self.plan.output_among_inputs:
+            self._check_ours(job, [job.outputs[step] for step in changed])
+        warnings = [earlier.set_aside(job.outputs[step]) for step in changed]
+        outcome = self._clean(job, todo, [step for step in there if step not in changed])
+        outcome.warnings.extend(warnings)
+        return outcome
 
     def _check_ours(self, job: Job, paths: list[Path]) -> None:
-        name = self.record.name_of(job.outputs["denoised"])
-        is_reported = bool(paths and self.report and self.report.has(job.name, name))
+        record, report = self.books.record, self.books.report
+        name = record.name_of(job.outputs["denoised"])
+        is_reported = bool(paths and report and report.has(job.name, name))
         for path in paths:
-            if is_reported and not self.record.about(path) and not job.outputs["denoised"].exists():
+            if is_reported and not record.about(path) and not job.outputs["denoised"].exists():
                 continue  # of release 0.1, whose image has been removed to be made again
-            if not earlier.is_ours(path, self.record, is_reported, job, self.options.limits):
+            if not earlier.is_ours(path, record, is_reported, job, self.options.limits):
                 raise InputError(
                     f"{path} exists, and is not as Unsalt wrote it: it may be raw data. Move that "
                     "file, or choose an output folder apart from the inputs."
                 )
 
     def _clean(self, job: Job, todo: dict[str, Path], there: list[str]) -> Outcome:
+        record = self.books.record
         drafts = {step: files.draft_for(path) for step, path in todo.items()}
-        names = {step: self.record.name_of(path) for step, path in job.outputs.items()}
+        names = {step: record.name_of(path) for step, path in job.outputs.items()}
         try:
             kind = format_of(job.source)
             done = draft_file(
@@ -91,15 +101,16 @@ class Batch:
             )
             warnings = done.document.warnings
             warnings += self._carry(job, done.document)
-            with turn(self.record.path.parent):
+            rows = rows_for(job.name, names["denoised"], done.channels)
+            with self.books.lock_record():
                 fresh = [path for step, path in todo.items() if step not in there]
-                if not self.overwrite and all(map(os.path.lexists, todo.values())) and fresh:
-                    doubts = earlier.doubts_about(job, self.record, self.options.limits)
+                if not self.overwrite and all(map(os.path.lexists, fresh)) and fresh:
+                    doubts = earlier.doubts_about(job, record, self.options.limits)
                     return Outcome(job.name, "skipped", "Another run has just made it.", doubts)
-                # The books come first: a rerun would skip this file, and never mend a gap in them.
-                self.record.add("file", done.entry(names))
-                if self.report and "denoised" in todo:
-                    warnings += self.report.add(job.name, names["denoised"], done.channels)
+                # The record comes first: a rerun would not know an output that has no entry.
+                record.add("file", done.entry(names) | {"rows": rows})
+                if "denoised" in todo:
+                    warnings += self.books.add_to_report(rows)
                 for step in reversed(todo):
                     files.publish(drafts[step], todo[step], self.overwrite or step in there)
         finally:
@@ -114,20 +125,46 @@ class Batch:
             warnings.append("It is one file of a linked set, such as an OME set. Keep its name.")
         if not target.name.startswith(job.source.stem + "."):
             return warnings
-        for name in {*self._companions.of(job.source), *(document.companions if document else ())}:
-            source, copy = job.source.with_name(name), target.with_name(name)
+        named = [Path(name) for name in document.companions] if document else []
+        levels = max(job.name.count("/"), 1)  # up to the input's folder, and at least one
+        for relative in {*self._companions.of(job.source, levels), *named}:
+            source = Path(os.path.normpath(job.source.parent / relative))
+            copy = Path(os.path.normpath(target.absolute().parent / relative))
             if source in self.carried or self.plan.protected.covers(copy):
                 continue
             self.carried.add(source)
-            if copy.is_file() and filecmp.cmp(source, copy, shallow=False):
+            if not copy.is_relative_to(os.path.abspath(self.books.record.path.parent)):
+                warnings.append(
+                    f"Its index {source} was not copied, as it lies outside the input. To keep "
+                    f"it, clean the folder {source.parent} as a whole."
+                )
+            elif not os.path.lexists(copy):
+                _copy(source, copy)
+            elif copy.is_file() and filecmp.cmp(source, copy, shallow=False):
                 continue
-            if os.path.lexists(copy) and (self.plan.output_among_inputs or not self.overwrite):
-                warnings.append(f"Its companion {name} was not copied: another stands there.")
-                continue
-            draft = files.draft_for(copy)
-            try:
-                shutil.copyfile(source, draft)
-                files.publish(draft, copy, overwrite=True)
-            finally:
-                files.discard(draft)
+            elif self.overwrite and not self.plan.output_among_inputs:
+                _copy(source, copy)
+            else:
+                warnings.append(
+                    f"Its companion {source.name} was not copied, as {copy} exists and differs."
+                )
         return warnings
+
+
+def _copy(source: Path, copy: Path) -> None:
+    draft = files.draft_for(copy)
+    try:
+        shutil.copyfile(source, draft)
+        files.publish(draft, copy, overwrite=True)
+    finally:
+        files.discard(draft)
+
+
+def _check_letter_case(job: Job) -> None:
+    """Refuse a job whose output is an earlier job's, on a drive that ignores letter case."""
+    for path, earlier_path in job.near_namesakes:
+        if path.exists() and earlier_path.exists() and path.samefile(earlier_path):
+            raise InputError(
+                f"Its output {path} is the same file as {earlier_path}, which is another input's: "
+                "this drive does not tell such names apart. Rename one of the two inputs."
+            )

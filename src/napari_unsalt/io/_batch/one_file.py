@@ -113,12 +113,12 @@ def draft_file(
                     readback.check_written(written, image, own.sums, watch.check)
             known = {"path": str(source), "sha256": digest.result(), **identity.stamp(source)}
         except Exception:
-            watch.check(deep=True)  # then that is the cause
+            watch.check_all()  # then that is the cause
             raise
         finally:
             stop.set()
     report(_CLEANING)
-    watch.check(deep=True)
+    watch.check_all(digest.result())
     for path in drafts.values():
         files.flush(path)
     outputs = {s: {"crc32": checksums[s].result(), **identity.stamp(p)} for s, p in drafts.items()}

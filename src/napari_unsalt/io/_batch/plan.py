@@ -1,6 +1,7 @@
 """From the inputs that a user names to the files to read and to write."""
 
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +27,9 @@ class Job:
     source: Path
     outputs: dict[str, Path]  # by step
     problem: str = ""  # why it cannot be done
+    # Pairs of an output and an earlier job's, whose names differ only in case or in the encoding
+    # of accents. On macOS, and on many network drives and memory cards, those are one file.
+    near_namesakes: tuple[tuple[Path, Path], ...] = ()
 
 
 def _identity(path: Path) -> object:
@@ -55,6 +59,10 @@ class Protected:
 def names_one_file(output: Path) -> bool:
     """Tell whether `output` is an image's own name, and not a folder for images."""
     return bool(format_of(output) if output.exists() else format_named(output))
+
+
+def _folded(path: Path) -> str:
+    return unicodedata.normalize("NFD", str(path)).casefold()
 
 
 def _stem(path: Path) -> Path:
@@ -95,6 +103,7 @@ def plan(
         raise InputError(f"{output} names a file, and the outputs need a folder. Give a folder.")
     protected = Protected([*(s for s in sources if format_of(s)), *also_read])
     taken, stems = set[str](), Counter(map(_stem, sources))
+    by_folded: dict[str, Path] = {}
     jobs = [Job(given, Path(given), {}, "It holds no image. Check the name.") for given in empty]
     for source, root in sources.items():
         name, kind = folders[root] / source.relative_to(root), format_of(source)
@@ -123,7 +132,9 @@ def plan(
                 problem = f"A folder stands where its output {path} belongs. Move that folder."
             else:
                 taken.add(folded)
-        jobs.append(Job(name.as_posix(), source, outputs, problem))
+        pairs = [(path, by_folded.setdefault(_folded(path), path)) for path in outputs.values()]
+        namesakes = tuple((path, first) for path, first in pairs if path != first)
+        jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes))
     near = any(real(root).is_relative_to(real(output)) for root in {*sources.values()})
     unsearched = finder.in_output() if finder.met_output and output.is_dir() else []
     return Plan(jobs, protected, finder.others | forks, finder.met_output or near, unsearched)

@@ -1,35 +1,25 @@
 """The record of what was done: a JSON object on each line, which is only ever added to."""
 
-import errno
 import json
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import SoftFileLock, Timeout
-
 from ...core._errors import InputError
 
 NAME, FORMAT, VERSION = "unsalt-record.jsonl", "napari-unsalt record", 1
-_LONGEST_WAIT = 300  # seconds
 
 
-@contextmanager
-def turn(folder: Path) -> Iterator[None]:
-    """Keep other runs from writing to the books of a folder. The lock leaves no file behind."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = folder / ".unsalt.lock"
+def relative_path(path: Path, folder: Path) -> str:
+    """Return the way from `folder` to `path`, which still holds when both are moved together."""
     try:
-        with SoftFileLock(lock, timeout=_LONGEST_WAIT):  # it takes over from a dead process here
-            yield
-    except Timeout as error:
-        reason = "Another run holds the folder. If none is running, remove this file"
-        raise OSError(errno.EBUSY, reason, str(lock)) from error
+        return Path(os.path.relpath(os.path.realpath(path), os.path.realpath(folder))).as_posix()
+    except ValueError:  # they lie on different drives of Windows
+        return path.absolute().as_posix()
 
 
 def append(path: Path, content: bytes) -> None:
@@ -45,8 +35,13 @@ class Made(NamedTuple):
     """What the record says of one output."""
 
     output: dict[str, Any]
-    input: dict[str, Any]
-    recipe: Any  # all that decides the pixels, beside the input
+    entry: dict[str, Any]  # of its input file
+    run: dict[str, Any]  # the entry of the run that made it
+
+    @property
+    def input(self) -> dict[str, Any]:
+        """The path, size, time and digest of its input."""
+        return dict(self.entry["input"])
 
 
 def pixel_recipe(run: dict[str, Any]) -> Any:
@@ -63,7 +58,7 @@ class Record:
         self._id, self._read_to = uuid.uuid4().hex, 0
         self._run = {"software": f"napari-unsalt {version('napari-unsalt')}", **run}
         self.recipe = pixel_recipe(json.loads(json.dumps(self._run)))
-        self._recipes: dict[str, Any] = {}
+        self._runs: dict[str, dict[str, Any]] = {}
         self._made: dict[str, list[Made]] = {}
         self._catch_up()
 
@@ -88,9 +83,9 @@ class Record:
             )
         with suppress(KeyError, TypeError, AttributeError):
             if entry["entry"] == "run":
-                self._recipes[entry["run"]] = pixel_recipe(entry)
-            for output in entry.get("outputs", {}).values():
-                made = Made(output, entry["input"], self._recipes.get(entry["run"]))
+                self._runs[entry["run"]] = entry
+            for output in entry["outputs"].values() if "input" in entry else ():
+                made = Made(output, entry, self._runs.get(entry["run"], {}))
                 self._made.setdefault(output["name"], []).append(made)
 
     def name_of(self, path: Path) -> str:
@@ -102,14 +97,20 @@ class Record:
         self._catch_up()
         return self._made.get(self.name_of(path), [])[::-1]
 
+    def cleaned_images(self) -> dict[str, Made]:
+        """Return the latest entry of each denoised output, by its name."""
+        self._catch_up()
+        latest = {name: history[-1] for name, history in self._made.items()}
+        return {n: m for n, m in latest.items() if m.entry["outputs"].get("denoised") is m.output}
+
     @property
     def has_begun(self) -> bool:
         """Whether this run has an entry."""
         self._catch_up()
-        return self._id in self._recipes
+        return self._id in self._runs
 
     def add(self, kind: str, content: dict[str, Any]) -> None:
-        """Add an entry, after that of the run. It must be our `turn`."""
+        """Add an entry, after that of the run. Hold the record's lock for this."""
         head = {"format": FORMAT, "version": VERSION, "run": self._id}
         head["time"] = datetime.now(UTC).isoformat(timespec="seconds")
         entries = [*[("run", self._run)] * (not self.has_begun), (kind, content)]

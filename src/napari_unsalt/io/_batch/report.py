@@ -1,24 +1,28 @@
 """The CSV report: a row for each file and channel."""
 
+import codecs
 import csv
 import io
-from codecs import BOM_UTF8
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..._base.files import write_whole
+from ..._base.findings import Findings
 from .clean import Channel
-from .record import append
+from .record import append, relative_path
 
+REPORT_NAME = "unsalt-report.csv"
 COLUMNS = [
     *("file", "image", "channel", "channel_name", "noise", "pixels", "pixels_repaired"),
     *("percent_repaired", "estimated_rmse", "output", "error"),
-    *("pixels_doubtful", "note", "camera"),
+    *("pixels_doubtful", "note", "camera", "output_folder"),
 ]
-_LAYOUTS = COLUMNS[:11], COLUMNS[:13], COLUMNS  # a later version only ever adds columns at the end
-_OUTPUT, _ERROR = COLUMNS.index("output"), COLUMNS.index("error")
+_FIRST_VERSION = 11  # its number of columns; later versions only ever add some at the end
+Row = dict[str, str]
 
 
 def _text(value: str) -> str:
@@ -27,121 +31,195 @@ def _text(value: str) -> str:
     return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def _earlier_rows(path: Path) -> list[list[str]] | None:
-    """Return the rows of a report of ours, or None for any other file."""
-    if not path.exists():
-        return []
+def _counts(findings: Findings) -> Row:
+    return {
+        "noise": " + ".join(findings.kinds) or "none",
+        "pixels": str(findings.pixels),
+        "pixels_repaired": str(findings.repaired),
+        "percent_repaired": f"{100 * findings.repaired / findings.pixels:.4g}",
+        "pixels_doubtful": str(findings.doubtful),
+        "note": findings.advice,
+    }
+
+
+def rows_for(name: str, output: str, channels: Sequence[Channel]) -> list[Row]:
+    """Return the rows of an input that has been cleaned."""
+    return [
+        {"file": _text(name), "output": _text(output), "camera": _text(channel.camera)}
+        | {"image": str(channel.image), "channel": str(channel.number)}
+        | {"channel_name": _text(channel.name), "estimated_rmse": f"{channel.error:.4g}"}
+        | _counts(channel.findings)
+        for channel in channels
+    ]
+
+
+def rows_in_record(entry: Mapping[str, Any]) -> list[Row]:
+    """Return the rows of a file's entry in the record. Release 0.2 kept only its totals."""
+    if "rows" in entry:
+        return list(entry["rows"])
+    output = _text(entry["outputs"]["denoised"]["name"])
+    name = Path(output).with_name(Path(entry["input"]["path"]).name).as_posix()
+    return [{"file": _text(name), "output": output} | _counts(Findings(**entry["findings"]))]
+
+
+def failure_row(name: str, error: str) -> Row:
+    """Return the row of an input that has failed."""
+    return {"file": _text(name), "error": _text(error)}
+
+
+class _Content(NamedTuple):
+    """What a report holds."""
+
+    rows: list[Row]
+    open_end: list[str]  # the cells of the last row, if no line break follows it
+    width: int  # its number of columns
+
+
+def _read(path: Path) -> _Content | None:
+    """Read a report of ours, even if it is missing or cut short; None for any other file."""
     try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            header, *rows = filter(None, csv.reader(file))
+        content = path.read_bytes() if path.exists() else b""
+        # This decoder holds back a last character that is incomplete. A power cut leaves zeros.
+        text = codecs.getincrementaldecoder("utf-8-sig")().decode(content).rstrip("\0")
+        header, *rows = [*filter(None, csv.reader(io.StringIO(text, newline="")))] or [[]]
     except (ValueError, OSError, csv.Error):
         return None
-    if header not in _LAYOUTS or any(len(row) > len(header) for row in rows):
+    if not rows and ",".join(COLUMNS).startswith(",".join(header)):
+        return _Content([], [], len(COLUMNS))
+    if header != COLUMNS[: max(len(header), _FIRST_VERSION)]:
         return None
-    return [row + [""] * (len(COLUMNS) - len(row)) for row in rows]
+    if any(len(row) > len(header) for row in rows):
+        return None
+    blank = dict.fromkeys(COLUMNS, "")
+    named = [blank | dict(zip(COLUMNS, row, strict=False)) for row in rows]
+    return _Content(named, [] if text.endswith("\n") else rows[-1], len(header))
 
 
-def _encoded(rows: Sequence[Sequence[object]]) -> bytes:
+def _encoded(rows: Sequence[Row], with_header: bool) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows(rows)
+    writer = csv.DictWriter(text, COLUMNS, extrasaction="ignore")
+    if with_header:
+        writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue().encode()
 
 
-def _latest(rows: list[list[str]]) -> list[list[str]]:
-    """Drop the rows that later ones replace. A failure replaces only the like."""
-    outputs: dict[tuple[str, str], list[list[str]]] = {}
+def _rewrite(path: Path, rows: Sequence[Row]) -> None:
+    content = _encoded(rows, with_header=True)
+    # Spreadsheets read accents rightly only after a byte order mark.
+    content = content if content.isascii() else codecs.BOM_UTF8 + content
+    if content != (path.read_bytes() if path.exists() else None):
+        write_whole(path, content)
+
+
+def _append(path: Path, rows: Sequence[Row]) -> None:
+    if not path.exists():
+        append(path, _encoded(rows, with_header=True))
+        return
+    with path.open("rb") as file:
+        first_line = file.readline().removeprefix(codecs.BOM_UTF8)
+    if first_line.rstrip() != ",".join(COLUMNS).encode():
+        if (content := _read(path)) is None:
+            raise PermissionError(f"{path} is no longer our report")
+        _rewrite(path, content.rows)
+    append(path, _encoded(rows, with_header=False))
+
+
+def _latest(rows: Sequence[Row]) -> list[Row]:
+    """Drop the rows that later ones replace. A failure replaces only an earlier failure."""
+    groups: dict[tuple[object, ...], list[Row]] = {}
     for number, row in enumerate(rows):
-        if not (row[_OUTPUT] or row[_ERROR]):  # the user has added it
-            outputs["", f"\0{number}"] = [row]
+        if not (row["output"] or row["error"]):
+            groups["added by the user", number] = [row]
             continue
-        outputs.pop(("", row[0]), None)
-        key = (row[_OUTPUT], "") if row[_OUTPUT] else ("", row[0])
-        own = outputs.pop(key, [])
-        is_again = not own or row[1:3] == own[0][1:3] or row[0] != own[0][0]
-        outputs[key] = [] if is_again else own
-        outputs[key].append(row)
-    return [row for own in outputs.values() for row in own]
+        folder = row["output_folder"]  # which is empty in the rows of earlier releases
+        subject = ("output", row["output"]) if row["output"] else ("failure", row["file"])
+        group = groups.pop((*subject, folder), [])
+        for replaced in (subject, ("failure", row["file"])):
+            groups.pop((*replaced, folder), None)
+            groups.pop((*replaced, ""), None)
+        is_next_channel = (
+            group
+            and group[0]["file"] == row["file"]
+            and group[0]["channel"]
+            and (group[0]["image"], group[0]["channel"]) != (row["image"], row["channel"])
+        )
+        groups[*subject, folder] = [*group, row] if is_next_channel else [row]
+    return [row for group in groups.values() for row in group]
 
 
 class Report:
-    """Keeps the rows of earlier runs. A file that is not our report is left, and we step aside.
+    """The report on the outputs in `folder`. It keeps the rows of other runs.
 
-    Rows are added at the end, and those that they replace go when the run is over.
+    Rows are added at the end, and those that they replace go when the run is over. If `path` is
+    some other file, that is left, and the report gets a numbered name. Hold the lock of `path`
+    for every method that writes.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        for number in count(2):
-            if (rows := _earlier_rows(self.path)) is not None:
-                break
-            self.path = path.with_stem(f"{path.stem}-{number}")
-        self._notes = [f"{path.name} is not in our layout, so the report is {self.path.name}."]
-        self._notes *= self.path != path
-        self._earlier = {(row[0], row[_OUTPUT]) for row in rows or ()}
+    def __init__(self, path: Path, folder: Path) -> None:
+        self.path, self._warnings = path, list[str]()
+        numbers = count(2)
+        while (content := _read(self.path)) is None:
+            self.path = path.with_stem(f"{path.stem}-{next(numbers)}")
+            self._warnings = [
+                f"{path.name} is not in our layout, so the report is {self.path.name}."
+            ]
+        self._folder = _text(relative_path(folder, self.path.parent))
+        self._earlier = {(row["file"], row["output"]) for row in content.rows if self._is_ours(row)}
         self._waiting = self.path.with_stem(f"{self.path.stem}-waiting")
+
+    def _is_ours(self, row: Row) -> bool:
+        return row["output_folder"] in (self._folder, "")
 
     def has(self, name: str, output: str) -> bool:
         """Tell whether an earlier run made this output from this input."""
         return (_text(name), _text(output)) in self._earlier
 
-    @staticmethod
-    def _append(path: Path, rows: Sequence[Sequence[object]]) -> None:
-        header, content = _encoded([COLUMNS]), _encoded(rows)
-        if not path.exists():
-            content = header + content
-        else:
-            with path.open("rb") as file:
-                start = file.readline()
-            if start.removeprefix(BOM_UTF8).rstrip() != header.rstrip():
-                _rewrite(path, _earlier_rows(path))
-        append(path, content)
-
-    def add(self, name: str, output: str, channels: list[Channel], error: str = "") -> list[str]:
-        """Add the rows of one input, and return any warning. It must be our `turn`."""
-        rows = _rows(_text(name), _text(output), channels, error)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        notes, self._notes = self._notes, []
+    def add(self, rows: Sequence[Row]) -> list[str]:
+        """Add the rows of one input, and return any warnings."""
+        rows = [row | {"output_folder": self._folder} for row in rows]
+        warnings, self._warnings = self._warnings, []
         try:
             # Once rows wait, the next ones do too, so that they stay in their order.
-            self._append(self._waiting if self._waiting.exists() else self.path, rows)
+            _append(self._waiting if self._waiting.exists() else self.path, rows)
         except PermissionError:
-            self._append(self._waiting, rows)
-            notes.append(
+            _append(self._waiting, rows)
+            warnings.append(
                 f"{self.path.name} is open in another program. New rows wait in "
                 f"{self._waiting.name}; close it, and the next run joins them."
             )
-        return notes
+        return warnings
+
+    def _is_cut_short(self, content: _Content, names: Collection[str]) -> bool:
+        """Tell whether the last row is a part of one of ours, and no note of the user's."""
+        if not (cells := content.open_end):
+            return False
+        if len(cells) == len(COLUMNS):
+            return cells[-1] != self._folder and self._folder.startswith(cells[-1])
+        return len(cells) < content.width and any(name.startswith(cells[0]) for name in names)
+
+    def restore(self, recorded: Sequence[Sequence[Row]], inputs: Collection[str]) -> int:
+        """Put back the `recorded` rows of each output that lacks some; return how many did."""
+        content, waiting = _read(self.path), _read(self._waiting)
+        if content is None:
+            return 0
+        rows = content.rows
+        if self._is_cut_short(content, [*map(_text, inputs), *(r[0]["file"] for r in recorded)]):
+            rows = rows[:-1]
+            with suppress(PermissionError):
+                _rewrite(self.path, rows)
+        rows = _latest(rows + (waiting.rows if waiting else []))
+        present = Counter(row["output"] for row in rows if self._is_ours(row))
+        lacking = [group for group in recorded if present[group[0]["output"]] < len(group)]
+        if lacking:
+            self._warnings = self.add([row for group in lacking for row in group])
+        return len(lacking)
 
     def tidy(self) -> None:
-        """Join any rows that wait, and drop those that are replaced. It must be our `turn`."""
-        rows, waiting = _earlier_rows(self.path), _earlier_rows(self._waiting)
-        if rows is None or waiting is None or not rows + waiting:
+        """Join any rows that wait, and drop those that are replaced."""
+        content, waiting = _read(self.path), _read(self._waiting)
+        if content is None or waiting is None or not content.rows + waiting.rows:
             return
         with suppress(PermissionError):
-            _rewrite(self.path, _latest(rows + waiting))
+            _rewrite(self.path, _latest(content.rows + waiting.rows))
             self._waiting.unlink(missing_ok=True)
-
-
-def _rewrite(path: Path, rows: list[list[str]] | None) -> None:
-    if rows is None:
-        raise PermissionError(f"{path} is no longer our report")
-    content = _encoded([COLUMNS, *rows])
-    # Spreadsheets read accents rightly only after a byte order mark.
-    content = content if content.isascii() else BOM_UTF8 + content
-    if content != (path.read_bytes() if path.exists() else None):
-        write_whole(path, content)
-
-
-def _rows(name: str, output: str, channels: list[Channel], error: str) -> list[list[object]]:
-    if error:
-        cells = {"file": name, "error": _text(error)}
-        return [[cells.get(column, "") for column in COLUMNS]]
-    return [
-        [
-            *(name, c.image, c.number, _text(c.name), " + ".join(c.findings.kinds) or "none"),
-            *(c.findings.pixels, c.findings.repaired),
-            *(f"{100 * c.findings.repaired / c.findings.pixels:.4g}", f"{c.error:.4g}", output, ""),
-            *(c.findings.doubtful, c.findings.advice, _text(c.camera)),
-        ]
-        for c in channels
-    ]

@@ -1,8 +1,8 @@
-"""Cleaning many files: from the arguments to the plan, its jobs and the books."""
+"""Cleaning many files: from the arguments to the plan, its jobs and their outcomes."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from .._formats.limits import Limits
 from .._masks import load_map, load_mask
 from . import identity
 from .axes import checked_letters
+from .bookkeeping import Bookkeeper
 from .calibration import save_calibration, with_camera
 from .cluster import connect
 from .darks import StrPath, files_in
@@ -29,11 +30,10 @@ from .jobs import Batch
 from .options import Options
 from .outcome import Outcome, Outcomes
 from .plan import Plan, names_one_file, plan
-from .record import Record, turn
-from .report import Report
+from .record import Record, relative_path
+from .report import REPORT_NAME, Report
 from .sources import count_by_kind
 
-REPORT_NAME = "unsalt-report.csv"
 STEPS = *OUTPUTS, "changes"
 
 
@@ -122,7 +122,9 @@ def clean_files(
     todo = plan([os.fspath(name) for name in names], output, steps, also_read)
     single = names_one_file(output)
     folder = output.parent if single else output
-    sheet = _report(folder / REPORT_NAME if report is None and not single else report, todo)
+    if report is None and not single:
+        report = folder / REPORT_NAME
+    sheet = _report(report, folder, todo)
     outcomes = Outcomes()
 
     def report_progress(share: float) -> None:
@@ -140,27 +142,30 @@ def clean_files(
         sources = [job.source for job in todo.jobs if not job.problem]
         experiment = Experiment(sources, options, lambda _: report_progress(0))
         save_calibration(options, experiment, save_defects, save_camera, overwrite)
-    record = Record(folder, _described(options, marks, darks, camera))
+    described = _described(options, marks, darks, camera)
+    described["report"] = relative_path(sheet.path, folder) if sheet else None
+    books = Bookkeeper(Record(folder, described), sheet, lambda: report_progress(0))
     written = (path for job in todo.jobs for path in job.outputs.values())
     for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
         sweep(place)
 
-    try:
-        with _passing_on_interruptions(), connect(scheduler) as client:
-            batch = Batch(
-                todo, options, experiment, overwrite, record, sheet, client, report_progress
-            )
-            for job in todo.jobs:
+    end = None
+    with _passing_on_interruptions():
+        try:
+            books.restore_report(todo.jobs)
+            with connect(scheduler) as client:
+                batch = Batch(todo, options, experiment, overwrite, books, client, report_progress)
+                for job in todo.jobs:
+                    report_progress(0)
+                    outcomes.append(batch.attempt(job))
+                    if finished:
+                        finished(outcomes[-1])
                 report_progress(0)
-                outcomes.append(batch.attempt(job))
-                if finished:
-                    finished(outcomes[-1])
-            report_progress(0)
-    finally:
-        if sheet and sheet.path.parent.is_dir():
-            with suppress(OSError), turn(sheet.path.parent):  # its rows are there all the same
-                sheet.tidy()
-    _conclude(outcomes, batch, also_read)
+            _conclude(outcomes, batch, also_read)
+            if books.record.has_begun:
+                end = {"outcome": outcomes.tally, "methods": outcomes.methods}
+        finally:
+            books.close(end)
     return outcomes
 
 
@@ -168,12 +173,12 @@ def _is_image(path: Path, todo: Plan) -> bool:
     return todo.protected.covers(path) or any(path in job.outputs.values() for job in todo.jobs)
 
 
-def _report(path: StrPath | None, todo: Plan) -> Report | None:
+def _report(path: StrPath | None, folder: Path, todo: Plan) -> Report | None:
     if path is None:
         return None
     if Path(path).suffix.lower() != ".csv":
         raise InputError(f"The report is a CSV file. Give a name that ends in .csv, not {path}.")
-    report = Report(Path(path))
+    report = Report(Path(path), folder)
     if _is_image(report.path, todo):
         raise InputError(
             f"{report.path} would overwrite an image. Choose another output or report."
@@ -209,13 +214,14 @@ def _described(
 
 
 def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
-    """Say what was passed over and what was done, in the record too."""
+    """Say what was passed over and what was done."""
+    record = batch.books.record
     used = batch.carried | {Path(os.path.abspath(path)) for path in also_read}
     others = count_by_kind(sorted(batch.plan.others - used))
-    there = (batch.record.path.parent / name for name in batch.plan.unsearched)
-    others["in the output folder"] = sum(not batch.record.about(path) for path in there)
+    there = (record.path.parent / name for name in batch.plan.unsearched)
+    others["in the output folder"] = sum(not record.about(path) for path in there)
     outcomes.passed_over = dict((+others).most_common())
-    if not batch.record.has_begun:
+    if not record.has_begun:
         return
     found = sum((c.findings for outcome in outcomes for c in outcome.channels), Findings())
     is_all = all(outcome.status != "skipped" for outcome in outcomes)
@@ -227,5 +233,3 @@ def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     outcomes.methods = methods_sentence(
         batch.options.settings, batch.options.axis_arguments, marks, found if is_all else None
     )
-    with suppress(OSError), turn(batch.record.path.parent):
-        batch.record.add("end", {"outcome": outcomes.tally, "methods": outcomes.methods})

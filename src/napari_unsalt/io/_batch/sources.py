@@ -5,16 +5,21 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatch
+from functools import cache
 from itertools import takewhile
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from .._formats import folder_format, format_of
 
+# Indexes of a plate, which may also lie above the folders of its images: Harmony's, Columbus's and
+# MetaXpress's.
+_INDEXES = "index.xml", "index.*.xml", "imageindex.*.xml", "*.htd"
 # Files that say how the images beside them belong together, or were taken.
 _OF_FOLDER = (
     *("metadata.txt", "comments.txt", "display_and_comments.txt", "displaysettings.json"),
-    *("display_settings.txt", "ndtiff.index", "index.xml", "index.idx.xml", "experiment.xml"),
-    *("*.companion.ome", "*.htd", "*.xdce"),
+    *("display_settings.txt", "ndtiff.index", "experiment.xml", "*.companion.ome", "*.xdce"),
+    *_INDEXES,
 )
 _OF_NAMESAKES = ".nd", ".mdoc", ".tlt", ".rawtlt", ".xml", ".env", ".json", ".txt", ".yaml", ".hdr"
 _NEAR = 2  # levels below a common folder, within which inputs are one experiment
@@ -119,28 +124,51 @@ def folder_names(roots: Sequence[PurePath]) -> dict[PurePath, PurePath]:
     return {root: PurePath(*names[top], root.relative_to(top)) for root, top in tops.items()}
 
 
+class _Listing(NamedTuple):
+    """The files in one folder that may be companions."""
+
+    shared: list[str]  # of all its images
+    indexes: list[str]  # of the images in its subfolders too
+    by_stem: dict[str, list[str]]
+
+
+def _matching(names: Sequence[str], patterns: Sequence[str]) -> list[str]:
+    return [name for name in names if any(fnmatch(name.lower(), p) for p in patterns)]
+
+
+def _list(folder: Path) -> _Listing:
+    try:
+        with os.scandir(folder) as entries:
+            names = [e.name for e in entries if e.name[0] != "." and os.path.isfile(e)]
+    except PermissionError:  # the folder above an input need not be ours
+        names = []
+    by_stem: dict[str, list[str]] = {}
+    for name in names:
+        if name.lower().endswith(_OF_NAMESAKES):
+            by_stem.setdefault(Path(name).stem.removesuffix("_metadata"), []).append(name)
+    return _Listing(_matching(names, _OF_FOLDER), _matching(names, _INDEXES), by_stem)
+
+
 class Companions:
     """Finds the files that travel with an image."""
 
     def __init__(self) -> None:
-        self._folders: dict[Path, tuple[list[str], dict[str, list[str]]]] = {}
+        self._list = cache(_list)
 
-    def _of_folder(self, folder: Path) -> tuple[list[str], dict[str, list[str]]]:
-        if folder not in self._folders:
-            names = [n for n in os.listdir(folder) if n[0] != "." and os.path.isfile(folder / n)]
-            by_stem: dict[str, list[str]] = {}
-            for name in names:
-                if name.lower().endswith(_OF_NAMESAKES):
-                    by_stem.setdefault(Path(name).stem.removesuffix("_metadata"), []).append(name)
-            shared = [n for n in names if any(fnmatch(n.lower(), p) for p in _OF_FOLDER)]
-            self._folders[folder] = shared, by_stem
-        return self._folders[folder]
+    def of(self, image: Path, levels: int) -> list[Path]:
+        """Return their paths from the image's folder: for "run_w1_t3.tif", such as "run.nd".
 
-    def of(self, image: Path) -> list[str]:
-        """Return the names of those beside an image: for "run_w1_t3.tif", such as "run.nd"."""
-        (shared, by_stem), name = self._of_folder(image.parent), image.name
+        A plate's index is also looked for in that many `levels` of folders above.
+        """
+        beside, name = self._list(image.parent), image.name
         stems = [name, *(name[:k] for k, letter in enumerate(name) if letter in "._-")]
-        return [*shared, *(own for stem in stems for own in by_stem.get(stem, ()))]
+        namesakes = [found for stem in stems for found in beside.by_stem.get(stem, ())]
+        indexes = [
+            Path(*[".."] * level, index)
+            for level, folder in enumerate(image.parents[1 : levels + 1], start=1)
+            for index in self._list(folder).indexes
+        ]
+        return [*map(Path, beside.shared + namesakes), *indexes]
 
 
 def count_by_kind(paths: Sequence[Path]) -> Counter[str]:

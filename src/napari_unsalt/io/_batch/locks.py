@@ -1,0 +1,42 @@
+"""Keeping two runs from writing to one report or record at the same time."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+_PATIENCE = 1.0  # seconds before the user is told of a wait; a lock is usually held far less
+
+
+@contextmanager
+def locked(path: Path, poll: Callable[[], object], remove: bool = False) -> Iterator[None]:
+    """Hold the lock of the file at `path`. `poll` is called during a wait, and may raise.
+
+    The operating system holds the lock, and so it ends with its process: a lock file that a killed
+    run has left means nothing. With `remove`, the lock file is deleted afterwards.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock_file = path.with_name(f".{path.name}.lock")
+    lock, has_waited = FileLock(lock_file, mode=0o666), False  # a folder may have several users
+    while not lock.is_locked:
+        try:
+            lock.acquire(timeout=_PATIENCE, poll_interval=0.01)
+        except Timeout:
+            if not has_waited:
+                logging.getLogger("napari_unsalt").warning(
+                    "Unsalt: waiting for another run to finish writing to %s. If there is no "
+                    "other run, delete %s.",
+                    *(path, lock_file),
+                )
+            has_waited = True
+            poll()
+    try:
+        yield
+    finally:
+        if remove:
+            # Safe while it is held: filelock starts again if the file that it locks is deleted.
+            with suppress(OSError):  # on Windows, where filelock deletes it itself
+                lock_file.unlink()
+        lock.release()
