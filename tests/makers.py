@@ -1,7 +1,9 @@
-"""Small files in the formats of microscope makers whose libraries only read."""
+"""Small files in the formats of instrument makers whose libraries only read."""
 
+import json
 import struct
 
+import h5py
 import numpy as np
 
 
@@ -20,8 +22,8 @@ def _variant(name, value):
     return bytes([code, len(label) // 2]) + label + content
 
 
-def write_nd2(path, stack, names, colours, pixel, step):
-    """Write uint16 of shape (positions, Z, C, Y, X)."""
+def write_nd2(path, stack, names, colours, pixel, step, phases=()):
+    """Write uint16 of shape (positions, Z, C, Y, X), or with T first for `phases` of (count, ms)."""
     positions, depth, channels, height, width = stack.shape
     attributes = {"uiWidth": width, "uiHeight": height, "uiWidthBytes": 2 * channels * width}
     attributes |= {"uiComp": channels, "uiBpcInMemory": 16, "uiBpcSignificant": 12}
@@ -35,6 +37,16 @@ def write_nd2(path, stack, names, colours, pixel, step):
     stage = {"uiCount": positions, "Points": points, "bUseZ": True, "bRelativeXY": False}
     inner = {"i0000000000": {"eType": 4, "uLoopPars": slices}}
     loops = {"eType": 2, "uLoopPars": stage, "uiNextLevelCount": 1, "ppNextLevelEx": inner}
+    if phases:
+        timing = {"dStart": 0.0, "dDuration": 0.0, "dAvgPeriodDiff": 0.0}
+        timing |= {"dMaxPeriodDiff": 0.0, "dMinPeriodDiff": 0.0}
+        periods = {
+            f"i{k:010}": timing | {"uiCount": count, "dPeriod": float(period)}
+            for k, (count, period) in enumerate(phases)
+        }
+        valid = dict.fromkeys(periods, True)
+        timed = {"uiCount": positions, "pPeriod": periods, "pPeriodValid": valid}
+        loops |= {"eType": 8, "uLoopPars": timed}
     planes = {
         f"a{k}": {"uiCompCount": 1, "sDescription": name, "uiModalityMask": 1}
         | {"uiColor": int.from_bytes(colour, "little"), "pFluorescentProbe": {"m_sName": name}}
@@ -63,8 +75,9 @@ def write_nd2(path, stack, names, colours, pixel, step):
     path.write_bytes(content)
 
 
-def write_lif(path, stacks, tables, pixel, step):
-    """Write uint16 of shape (Z, C, Y, X), by the names of the images; sizes are in metres."""
+def write_lif(path, stacks, tables, pixel, step, is_xz=False):
+    """Write uint16 of shape (Z, C, Y, X), or (Y, C, Z, X), by name; sizes are in metres."""
+    rows, slices = ((3, 2, step), (2, 0, pixel)) if is_xz else ((2, 2, pixel), (3, 0, step))
     elements, blocks = "", b""
     for number, (name, stack) in enumerate(stacks.items()):
         channels = "".join(
@@ -77,7 +90,7 @@ def write_lif(path, stacks, tables, pixel, step):
             f'<DimensionDescription DimID="{code}" NumberOfElements="{stack.shape[axis]}" '
             f'Origin="0" Length="{size * (stack.shape[axis] - 1)}" Unit="m" '
             f'BytesInc="{stack.strides[axis]}" BitInc="0"/>'
-            for code, axis, size in ((1, 3, pixel), (2, 2, pixel), (3, 0, step))
+            for code, axis, size in ((1, 3, pixel), rows, slices)
         )
         elements += (
             f'<Element Name="{name}" UniqueID="{number}"><Data><Image><ImageDescription>'
@@ -92,3 +105,127 @@ def write_lif(path, stacks, tables, pixel, step):
     )
     head = struct.pack("<IIBI", 0x70, 2 * len(text) + 5, 0x2A, len(text))
     path.write_bytes(head + text.encode("utf-16-le") + blocks)
+
+
+def _dm_tag(name, value, number):
+    """Encode a tag, or a group of them; `number` is the format of this version's counts."""
+    head = struct.pack(">H", len(name)) + name.encode()
+    if isinstance(value, dict | list):
+        items = value.items() if isinstance(value, dict) else [("", item) for item in value]
+        body = struct.pack(f">2B{number}", 0, 1, len(value))
+        kind, body = 20, body + b"".join(_dm_tag(*item, number) for item in items)
+    else:
+        if isinstance(value, str):
+            value = np.frombuffer(value.encode("utf-16-le"), "<u2")
+        value = np.asarray(value, {int: "<u4", float: "<f4"}.get(type(value)))
+        code = {"i2": 2, "i4": 3, "u2": 4, "u4": 5, "f4": 6}[value.dtype.str[1:]]
+        info = (20, code, value.size) if value.ndim else (code,)
+        counts = struct.pack(f">{len(info) + 1}{number}", len(info), *info)
+        kind, body = 21, b"%%%%" + counts + value.tobytes()
+    return bytes([kind]) + head + (struct.pack(">Q", len(body)) if number == "Q" else b"") + body
+
+
+def write_dm(path, stack, steps):
+    """Write uint16 as DM3 or DM4, after a thumbnail. `steps` are (size, unit) from X on."""
+
+    def image(pixels, code, steps):
+        scales = [{"Origin": 0.0, "Scale": size, "Units": unit} for size, unit in steps]
+        data = {"Calibrations": {"Dimension": scales}, "Data": pixels, "DataType": code}
+        return {"ImageData": data | {"Dimensions": list(pixels.shape[::-1])}, "Name": "image"}
+
+    images = [image(np.eye(9, dtype="i4"), 23, [(1.0, "")] * 2), image(stack, 10, steps)]
+    root, version = {"ImageList": images, "Thumbnails": [{"ImageIndex": 0}]}, int(path.suffix[-1])
+    number = "I" if version == 3 else "Q"
+    body = _dm_tag("", root, number)[3 if version == 3 else 11 :]
+    path.write_bytes(struct.pack(f">I{number}I", version, len(body), 1) + body + bytes(8))
+
+
+def write_mcd(path, acquisitions, channels):
+    """Write arrays of shape (C, Y, X), or None if not acquired; `channels` are metal: label."""
+    content, elements = bytes(64), []
+
+    def element(tag, **fields):
+        inner = "".join(f"<{name}>{value}</{name}>" for name, value in fields.items())
+        elements.append(f"<{tag}>{inner}</{tag}>")
+
+    element("Slide", ID=0, Description="slide")
+    element("Panorama", ID=1, SlideID=0, Type="Default")
+    for number, (name, stack) in enumerate(acquisitions.items(), start=1):
+        start, (height, width) = len(content), (9, 9) if stack is None else stack.shape[1:]
+        if stack is not None:
+            y, x = np.indices((height, width))
+            content += np.stack([x, y, 0 * x, *stack], axis=-1).astype("<f4").tobytes()
+        element("AcquisitionROI", ID=number, PanoramaID=1)
+        fields = {"DataStartOffset": start, "DataEndOffset": len(content) - 1, "ValueBytes": 4}
+        if stack is None:
+            fields |= {"DataStartOffset": 0, "DataEndOffset": 0}
+        fields |= {"MaxX": width, "MaxY": height, "Description": name}
+        fields |= {"AblationDistanceBetweenShotsX": 1, "AblationDistanceBetweenShotsY": 1}
+        element("Acquisition", ID=number, AcquisitionROIID=number, **fields)
+        for order, (metal, label) in enumerate(({axis: axis for axis in "XYZ"} | channels).items()):
+            fields = {"ChannelName": metal, "ChannelLabel": label, "OrderNumber": order}
+            element("AcquisitionChannel", ID=100 * number + order, AcquisitionID=number, **fields)
+    text = f'<MCDSchema xmlns="http://www.fluidigm.com/IMC/MCDSchema.xsd">{"".join(elements)}</MCDSchema>'
+    path.write_bytes(content + text.encode("utf-16-le"))
+
+
+def write_ims(path, stack, names, pixel):
+    """Write uint16 of shape (T, C, Z, Y, X) as Imaris does: padded, with a coarser level."""
+
+    def describe(group, **fields):
+        for name, value in fields.items():
+            group.attrs[name] = np.frombuffer(str(value).encode(), "S1")
+
+    times, channels, *sides = stack.shape
+    whole_bins = stack[..., *(slice(n // 2 * 2) for n in sides)]
+    bins = whole_bins.reshape(times, channels, *(k for n in sides for k in (n // 2, 2)))
+    with h5py.File(path, "w") as file:
+        describe(file, ImarisDataSet="ImarisDataSet", ImarisVersion="5.5.0")
+        describe(file, DataSetDirectoryName="DataSet", DataSetInfoDirectoryName="DataSetInfo")
+        for level, data in enumerate([stack, bins.mean(axis=(3, 5, 7)).round().astype("u2")]):
+            for t, c in np.ndindex(times, channels):
+                name = f"DataSet/ResolutionLevel {level}/TimePoint {t}/Channel {c}"
+                group, volume, chunks = file.create_group(name), data[t, c], (4, 16, 16)
+                padding = [(0, -n % side) for n, side in zip(volume.shape, chunks, strict=True)]
+                padded = np.pad(volume, padding)
+                group.create_dataset("Data", data=padded, chunks=chunks, compression="gzip")
+                ends = volume.min(), volume.max()
+                group["Histogram"] = np.histogram(volume, 256, ends)[0].astype("u8")
+                describe(group, HistogramMin=ends[0], HistogramMax=ends[1])
+                describe(group, **{f"ImageSize{a}": volume.shape[k] for k, a in enumerate("ZYX")})
+        describe(image := file.create_group("DataSetInfo/Image"), Unit="um")
+        for k, (axis, n) in enumerate(zip("XYZ", sides[::-1], strict=True)):
+            describe(image, **{axis: n, f"ExtMin{k}": 0, f"ExtMax{k}": n * pixel})
+        for c, name in enumerate(names):
+            describe(file.create_group(f"DataSetInfo/Channel {c}"), Name=name, Color="1 0 0")
+        stamps = {f"TimePoint{t + 1}": f"2026-01-01 12:00:{3 * t:02}.000" for t in range(times)}
+        describe(file.create_group("DataSetInfo/TimeInfo"), DatasetTimePoints=times, **stamps)
+        file["Thumbnail/Data"] = np.eye(16, 64, dtype="u1")
+
+
+def write_ndtiff(folder, planes):
+    """Write uint16 planes in the order given, each with its place on the axes, and the index."""
+    summary = json.dumps({"PixelSize_um": 0.5}).encode()
+    header = struct.pack("<5I", 483729, 3, 3, 2355492, len(summary)) + summary
+    content, index = bytearray(b"II*\0" + bytes(4) + header + bytes(len(header) % 2)), b""
+    link, name = 4, b"a_NDTiffStack.tif"
+    for place, plane in planes:
+        struct.pack_into("<I", content, link, len(content))
+        start, (height, width) = len(content) + 2 + 12 * 7 + 4, plane.shape
+        tags = {
+            256: width,
+            257: height,
+            258: 16,
+            262: 1,
+            273: start,
+            278: height,
+            279: plane.nbytes,
+        }
+        entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
+        content += struct.pack("<H", 7) + entries + bytes(4) + plane.tobytes()
+        link, axes = start - 4, json.dumps(place).encode()
+        index += struct.pack("<I", len(axes)) + axes + struct.pack("<I", len(name)) + name
+        index += struct.pack("<8I", start, width, height, 1, 0, 0, 0, 0)
+    folder.mkdir()
+    (folder / name.decode()).write_bytes(content)
+    (folder / "NDTiff.index").write_bytes(index)

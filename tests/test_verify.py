@@ -78,6 +78,15 @@ def test_the_levels_of_a_dim_frame_are_not_salt_and_pepper(level, sigma, gain):
     assert not detect(frame * gain).any()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_single_ions_on_an_empty_ground_are_not_salt(seed):
+    """A mass cytometer gives exactly 1 for most single ions, and fractions for the other counts."""
+    rng = np.random.default_rng(seed)
+    ions = (rng.random((60, 60)) < 0.06).astype(np.float32)
+    ions *= np.where(rng.random(ions.shape) < 0.7, 1, rng.gamma(2, 0.8, ions.shape))
+    assert denoise(ions).findings.salt_pepper == 0
+
+
 @pytest.mark.parametrize("density", [0.05, 0.5, 0.9])
 @pytest.mark.parametrize("clean", [phantom(), text(), data.text()], ids=["phantom", "text", "scan"])
 def test_the_check_costs_salt_and_pepper_nothing(clean, density):

@@ -14,7 +14,6 @@ from astropy.io import fits
 from images import hot
 from makers import write_lif, write_nd2
 from numpy.testing import assert_array_equal
-from pylibCZIrw import czi
 
 from napari_unsalt import denoise
 from napari_unsalt.io import clean_files, load_mask
@@ -30,8 +29,12 @@ def clean(source, name=None, **options):
     return source.parent / "out" / (name or source.name), " ".join(outcome.warnings)
 
 
+def create_czi(path):
+    return pytest.importorskip("pylibCZIrw.czi").create_czi(str(path))
+
+
 def write_czi(path):
-    with czi.create_czi(str(path)) as file:
+    with create_czi(path) as file:
         for s, z, c in np.ndindex(SCENES.shape[:3]):
             file.write(SCENES[s, z, c, ..., None], (100 * s, 0), {"Z": z, "C": c}, "zstd1:", s)
         scales = {"scale_x": 2e-7, "scale_y": 2e-7, "scale_z": 5e-7}
@@ -49,7 +52,7 @@ WRITERS = {
 def test_a_makers_file_becomes_a_calibrated_ome_tiff(tmp_path, kind):
     WRITERS[kind](source := tmp_path / f"a.{kind}")
     output, _ = clean(source, "a.ome.tif")
-    described = ome_types.from_tiff(output)
+    described = ome_types.from_tiff(output, validate=True)
     assert len(described.images) == 2
     assert described.structured_annotations.comment_annotations[0].value
     for number, image in enumerate(described.images):
@@ -64,7 +67,7 @@ def test_a_makers_file_becomes_a_calibrated_ome_tiff(tmp_path, kind):
 
 def test_the_colours_of_a_czi_come_red_first_and_a_mosaic_is_named(tmp_path):
     tile = np.broadcast_to(np.uint8([10, 20, 30]), (20, 20, 3)).copy()
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+    with create_czi(tmp_path / "a.czi") as file:
         for left in (0, 15):
             file.write(tile, (left, 0))
     output, warnings = clean(tmp_path / "a.czi", "a.ome.tif")
@@ -72,8 +75,10 @@ def test_the_colours_of_a_czi_come_red_first_and_a_mosaic_is_named(tmp_path):
     assert "overlap" in warnings
 
 
-@pytest.mark.parametrize("kind", [*WRITERS, "mrc", "fits", "h5"])
+@pytest.mark.parametrize("kind", [*WRITERS, "mrc", "fits", "h5", "ims", "dm3", "mcd"])
 def test_a_file_that_is_not_what_its_name_says_is_blamed(tmp_path, kind):
+    if kind == "czi":
+        pytest.importorskip("pylibCZIrw")
     (tmp_path / f"a.{kind}").write_bytes(b"something else " * 400)
     message = clean_files(tmp_path, tmp_path / "out")[0].message
     assert "damaged" in message or "Check that it is an MRC" in message
@@ -113,7 +118,13 @@ def test_fits_keeps_its_other_units_and_valid_checksums(tmp_path, dtype):
 
 
 @pytest.mark.parametrize(
-    "storage", [{}, {"chunks": (4, 16, 16), "compression": "gzip"}, hdf5plugin.Bitshuffle()]
+    "storage",
+    [
+        {},
+        {"chunks": (4, 16, 16), "compression": "gzip"},
+        hdf5plugin.Bitshuffle(),
+        hdf5plugin.Blosc2(),
+    ],
 )
 def test_hdf5_keeps_all_else_and_never_writes_through_a_link(tmp_path, storage):
     with h5py.File(tmp_path / "other.h5", "w") as file:
@@ -146,7 +157,10 @@ def test_hdf5_frames_of_two_rows_are_cleaned_as_sinograms(tmp_path):
     assert "sinograms" in warnings
 
 
-def test_hdf5_with_a_lossy_filter_is_refused(tmp_path):
+@pytest.mark.parametrize("storage", [{"scaleoffset": 2}, {"compression": hdf5plugin.BLOSC2_ID}])
+def test_hdf5_with_a_lossy_filter_is_refused(tmp_path, storage):
+    if "compression" in storage:
+        storage = storage | {"compression_opts": (0, 0, 0, 0, 5, hdf5plugin.Blosc2.TRUNC_PREC, 1)}
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset("data", data=STACK / 7, scaleoffset=2)
+        file.create_dataset("data", STACK.shape, "f4", **storage)
     assert "might alter good pixels" in clean_files(tmp_path, tmp_path / "out")[0].message

@@ -7,7 +7,7 @@ import zarr
 from images import hot, photo, smooth
 from napari.components import ViewerModel
 from npe2 import PluginManifest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from ome_zarr.format import FormatV04, FormatV05
 from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
@@ -55,9 +55,7 @@ def test_ome_zarr_is_read_back_with_its_metadata(tmp_path, version, npe2pm):
     before, after = (next(iter(Reader(parse_url(path))())) for path in (source, output))
     assert after.metadata == before.metadata
     assert_array_equal(after.data[0], expected)
-    assert_allclose(
-        after.data[1], expected[:, ::2].reshape(2, 2, 24, 2, 28, 2).mean(axis=(3, 5)), atol=0.5
-    )
+    assert_array_equal(after.data[1], expected[:, ::2, ::2, ::2])
     assert zarr.open(output).metadata.zarr_format == version.zarr_format
     assert_array_equal(zarr.open(output)["labels/cells"], np.arange(4))
     assert_array_equal(

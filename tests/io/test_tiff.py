@@ -1,9 +1,12 @@
+import logging
+
 import numpy as np
 import ome_types
 import pytest
 import tifffile
 from images import hot, smooth
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
 from napari_unsalt import add_noise, denoise
 from napari_unsalt.io import clean_files
@@ -82,8 +85,7 @@ def test_ome_metadata_series_and_pyramids_are_kept(tmp_path):
         assert tiff.is_bigtiff
         assert_array_equal(tiff.series[0].asarray(), expected)
         assert_array_equal(tiff.series[1].asarray(), denoise(STACK[0, 0]).denoised)
-        halved = expected.reshape(2, 3, 24, 2, 28, 2).mean(axis=(3, 5))
-        assert_allclose(tiff.series[0].levels[1].asarray(), halved, atol=0.5)
+        assert_array_equal(tiff.series[0].levels[1].asarray(), expected[..., ::2, ::2])
     before, after = (ome_types.from_tiff(path, validate=False) for path in (source, output))
     assert after.images == before.images
     assert tifffile.imread(output.with_name("in_texture.ome.tif")).dtype == np.float32
@@ -171,3 +173,68 @@ def test_a_page_that_claims_too_much_is_refused(source, side, cause, compression
         for name in ("ImageWidth", "ImageLength", "RowsPerStrip"):
             tiff.pages[0].tags[name].overwrite(side)
     assert cause in failure(source)
+
+
+def overwrite_tag(path, code, change):
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        tag = tiff.pages[0].tags[code]
+        tag.overwrite(change(tag.value))
+
+
+@pytest.mark.parametrize("compression", ["lzw", "zlib", "zstd", "lzma", "packbits"])
+def test_a_strip_that_is_too_short_is_refused_and_a_padded_one_is_not(source, compression):
+    tifffile.imwrite(source, STACK[0, 0], compression=compression, rowsperstrip=16, metadata=None)
+    whole = source.read_bytes()
+    overwrite_tag(source, 279, lambda counts: (counts[0], counts[1] // 2, counts[2]))
+    assert "damaged" in failure(source)
+    source.write_bytes(whole)
+    overwrite_tag(source, 257, lambda _: 44)
+    with Image.open(clean(source)) as picture:  # which uses libtiff
+        assert_array_equal(picture, denoise(STACK[0, 0, :44]).denoised)
+
+
+def test_a_predictor_means_nothing_without_compression(source):
+    tifffile.imwrite(source, STACK[0, 0], extratags=[(316, 3, 1, 2)], metadata=None)
+    source.write_bytes(source.read_bytes().replace(b"\x3c\x01\x03\x00", b"\x3d\x01\x03\x00", 1))
+    assert denoise(STACK[0, 0]).denoised.tobytes() in clean(source).read_bytes()
+
+
+@pytest.mark.parametrize("kind", [{"imagej": True}, {"ome": True}, {"metadata": None}])
+@pytest.mark.parametrize("lost", [30, 200])
+def test_a_file_that_lacks_only_its_last_tags_is_refused_with_no_help_from_the_log(
+    source, kind, lost, monkeypatch
+):
+    tifffile.imwrite(source, STACK, photometric="minisblack", **kind)
+    source.write_bytes(source.read_bytes()[:-lost])
+    monkeypatch.setattr(logging.getLogger("tifffile"), "disabled", True)
+    assert "damaged" in failure(source)
+
+
+@pytest.mark.parametrize("pages", [1, 3])
+def test_a_part_of_a_stack_may_still_have_imagejs_count_of_the_whole(source, pages):
+    text = "ImageJ=1.49i\nimages=3500\nslices=3500\n"
+    planes = STACK[0, :pages].squeeze()
+    tifffile.imwrite(source, planes, photometric="minisblack", description=text, metadata=None)
+    (outcome,) = clean_files(source, output := source.with_name("out.tif"))
+    assert "3500" in outcome.warnings[0]
+    assert denoise(planes).denoised.tobytes() in output.read_bytes()
+
+
+@pytest.mark.parametrize("counts", ["channels=3", "images=3\nchannels=3", "channels=3\nslices=2"])
+def test_imagejs_48_bit_rgb_counts_its_samples_as_channels(source, counts):
+    rgb, truth = (np.moveaxis(a if "slices" in counts else a[0], -3, -1) for a in (STACK, TRUTH))
+    text = f"ImageJ=1.54f\n{counts}\nmode=composite\n"
+    tifffile.imwrite(source, rgb, photometric="rgb", description=text, metadata=None)
+    with tifffile.TiffFile(clean(source)) as tiff:
+        result = np.stack([page.asarray() for page in tiff.pages]).reshape(rgb.shape)
+    assert_array_equal(result != rgb, truth)
+
+
+def test_a_palette_tiff_may_be_a_mask_and_may_be_given_one(source):
+    colours = np.random.default_rng(0).integers(0, 65536, (3, 256), np.uint16)
+    tifffile.imwrite(mask := source.with_name("m.tif"), TRUTH[0, 0] * np.uint8(7), colormap=colours)
+    grey, image = np.tile(np.arange(256, dtype=np.uint16) * 257, (3, 1)), STACK[0, 0] // 4
+    grey[0, 255] = 0  # an overlay
+    tifffile.imwrite(source, image.clip(0, 254).astype(np.uint8), colormap=grey)
+    output = clean(source, mask=mask)
+    assert_array_equal(tifffile.imread(output.with_stem("in_mask")) > 0, TRUTH[0, 0])

@@ -167,15 +167,18 @@ def test_a_page_that_is_no_longer_jpeg_loses_its_tables(tmp_path):
 
 
 @pytest.mark.parametrize("is_reduced", [False, True])
-def test_only_a_page_marked_as_reduced_is_made_again(tmp_path, is_reduced):
+def test_only_a_page_marked_as_reduced_follows_the_repairs(tmp_path, is_reduced):
     large, small = hot((128, 128))[0], hot((64, 64), 1)[0] + 9000
+    if is_reduced:
+        small = large.reshape(64, 2, 64, 2).mean(axis=(1, 3)).astype(np.uint16)
     with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
         tiff.write(large, metadata=None)
         tiff.write(small, metadata=None, subfiletype=int(is_reduced), compression="zlib")
     mean = denoise(large).denoised.reshape(64, 2, 64, 2).mean(axis=(1, 3))
+    covers = denoise(large).mask.reshape(64, 2, 64, 2).any(axis=(1, 3))
     assert_array_equal(
         tifffile.imread(clean(tmp_path / "a.tif")[0], key=1),
-        np.rint(mean) if is_reduced else denoise(small).denoised,
+        np.where(covers, np.rint(mean), small) if is_reduced else denoise(small).denoised,
     )
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from napari_unsalt import denoise
 from napari_unsalt.io import clean_files
-from napari_unsalt.io._formats.chunks import ChunkPatcher
+from napari_unsalt.io._formats.chunks import Chunked, ChunkPatcher, all_boxes
 
 STACK = hot((6, 48, 56))[0]
 
@@ -42,18 +42,20 @@ def test_only_the_chunk_or_shard_with_a_repair_differs(tmp_path, storage):
 def test_each_chunk_is_patched_once(sides):
     shape, chunks = zip(*sides, strict=True)
     mask, array, boxes = np.random.default_rng(0).random(shape) < 0.5, np.zeros(shape), []
-    patcher = ChunkPatcher(array, chunks)
-    patcher._patch = lambda group, patch=patcher._patch: boxes.append(1) or patch(group)
+    patcher = ChunkPatcher(Chunked(array, chunks))
+    patcher._patch = lambda *group, patch=patcher._patch: boxes.append(1) or patch(*group)
     for index in np.ndindex(shape[:-2]):
         patcher.add(index, np.ones(shape[-2:]), mask[index])
     assert_array_equal(array, mask)
-    assert len(boxes) == len(patcher.touched)
+    assert len(boxes) == sum(mask[box].any() for box in all_boxes(shape, chunks))
 
 
 def test_chunks_that_share_a_shard_do_not_overwrite_each_other(tmp_path, monkeypatch):
     monkeypatch.setenv("UNSALT_THREADS", "4")
     array = zarr.create_array(tmp_path, shape=(16, 16), dtype="u1", chunks=(4, 4), shards=(16, 16))
-    ChunkPatcher(array, array.chunks).add((), np.ones((16, 16), "u1"), np.ones((16, 16), bool))
+    ChunkPatcher(Chunked(array, array.chunks)).add(
+        (), np.ones((16, 16), "u1"), np.ones((16, 16), bool)
+    )
     assert array[:].all()
 
 
@@ -61,7 +63,9 @@ def test_levels_that_two_pyramids_share_are_averaged_and_a_mask_gets_its_own_win
     group = zarr.create_group(source := tmp_path / "a.zarr", zarr_format=2)
     group.create_array("0", data=STACK, chunks=(2, 16, 16))
     binned = 3, 2, 24, 2, 28, 2
-    group.create_array("1", data=STACK.reshape(binned).mean(axis=(1, 3, 5)).astype(np.uint16))
+    group.create_array(
+        "1", data=STACK.reshape(binned).mean(axis=(1, 3, 5)).round().astype(np.uint16)
+    )
     first = {"axes": [*"zyx"], "datasets": [{"path": "0"}]}
     group.attrs["multiscales"] = [first, first | {"datasets": [{"path": "0"}, {"path": "1"}]}]
     group.attrs["omero"] = {"channels": [{"window": {"start": 480, "end": 4000}}]}

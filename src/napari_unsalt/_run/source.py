@@ -1,6 +1,6 @@
 """Reading parts of an image, together with what the user has marked in it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -14,10 +14,16 @@ from .._model.block import Frames
 from .._model.pipeline import MARKS, PROTECT
 from .._model.repairs import Repairs, apply_repairs
 from .._model.survey import Surveys, join_parts, survey
-from ..core._types import Array
+from ..core._types import Array, Mask
 
 CHUNK = 2048  # the side of the parts in which a large, lazy plane is read; a multiple of BLOCK
 Reader: TypeAlias = Callable[[Part], Array]
+
+
+def is_among(values: Array, reserved: Sequence[float]) -> Mask:
+    """Tell which values are `reserved` ones; NaN may be one of those."""
+    found = np.isin(values, np.array(reserved, values.dtype))
+    return found | np.isnan(values) if np.isnan(reserved).any() else found
 
 
 def region_in(layout: Layout, shape: tuple[int, ...], part: Part) -> Region:
@@ -51,11 +57,11 @@ class Source:
 
     layout: Layout
     readers: Mapping[str, Reader]
-    reserved: tuple[int, ...] = ()  # values that are no intensities
+    reserved: tuple[float, ...] = ()  # values that are no intensities
 
     @classmethod
     def of(
-        cls, layout: Layout, inputs: Mapping[str, Any], reserved: tuple[int, ...] = ()
+        cls, layout: Layout, inputs: Mapping[str, Any], reserved: tuple[float, ...] = ()
     ) -> "Source":
         """Read from arrays, or from anything else that can be cut by a `Region`."""
         readers = {name: partial(read_array, layout, array) for name, array in inputs.items()}
@@ -74,7 +80,7 @@ class Source:
         values = self.values(part)
         masks = {name: self.readers[name](part) != 0 for name in MARKS if name in self.readers}
         if self.reserved:
-            masks["reserved"] = np.isin(values, self.reserved)
+            masks["reserved"] = is_among(values, self.reserved)
         protected = None
         if PROTECT in self.readers:
             protected = np.broadcast_to(self.readers[PROTECT](part) != 0, values.shape)

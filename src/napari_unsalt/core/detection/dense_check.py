@@ -18,6 +18,7 @@ _LONGEST_PERIOD = 8  # pixels; an X-Trans mosaic has 6
 _SPARSEST_PATTERN = 0.04  # no colour of a mosaic is rarer
 _UNEVEN, _UNEVEN_SPECKS = 0.35, 0.1  # hot pixels crowd a little where a sensor is warmer
 _FAR = 2.5  # of the image's least steps
+_MOST_ABOVE_SALT = 0.05  # brighter pixels for each grain of salt, which is where values saturate
 _SPARSE = 0.008  # below this density, specks on a flat ground alone do not prove impulses
 _FEWEST_HOLES = 20  # in the objects of a two-level image, to show that they are struck as often
 _HIDES_SCENE = 0.2  # from this density of each value, too few pixels have eight alike around them
@@ -103,6 +104,8 @@ def are_salt_and_pepper(
         if rarer.patchy:  # in a mask, the areas that have no specks are the objects
             return False
         return _are_on_two_levels(plane == impulses[1].value, rarer.density)
+    if _is_single_count(few, *impulses):
+        return False
     step = np.diff(np.unique([*np.unique(others), rarer.value, commoner.value])).min()
     contrast = max(abs(each.value - np.median(others)) for each in impulses if each.density)
     if contrast < _FAR * step and not is_full_scale:
@@ -110,6 +113,13 @@ def are_salt_and_pepper(
     if not rarer.density and np.mean(few == commoner.value) > 0.5:  # it may be a ground
         return _stands_on_a_scene(plane, commoner)
     return not has_pattern(found)
+
+
+def _is_single_count(values: Floats, pepper: Impulse, salt: Impulse) -> bool:
+    """Tell whether the salt is one ion or photon on an empty ground, with higher counts above."""
+    is_mostly_empty = np.mean(values == pepper.value) > 0.5
+    above, at = np.count_nonzero(values > salt.value), np.count_nonzero(values == salt.value)
+    return bool(is_mostly_empty and salt.density and above > _MOST_ABOVE_SALT * at)
 
 
 def _are_on_two_levels(is_salt: Mask, density: float) -> bool:

@@ -72,13 +72,17 @@ def _planes_in_order(layout: Layout, slabs: Iterator[stream.CleanedSlab]) -> Ite
         yield ready.pop(index)
 
 
-def _avoid(reserved: tuple[int, ...], frame: Array, repaired: Mask) -> None:
+def _avoid(reserved: tuple[float, ...], frame: Array, repaired: Mask) -> None:
     """Move each repair that has come to a reserved value to the nearest other."""
-    if reserved and (taken := repaired & np.isin(frame, reserved)).any():
-        ends = np.iinfo(frame.dtype)
-        near = {v + step for v in reserved for step in (-1, 1) if ends.min <= v + step <= ends.max}
-        free = np.array(sorted(near - {*reserved}), frame.dtype)
-        frame[taken] = free[np.abs(frame[taken][:, None].astype(float) - free).argmin(axis=1)]
+    if not reserved or not (taken := repaired & np.isin(frame, reserved)).any():
+        return
+    if frame.dtype.kind == "f":
+        frame[taken] = np.nextafter(frame[taken], frame.dtype.type(np.inf))
+        return
+    ends = np.iinfo(frame.dtype)
+    near = {v + step for v in reserved for step in (-1, 1) if ends.min <= v + step <= ends.max}
+    free = np.array(sorted(near - {*reserved}), frame.dtype)
+    frame[taken] = free[np.abs(frame[taken][:, None].astype(float) - free).argmin(axis=1)]
 
 
 def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, Array]:

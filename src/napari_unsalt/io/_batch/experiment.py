@@ -157,7 +157,7 @@ class Experiment:
             for image, layout in zip(images, map(options.layout, images), strict=True):
                 options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
                 if min(layout.plane_shape) >= 3:
-                    is_frame = len(images) == 1 and layout.frames is None
+                    is_frame = len(images) == 1 and layout.frames is None and image.no_data is None
                     members.append(_Member(path, image, layout, is_frame, stamp))
         return members
 

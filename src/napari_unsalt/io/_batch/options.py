@@ -52,4 +52,5 @@ class Options:
         if isinstance(defects, Coordinates):
             first = next(layout.indices())
             defects = defects.mask(layout.plane_shape, lambda: read_plane(image, layout, first))
-        return checked_marks(layout, self.mask, defects, self.protect)
+        marks = checked_marks(layout, self.mask, defects, self.protect)
+        return marks if image.no_data is None else marks | {"reserved": image.no_data}

@@ -27,6 +27,9 @@ FORMATS = {
     "ND2": Format((".nd2",), ".nd2:Nd2", saved_as=".ome.tif"),
     "CZI": Format((".czi",), ".czi:Czi", saved_as=".ome.tif"),
     "LIF": Format((".lif",), ".lif:Lif", saved_as=".ome.tif"),
+    "MCD": Format((".mcd",), ".mcd:Mcd", saved_as=".ome.tif"),
+    "Imaris": Format((".ims",), ".imaris:Imaris", holds=()),
+    "DM3, DM4": Format((".dm3", ".dm4"), ".gatan:Gatan", holds=()),
     "MRC": Format((".mrc", ".mrcs", ".st"), ".mrc:Mrc", holds=()),
     "FITS": Format((".fits", ".fit", ".fts"), ".fits:Fits", holds=()),
     "HDF5": Format((".h5", ".hdf5", ".nxs", ".nx", ".nx5"), ".hdf5:Hdf5", holds=()),
@@ -78,9 +81,13 @@ def open_document(
     try:
         opener = getattr(import_module(module, __name__), name)
     except ModuleNotFoundError as error:
-        raise InputError(
-            f'Reading it needs the package {error.name}. Run: pip install "napari-unsalt[formats]"'
-        ) from error
+        remedy = 'Run: pip install "napari-unsalt[formats]"'
+        if error.name == "pylibCZIrw":
+            remedy += (
+                ". That has it only for Python 3.13 and earlier, and not for Macs with an Intel "
+                "processor or Windows on Arm. There, export the file from ZEN as OME-TIFF."
+            )
+        raise InputError(f"Reading it needs the package {error.name}. {remedy}") from error
     with decoding():
         document: Document = (
             opener.of_draft(path, limits, original) if original else opener(path, limits)

@@ -1,5 +1,6 @@
-"""What MRC, FITS and HDF5 share: they are patched, and hold more than the detector's images."""
+"""Formats such as MRC, FITS and HDF5, which are patched, and hold more than images."""
 
+import math
 import re
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from . import new_tiff
 from .image import Document, Write
+from .limits import Limits
 
 _DERIVED = re.compile(
     r"(?<![a-z])(masks?|bpm|dq|flags?|quality|labels?|segmentation|var|variances?|ivar|err|errors?"
@@ -27,6 +29,12 @@ class Container(Document):
     @abstractmethod
     def patched(self, path: Path) -> AbstractContextManager[Write]:
         """Start the copy."""
+
+    def check_held(self, limits: Limits) -> None:
+        """Refuse a file that is far too small for all its images together."""
+        size = sum(math.prod(image.shape) * image.dtype.itemsize for image in self.images)
+        if self.images:
+            limits.check_held(self.images[0].shape, size, lambda _: self.path.stat().st_size)
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         if step == "denoised":

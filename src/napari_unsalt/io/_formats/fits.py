@@ -12,7 +12,7 @@ from astropy.io import fits
 
 from ...core._errors import InputError
 from .container import NOT_MEASURED, Container, measured
-from .image import Calibration, Image, Write, by_page
+from .image import Calibration, Image, Write, by_page, no_data_value
 from .limits import Limits
 from .raw import RawPages, write_raw
 
@@ -59,7 +59,9 @@ class Fits(Container):
             self.warnings.append("Its errors and changes are in stored units, before BSCALE.")
         pages = RawPages.in_one_piece(self.path, shape, 2, dtype, unit.fileinfo()["datLoc"])
         self._pages.append(replace(pages, unsigned=unsigned))
-        blank = (header["BLANK"] + int(zero) * unsigned,) if bits > 0 and "BLANK" in header else ()
+        blank: tuple[float, ...] = ()
+        if bits > 0 and "BLANK" in header:
+            blank = no_data_value(header["BLANK"] + (int(zero) if unsigned else 0), dtype)
         layout = shape, dtype.newbyteorder("="), "YX".rjust(len(shape), "Q")
         seconds = header.get("EXPTIME")
         exposure = float(seconds) if isinstance(seconds, int | float) and seconds > 0 else None

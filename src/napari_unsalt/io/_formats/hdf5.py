@@ -1,6 +1,5 @@
-"""HDF5, with NeXus and Data Exchange."""
+"""HDF5, with NeXus, Data Exchange and BigDataViewer's layout."""
 
-import math
 import re
 import shutil
 from collections.abc import Iterator
@@ -11,33 +10,47 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import hdf5plugin
 import numpy as np
 
 from ...core._errors import InputError
 from ...core._types import Array
 from .chunks import ChunkPatcher, slab_for
 from .container import NOT_MEASURED, Container, measured
-from .image import Calibration, Image, Region, Write, by_page, damaged, guess_axes
-from .limits import Limits, check_chunks
+from .hdf5_datasets import Pixels, check_storage, is_stored_elsewhere, open_hdf5
+from .image import Calibration, Image, Region, Write, guess_axes, no_data_value
+from .limits import Limits
 
 _LEAST_SIDE = 8
 _DATA = "/data", "/data_dark", "/data_white", "/data_flat"
 _LETTERS = {"time": "T", "t": "T", "theta": "T", "z": "Z", "c": "C", "y": "Y", "x": "X"}
-_EXACT = {
-    *(h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32),
-    *(h5py.h5z.FILTER_SZIP, h5py.h5z.FILTER_LZF, hdf5plugin.BSHUF_ID, hdf5plugin.LZ4_ID),
-    *(hdf5plugin.BLOSC_ID, hdf5plugin.ZSTD_ID, hdf5plugin.BZIP2_ID),
-}
+_BIGDATAVIEWER = re.compile(r"(?P<view>/t\d+/(?P<setup>s\d+))/(?P<level>\d+)/cells")
 
 
-def _open(path: Path, mode: str = "r") -> Any:
-    return h5py.File(path, mode, locking=False)  # network drives often have no locks
+def _pixels(node: Any) -> Pixels:
+    """Return a dataset in the type that it means. Some programs store unsigned values as signed."""
+    is_unsigned = _text(node.attrs.get("_Unsigned", "")).lower() == "true"  # netCDF's convention
+    if match := _BIGDATAVIEWER.fullmatch(node.name):
+        setup = node.file.get(match["setup"])
+        declared = setup.attrs.get("dataType", "uint") if setup else "uint"
+        is_unsigned = _text(declared).startswith("uint")
+    dtype = np.dtype(node.dtype.str.replace("i", "u")) if is_unsigned else node.dtype
+    return Pixels(node, node.shape, dtype)
 
 
 def _load(path: Path, name: str, region: Region) -> Array:
-    with _open(path) as file:
-        return np.asarray(file[name][region])
+    with open_hdf5(path) as file:
+        return _pixels(file[name])[region]
+
+
+def _pyramids(nodes: list[Any]) -> dict[str, list[Any]]:
+    """Return BigDataViewer's coarser levels, the finest first, by the name of their image."""
+    matches = [(_BIGDATAVIEWER.fullmatch(node.name), node) for node in nodes]
+    numbered = [(int(m["level"]), f"{m['view']}/0/cells", node) for m, node in matches if m]
+    pyramids: dict[str, list[Any]] = {name: [] for level, name, _ in numbered if level == 0}
+    for level, name, node in sorted(numbered, key=lambda entry: entry[0]):
+        if level > 0 and name in pyramids:
+            pyramids[name].append(node)
+    return pyramids
 
 
 def _text(value: Any) -> str:
@@ -48,10 +61,14 @@ def _text(value: Any) -> str:
 def _is_picture(node: Any) -> bool:
     if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "iuf" or not node.size:
         return False
+    if _BIGDATAVIEWER.fullmatch(node.name):  # its coarsest levels may be tiny
+        return True
     return sum(n >= _LEAST_SIDE for n in node.shape) >= 2
 
 
 def _axes(node: Any) -> str:
+    if _BIGDATAVIEWER.fullmatch(node.name) and node.ndim == 3:
+        return "ZYX"
     names = re.split("[:,]", _text(node.attrs.get("axes", node.parent.attrs.get("axes", ""))))
     axes = "".join(_LETTERS.get(name.strip().lower().split("_")[0], "Q") for name in names)
     is_named = len(axes) == node.ndim and axes.count("Y") == axes.count("X") == 1
@@ -66,7 +83,7 @@ def _contents(file: Any) -> tuple[list[Any], list[str]]:
     file.visititems_links(links.__setitem__)
     pictures = list(filter(_is_picture, nodes))
     linked = [name for name, link in links.items() if isinstance(link, h5py.ExternalLink)]
-    linked += [node.name for node in pictures if node.is_virtual or node.external]
+    linked += [node.name for node in pictures if is_stored_elsewhere(node)]
     return [node for node in pictures if node.name not in linked], linked
 
 
@@ -87,8 +104,14 @@ class Hdf5(Container):
 
     def __init__(self, path: Path, limits: Limits) -> None:
         super().__init__(path)
-        with _open(path) as file:
+        with open_hdf5(path) as file:
             (found, linked), signals = _contents(file), _signals(file)
+            pyramids = _pyramids(found)
+            self._levels = {name: [n.name for n in nodes] for name, nodes in pyramids.items()}
+            levels = {node.name: node for nodes in pyramids.values() for node in nodes}
+            for node in levels.values():
+                check_storage(node, node.ndim - 2, limits)
+            found = [node for node in found if node.name not in levels]
             names = [node.name for node in found]
             declared = [
                 is_plain and (node in signals or "signal" in node.attrs or name.endswith(_DATA))
@@ -99,6 +122,7 @@ class Hdf5(Container):
                 self._add(node, limits)
         self.leave([name for name, own in zip(names, wanted, strict=True) if not own], NOT_MEASURED)
         self.leave(linked, "as they lie in other files, which need cleaning too")
+        self.check_held(limits)
         self.is_linked = bool(linked)
         if not self.images and not linked:
             raise InputError(
@@ -115,34 +139,29 @@ class Hdf5(Container):
                 f"{node.name} has frames of only {shape[1]} rows, so it is cleaned as sinograms."
             )
         first = min(map(axes.index, "YX"))
-        limits.check(shape, node.dtype, math.prod(shape[first:]))
-        filters = node.id.get_create_plist()
-        for code, *_, name in map(filters.get_filter, range(filters.get_nfilters())):
-            if code not in _EXACT and not (
-                code == h5py.h5z.FILTER_SCALEOFFSET and node.dtype.kind != "f"
-            ):
-                raise InputError(
-                    f"{node.name} has the filter {_text(name) or code}, which might alter good "
-                    "pixels. Repack the file without it, with h5repack."
-                )
-        unit = by_page(shape, len(shape) - first)
-        if node.chunks:
-            limits.check(node.chunks, node.dtype, math.prod(node.chunks))
-            check_chunks(shape[first:], node.chunks[first:])
-            sizes: list[int] = []
-            node.id.chunk_iter(lambda chunk: sizes.append(chunk.size))
-            if max(sizes, default=0) > 2 * math.prod(node.chunks) * node.dtype.itemsize + 1024:
-                raise damaged(f"a chunk of {node.name} is more than twice as large as its shape")
-            unit = slab_for(shape, node.chunks, first, node.dtype.itemsize)
-        load, known = partial(_load, self.path, node.name), Calibration(node.name)
+        check_storage(node, first, limits)
+        pixels, page_ndim = _pixels(node), len(shape) - first
+        unit = slab_for(shape, pixels.chunked(page_ndim).chunks, first, node.dtype.itemsize)
+        fill = np.ravel(node.attrs.get("_FillValue", []))
+        if fill.dtype == node.dtype:
+            fill = fill.view(pixels.dtype)
         self.images.append(
-            Image(shape, node.dtype, axes, load, unit, len(shape) - first, calibration=known)
+            Image(
+                *(shape, pixels.dtype, axes, partial(_load, self.path, node.name), unit, page_ndim),
+                calibration=Calibration(node.name),
+                reserved=no_data_value(_text(fill), pixels.dtype),
+            )
         )
 
     @contextmanager
     def patched(self, path: Path) -> Iterator[Write]:
         shutil.copyfile(self.path, path)
-        with _open(path, "r+") as file:
-            nodes = [(file[image.calibration.name], image.unit) for image in self.images]
-            patchers = [ChunkPatcher(node, node.chunks or unit) for node, unit in nodes]
+        with open_hdf5(path, "r+") as file:
+            patchers = []
+            for image in self.images:
+                names = [image.calibration.name, *self._levels.get(image.calibration.name, ())]
+                full, *levels = (_pixels(file[name]).chunked(image.page_ndim) for name in names)
+                patchers.append(ChunkPatcher(full, [levels]))
             yield lambda number, *frame: patchers[number].add(*frame)
+            for patcher in patchers:
+                patcher.finish()

@@ -18,19 +18,17 @@ from ...core._errors import InputError
 from ...core._types import Array, Mask
 from ...core.colours import ends_in_colours
 from .limits import Limits
+from .limits import damaged as damaged
+from .units import Steps, valid_steps
 
 Colour: TypeAlias = tuple[int, int, int]
 # Which image, where in it, the frame, and which of its pixels are repaired. A format that cannot
 # hold a repaired value puts the one that it stores into the frame.
 Write: TypeAlias = Callable[[int, Index, Array, Mask], None]
 JPEG_WARNING = "Lossy compression has smeared its impulses, so most cannot be found."
+MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
 _CACHE_BYTES = 160 << 20  # of the planes that were read last
 _LEAST_READ = 250_000  # pixels; small frames are read several at a time
-
-
-def damaged(detail: str) -> InputError:
-    """Return the error for a file that does not hold what it claims."""
-    return InputError(f"It is cut short or damaged: {detail}. Copy or export it again.")
 
 
 @contextmanager
@@ -54,13 +52,17 @@ class Calibration:
     """What is known of an image beside its pixels, for a new file that holds it."""
 
     name: str = ""
-    steps: Mapping[str, tuple[float, str]] = field(default_factory=dict)  # by axis: size, unit
+    steps: Steps = field(default_factory=dict)  # those that are not `valid_steps` are dropped
     origin: Mapping[str, float] = field(default_factory=dict)  # by axis, in those units
     colours: tuple[Colour | None, ...] = ()  # of the channels
     limits: tuple[tuple[float, float], ...] = ()  # of their display
     ome: Mapping[str, Any] = field(default_factory=dict)  # more, as `tifffile.OmeXml` takes it
     detector: str = ""  # its maker, model and serial number, as far as the file says
     exposure: float | None = None  # in seconds
+    times: tuple[float, ...] = ()  # of each place along T, in seconds
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", valid_steps(self.steps))
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ class Image:
     alpha: bool = False  # whether the last S is transparency
     calibration: Calibration = field(default_factory=Calibration)
     levels: tuple[tuple[int, int], ...] = ()  # the heights and widths of its coarser levels
-    reserved: tuple[int, ...] = ()  # values that stand for an overlay or for no data
+    reserved: tuple[float, ...] = ()  # values that stand for an overlay or for no data
+    no_data: Mask | None = None  # pixels that hold none, if no single value tells
 
     def read(self, region: Region) -> Array:
         """Read a part of it, and blame the file if that fails."""
@@ -127,6 +130,19 @@ def guess_axes(shape: tuple[int, ...]) -> str:
     return last.rjust(len(shape), "Q")
 
 
+def no_data_value(declared: Any, dtype: np.dtype[Any]) -> tuple[float, ...]:
+    """Return the value that a file has `declared` to mean no data, if its pixels can hold that."""
+    try:
+        value = float(str(declared).replace(",", "."))
+    except ValueError:
+        return ()
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return (float(dtype.type(value)),)
+    is_held = dtype.kind in "iu" and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    return (int(value),) if is_held and value.is_integer() else ()
+
+
 def stored_dtype(step: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Return the dtype of an output file; a mask is 0 and 255."""
     return np.dtype(np.uint8) if step == "mask" else output_dtype(step, dtype)
@@ -154,5 +170,5 @@ class Document(ABC):
     def leave(self, names: list[str], reason: str) -> None:
         """Tell the user of images that are in the file, and are not cleaned."""
         if names:
-            more = f" and {len(names) - 5} more" * (len(names) > 5)
+            more = f" and {len(names) - 5} more" if len(names) > 5 else ""
             self.warnings.append(f"Not cleaned, {reason}: {', '.join(names[:5])}{more}.")

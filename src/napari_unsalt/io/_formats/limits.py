@@ -1,6 +1,7 @@
 """The most that a file's header may claim."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,13 @@ from ..._base.checks import check_kind
 from ...core._errors import InputError
 
 MOST_CHUNKS = 100_000  # in one plane
+_EMPTIEST = 100_000  # chunks may be left out, but not all but a trace of a large image
 _COPIES, _WORK = 7, 16  # of a frame while it is cleaned and checked; bytes for a plane's pixel
+
+
+def damaged(detail: str) -> InputError:
+    """Return the error for a file that does not hold what it claims."""
+    return InputError(f"It is cut short or damaged: {detail}. Copy or export it again.")
 
 
 def free_memory() -> int:
@@ -55,6 +62,11 @@ class Limits:
                 f"An image of shape {shape} needs about {needed / 1e9:.1f} GB of memory, and "
                 f"{free / 1e9:.1f} GB are free. Cut it into parts, or use a larger computer."
             )
+
+    def check_held(self, shape: tuple[int, ...], size: int, held: Callable[[float], int]) -> None:
+        """Refuse a claim to `size` bytes if next to none are `held`, counted up to its argument."""
+        if size > 1e9 and not self.masks and held(size / _EMPTIEST) < size / _EMPTIEST:
+            raise damaged(f"its header claims shape {shape}, and it holds next to nothing")
 
 
 def check_chunks(plane: tuple[int, ...], chunks: tuple[int, ...]) -> None:

@@ -17,6 +17,22 @@ from .image import Calibration, Image, Write, by_page
 from .limits import Limits
 from .raw import RawPages, write_raw
 
+_IMOD_STAMP, _IMOD_STAMP_AT = (
+    1146047817,
+    152,
+)  # its flags follow; the lowest bit is for signed bytes
+
+
+def _is_unsigned(header: Any, dtype: np.dtype[Any]) -> bool:
+    """Tell whether integers that the standard calls signed are not, as in most older files."""
+    if dtype.kind != "i":
+        return False
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
+    if stamp == _IMOD_STAMP and dtype.itemsize == 1:
+        return not flags & 1
+    highest = np.iinfo(dtype).max
+    return bool(header.dmin >= 0 and highest < header.dmax <= 2 * highest + 1)
+
 
 class Mrc(Container):
     """An MRC file. Of its header, only the statistics of the pixels are brought up to date."""
@@ -33,11 +49,13 @@ class Mrc(Container):
                 f"Its pixels are of MRC mode {self._header.mode}, which we do not read. Check that "
                 "it is an MRC file, and save it as 8, 16 or 32 bits."
             ) from error
+        if _is_unsigned(self._header, dtype):
+            dtype = np.dtype(dtype.str.replace("i", "u"))
         shape = tuple(map(int, mrcfile.utils.data_shape_from_header(self._header)))
         limits.check(shape, dtype, shape[-1] * shape[-2])
         start = self._header.nbytes + int(self._header.nsymbt)
         self._pages = RawPages.in_one_piece(path, shape, 2, dtype, start)
-        steps = {a: (float(size[a.lower()]), "Å") for a in "XYZ" if size[a.lower()] > 0}
+        steps = {a: (float(size[a.lower()]), "Å") for a in "XYZ"}
         axes, native = "QZYX"[-len(shape) :], dtype.newbyteorder("=")
         known = Calibration(steps=steps)
         self.images = [

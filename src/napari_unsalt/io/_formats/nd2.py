@@ -1,6 +1,8 @@
 """Nikon's ND2."""
 
 import json
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,8 @@ import numpy as np
 
 from ...core._types import Array
 from .image import Calibration
-from .vendor import Place, Vendor, scenes
+from .units import time_step
+from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes
 
 _IN_FRAME = "C", "Y", "X", "S"
 
@@ -31,18 +34,36 @@ def _read(file: Any, place: Place) -> Array:
 
 def _planes(file: Any, scene: Place) -> list[dict[str, Any]]:
     """Return when and where each plane was taken."""
-    planes = []
+    planes: list[dict[str, Any]] = []
     for t, z in np.ndindex(file.sizes.get("T", 1), file.sizes.get("Z", 1)):
         for channel in file.frame_metadata(_frame_number(file, {"T": t, "Z": z} | scene)).channels:
-            planes.append({"DeltaT": channel.time.relativeTimeMs, "DeltaTUnit": "ms"})
-            for axis, value in zip("XYZ", channel.position.stagePositionUm, strict=True):
-                planes[-1] |= {f"Position{axis}": value, f"Position{axis}Unit": "µm"}
+            places = zip("XYZ", channel.position.stagePositionUm, strict=True)
+            fields = [(f"Position{axis}", value, "µm") for axis, value in places]
+            planes.append({})
+            for name, value, unit in [("DeltaT", channel.time.relativeTimeMs, "ms"), *fields]:
+                if math.isfinite(value):
+                    planes[-1] |= {name: value, f"{name}Unit": unit}
     return planes
 
 
 def _wavelengths(channel: Any) -> dict[str, float]:
     own = {"Excitation": channel.excitationLambdaNm, "Emission": channel.emissionLambdaNm}
-    return {f"{name}Wavelength": value for name, value in own.items() if value}
+    return {f"{name}Wavelength": value for name, value in own.items() if (value or 0) > 0}
+
+
+def _intervals(file: Any, loops: Mapping[str, Any]) -> list[float]:
+    """Return the seconds between time points: for each phase of the loop, or else as measured."""
+    phases = [loops["TimeLoop"]] if "TimeLoop" in loops else []
+    if "NETimeLoop" in loops:
+        phases = [phase for phase in loops["NETimeLoop"].periods if phase.count > 1]
+    periods = [(phase.periodDiff.avg or phase.periodMs) / 1000 for phase in phases]
+    if (periods and all(periods)) or file.is_legacy or not file.metadata.channels:
+        return periods
+    # A loop that runs as fast as it can has no period.
+    start = dict.fromkeys(file.sizes, 0)
+    frames = (_frame_number(file, start | {"T": t}) for t in range(file.sizes.get("T", 0)))
+    times = [file.frame_metadata(frame).channels[0].time.relativeTimeMs for frame in frames]
+    return list(np.diff(times) / 1000)
 
 
 class Nd2(Vendor):
@@ -58,12 +79,14 @@ class Nd2(Vendor):
         known = volumes[0].volume.axesCalibrated if volumes else [False] * 3
         sizes_known = zip("XYZ", file.voxel_size(), known, strict=True)
         steps = {axis: (size, "µm") for axis, size, is_known in sizes_known if is_known}
-        if timing := loops.get("TimeLoop"):
-            steps["T"] = (timing.periodDiff.avg or timing.periodMs) / 1000, "s"
+        steps |= time_step(intervals := _intervals(file, loops))
+        if intervals and "T" not in steps:
+            self.warnings.append(UNEVEN_TIMES)
         points = loops["XYPosLoop"].points if "XYPosLoop" in loops else []
         for scene in scenes(sizes):
             name = points[scene["P"]].name if "P" in scene and points else None
-            ome: dict[str, Any] = {"Channel": list(map(_wavelengths, channels))} if channels else {}
+            ome: dict[str, Any] = {"Channel": list(map(_wavelengths, channels))}
+            ome |= bit_depth(file.attributes.bitsPerComponentSignificant, file.dtype)
             if channels and not file.is_legacy:
                 ome["Plane"] = _planes(file, scene)
             name = name or " ".join([self.path.stem, *(f"{a}{k}" for a, k in scene.items())])

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
@@ -16,10 +17,11 @@ from ...core._errors import InputError
 from ...core._types import Array, Mask
 from .image import Calibration, Image, Write, stored_dtype
 from .pyramid import shrink
+from .units import MICROMETRES
 
 _CLASSIC_LIMIT = 2**32 - 2**26
 _TILE = 512, 512
-_PER_CENTIMETRE = {"pm": 1e10, "Å": 1e8, "nm": 1e7, "µm": 1e4, "mm": 10, "cm": 1, "m": 0.01}
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def as_output(images: Sequence[Image], step: str) -> list[Image]:
@@ -48,9 +50,10 @@ def _page(image: Image) -> tuple[tuple[int, ...], dict[str, Any]]:
         "photometric": "rgb" if samples in (3, 4) and "S" in image.axes else "minisblack",
         "planarconfig": "separate" if planar else "contig" if samples > 1 else None,
     }
-    (x, unit), (y, _) = (image.calibration.steps.get(axis, (0, "")) for axis in "XY")
-    if unit in _PER_CENTIMETRE and all(1e-9 < s / _PER_CENTIMETRE[unit] < 1e9 for s in (x, y)):
-        resolution = _PER_CENTIMETRE[unit] / x, _PER_CENTIMETRE[unit] / y
+    steps = (image.calibration.steps.get(axis, (0, "")) for axis in "XY")
+    centimetres = [size * MICROMETRES.get(unit, 0) / MICROMETRES["cm"] for size, unit in steps]
+    if all(1e-9 < size < 1e9 for size in centimetres):  # which is what the tags can hold
+        resolution = tuple(1 / size for size in centimetres)
         options |= {"resolution": resolution, "resolutionunit": "centimeter"}
     return shape, options
 
@@ -63,16 +66,22 @@ def _ome_metadata(image: Image, planes: int) -> dict[str, Any]:
         if axis in image.axes or axis == "Z":
             metadata |= {key: size, f"{key}Unit": unit or "pixel"}
     count = image.shape[image.axes.index("C")] if "C" in image.axes else 1
-    channels = [dict(own) for own in known.ome.get("Channel", [{}] * count)]
+    described = known.ome.get("Channel", ())
+    channels = [dict(described[k]) if k < len(described) else {} for k in range(count)]
     for channel, name in zip(channels, image.channel_names, strict=False):
         channel |= {"Name": name} if name else {}
     for channel, colour in zip(channels, known.colours, strict=False):
         channel |= {"Color": int.from_bytes([*colour, 255], signed=True)} if colour else {}
     places: dict[str, Any] = {}
     for axis in "XYZ":
-        if known.origin.get(axis) and (unit := known.steps.get(axis, (1, ""))[1]):
-            places |= {f"Position{axis}": known.origin[axis], f"Position{axis}Unit": unit}
-    metadata |= {"Plane": [places] * planes} if places else {}
+        place = known.origin.get(axis, 0)
+        if place and math.isfinite(place) and (unit := known.steps.get(axis, (1, ""))[1]):
+            places |= {f"Position{axis}": place, f"Position{axis}Unit": unit}
+    if known.times and image.axes[0] == "T" and len(known.times) == image.shape[0]:
+        times = np.repeat(known.times, planes // image.shape[0]).tolist()
+        metadata["Plane"] = [places | {"DeltaT": time, "DeltaTUnit": "s"} for time in times]
+    elif places:
+        metadata["Plane"] = [places] * planes
     return {**metadata, **known.ome, "Channel": channels}
 
 
@@ -86,7 +95,7 @@ def _ome_xml(images: Sequence[Image]) -> bytes:
             stored = (planes, 1, 1, *page, 1)[:6]
         metadata = _ome_metadata(image, planes)
         xml.addimage(image.dtype, image.shape, stored, axes=image.axes, **metadata)
-    return xml.tostring(declaration=True).encode()
+    return _NOT_XML.sub("", xml.tostring(declaration=True)).encode()
 
 
 @contextmanager

@@ -9,15 +9,10 @@ import numpy as np
 import zarr
 
 from .image import Image, Write, by_page
+from .units import NAMES
 from .zarr_writers import SIDE, level_writer
 
 _TYPES = {"T": "time", "C": "channel"}
-_UNITS = {"Å": "angstrom", "m": "meter", "s": "second", "min": "minute", "h": "hour", "d": "day"}
-_UNITS |= {
-    letter + unit: prefix + _UNITS[unit]
-    for letter, prefix in zip("pnµmc", ("pico", "nano", "micro", "milli", "centi"), strict=True)
-    for unit in "ms"
-}
 
 
 def _multiscale(image: Image, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
@@ -26,7 +21,7 @@ def _multiscale(image: Image, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
     origin = np.array([known.origin.get(axis, 0.0) for axis in image.axes], float)
     for axis in image.axes:
         axes.append({"name": axis.lower(), "type": _TYPES.get(axis, "space")})
-        if unit := _UNITS.get(known.steps.get(axis, (1, ""))[1]):
+        if unit := NAMES.get(known.steps.get(axis, (1, ""))[1]):
             axes[-1]["unit"] = unit
     for number, shape in enumerate(shapes):
         scale = steps * np.divide(image.shape, shape)

@@ -5,10 +5,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .image import Calibration, Colour, damaged
-
-_MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
-_SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "min": 60}
+from .image import MOST_ABSENT, Calibration, Colour, damaged
+from .units import SECONDS
 
 
 def _colour(channel: Element) -> Colour | None:
@@ -21,7 +19,7 @@ def _colour(channel: Element) -> Colour | None:
 def _exposure(pixels: Element) -> float | None:
     if (plane := pixels.find("{*}Plane[@ExposureTime]")) is None:
         return None
-    unit = _SECONDS.get(plane.get("ExposureTimeUnit", "s"), 0)
+    unit = SECONDS.get(plane.get("ExposureTimeUnit", "s"), 0)
     return float(plane.attrib["ExposureTime"]) * unit or None
 
 
@@ -34,9 +32,8 @@ def _detectors(root: Element) -> str:
 def _calibration(image: Element, pixels: Element, detector: str) -> Calibration:
     keys = {axis: f"PhysicalSize{axis}" for axis in "XYZ"} | {"T": "TimeIncrement"}
     steps = {
-        axis: (float(pixels.attrib[key]), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
+        axis: (float(pixels.get(key) or 0), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
         for axis, key in keys.items()
-        if float(pixels.get(key) or 0) > 0
     }
     colours = tuple(map(_colour, pixels.findall("{*}Channel")))
     return Calibration(
@@ -78,7 +75,7 @@ class OmeXml:
             self.calibrations.append(_calibration(image, pixels, detector))
             plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
             self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
-        if claimed > pages + _MOST_ABSENT:
+        if claimed > pages + MOST_ABSENT:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
         self.text = ElementTree.tostring(root, encoding="unicode") if claimed else None
 

@@ -5,6 +5,7 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
@@ -22,7 +23,7 @@ from .limits import Limits
 
 Chunks = list[tuple[bytes, bytes]]
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
-_PALETTE = 3
+_GREY, _RGB, _PALETTE = 0, 2, 3
 _KNOWN = b"IHDR PLTE IDAT IEND tRNS cHRM gAMA iCCP sBIT sRGB cICP mDCV cLLI bKGD hIST sPLT".split()
 _KNOWN += b"tIME sCAL pCAL sTER".split()
 _BEST_DEFLATE = 1032
@@ -70,7 +71,19 @@ class Png(Document):
             self._pixels = imagecodecs.png_decode(bare) // (255 // (2 ** min(self._bits, 8) - 1))
         shape, load = self._pixels.shape, self._pixels.__getitem__
         axes, alpha = "YXS"[: len(shape)], kind in (4, 6)
-        self.images = [Image(shape, self._pixels.dtype, axes, load, shape, len(shape), (), alpha)]
+        image = Image(shape, self._pixels.dtype, axes, load, shape, len(shape), (), alpha)
+        self._key: Array | None = None  # the one grey or colour that is transparent
+        if b"tRNS" in named and kind in (_GREY, _RGB):
+            self._key = np.frombuffer(named[b"tRNS"], ">u2", _SAMPLES[kind]) % np.int64(
+                2**self._bits
+            )
+        if self._key is not None and kind == _GREY:
+            image = replace(image, reserved=(int(self._key[0]),))
+        elif self._key is not None:
+            image = replace(image, no_data=(self._pixels == self._key).all(-1, keepdims=True))
+        elif kind == _PALETTE and b"tRNS" in named:
+            image = replace(image, no_data=self._opacity[self._indices, None] == 0)
+        self.images = [image]
 
     def _content(self, limits: Limits) -> bytes:
         return self.path.read_bytes()
@@ -84,10 +97,13 @@ class Png(Document):
             indices[these] = allowed[KDTree(palette[allowed]).query(frame[these])[1]]
         return indices
 
-    def _encoded(self, frame: Array) -> bytes:
+    def _encoded(self, frame: Array, repaired: Mask) -> bytes:
         if self._palette is not None:
             indices = self._nearest(frame, self._palette)
             frame[...], frame = self._palette[indices], indices
+        if self._key is not None and frame.ndim == 3:  # no repair may become transparent
+            is_key = (frame == self._key).all(-1) & (frame != self._pixels).any(-1)
+            frame[is_key[..., None] & repaired] ^= 1
         if self._bits < 8:
             file = io.BytesIO()
             png.Writer(*frame.shape[::-1], greyscale=True, bitdepth=self._bits).write(file, frame)
@@ -110,7 +126,9 @@ class Png(Document):
     def writer(self, path: Path, step: str) -> Iterator[Write]:
         def write(number: int, index: tuple[int, ...], frame: Array, repaired: Mask) -> None:
             if step == "denoised":
-                path.write_bytes(self._encoded(frame) if repaired.any() else self._original)
+                path.write_bytes(
+                    self._encoded(frame, repaired) if repaired.any() else self._original
+                )
                 return
             if self.images[0].alpha:
                 frame = np.ascontiguousarray(

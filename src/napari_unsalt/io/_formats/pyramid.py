@@ -1,10 +1,15 @@
-"""The coarser levels of a pyramid, made again from the repaired image."""
+"""The coarser levels of a pyramid: making them, and carrying repairs into them."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
-from ...core._types import Array
+from ..._run.source import is_among
+from ...core._types import Array, Mask
+
+_AVERAGE, _FIRST, _MIDDLE = None, 0.0, 0.5  # what of each bin a level may hold, along one axis
+_WINDOW = 8  # pixels to each side of a repair, from which that is told
 
 
 def starts_of(old: int, new: int) -> Array:
@@ -41,3 +46,69 @@ def shrink_at(frame: Array, edges: Sequence[Array], is_mask: bool) -> Array:
     return (small if frame.dtype.kind == "f" or small is frame else np.rint(small)).astype(
         frame.dtype
     )
+
+
+def _downsampled(finer: Array, edges: Sequence[Array], picks: Sequence[float | None]) -> Array:
+    edges = list(edges)
+    for axis, pick in enumerate(picks):
+        if pick is not _AVERAGE:
+            places = edges[axis][:-1] + (pick * np.diff(edges[axis])).astype(int)
+            finer, edges[axis] = finer.take(places, axis), np.arange(len(places) + 1)
+    return shrink_at(finer, edges, False)
+
+
+def bins_of(edges: Sequence[Array], box: Sequence[slice]) -> tuple[tuple[slice, ...], list[Array]]:
+    """Return the part of the finer level that a `box` is made from, and the edges within that."""
+    inner = [along[part.start : part.stop + 1] for along, part in zip(edges, box, strict=True)]
+    source = tuple(slice(int(along[0]), int(max(along[-1], along[-2] + 1))) for along in inner)
+    return source, [along - along[0] for along in inner]
+
+
+def _how_it_was_made(
+    level: Array, finer: Array, edges: Sequence[Array], stale: Mask, sound: Mask
+) -> tuple[float | None, ...]:
+    """Tell whether each axis was averaged or subsampled, by `sound` pixels near a `stale` one."""
+    centre = np.unravel_index(stale.argmax(), stale.shape)
+    sides = zip(centre, level.shape, strict=True)
+    window = tuple(slice(max(k - _WINDOW, 0), min(k + _WINDOW, n)) for k, n in sides)
+    source, inner = bins_of(edges, window)
+
+    def misfit(picks: tuple[float | None, ...]) -> float:
+        errors = _downsampled(finer[source], inner, picks).astype(float) - level[window]
+        return float(np.nansum(np.abs(errors[sound[window]])))
+
+    is_binned = (np.diff(along).max() > 1 for along in edges)
+    choices = [(_AVERAGE, _FIRST, _MIDDLE) if binned else (_AVERAGE,) for binned in is_binned]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return min(product(*choices), key=misfit)
+
+
+def refreshed(
+    level: Array, finer: Array, edges: Sequence[Array], stale: Mask, no_data: Sequence[float] = ()
+) -> Array:
+    """Return `level` with its `stale` pixels made again from the `finer` one, as the rest were.
+
+    A value of `no_data` stays in the level, and takes no part in a mean.
+    """
+    if not no_data:
+        picks = _how_it_was_made(level, finer, edges, stale, ~stale)
+        return np.where(stale, _downsampled(finer, edges, picks), level)
+    is_valid = ~is_among(finer, no_data)
+    has_no_gap = shrink_at(~is_valid, edges, True) == 0
+    picks = _how_it_was_made(level, finer, edges, stale, ~stale & has_no_gap)
+    sums = _downsampled(np.where(is_valid, finer, 0).astype(float), edges, picks)
+    shares = _downsampled(is_valid.astype(float), edges, picks)
+    stale = stale & (shares > 0) & ~is_among(level, no_data)
+    means, level = sums[stale] / shares[stale], level.copy()
+    level[stale] = means if level.dtype.kind == "f" else np.rint(means)
+    return level
+
+
+def covering(places: Sequence[Array], edges: Sequence[Array]) -> Array:
+    """Return the flat places of a level's pixels that cover some `places` of the finer one."""
+    shape = [len(along) - 1 for along in edges]
+    bins = np.array(
+        [np.searchsorted(e, p, "right") - 1 for e, p in zip(edges, places, strict=True)]
+    )
+    is_inside = (np.transpose(bins) < shape).all(axis=1)  # an odd last row may have been dropped
+    return np.unique(np.ravel_multi_index(tuple(bins[:, is_inside]), shape))

@@ -1,11 +1,9 @@
 """A TIFF of any kind. The output is a copy of its bytes, with the repaired pixels patched in."""
 
 import json
-import logging
 import math
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,38 +14,28 @@ import tifffile
 from tifffile import PHOTOMETRIC
 
 from ...core._errors import InputError
-from . import new_tiff
-from .image import JPEG_WARNING, Calibration, Document, Image, Write, by_page, damaged
+from . import ndtiff, new_tiff
+from .image import (
+    JPEG_WARNING,
+    MOST_ABSENT,
+    Document,
+    Image,
+    Write,
+    by_page,
+    damaged,
+    no_data_value,
+)
 from .limits import Limits
 from .ome_xml import OmeXml
 from .raw import RawPages
-from .tiff_pages import LOSSY, CodedPages, open_bare
+from .tiff_calibration import read_calibration
+from .tiff_pages import LOSSY, CodedPages, open_bare, quietly
 from .tiff_patch import Pages, Stored, patch_tiff
 from .tiff_series import Series, find_series
+from .tiff_structure import check_whole, has_undescribed_planes
 
 # The most that each codec can shrink data by, rounded up.
 _BEST_RATIO = {1: 1, 5: 4000, 8: 1100, 32946: 1100, 32773: 128}
-_UNITS = {"micron": "µm", "um": "µm", "\\u00B5m": "µm", "sec": "s"}
-
-
-@contextmanager
-def _refusing_damage() -> Iterator[None]:
-    """Raise what tifffile only logs: it reads on, and gives a part of the file for the whole."""
-    errors, thread = [], threading.get_ident()
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.thread == thread and record.levelno >= logging.ERROR:
-            errors.append(record.getMessage().rpartition("> ")[2])
-        return record.thread != thread
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        yield
-    finally:
-        logger.removeFilter(note)
-    if errors:
-        raise damaged(errors[0])
 
 
 def _overlay_values(key: Any) -> tuple[int, ...]:
@@ -62,26 +50,20 @@ def _overlay_values(key: Any) -> tuple[int, ...]:
     return ()
 
 
-def _calibration(tiff: Any, key: Any) -> Calibration:
-    notes = tiff.imagej_metadata or {}
-    unit = str(notes.get("unit", {2: "in", 3: "cm"}.get(key.tags.valueof(296), "")))
-    pairs = zip("XY", map(key.tags.valueof, (282, 283)), strict=True)
-    sizes = {axis: r[1] / r[0] for axis, r in pairs if isinstance(r, tuple) and all(r)}
-    if unit == "in":
-        sizes, unit = {axis: 2.54 * size for axis, size in sizes.items()}, "cm"
-    steps = {axis: (size, unit) for axis, size in sizes.items()}
-    for axis, name, own in (("Z", "spacing", unit), ("T", "finterval", "s")):
-        if notes.get(name):
-            steps[axis] = notes[name], str(notes.get(f"{axis.lower()}unit", own))
-    detector = " ".join(str(key.tags.valueof(tag, "")) for tag in ("Make", "Model")).strip()
-    exposure = key.tags.valueof("ExposureTime")
-    return Calibration(
-        steps={axis: (size, _UNITS.get(unit, unit)) for axis, (size, unit) in steps.items()},
-        detector=detector,
-        exposure=exposure[0] / exposure[1]
-        if isinstance(exposure, tuple) and all(exposure)
-        else None,
-    )
+def _channel_names(tiff: Any, count: int) -> tuple[str, ...]:
+    if tiff.is_lsm:
+        names = (tiff.lsm_metadata.get("ChannelColors") or {}).get("ColorNames", [])
+    else:
+        names = (tiff.imagej_metadata or {}).get("Labels", [])
+    return tuple([names] if isinstance(names, str) else names)[:count]
+
+
+def _pages_by_imagej(notes: Mapping[str, Any], samples: int) -> int:
+    """Return the pages that ImageJ describes. The samples of 48-bit RGB count as its channels."""
+    planes = math.prod(notes.get(key, 1) for key in ("channels", "slices", "frames"))
+    if notes.get("channels") == samples:
+        return max(planes, notes.get("images", 1)) // samples
+    return max(planes // samples, notes.get("images", 1))
 
 
 class Tiff(Document):
@@ -96,17 +78,20 @@ class Tiff(Document):
         self._known_as = original or path
         self._ome: OmeXml | None = None
         self._stored: list[Stored] = []
-        with _refusing_damage(), open_bare(path) as tiff:
-            self._check_claims(tiff, limits)
+        self._indexed_names: tuple[str, ...] = ()
+        with open_bare(path) as tiff:
             flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+            if not self._check_claims(tiff, limits):
+                flags["is_imagej"] = False
             flags |= {"omexml": self._ome.text} if self._ome else {"is_ome": False}
-            flags |= {"is_imagej": False} if tiff.pages.first.is_ome else {}
             flags |= {} if tiff.is_bigtiff else {"is_scanimage": False}
-        with _refusing_damage(), tifffile.TiffFile(path, **flags) as tiff:
-            self._kind = tiff.series[0].kind
-            if tiff.is_imagej and self._kind != "imagej" and not tiff.is_shaped:
-                raise damaged("its pages do not match its ImageJ metadata")
-            images, pictures = find_series(tiff)
+            is_ndtiff = ndtiff.is_ndtiff(tiff)
+        with quietly(), tifffile.TiffFile(path, **flags) as tiff:
+            indexed = self._read_index(tiff) if is_ndtiff else None
+            self._kind = "ndtiff" if indexed else tiff.series[0].kind
+            if tiff.is_imagej and self._kind not in ("imagej", "shaped", "ndtiff"):
+                self.warnings.append("Its ImageJ description does not fit: its axes are unknown.")
+            images, pictures = find_series(tiff, indexed)
             # Beside images, a file may hold overlays and masks of one bit.
             binary = [s for s in images[1:] if s.key.bitspersample == 1 and not limits.masks]
             for series in (s for s in images if not any(s is other for other in binary)):
@@ -114,26 +99,46 @@ class Tiff(Document):
             names = [f"one of shape {series.key.shape}" for series in pictures + binary]
             self.leave(names, "as a thumbnail, a label or an overlay")
 
-    def _check_claims(self, tiff: Any, limits: Limits) -> None:
-        """Check the counts in the description, before tifffile builds anything that large."""
-        if not (pages := len(tiff.pages)):
-            raise damaged("it has no pages")
-        first, claimed = tiff.pages.first, 0
+    def _check_claims(self, tiff: Any, limits: Limits) -> bool:
+        """Check the counts in the description, before tifffile builds anything that large.
+
+        Returns whether ImageJ's description, if there is one, is to give the axes.
+        """
+        pages, first = check_whole(tiff), tiff.pages.first
         if first.dtype is None:
             raise InputError("Its pixel type is not one we can read. Save it as 8, 16 or 32 bits.")
         limits.check(first.shape, first.dtype, first.size)
         if first.is_ome:
             self._read_ome(first, pages, limits)
-        elif tiff.is_imagej:
-            sizes = [tiff.imagej_metadata.get(key, 1) for key in ("channels", "slices", "frames")]
-            claimed = tiff.imagej_metadata.get("images", math.prod(sizes))
-            claimed = max(claimed, math.prod(sizes) // first.samplesperpixel)
+            return False
+        is_one_run = has_undescribed_planes(tiff)
+        if is_one_run:
+            pages = (tiff.filehandle.size - first.dataoffsets[0]) // first.nbytes
+        claimed = 0
+        if tiff.is_imagej:
+            claimed = _pages_by_imagej(tiff.imagej_metadata, first.samplesperpixel)
+            if not is_one_run and pages < claimed <= pages + MOST_ABSENT:
+                self.warnings.append(
+                    f"Its ImageJ description counts {claimed} planes, and it holds {pages}. It is "
+                    "taken for a part of a longer stack, whose axes are unknown."
+                )
+                return False
         elif (first.shaped_description or "").startswith("{"):
             claimed = math.prod(json.loads(first.shaped_description)["shape"]) // first.size
-        if first.is_contiguous and pages == 1:  # one directory for them all
-            pages = (tiff.filehandle.size - first.dataoffsets[0]) // first.nbytes
         if claimed > pages:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
+        return True
+
+    def _read_index(self, tiff: Any) -> Series | None:
+        if found := ndtiff.indexed_series(tiff, self._known_as):
+            series, self._indexed_names = found
+            self.is_linked = True
+            return series
+        self.warnings.append(
+            f"It is an NDTiff, and no {ndtiff.INDEX} beside it describes it, so its channels are "
+            "taken for frames. Put it back beside its index, under its first name."
+        )
+        return None
 
     def _read_ome(self, first: Any, pages: int, limits: Limits) -> None:
         try:
@@ -148,30 +153,37 @@ class Tiff(Document):
     def _add(self, tiff: Any, series: Series, limits: Limits) -> None:
         key, shape = series.key, series.shape
         limits.check(shape, key.dtype, key.size)
-        stored = Stored(self._pages(series), [*map(self._pages, series.levels)])
+        no_data = no_data_value(key.tags.valueof("GDAL_NODATA"), key.dtype)
+        stored = Stored(self._pages(series), [*map(self._pages, series.levels)], no_data)
         axes = "".join(axis if axis in "TZCYXS" else "Q" for axis in series.axes)
         # Samples are colours only in an RGB file, and not if a stack was merely taken for one.
         planar = self._kind == "shaped" and not axes.endswith("S")
         if "C" not in axes and ((key.photometric in (0, 1) and not key.extrasamples) or planar):
             axes = axes.replace("S", "C")
         alpha = "S" in axes and bool(key.extrasamples) and key.extrasamples[-1] in (1, 2)
-        names, known = tuple[str, ...](), _calibration(tiff, key)
+        names, known = tuple[str, ...](), read_calibration(tiff, key)
         if self._kind == "ome" and self._ome and series.number is not None:
             known = self._ome.calibrations[series.number]
             known = replace(known, colours=known.colours[series.first_channel :])
             names = self._ome.channel_names[series.number][series.first_channel :]
-        elif self._kind == "imagej" and "C" in axes:
-            names = tuple(tiff.imagej_metadata.get("Labels", ())[: shape[axes.index("C")]])
+        elif self._kind == "ndtiff" and "C" in axes:
+            names = self._indexed_names[series.first_channel :]
+        elif "C" in axes:
+            names = _channel_names(tiff, shape[axes.index("C")])
         if key.compression in LOSSY and JPEG_WARNING not in self.warnings:
             self.warnings.append(JPEG_WARNING)
         has_palette = key.photometric == PHOTOMETRIC.PALETTE and key.colormap is not None
+        # Any value of a mask is a mark, and ImageJ's palettes are only for display.
+        has_overlay = (
+            has_palette and not limits.masks and tiff.pages.first.imagej_description is None
+        )
         self._stored.append(stored)
         self.images.append(
             Image(
                 *(shape, key.dtype, axes, stored.full, by_page(shape, series.page_ndim)),
                 *(series.page_ndim, names, alpha, known),
                 tuple((level.key.imagelength, level.key.imagewidth) for level in series.levels),
-                _overlay_values(key) if has_palette and self._kind != "imagej" else (),
+                no_data + (_overlay_values(key) if has_overlay else ()),
             )
         )
 

@@ -1,7 +1,10 @@
 """The pages of a TIFF that lie in strips or tiles: reading them, and encoding one of those."""
 
+import logging
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,11 +13,11 @@ from typing import Any
 import imagecodecs
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, TIFF
+from tifffile import COMPRESSION, PREDICTOR, TIFF
 
 from ...core._errors import InputError
 from ...core._types import Array
-from .image import Region, load_pages
+from .image import Region, damaged, load_pages
 
 # Each has its encoders: if what the first makes will not fit, the next packs tighter.
 _DEFLATE = [partial(imagecodecs.deflate_encode, level=level) for level in (6, 12)]
@@ -36,13 +39,32 @@ _OF_IMAGES: dict[int, Callable[[Array], Any]] = {
     COMPRESSION.APERIO_JP2000_RGB: _J2K,
     COMPRESSION.JPEGXL: partial(imagecodecs.jpegxl_encode, lossless=True),
 }
+_OF_FLOATS = PREDICTOR.FLOATINGPOINT, PREDICTOR.FLOATINGPOINTX2, PREDICTOR.FLOATINGPOINTX4
+_MOST_PADDING = 16  # times the height of a page, in its last strip
 LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.APERIO_JP2000_YCBC
 
 
-def open_bare(path: Path, mode: Any = "r") -> Any:
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop what tifffile logs on this thread. We judge a file by its structure, and say so."""
+    logger, thread = logging.getLogger("tifffile"), threading.get_ident()
+
+    def is_another_threads(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(is_another_threads)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_another_threads)
+
+
+@contextmanager
+def open_bare(path: Path, mode: Any = "r") -> Iterator[Any]:
     """Open a file for its pages alone."""
     flags: dict[str, Any] = {"is_lsm": False, "is_scanimage": False, "is_ome": False}
-    return tifffile.TiffFile(path, mode=mode, **flags)
+    with quietly(), tifffile.TiffFile(path, mode=mode, **flags) as tiff:
+        yield tiff
 
 
 def page_at(tiff: Any, offset: int) -> Any:
@@ -66,13 +88,19 @@ class CodedPages:
     def read(self, numbers: Iterable[int]) -> Array:
         """Return some pages."""
         with open_bare(self.path) as tiff:
-            if (key := page_at(tiff, self.key)).jpegtables:  # each page has its own
-                pages = (page_at(tiff, self.directories[n]) for n in numbers)
-                return np.stack([page.asarray(maxworkers=1) for page in pages])
-            frame = partial(tifffile.TiffFrame, tiff, 0, keyframe=key)
-            places = ((self.offsets[n].tolist(), self.counts[n].tolist()) for n in numbers)
-            frames = (frame(dataoffsets=(*at,), databytecounts=(*n,)) for at, n in places)
-            return np.stack([frame.asarray(maxworkers=1) for frame in frames])
+            key = page_at(tiff, self.key)
+            return np.stack([self._page(key, number) for number in numbers])
+
+    def _page(self, key: Any, number: int) -> Array:
+        if key.jpegtables:  # each page has its own
+            key = page_at(key.parent, self.directories[number])
+        page, file = np.empty(key.shaped, key.dtype), key.parent.filehandle
+        spans = zip(self.offsets[number].tolist(), self.counts[number].tolist(), strict=True)
+        for k, (box, (start, count)) in enumerate(zip(segment_boxes(key), spans, strict=True)):
+            file.seek(start)
+            segment = decoded(key, file.read(count if start else 0), k)
+            page[box] = segment[*map(slice, page[box].shape)]
+        return page.reshape(key.shape)
 
     def __call__(self, region: Region) -> Array:
         return load_pages(self.shape, self.page_ndim, region, self.read)
@@ -89,12 +117,63 @@ def segment_boxes(key: Any) -> Iterator[tuple[Any, ...]]:
         yield plane, *(slice(k * n, (k + 1) * n) for k, n in zip(place, sides, strict=True))
 
 
+def _segment_shape(key: Any, number: int) -> tuple[int, int, int, int]:
+    _, _, height, width, samples = key.shaped
+    if key.is_tiled:
+        return key.tiledepth, key.tilelength, key.tilewidth, samples
+    first_row = number % math.ceil(height / key.rowsperstrip) * key.rowsperstrip
+    return 1, min(key.rowsperstrip, height - first_row), width, samples
+
+
+def _predictor(key: Any) -> int:
+    """Return the predictor in use. It is a part of the compression, and means nothing without."""
+    return 1 if key.compression == COMPRESSION.NONE else int(key.predictor)
+
+
+def _is_rows_of_numbers(key: Any) -> bool:
+    """Tell whether a page's segments inflate to plain rows of samples."""
+    if key.compression not in (*_OF_BYTES, COMPRESSION.PACKBITS) or key.is_subsampled:
+        return False
+    bits = key.bitspersample
+    return bits == 8 * key.dtype.itemsize or (isinstance(bits, int) and key.dtype.kind in "ub")
+
+
+def _decoded_rows(key: Any, data: bytes, shape: tuple[int, int, int, int]) -> Array:
+    """Decode as libtiff does: a segment may hold more rows than it needs, but never fewer."""
+    rows, row_bytes = shape[0] * shape[1], -(-shape[2] * shape[3] * key.bitspersample // 8)
+    data = in_fill_order(key, data)
+    if key.compression != COMPRESSION.NONE:
+        padded = min(key.tags.valueof("RowsPerStrip", 0), _MOST_PADDING * key.imagelength)
+        data = TIFF.DECOMPRESSORS[key.compression](data, out=(max(rows, padded) + 1) * row_bytes)
+    if len(data) < rows * row_bytes:
+        raise damaged(f"a strip or tile holds {len(data):,} of its {rows * row_bytes:,} bytes")
+    stored = data[: rows * row_bytes]
+    if key.bitspersample != 8 * key.dtype.itemsize:
+        values = imagecodecs.packints_decode(
+            stored, key.dtype, key.bitspersample, runlen=shape[2] * shape[3]
+        )
+    elif _predictor(key) in _OF_FLOATS:  # these put the bytes in an order of their own
+        values = np.frombuffer(stored, key.dtype).copy()
+    else:
+        values = np.frombuffer(stored, key.dtype.newbyteorder(key.parent.byteorder)).astype(
+            key.dtype
+        )
+    values = values.reshape(shape)
+    if _predictor(key) > 1:
+        return np.asarray(TIFF.UNPREDICTORS[_predictor(key)](values, axis=-2, out=values))
+    return values
+
+
 def decoded(key: Any, data: bytes, number: int) -> Array:
     """Return a strip, or a tile with its padding, as (depth, rows, columns, samples)."""
-    segment, _, shape = key.decode(
-        data or None, number, jpegtables=key.jpegtables, _fullsize=key.is_tiled
-    )
-    return np.full(shape, key.nodata, key.dtype) if segment is None else np.array(segment)
+    shape = _segment_shape(key, number)
+    if not data:
+        return np.full(shape, key.nodata, key.dtype)
+    if _is_rows_of_numbers(key):
+        return _decoded_rows(key, data, shape)
+    segment = key.decode(data, number, jpegtables=key.jpegtables)[0]
+    # A picture's codec may leave out the padding of a tile.
+    return np.pad(segment, [(0, n - held) for n, held in zip(shape, segment.shape, strict=True)])
 
 
 def is_exact(key: Any) -> bool:
@@ -107,12 +186,12 @@ def as_stored(key: Any, segment: Array) -> Array:
     rows, bits = math.prod(segment.shape[:2]), key.bitspersample
     if bits == 8 * segment.itemsize:
         values = segment.astype(segment.dtype.newbyteorder(key.parent.byteorder))
-        if key.predictor > 1:
-            values = TIFF.PREDICTORS[key.predictor](values, axis=-2)
+        if _predictor(key) > 1:
+            values = TIFF.PREDICTORS[_predictor(key)](values, axis=-2)
         return np.ascontiguousarray(values).reshape(rows, -1).view(np.uint8)
     if segment.dtype.kind != "u" or not isinstance(bits, int):
         raise InputError(f"Pixels of {bits} bits cannot be written. Save it as 16 or 32 bits.")
-    if key.predictor > 1:
+    if _predictor(key) > 1:
         segment = np.diff(segment, axis=-2, prepend=segment.dtype.type(0))
     wide = segment.astype(segment.dtype.newbyteorder(">")).reshape(rows, -1, 1).view(np.uint8)
     return np.packbits(np.unpackbits(wide, axis=2)[..., -bits:].reshape(rows, -1), axis=1)

@@ -18,7 +18,7 @@ from ...core._errors import InputError
 from ...core._types import Array, Mask
 from . import tiff_pages
 from .image import Write, page_numbers
-from .pyramid import shrink
+from .pyramid import covering, refreshed, starts_of
 from .raw import RawPages, copy_except
 from .tiff_pages import CodedPages, open_bare, page_at
 
@@ -30,6 +30,7 @@ class Stored(NamedTuple):
 
     full: Pages
     levels: list[Pages]  # each with as many pages
+    no_data: tuple[float, ...] = ()  # the values that stand for none
 
 
 class FreeSpace:
@@ -216,18 +217,27 @@ def patch_tiff(
             elif changed.any():
                 patcher.patch(pages, place, pixels, changed)
 
+        def update_levels(number: int, place: int, finer: Array, changed: Mask) -> None:
+            image, sites = images[number], np.flatnonzero(changed)
+            for level, original in zip(copies[number][1:], image.levels, strict=True):
+                old = original.read([place]).reshape(level.shape[-level.page_ndim :])
+                edges = list(map(starts_of, finer.shape, old.shape))
+                sites = covering(np.unravel_index(sites, finer.shape), edges)
+                stale = np.zeros(old.shape, bool)
+                stale.flat[sites] = True
+                finer = refreshed(old, finer, edges, stale, image.no_data)
+                if (differs := stale & (finer != old)).any():
+                    put(level, place, finer, differs)
+
         def write(number: int, index: Index, frame: Array, repaired: Mask) -> None:
-            (full, *levels), originals = copies[number], images[number].levels
+            full, *levels = copies[number]
             page = -1, *full.shape[-full.page_ndim :]
             numbers = page_numbers(full.shape, full.page_ndim, index)
             for place, pixels, changed in zip(
                 numbers, frame.reshape(page), repaired.reshape(page), strict=True
             ):
                 put(full, place, pixels, changed)
-                for level, original in zip(levels, originals, strict=True):
-                    if changed.any():
-                        (old,) = original.read([place])
-                        pixels = shrink(pixels, level.shape[-level.page_ndim :], False)
-                        put(level, place, pixels, pixels != old.reshape(pixels.shape))
+                if levels and changed.any():
+                    update_levels(number, place, pixels, changed)
 
         yield write

@@ -84,7 +84,10 @@ def _whole_parts(series: Series) -> Iterator[Series]:
 
 def _unlisted(tiff: Any, known: list[Series]) -> Iterator[Series]:
     """Gather the pages that the file's metadata do not mention."""
-    count = sum(len(s.pages) or math.prod(s.shape) // s.key.size for s in known)
+    count = sum(
+        sum(page is not None for page in s.pages) if s.pages else math.prod(s.shape) // s.key.size
+        for s in known
+    )
     if count >= len(tiff.pages) and not any(s.key.is_subifd for s in known):
         return
     taken = {page.offset for series in known for page in series.pages if page is not None}
@@ -103,10 +106,15 @@ def _unlisted(tiff: Any, known: list[Series]) -> Iterator[Series]:
         yield Series(pages[0], (len(pages), *pages[0].shape), f"Q{pages[0].axes}", None, pages)
 
 
-def find_series(tiff: Any) -> tuple[list[Series], list[Series]]:
-    """Return the images of an open file, and its thumbnails, labels and the like."""
+def find_series(tiff: Any, indexed: Series | None) -> tuple[list[Series], list[Series]]:
+    """Return the images of an open file, and its thumbnails, labels and the like.
+
+    A series that another file has `indexed` takes the place of those in its own metadata.
+    """
     images, pictures, known = [], [], []
-    for number, own in enumerate(tiff.series):
+    if indexed:
+        images, known = [indexed], [indexed]
+    for number, own in enumerate(() if indexed else tiff.series):
         series, *smaller = (_of(level, number) for level in own.levels)
         known += [series, *smaller]
         is_slide = own.kind not in (*_GUESSED, "ome") and own.name in _PICTURES

@@ -1,7 +1,6 @@
 """What the formats of microscope makers share: they are read, and written as OME-TIFF."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -20,7 +19,9 @@ from .limits import Limits
 
 Place = dict[str, int]  # of a plane, by the maker's names of the axes
 ReadPlane = Callable[[Any, Place], Array]  # from an open file
-_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+UNEVEN_TIMES = (
+    "Its time points are unevenly spaced, so the output has the time of each, and no step."
+)
 
 
 def scenes(sizes: Mapping[str, int]) -> Iterator[Place]:
@@ -48,6 +49,13 @@ class _Planes:
         return load_pages(self.shape, len(self.shape) - 3, region, self._pages)
 
 
+def bit_depth(bits: int | None, dtype: Any) -> dict[str, int]:
+    """Return the field of OME-XML for the bits that the detector uses, if the file tells."""
+    if bits and np.dtype(dtype).kind in "iu" and 0 < bits <= 8 * np.dtype(dtype).itemsize:
+        return {"SignificantBits": bits}
+    return {}
+
+
 class Vendor(Document):
     """A file whose scenes become the series of an OME-TIFF."""
 
@@ -57,7 +65,7 @@ class Vendor(Document):
         super().__init__(path)
         self._limits = limits
         with type(self).opener(path) as file:
-            original = _NOT_XML.sub("", self.survey(file))
+            original = self.survey(file)
         self.warnings = list(dict.fromkeys(self.warnings))
         if self.images:
             known = self.images[0].calibration
@@ -83,10 +91,9 @@ class Vendor(Document):
         shape = tuple(int(sizes.get(axis, 1)) for axis in axes)
         self._limits.check(shape, np.dtype(dtype), math.prod(shape[3:]))
         load = _Planes(partial(type(self).opener, self.path), read, scene, shape)
-        steps = {axis: step for axis, step in known.steps.items() if 0 < step[0] < math.inf}
         unit = slab_for(shape, shape, 3, np.dtype(dtype).itemsize)  # opening such a file is slow
         layout = shape, np.dtype(dtype), axes, load, unit, len(shape) - 3
-        self.images.append(Image(*layout, channels, calibration=replace(known, steps=steps)))
+        self.images.append(Image(*layout, channels, calibration=known))
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         images = self.images if step == "denoised" else new_tiff.as_output(self.images, step)

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ import zarr
 from ..._base.checks import ome_attributes
 from ...core._errors import InputError
 from .chunks import slab_for
-from .image import Document, Image, Write, damaged, guess_axes
+from .image import Calibration, Document, Image, Write, damaged, guess_axes
 from .limits import Limits, check_chunks
+from .zarr_calibration import read_calibration
 from .zarr_codecs import guarded, inexact_codecs
 from .zarr_writers import patch_zarr, write_like
 
 imagecodecs.numcodecs.register_codecs(verbose=False)
-_EMPTIEST = 100_000  # chunks may be left out, but not all but a trace of a large image
 _BY_TYPE = {"time": "T", "channel": "C"}
 
 
@@ -52,7 +53,7 @@ class Zarr(Document):
         root = zarr.open(str(path.absolute()), mode="r")
         if isinstance(root, zarr.Array):
             names = getattr(root.metadata, "dimension_names", root.attrs.get("_ARRAY_DIMENSIONS"))
-            self._add([root], names, (), limits)
+            self._add([root], axis_letters(names, root.shape), (), Calibration(), limits)
         else:
             self._search(root, limits)
         if not self.images:
@@ -62,12 +63,13 @@ class Zarr(Document):
         ome = ome_attributes(group)
         for multiscale in ome.get("multiscales", ()):
             try:
-                levels = [group[dataset["path"]] for dataset in multiscale["datasets"]]
+                levels = [group[str(dataset["path"])] for dataset in multiscale["datasets"]]
             except KeyError as error:
                 raise damaged(f"it lacks {error}") from error
             channels = ome.get("omero", {}).get("channels", ())
             names = tuple(str(channel.get("label", "")) for channel in channels)
-            self._add(levels, multiscale.get("axes", "tczyx"), names, limits)
+            axes = axis_letters(multiscale.get("axes", "tczyx"), levels[0].shape)
+            self._add(levels, axes, names, read_calibration(ome, multiscale, axes), limits)
         if "multiscales" in ome:
             self._groups.append(group.path)
         else:
@@ -77,20 +79,20 @@ class Zarr(Document):
                 if name != "labels":
                     self._search(child, limits)
 
-    def _add(self, levels: list[Any], axes: Any, names: tuple[str, ...], limits: Limits) -> None:
-        array = levels[0]
-        shape, axes = array.shape, axis_letters(axes, array.shape)
+    def _add(
+        self,
+        levels: list[Any],
+        axes: str,
+        names: tuple[str, ...],
+        known: Calibration,
+        limits: Limits,
+    ) -> None:
+        array, shape = levels[0], levels[0].shape
         first = min(axes.find("Y"), axes.find("X"))
         for level in levels:
             limits.check(level.shape, level.dtype, math.prod(level.shape[first:]))
             limits.check(level.chunks, level.dtype, math.prod(level.chunks))
-        least = array.nbytes / _EMPTIEST
-        if (
-            array.nbytes > 1e9
-            and not limits.masks
-            and _bytes_in(self.path / array.path, least) < least
-        ):
-            raise damaged(f"its header claims shape {shape}, and it holds next to nothing")
+        limits.check_held(shape, array.nbytes, partial(_bytes_in, self.path / array.path))
         check_chunks(shape[first:], array.chunks[first:])
         if lossy := sorted({name for level in levels for name in inexact_codecs(level)}):
             self.warnings.append(
@@ -100,9 +102,8 @@ class Zarr(Document):
         if array.path not in self._pyramids:
             unit = slab_for(shape, array.chunks, first, array.dtype.itemsize)
             load = guarded(array).get_basic_selection
-            self.images.append(
-                Image(shape, array.dtype, axes, load, unit, len(shape) - first, names)
-            )
+            layout = shape, array.dtype, axes, load, unit, len(shape) - first
+            self.images.append(Image(*layout, names, calibration=known))
         self._pyramids.setdefault(array.path, []).append(levels)
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:

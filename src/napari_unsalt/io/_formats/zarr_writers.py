@@ -7,7 +7,6 @@ import shutil
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,10 @@ import zarr
 
 from ..._base.layout import Index
 from ...core._types import Array, Mask
-from .chunks import SLAB, ChunkPatcher, box_of
-from .image import Image, Region, Write, by_page, stored_dtype
-from .pyramid import shrink, shrink_at, starts_of
+from .chunks import SLAB, Chunked, ChunkPatcher, all_boxes
+from .image import Image, Write, by_page, stored_dtype
+from .pyramid import shrink, starts_of
+from .zarr_calibration import display_range
 from .zarr_codecs import guarded, inexact_codecs
 
 SIDE = 1024  # of the chunks of a mask, a cartoon and a texture
@@ -58,66 +58,15 @@ def _stored_together(array: Any) -> tuple[int, ...]:
     return tuple(shards if math.prod(shards) * array.dtype.itemsize <= 4 * SLAB else array.chunks)
 
 
-def _cells(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[Index]:
-    return iter(np.ndindex(*(-(-n // side) for n, side in zip(shape, chunks, strict=True))))
-
-
 def _exact_copy(path: Path, like: Any) -> Any:
     """Return the copy of an array, stored again without loss if it was not."""
     if not inexact_codecs(like):
         return zarr.open_array(str(path.absolute() / like.path), mode="r+")
     storage = {"chunks": like.chunks, "shards": like.shards, "fill_value": like.fill_value}
     array, source = _create(path, like, dtype=like.dtype, **storage), guarded(like)
-    for cell in _cells(like.shape, sides := _stored_together(like)):
-        array[box_of(cell, sides, like.shape)] = source[box_of(cell, sides, like.shape)]
+    for box in all_boxes(like.shape, _stored_together(like)):
+        array[box] = source[box]
     return array
-
-
-def _covering(finer: Any, level: Any, touched: Collection[Index]) -> set[Index]:
-    """Return the chunks of a level that cover the `touched` ones of the finer level."""
-    starts, cells = list(map(starts_of, finer.shape, level.shape)), set[Index]()
-    for cell in touched:
-        spans, box = [], box_of(cell, _stored_together(finer), finer.shape)
-        for own, part, side in zip(starts, box, _stored_together(level), strict=True):
-            first, last = np.searchsorted(own, [part.start, part.stop - 1], "right") - 1
-            spans.append(range(first // side, min(last, len(own) - 2) // side + 1))
-        cells.update(product(*spans))
-    return cells
-
-
-def _binned(finer: Any, level: Any, box: Region, picked: int) -> Array:
-    """Average a box of a level from the finer one; along the first `picked` axes, subsample."""
-    longest = int(np.argmax([part.stop - part.start for part in box]))
-    start, stop = box[longest].start, box[longest].stop
-    size = math.prod(part.stop - part.start for part in box) * finer.nbytes / level.size
-    if size > SLAB and stop - start > 1:
-        halves = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
-        boxes = ((*box[:longest], half, *box[longest + 1 :]) for half in halves)
-        return np.concatenate([_binned(finer, level, own, picked) for own in boxes], longest)
-    starts = map(starts_of, finer.shape, level.shape)
-    edges = [own[part.start : part.stop + 1] for own, part in zip(starts, box, strict=True)]
-    block = finer[tuple(slice(own[0], max(own[-1], own[-2] + 1)) for own in edges)]
-    edges = [own - own[0] for own in edges]
-    for axis in range(picked):
-        block, edges[axis] = block.take(edges[axis][:-1], axis), np.arange(len(edges[axis]))
-    return shrink_at(block, edges, False)
-
-
-def _remake(finer: Any, level: Any, touched: Collection[Index]) -> set[Index]:
-    """Make the chunks of a level again that cover `touched` ones, and return them."""
-    cells = _covering(finer, level, touched)
-    boxes = [box_of(cell, _stored_together(level), level.shape) for cell in sorted(cells)]
-
-    def misfit(picked: int) -> float:
-        made = _binned(finer, level, boxes[len(boxes) // 2], picked).astype(float)
-        return float(np.nansum(np.abs(made - level[boxes[len(boxes) // 2]])))
-
-    # Some programs average the slices of a stack, and some take the first: do as this one did.
-    is_thinner = boxes and level.shape[:-2] != finer.shape[:-2]
-    picked = min(0, level.ndim - 2, key=misfit) if is_thinner else 0
-    for box in boxes:
-        level[box] = _binned(finer, level, box, picked)
-    return cells
 
 
 def _consolidate(path: Path) -> None:
@@ -141,14 +90,17 @@ def patch_zarr(source: Path, path: Path, pyramids: Pyramids) -> Iterator[Write]:
     lossy = [name for name, array in _arrays(pyramids).items() if inexact_codecs(array)]
     copy_folder(source, path, {source / name for name in lossy})
     copies = {name: _exact_copy(path, array) for name, array in _arrays(pyramids).items()}
-    fulls = [copies[own[0][0].path] for own in pyramids]
-    patchers = [ChunkPatcher(full, _stored_together(full)) for full in fulls]
+    chunked = {name: Chunked(array, _stored_together(array)) for name, array in copies.items()}
+    patchers = [
+        ChunkPatcher(
+            chunked[shared[0][0].path],
+            [[chunked[level.path] for level in levels[1:]] for levels in shared],
+        )
+        for shared in pyramids
+    ]
     yield lambda number, *frame: patchers[number].add(*frame)
-    for own, patcher in zip(pyramids, patchers, strict=True):
-        for levels in own:
-            touched, arrays = patcher.touched, [copies[level.path] for level in levels]
-            for finer, level in pairwise(arrays):
-                touched = _remake(finer, level, touched)
+    for patcher in patchers:
+        patcher.finish()
     if lossy:
         _consolidate(path)
 
@@ -184,8 +136,8 @@ def _with_windows(attributes: dict[str, Any], step: str) -> dict[str, Any]:
     """Return a group's attributes for an output, to which the display range does not apply."""
     attributes = copy.deepcopy(attributes)
     for channel in attributes.get("ome", attributes).get("omero", {}).get("channels", ()):
-        old = channel.get("window", {})
-        reach = abs(old.get("end", 1) - old.get("start", 0)) / 4
+        start, end = display_range(channel) or (0, 1)
+        reach = abs(end - start) / 4
         low, high = (0, 255) if step == "mask" else (-reach, reach)
         channel["window"] = {"start": low, "end": high, "min": low, "max": high}
     return attributes

@@ -1,0 +1,76 @@
+"""MCD, from imaging mass cytometers such as the Hyperion."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings
+
+import readimc
+
+from ...core._errors import InputError
+from ...core._types import Array
+from .image import Calibration, damaged
+from .vendor import Place, Vendor
+
+_COORDINATES = 3  # values that stand before the channels of each pixel: X, Y and Z
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    with closing(readimc.MCDFile(path)) as file:  # its own `with` leaves a bad file open
+        file.open()
+        yield file
+
+
+def _acquisitions(file: Any) -> list[Any]:
+    return [acquisition for slide in file.slides for acquisition in slide.acquisitions]
+
+
+def _read(number: int, file: Any, place: Place) -> Array:
+    acquisition = _acquisitions(file)[number]
+    # Some versions of the instrument's software end an acquisition one byte early.
+    with catch_warnings(action="ignore"):
+        return file.read_acquisition(acquisition, strict=False, channels=[place["C"]])[0]
+
+
+def _pixels_held(acquisition: Any) -> int:
+    start, end = (int(acquisition.metadata[f"Data{end}Offset"]) for end in ("Start", "End"))
+    values = acquisition.num_channels + _COORDINATES
+    return max(end + 1 - start, 0) // (values * int(acquisition.metadata["ValueBytes"]))
+
+
+class Mcd(Vendor):
+    """An MCD file, with a series for each acquisition."""
+
+    opener = _open
+
+    def survey(self, file: Any) -> str:
+        empty = []
+        for number, acquisition in enumerate(_acquisitions(file)):
+            name = acquisition.description or f"acquisition {acquisition.id}"
+            if _pixels_held(acquisition):
+                self._add_acquisition(number, name, acquisition)
+            else:
+                empty.append(name)
+        if not self.images:
+            raise InputError("It holds no acquisition with any pixels. Leave it out.")
+        self.leave(empty, "and not in the output, as they were never acquired")
+        if any(slide.panoramas for slide in file.slides):
+            self.warnings.append("Its panoramas are photographs, and are not in the output.")
+        return str(file.schema_xml)
+
+    def _add_acquisition(self, number: int, name: str, acquisition: Any) -> None:
+        if int(acquisition.metadata["DataEndOffset"]) > self.path.stat().st_size:
+            raise damaged(f"{name} reaches beyond its end")
+        sizes = {"Y": acquisition.height_px, "X": acquisition.width_px}
+        if _pixels_held(acquisition) < sizes["Y"] * sizes["X"]:
+            self.warnings.append(f"{name} was stopped early. The pixels that it lacks are 0.")
+        pixel = {"X": acquisition.pixel_size_x_um, "Y": acquisition.pixel_size_y_um}
+        steps = {axis: (size or 0, "µm") for axis, size in pixel.items()}
+        metals = acquisition.channel_names
+        labels = zip(acquisition.channel_labels, metals, strict=True)
+        names = tuple(label or metal for label, metal in labels)
+        known = Calibration(name, steps, ome={"Channel": [{"Fluor": metal} for metal in metals]})
+        self.add(sizes | {"C": len(metals)}, "f4", partial(_read, number), {}, names, known)
