@@ -32,7 +32,9 @@ public class Describe {
                 String.format("T%d Z%d C%d %dx%d", reader.getSizeT(), reader.getSizeZ(),
                     reader.getSizeC(), reader.getSizeY(), reader.getSizeX()),
                 micrometres(meta.getPixelsPhysicalSizeX(s)),
-                micrometres(meta.getPixelsPhysicalSizeZ(s)), String.join(", ", names),
+                micrometres(meta.getPixelsPhysicalSizeY(s)),
+                micrometres(meta.getPixelsPhysicalSizeZ(s)), reader.getBitsPerPixel() + " bits",
+                String.join(", ", names),
                 fields.size() + " " + fields.hashCode()));
             try (FileOutputStream out = new FileOutputStream(args[1] + "/" + s)) {
                 for (int t = 0; t < reader.getSizeT(); t++)

@@ -1,7 +1,7 @@
 """What an independent reader sees in instruments' files, before and after.
 
-Needs Java, and Bio-Formats' bioformats_package.jar on the CLASSPATH. FITS and HDF5 are read by
-their own libraries. Cleaning with noise="extremes" makes sure that each file has repairs.
+Needs Java, and Bio-Formats' bioformats_package.jar on the CLASSPATH. FITS, HDF5, Zarr and MCD are
+read by their own libraries. Cleaning with noise="extremes" makes sure that each file has repairs.
 """
 
 import subprocess
@@ -10,11 +10,18 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import ome_types
 import pandas as pd
+import readimc
+import tifffile
+import zarr
 from astropy.io import fits
 from common import arguments, table
+from PIL import Image
 
 from napari_unsalt.io import clean_files
+
+# Each reader returns the structure and calibration of each image, all other fields, and the pixels.
 
 
 def bioformats(path):
@@ -26,7 +33,7 @@ def bioformats(path):
         rows = [line.split("\t")[1:] for line in lines if line.startswith("series")]
         kinds = [np.dtype(row[0].replace("float", "f4")).newbyteorder(row[1]) for row in rows]
         pixels = [np.fromfile(f"{folder}/{k}", kind) for k, kind in enumerate(kinds)]
-    return [(row[0], *row[2:6]) for row in rows], [row[6] for row in rows], pixels
+    return [(row[0], *row[2:-1]) for row in rows], [row[-1] for row in rows], pixels
 
 
 def astropy(path):
@@ -43,6 +50,44 @@ def hdf5(path):
         return [p.shape for p in pixels], [(n.name, dict(n.attrs)) for n in nodes], pixels
 
 
+def zarr_python(path):
+    """Only the finest levels count among the pixels."""
+    nodes = sorted(zarr.open(path, mode="r").members(max_depth=None))
+    arrays = {name: node for name, node in nodes if isinstance(node, zarr.Array)}
+    pixels = [array[:] for name, array in arrays.items() if name.endswith("/0")]
+    fields = [(name, dict(node.attrs)) for name, node in nodes]
+    return [(a.shape, a.dtype.name) for a in arrays.values()], fields, pixels
+
+
+def mass_cytometry(path):
+    """Bio-Formats reads no MCD. The input is read by readimc, and the output by ome-types."""
+    if path.suffix == ".mcd":
+        with readimc.MCDFile(path) as file:
+            listed = [each for slide in file.slides for each in slide.acquisitions]
+            images = [(a.description, a.pixel_size_x_um, a.channel_labels) for a in listed]
+            return images, file.schema_xml, list(map(file.read_acquisition, listed))
+    ome = ome_types.from_tiff(path, validate=True)
+    images = [
+        (image.name, image.pixels.physical_size_x, [c.name for c in image.pixels.channels])
+        for image in ome.images
+    ]
+    pixels = [tifffile.imread(path, series=k) for k in range(len(images))]
+    return images, ome.structured_annotations.comment_annotations[0].value, pixels
+
+
+def pillow(path):
+    """For one file of a set, which Bio-Formats will not open without the others."""
+    with Image.open(path) as picture:
+        return [(picture.size, picture.mode)], dict(picture.tag_v2), [np.asarray(picture)]
+
+
+READERS = {".fits": astropy, ".h5": hdf5, ".zarr": zarr_python, ".mcd": mass_cytometry}
+
+
+def size(path):
+    return sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))
+
+
 def formats(args):
     rows = []
     for source in sorted((args.data / "formats").iterdir()):
@@ -56,21 +101,21 @@ def formats(args):
             changes = pd.concat(map(pd.read_csv, Path(folder).glob("*_changes.csv")))
             first = min(source.glob("*.tif*")) if is_set else source
             output = next(
-                p for p in sorted(Path(folder).iterdir()) if p.name.startswith(first.stem)
+                p for p in sorted(Path(folder).iterdir()) if p.name.startswith(first.stem + ".")
             )
-            read = {".fits": astropy, ".h5": hdf5}.get(source.suffix, bioformats)
+            read = READERS.get(source.suffix, pillow if "of_a_set" in source.name else bioformats)
             (images, fields, old), (images_after, fields_after, new) = read(first), read(output)
-            growth = output.stat().st_size / first.stat().st_size
+            growth = size(output) / size(first)
         differing = sum(np.count_nonzero(a != b) for a, b in zip(old, new, strict=False))
+        unlike = [pair for pair in zip(images, images_after, strict=True) if pair[0] != pair[1]]
         rows.append(
             [
-                *(source.name, read.__name__, f"{len(images)}: {images[:1]}"),
-                "same" if images == images_after else f"{len(images_after)}: {images_after[:1]}",
-                "same" if fields == fields_after else "differ",
+                *(source.name, read.__name__, len(images), unlike[0] if unlike else "same"),
+                "same" if repr(fields) == repr(fields_after) else "differ",
                 *((changes["old"] != changes["new"]).sum(), differing, growth),
             ]
         )
-    header = ["file", "reader", "series before", "after", "other fields"]
+    header = ["file", "reader", "series", "structure and calibration", "other fields"]
     table("Formats", [*header, "values that we changed", "that differ", "size ratio"], rows)
 
 

@@ -23,7 +23,7 @@ def _variant(name, value):
 
 
 def write_nd2(path, stack, names, colours, pixel, step, phases=()):
-    """Write uint16 of shape (positions, Z, C, Y, X), or with T first for `phases` of (count, ms)."""
+    """Write uint16 of shape (positions, Z, C, Y, X); `phases` of (count, ms) make T first."""
     positions, depth, channels, height, width = stack.shape
     attributes = {"uiWidth": width, "uiHeight": height, "uiWidthBytes": 2 * channels * width}
     attributes |= {"uiComp": channels, "uiBpcInMemory": 16, "uiBpcSignificant": 12}

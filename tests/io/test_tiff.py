@@ -1,12 +1,12 @@
 import logging
 
+import imagecodecs
 import numpy as np
 import ome_types
 import pytest
 import tifffile
 from images import hot, smooth
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
 
 from napari_unsalt import add_noise, denoise
 from napari_unsalt.io import clean_files
@@ -189,8 +189,8 @@ def test_a_strip_that_is_too_short_is_refused_and_a_padded_one_is_not(source, co
     assert "damaged" in failure(source)
     source.write_bytes(whole)
     overwrite_tag(source, 257, lambda _: 44)
-    with Image.open(clean(source)) as picture:  # which uses libtiff
-        assert_array_equal(picture, denoise(STACK[0, 0, :44]).denoised)
+    by_libtiff = imagecodecs.tiff_decode(clean(source).read_bytes())
+    assert_array_equal(by_libtiff, denoise(STACK[0, 0, :44]).denoised)
 
 
 def test_a_predictor_means_nothing_without_compression(source):
