@@ -71,7 +71,7 @@ class Lif(Vendor):
             channels = element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
             tables = [c.get("LUTName", "") for c in channels] * (len(channels) == sizes.get("C", 1))
             dyes = [band.get("DyeName", "") for band in element.iterfind(".//MultiBand[@DyeName]")]
-            dyes = [*dict.fromkeys(dye.removeprefix("Leica/") for dye in dyes if dye)]
+            dyes = [*dict.fromkeys(filter(None, dyes))]
             names = tuple(dyes if len(dyes) == len(tables) else tables)
             bits = max((int(c.get("Resolution", 0)) for c in channels), default=0)
             ome = bit_depth(bits, image.dtype)
