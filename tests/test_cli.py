@@ -26,6 +26,9 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+BESIDE = "unsalt-record.jsonl", "unsalt-report.html"
+
+
 def put(folder, *names, image=IMAGE):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -33,7 +36,7 @@ def put(folder, *names, image=IMAGE):
 
 
 def files(folder):
-    paths = (p for p in folder.rglob("*") if p.is_file() and p.name != "unsalt-record.jsonl")
+    paths = (p for p in folder.rglob("*") if p.is_file() and p.name not in BESIDE)
     return sorted(p.relative_to(folder).as_posix() for p in paths)
 
 

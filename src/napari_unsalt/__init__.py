@@ -6,6 +6,8 @@ from . import _startup  # noqa: F401 (it must come before the slow imports)
 from . import _released  # noqa: F401 (importing it offers the names that have moved)
 from ._api.add_noise import add_noise
 from ._api.camera import Camera
+from ._api.check import check_cleaning
+from ._api.check_result import Check
 from ._api.defects import find_defects
 from ._api.denoise import denoise, detect
 from ._api.settings_file import load_settings, save_settings
@@ -18,12 +20,14 @@ from .core.metrics import gmsd, psnr, ssim
 
 __all__ = [
     "Camera",
+    "Check",
     "Findings",
     "InputError",
     "Result",
     "UnusedSettingWarning",
     "add_noise",
     "calibrate",
+    "check_cleaning",
     "denoise",
     "detect",
     "find_defects",

@@ -25,6 +25,9 @@ contributions:
     - id: napari-unsalt.sample_channels
       title: Open a z-stack in four channels, with camera defects
       python_name: napari_unsalt.viewer.samples:channels
+    - id: napari-unsalt.sample_worn_camera
+      title: Open three channels from a worn camera
+      python_name: napari_unsalt.viewer.samples:worn_camera
     - id: napari-unsalt.write_ome_tiff
       title: Save cleaned layers as OME-TIFF
       python_name: napari_unsalt.viewer._save:write_layers
@@ -34,6 +37,15 @@ contributions:
     - id: napari-unsalt.write_ome_zarr
       title: Save cleaned layers as OME-Zarr
       python_name: napari_unsalt.viewer._save:write_layers
+    - id: napari-unsalt.read
+      title: Open an instrument's file as calibrated channels
+      python_name: napari_unsalt.viewer._open:get_reader
+  readers:
+    # Only what napari does not claim itself, or it would ask which reader to use.
+    - command: napari-unsalt.read
+      accepts_directories: false
+      filename_patterns:
+        ["*.nd2", "*.czi", "*.lif", "*.mcd", "*.ims", "*.dm3", "*.dm4", "*.mrc", "*.mrcs", "*.st", "*.nxs", "*.nx", "*.nx5"]
   writers:
     - command: napari-unsalt.write_ome_tiff
       display_name: OME-TIFF
@@ -58,6 +70,9 @@ contributions:
     napari/layers/filter:
       - command: napari-unsalt.denoise
   sample_data:
+    - command: napari-unsalt.sample_worn_camera
+      key: worn_camera
+      display_name: Three channels from a worn camera
     - command: napari-unsalt.sample_channels
       key: channels
       display_name: Four channels with camera defects

@@ -148,7 +148,7 @@ def test_an_input_that_changes_midway_fails(event):
         source, "out", progress=lambda s: s and todo and os.replace(*todo.pop())
     )
     assert "moved or changed" in outcome.message
-    assert os.listdir("out") == ["unsalt-report.csv"]
+    assert sorted(os.listdir("out")) == ["unsalt-report.csv", "unsalt-report.html"]
 
 
 def test_an_output_that_does_not_read_back_gets_no_name(monkeypatch):
@@ -202,7 +202,7 @@ def test_the_report_is_not_read_again_for_each_file(monkeypatch):
     reads, read = [], report_module._read
     monkeypatch.setattr(report_module, "_read", lambda p: reads.append(p) or read(p))
     clean_files("in", "out")
-    assert (len(reported()), len(reads)) == (9, 3)
+    assert (len(reported()), len(reads)) == (9, 4)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links")

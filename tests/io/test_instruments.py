@@ -1,5 +1,6 @@
 """The formats of the extra."""
 
+import gc
 import io
 import sys
 
@@ -96,7 +97,8 @@ def test_mrc_keeps_its_headers_with_true_statistics(tmp_path):
         file.voxel_size, file.header.exttyp = 1.5, b"AGAR"
         file.set_extended_header(np.frombuffer(b"tilt angles.", "V1"))
     output, _ = clean(tmp_path / "a.mrc")
-    assert mrcfile.validate(output, io.StringIO())
+    gc.collect()  # any warning while it validates would count against the file
+    assert mrcfile.validate(output, complaints := io.StringIO()), complaints.getvalue()
     with mrcfile.open(output) as file:
         assert_array_equal(file.data, CLEAN)
         assert (file.voxel_size.x, file.extended_header.tobytes()) == (1.5, b"tilt angles.")

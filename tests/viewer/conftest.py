@@ -1,8 +1,6 @@
-import threading
-
 import pytest
 from napari.utils.notifications import notification_manager
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QThreadPool
 
 from napari_unsalt.viewer.widgets import DenoiseWidget
 
@@ -10,10 +8,8 @@ from napari_unsalt.viewer.widgets import DenoiseWidget
 @pytest.fixture
 def viewer(make_napari_viewer, qtbot):
     yield make_napari_viewer(show=True)
-    qtbot.waitUntil(
-        lambda: not any(thread.name == "unsalt-job" for thread in threading.enumerate()),
-        timeout=60_000,
-    )
+    qtbot.waitUntil(lambda: not QThreadPool.globalInstance().activeThreadCount(), timeout=60_000)
+    qtbot.wait(5)  # for the workers' last signals
 
 
 @pytest.fixture

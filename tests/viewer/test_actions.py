@@ -11,7 +11,10 @@ from napari.layers import Image, Labels
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_unsalt import add_noise, denoise
+from napari_unsalt._run.source import Source
 from napari_unsalt.viewer import denoise_layer, detect_layer, find_layer_defects
+from napari_unsalt.viewer._job import Job
+from napari_unsalt.viewer._outputs import cleaning_of
 
 NOISY = add_noise(photo(), 0.2)
 ENDLESS = {"method": "sft-lp", "max_iter": 1_000_000, "tol": 0}
@@ -172,3 +175,37 @@ def test_a_lazy_layer_is_fitted_once_for_all_its_slices(monkeypatch):
     expected = denoise(stack).denoised
     monkeypatch.setattr("napari_unsalt._run.steps.fit", None)
     assert_array_equal(layer.data, expected)
+
+
+def test_waiting_finishes_a_job_though_qt_never_delivers_its_signal(viewer, monkeypatch):
+    monkeypatch.setattr(Job, "_keep_finishing", lambda self: None)
+    assert len(denoise_layer(viewer, viewer.add_image(NOISY)).result(60)) == 4
+
+
+def test_a_run_reads_no_more_of_a_large_lazy_plane_than_it_repairs(monkeypatch, small_blocks):
+    monkeypatch.setattr("napari_unsalt.viewer._cleaning._MOST_CHUNKS", 1)
+    model, calls = ViewerModel(), []
+    source = model.add_image(da.from_array(hot((1100, 1100))[0], 512), contrast_limits=(0, 999))
+    read = Source.values
+    monkeypatch.setattr(Source, "values", lambda s, part: calls.append(part.shape) or read(s, part))
+    denoise_layer(model, source, extras=(), block=True)
+    assert max(min(shape[1:]) for shape in calls) < 1100
+
+
+def test_the_split_of_a_lazy_plane_is_prepared_in_all_its_chunks(small_blocks, monkeypatch):
+    model = ViewerModel()
+    source = model.add_image(da.from_array(hot((600, 600))[0], 512), contrast_limits=(0, 999))
+    denoise_layer(model, source, extras=(), block=True)
+    cleaning = cleaning_of(model, source)
+    cleaning.split([()], lambda _: None)
+    monkeypatch.setattr("napari_unsalt._model.split.cartoon", None)
+    assert np.asarray(cleaning.array("cartoon")).shape == (600, 600)
+
+
+@pytest.mark.parametrize("method", ["framelet", "nonlocal", "sft-lp"])
+def test_an_accepted_pixel_is_filled_by_the_method_of_the_run(method):
+    model, mask = ViewerModel(), np.pad(np.ones((2, 2), bool), 31)
+    image = np.random.default_rng(0).normal(smooth((64, 64)), 5)
+    options = {"method": method, "accepted": np.argwhere(mask), "block": True}
+    layer = denoise_layer(model, model.add_image(image), **options).result()[0]
+    assert_array_equal(layer.data, denoise(image, mask=mask, method=method).denoised)

@@ -3,22 +3,25 @@
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from images import doubtful_specks, hot
+from images import doubtful_specks, hot, photo, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
-from scipy.spatial import KDTree
 
+from napari_unsalt import add_noise, denoise
 from napari_unsalt._run import steps
-from napari_unsalt.viewer import _marks, _request
+from napari_unsalt.viewer import _request
 from napari_unsalt.viewer._access import camera_of
+from napari_unsalt.viewer._marks import MOST
 
 STACK, TRUTH = hot((2, 3, 64, 72))  # channels, slices
 
 
-def marks(viewer):
-    return sorted(map(tuple, np.rint(viewer.layers["Unsalt marks"].data).astype(int).tolist()))
+def marks(viewer, selected=False):
+    """Return the places of the rings, or of the selected pixels."""
+    layer = viewer.layers["Unsalt marks"]
+    is_yellow = (layer.border_color[:, :2] == 1).all(axis=1)
+    points = layer.data[is_yellow & (layer.symbol == "square") if selected else ~is_yellow]
+    return sorted(map(tuple, np.rint(points).astype(int).tolist()))
 
 
 @pytest.fixture
@@ -28,7 +31,7 @@ def choose_row(widget, qtbot):
         place = table.visualRect(table.model().index(row, 0)).center()
         qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=place)
         qtbot.waitUntil(lambda: widget.review.is_settled)
-        return widget.review.model.pixel(row)
+        return widget.review.current_pixel()[1]
 
     return choose
 
@@ -40,8 +43,8 @@ def test_channels_are_cleaned_marked_and_flipped_together(viewer, widget, click,
     viewer.layers.select_all()
     viewer.dims.set_current_step(0, 2)
     click(widget.run_button, widget)
-    assert "% of the light" in widget.status.value
-    assert "own noise" in widget.status.value
+    assert "% of the light" in widget.details.value
+    assert "own noise" in widget.details.value
     assert marks(viewer) == sorted((2, y, x) for _, y, x in np.argwhere(TRUTH[:, 2]).tolist())
     viewer.dims.set_current_step(0, 0)
     viewer.layers[1].visible = False
@@ -65,7 +68,6 @@ def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
     image = STACK[0] + np.float32(0.1)
     viewer.add_image(wrap(image), name="x", scale=(3, 0.5, 0.5), translate=(0, 7, 9))
     click(widget.run_button, widget)
-    assert widget.review.model.rows["confidence"].is_monotonic_increasing
     pixel = choose_row(2)
     world = viewer.layers["x"].data_to_world(pixel)
     assert_allclose([viewer.dims.point[0], *camera_of(viewer).center[-2:]], world)
@@ -114,13 +116,106 @@ def test_the_marks_follow_the_sensitivity_before_any_run(viewer, widget, qtbot):
     assert "on this slice" in widget.status.value
 
 
-@given(st.integers(50, 4000), st.integers(0, 9))
-def test_thinned_marks_leave_no_change_in_view_far_from_one(reach, seed):
-    places = np.random.default_rng(seed).integers(0, 2000, (20_000, 2))
-    kept = _marks.thinned(places, np.array([900, 700]), np.array([reach, reach]))
-    seen = places[(np.abs(places - [900, 700]) <= reach).all(axis=1)]
-    assert len(kept) < 1.1 * _marks.MOST
-    assert KDTree(places[kept]).query(seen)[0].max() <= 2 * reach / 35
+def with_defects(frames=6):
+    """Return two channels with twelve hot pixels, a bad column, and a track in one plane."""
+    rng = np.random.default_rng(0)
+    stack = rng.poisson(smooth((2, frames, 96, 96), (0, 9, 6, 6))).astype(np.uint16)
+    stack[..., range(5, 89, 7), range(10, 34, 2)] += 900
+    stack[..., 60] += 300
+    stack[1, 2, range(30, 39), range(70, 79)] += 900
+    return stack
+
+
+def row_of(widget, **values):
+    rows = widget.review.model.rows
+    return int(np.all([rows[name] == value for name, value in values.items()], axis=0).argmax())
+
+
+def test_a_defect_is_one_row_and_is_rejected_in_all_its_planes(viewer, widget, click, choose_row):
+    raw = viewer.add_image(stack := with_defects(), channel_axis=0, name=["a", "b"])
+    viewer.layers.select_all()
+    click(widget.run_button, widget)
+    review = widget.review
+    extents = sorted(review.model.rows[["pixels", "planes"]].itertuples(index=False, name=None))
+    assert extents == [*[(1, 12)] * 12, (9, 1), (96, 12)]
+    assert widget.status.value.startswith(f"{12 * (12 + 96) + 9:,} pixels repaired")
+    review.table.sortByColumn(2, Qt.SortOrder.DescendingOrder)
+    choose_row(1)
+    assert marks(viewer, selected=True) == [(2, 30 + k, 70 + k) for k in range(9)]
+    review.table.setSelectionMode(review.table.SelectionMode.MultiSelection)
+    choose_row(0)
+    assert review.verdict_button.text == "Reject 2"
+    click(review.verdict_button, widget)
+    for source, channel in zip(raw, stack, strict=True):
+        changed = viewer.layers[f"{source.name} denoised"].data != channel
+        assert changed.sum() == viewer.layers[f"{source.name} mask"].data.sum() == 6 * 12
+    assert widget.status.value.startswith("144 pixels repaired")
+    assert review.which.native.currentText() == "12 repaired, 2 rejected"
+    assert "144 of" in review.methods
+
+
+def test_on_a_lazy_layer_a_sensor_pixel_is_rejected_through_all_frames(
+    viewer, widget, click, qtbot
+):
+    stack = with_defects(12)[0]
+    viewer.add_image(da.from_array(stack, (1, -1, -1)), name="x", contrast_limits=(0, 900))
+    click(widget.run_button, widget)
+    widget.review.table.selectRow(row_of(widget, y=5, x=10))
+    click(widget.review.verdict_button, widget)
+    changed = np.asarray(viewer.layers["x denoised"].data) != stack
+    assert (changed[:, 5, 10].any(), changed[:, 12, 12].all()) == (False, True)
+
+
+def test_rings_are_drawn_only_while_few_and_large_changes_come_first(viewer, widget, click, qtbot):
+    viewer.add_image(add_noise(photo(256), 0.1))
+    click(widget.run_button, widget)
+    assert "Unsalt marks" not in viewer.layers
+    assert "zoom in" in widget.review.marks.text
+    sizes = widget.review.model.rows["change"].abs()
+    assert sizes.iloc[:50].min() > sizes.iloc[-50:].max()
+    camera_of(viewer).zoom = 40
+    qtbot.waitUntil(lambda: "Unsalt marks" in viewer.layers)
+    assert 0 < len(marks(viewer)) <= MOST
+
+
+@pytest.mark.parametrize("kind", ["shapes", "labels"])
+@pytest.mark.parametrize("use", ["protect", "within"])
+def test_a_region_is_protected_or_cleaned_alone(viewer, widget, click, kind, use):
+    place, inside = {"scale": (1, 0.5, 0.5), "translate": (0, 7, 9)}, np.zeros((64, 72), bool)
+    inside[10:41, 20:51] = True
+    viewer.add_image(STACK[0], name="x", **place)
+    if kind == "labels":
+        region = viewer.add_labels(inside)
+    else:  # on one slice, and in the world's coordinates
+        corners = [(1, 7 + y / 2, 9 + x / 2) for y, x in ((10, 20), (10, 50), (40, 50), (40, 20))]
+        region = viewer.add_shapes([corners], shape_type="polygon")
+    widget.region.layer, widget.region_use.value = region, use
+    click(widget.run_button, widget)
+    expected = denoise(STACK[0], protect=inside if use == "protect" else ~inside)
+    assert 0 < expected.mask.sum() < TRUTH[0].sum()
+    assert_array_equal(viewer.layers["x denoised"].data, expected.denoised)
+
+
+@pytest.mark.parametrize("chooser", ["defects", "mask"])
+def test_the_marks_follow_a_swap_of_one_map_for_another(viewer, widget, click, qtbot, chooser):
+    viewer.add_image(smooth((64, 64)) + np.random.default_rng(0).normal(0, 2, (64, 64)))
+    first, second = (viewer.add_labels(np.pad([[1]], (k, 63 - k))) for k in (10, 20))
+    getattr(widget, chooser).layer = first
+    click(widget.run_button, widget)
+    assert marks(viewer) == [(10, 10)]
+    getattr(widget, chooser).layer = second
+    qtbot.waitUntil(lambda: marks(viewer) == [(20, 20)], timeout=60_000)
+
+
+def test_marks_are_unticked_if_they_are_deleted_but_not_if_all_layers_are(
+    viewer, widget, click, qtbot
+):
+    for remove, stays in ((viewer.layers.clear, True), (lambda: viewer.layers.pop(), False)):
+        viewer.add_image(STACK[0])
+        click(widget.run_button, widget)
+        remove()
+        qtbot.wait(200)
+        assert widget.review.marks.value == stays
 
 
 def test_the_status_and_the_marks_go_with_their_layers(viewer, widget, click, qtbot):

@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import CancelledError
 
 import dask.array as da
 import napari
@@ -131,13 +132,13 @@ def test_what_cannot_be_saved_is_named_and_nothing_is_lost(tmp_path):
         save(path, cleaned(STACK[0, 0, 0], rotate=30))
 
 
-def test_a_cancelled_save_leaves_no_file(tmp_path):
+def test_a_cancelled_save_leaves_no_file(tmp_path, qtbot):
     def cancel(block):
         job.cancel()
         return block
 
     lazy = da.from_array(STACK[0], (1, 1, -1, -1)).map_blocks(cancel, meta=STACK[0, :0])
     job = save_job(tmp_path / "a.ome.tif", [(lazy, {"name": "x"}, "image")])
-    job.start()._thread.join(60)
-    assert job.cancelled()
-    assert not list(tmp_path.iterdir())
+    with pytest.raises(CancelledError):
+        job.start(block=True)
+    qtbot.waitUntil(lambda: not list(tmp_path.iterdir()))

@@ -12,8 +12,10 @@ from napari_unsalt.cli import main
 from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer.widgets import (
     BatchWidget,
+    DenoiseWidget,
     EvaluationWidget,
     _denoise,
+    _evaluation,
     _form,
 )
 
@@ -27,7 +29,7 @@ def dock(viewer, widget):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse", "channels"])
+@pytest.mark.parametrize("sample", ["cell", "tissue", "time_lapse", "channels", "worn_camera"])
 def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
     manifest = PluginManifest.from_distribution("napari-unsalt")
     npe2pm.register(manifest)
@@ -36,9 +38,10 @@ def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
     viewer.layers.select_all()
     _, widget = viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
     click(widget.run_button, widget)
-    assert len(viewer.layers) == 5 * count + 1  # with the marks
+    assert len(viewer.layers) == 5 * count + (sample == "channels")  # which has few enough marks
     assert "pixels repaired" in widget.status.value
-    assert "Estimated error" in widget.status.value
+    assert "Estimated error" in widget.details.value
+    assert len(widget.status.value) < 70
 
 
 def test_it_follows_the_selection_but_not_to_its_outputs(viewer, widget, click):
@@ -185,9 +188,29 @@ def test_the_evaluation_widget_scores_the_methods(viewer, click):
     assert all(curve[-1].psnr > curve[0].psnr for curve in panel.curves.curves.values())
     assert not panel.curves.grab().isNull()
     assert not panel.table.native.horizontalScrollBar().maximum()
-    viewer.add_image(hot((128, 128))[0])
+    shown = [layer for layer in viewer.layers if "restored" in layer.name or "error" in layer.name]
+    assert len({tuple(layer.translate) for layer in shown if layer.visible}) == 8
+    noisy, widget = viewer.layers["x noisy"], dock(viewer, DenoiseWidget(viewer))
+    assert widget.image.layer is noisy
+    click(widget.run_button, widget)
+    assert_array_equal(
+        viewer.layers["x noisy denoised"].data, viewer.layers["x restored, framelet"].data
+    )
+
+
+def test_the_check_uses_the_last_run_and_is_exported(viewer, widget, click, tmp_path, monkeypatch):
+    image, truth = hot((128, 128))
+    viewer.add_image(image)
+    widget.form.values = {"sensitivity": 1.5}
+    click(widget.run_button, widget)
+    panel = dock(viewer, EvaluationWidget(viewer))
+    panel.objects.layer = viewer.add_labels(truth + 1)
     click(panel.plant_button, panel)
-    assert panel.table["at 1"][4] == "100 %"
+    assert panel.table.to_dict("index")["hot pixel 50 \u03c3, gone"]["at 1.5"] == "100 %"
+    assert panel.check.objects["pixels_repaired"].tolist() == [0, truth.sum()]
+    monkeypatch.setattr(_evaluation, "show_file_dialog", lambda *_: tmp_path / "a.png")
+    click(panel.export_button)
+    assert {path.name for path in tmp_path.iterdir()} == {"a.png", "a.csv", "a_objects.csv"}
 
 
 @pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")
@@ -195,8 +218,9 @@ def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
     viewer.add_image(doubtful_specks())
     widget.form.values = {"p1": 0.9}
     click(widget.run_button, widget)
-    assert 'set noise to "hot-pixels"' in widget.status.value
-    assert "p1 has no effect" in widget.status.value
+    assert 'set noise to "hot-pixels"' in widget.details.value
+    assert "doubtful. 1 warning" in widget.status.value
+    assert "p1 has no effect" in widget.details.value
 
 
 @pytest.mark.filterwarnings("ignore:The camera was not applied")
@@ -215,7 +239,7 @@ def test_a_camera_is_saved_and_opened_and_found_in_a_crop(
     assert_array_equal(viewer.layers["x mask"].data, warm[30:, 11:] > 0)
     viewer.add_image(recorded(spot_fields(1)[0], warm_pixels(seed=3)))
     click(widget.run_button, widget)
-    assert "The camera was not applied" in widget.status.value
+    assert "The camera was not applied" in widget.details.value
 
 
 def test_a_map_from_darks_adds_to_detection_in_another_layer(viewer, widget, click):
@@ -229,5 +253,5 @@ def test_a_map_from_darks_adds_to_detection_in_another_layer(viewer, widget, cli
     click(widget.run_button, widget)
     truth[:, 5, 6] = True
     assert_array_equal(viewer.layers["x mask"].data, truth)
-    assert "4 mapped pixels repaired" in widget.status.value
+    assert "4 mapped pixels repaired" in widget.details.value
     assert viewer.layers["x mask"].metadata["unsalt"]["settings"]["frame_axis"] == "none"

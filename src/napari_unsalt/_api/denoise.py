@@ -17,17 +17,21 @@ from .labelled import axis_names, labeller, ordered_like
 from .placing import GivenCamera
 
 
-def _checked(
+def checked_run(
     image: Any,
-    settings: Settings,
-    channel_axis: Axis,
-    frame_axis: Axis,
-    mask: Any,
-    defects: Any,
-    protect: Any,
-    camera: GivenCamera | None,
+    *,
+    channel_axis: Axis = None,
+    frame_axis: Axis = None,
+    mask: Any = None,
+    defects: Any = None,
+    protect: Any = None,
+    camera: Camera | None = None,
+    origin: tuple[int, int] | None = None,
+    binning: int | None = None,
+    **chosen: Any,
 ) -> tuple[Pipeline, dict[str, Any], list[str]]:
-    """Return what is to be done, the arrays that it reads, and any warnings."""
+    """Check the arguments of `denoise`; return what to do, the arrays to read, and any warnings."""
+    settings, given_camera = Settings.of(**chosen), GivenCamera.of(camera, origin, binning)
     inputs, names = checked_inputs(image), axis_names(image)
     shape = tuple(inputs["source"].shape)
     layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
@@ -35,7 +39,9 @@ def _checked(
     axes = {"channel_axis": channel_axis, "frame_axis": frame_axis}
     given = tuple((name, checked_axis(axis)) for name, axis in axes.items() if axis is not None)
     pipeline = replace(Pipeline.of(layout, settings, inputs), axes=given)
-    placed, warnings = camera.place(settings, Source.of(layout, inputs)) if camera else ({}, [])
+    placed, warnings = (
+        given_camera.place(settings, Source.of(layout, inputs)) if given_camera else ({}, [])
+    )
     return replace(pipeline, camera=placed), inputs, warnings + idle_settings(pipeline)
 
 
@@ -142,7 +148,8 @@ def denoise(
     >>> bool(80 < result.denoised[20, 30] < 120)
     True
     """
-    settings = Settings.of(
+    pipeline, inputs, notes = checked_run(
+        image,
         method=method,
         noise=noise,
         volume=volume,
@@ -150,11 +157,15 @@ def denoise(
         texture_scale=texture_scale,
         mosaic=mosaic,
         polarity=polarity,
+        channel_axis=channel_axis,
+        frame_axis=frame_axis,
+        mask=mask,
+        defects=defects,
+        protect=protect,
+        camera=camera,
+        origin=origin,
+        binning=binning,
         **parameters,
-    )
-    given = GivenCamera.of(camera, origin, binning)
-    pipeline, inputs, notes = _checked(
-        image, settings, channel_axis, frame_axis, mask, defects, protect, given
     )
     warn(notes)
     if is_lazy(inputs["source"]):
@@ -189,10 +200,19 @@ def detect(
     >>> np.argwhere(detect(image)).tolist()
     [[3, 4]]
     """
-    settings = Settings(noise=noise, sensitivity=sensitivity, mosaic=mosaic, polarity=polarity)
-    given = GivenCamera.of(camera, origin, binning)
-    pipeline, inputs, notes = _checked(
-        image, settings, channel_axis, frame_axis, None, defects, protect, given
+    pipeline, inputs, notes = checked_run(
+        image,
+        noise=noise,
+        sensitivity=sensitivity,
+        mosaic=mosaic,
+        polarity=polarity,
+        channel_axis=channel_axis,
+        frame_axis=frame_axis,
+        defects=defects,
+        protect=protect,
+        camera=camera,
+        origin=origin,
+        binning=binning,
     )
     warn(notes)
     if is_lazy(inputs["source"]):

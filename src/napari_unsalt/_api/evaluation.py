@@ -38,6 +38,7 @@ class Trial:
 
     scores: Scores
     seconds: float
+    restored: Array
     error: Floats  # result less clean, averaged over any colours
 
 
@@ -70,7 +71,9 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
     trials: dict[str, Trial] = {}
 
     def median(image: Array) -> Array:
-        return np.asarray(ndimage.median_filter(image.astype(float), side, axes=(0, 1)))
+        return np.asarray(
+            ndimage.median_filter(image.astype(float), side, axes=(0, 1)), image.dtype
+        )
 
     def repaired(method: str, image: Array) -> Array:
         def report(_: float) -> object:
@@ -88,7 +91,7 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
         image = run(noisy)
         seconds = time.perf_counter() - start
         error = np.atleast_3d(image - clean.astype(float)).mean(axis=-1)
-        trials[name] = Trial(_scores(clean, image, peak), seconds, error)
+        trials[name] = Trial(_scores(clean, image, peak), seconds, image, error)
 
     top, left = (max(n - _CURVE_SIDE, 0) // 2 for n in clean.shape[:2])
     crop = slice(top, top + _CURVE_SIDE), slice(left, left + _CURVE_SIDE), 0

@@ -1,76 +1,121 @@
-"""How faint a defect is still found in one image: planting some, and counting."""
+"""Planting defects and real-looking spots in a few frames, and measuring those already there."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from .._base.findings import Kind
-from .._base.settings import Settings
-from .._model.sample import masked_sample
-from .._model.survey import survey_plane
-from ..core._errors import InputError
-from ..core._types import Array, Floats
-from .denoise import detect
+from .._model.detect import Noise
+from ..core._types import Array, Floats, Mask
 
 HEIGHTS = 4, 6, 10, 20, 50  # in sigmas of the local noise
-SENSITIVITIES = 0.5, 1.0, 2.0, 4.0
-SHAPES = "hot pixel", "track"
-_SIDE, _CELL, _TRACK = 768, 32, 9  # pixels: of the part that is tried, for each defect, a track
-_EACH, _MOST_ROUNDS = 40, 6
+DEFECTS = "hot pixel", "track"  # the first is in every frame, and the second in one
+SPOTS = "steady spot", "brief spot"  # likewise
+CLASSES = list(product((*DEFECTS, *SPOTS), HEIGHTS))
+_TRACK = 9  # pixels
+_FEWEST_PEAKS = 8  # from which the width of an image's spots is told
+_PEAK_SIGMAS = 10  # how far those must stand out, for their width to be measurable
+_NARROW = 0.25  # the quantile of their widths that is used, as the narrowest are most at risk
+_WIDEST = 3.0  # pixels; a wider peak is no spot
 
 
-@dataclass(frozen=True)
-class Limit:
-    """What planting showed."""
+class Planted(NamedTuple):
+    """Frames with something planted in each cell of a grid."""
 
-    found: Floats  # (shapes, heights, sensitivities): the share of pixels; NaN if none fit
-    others: Floats  # (sensitivities,): the share of the other pixels that would change
-    sigma: float  # the image's typical noise
+    frames: Array
+    classes: Array  # of each pixel of a defect or around a spot, from 1 in `CLASSES`; else 0
+    added: Floats  # what the planting has added to each pixel
 
 
-def _plant(
-    plane: Array, sigma: Floats, first: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the plane with a defect in each cell, and which kind each pixel has, from 1."""
-    kinds = np.zeros(plane.shape, np.uint8)
-    corners = list(product(*(range(0, n - _CELL + 1, _CELL) for n in plane.shape)))
+def cell_side(spot_sigma: float) -> int:
+    """Return the pixels along each side of the room that one planted thing gets."""
+    return max(24, 2 * _reach(spot_sigma) + 8)
+
+
+def _reach(spot_sigma: float) -> int:
+    return int(np.ceil(3.5 * spot_sigma))
+
+
+def _spot(spot_sigma: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the offsets and the values of a Gaussian of unit peak, summed over each pixel."""
+    steps = np.arange(-_reach(spot_sigma), _reach(spot_sigma) + 1)
+    edges = np.append(steps - 0.5, steps[-1] + 0.5)
+    down, across = (np.diff(special.ndtr((edges - at) / spot_sigma)) for at in rng.random(2) - 0.5)
+    profile = np.outer(down, across).ravel()
+    return np.transpose(list(product(steps, steps))), profile / profile.max()
+
+
+def _track(length: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    angle, steps = rng.uniform(0, np.pi), np.arange(length) - length // 2
+    way = np.array([np.sin(angle), np.cos(angle)])
+    return np.rint(np.outer(way / np.abs(way).max(), steps)).astype(int), np.ones(length)
+
+
+def plant(
+    frames: Array,
+    noise: Noise,
+    avoid: Mask,
+    spot_sigma: float,
+    first: int,
+    rng: np.random.Generator,
+) -> Planted:
+    """Plant the `CLASSES` in turn, from the `first`, in a copy of `frames`.
+
+    Nothing is planted where `avoid` is true in any frame, or where it would be clipped.
+    """
+    side, levels = cell_side(spot_sigma), np.nan_to_num(frames.astype(float))
+    ground = ndimage.median_filter(levels, (1, 3, 3))
+    classes, added = np.zeros(frames.shape, np.uint8), np.zeros(frames.shape)
+    top = np.inf if frames.dtype.kind == "f" else np.iinfo(frames.dtype).max
+    is_taken = np.asarray((avoid | ~np.isfinite(frames)).any(axis=0))
+    corners = list(product(*(range(0, n - side + 1, side) for n in frames.shape[1:])))
     for number, corner in enumerate(rng.permutation(corners), first):
-        kind = number % (len(SHAPES) * len(HEIGHTS))
-        angle, steps = rng.uniform(0, np.pi), np.arange(_TRACK if kind >= len(HEIGHTS) else 1)
-        way = np.array([np.sin(angle), np.cos(angle)])
-        line = np.rint(np.outer(way / np.abs(way).max(), steps - len(steps) // 2)).astype(int)
-        kinds[*(line + (corner + rng.integers(8, _CELL - 8, 2))[:, None])] = kind + 1
-    raised = plane + np.append(0, HEIGHTS * len(SHAPES))[kinds] * sigma
-    top = np.inf if plane.dtype.kind == "f" else np.iinfo(plane.dtype).max
-    kinds[~(raised < top)] = 0  # it would be clipped, and lower than we say
-    planted = plane.copy()
-    planted[kinds > 0] = (raised if plane.dtype.kind == "f" else np.rint(raised))[kinds > 0]
-    return planted, kinds
+        shape, height = CLASSES[number % len(CLASSES)]
+        is_spot = shape in SPOTS
+        length = _TRACK if shape == "track" else 1
+        offsets, profile = _spot(spot_sigma, rng) if is_spot else _track(length, rng)
+        centre = corner + side // 2 + rng.integers(-3, 4, 2)
+        is_lasting = shape in (DEFECTS[0], SPOTS[0])
+        times = np.arange(len(frames)) if is_lasting else rng.integers(len(frames), size=1)
+        rows, cols = offsets + centre[:, None]
+        where = times[:, None], rows, cols
+        extra = (
+            height * noise.sigma(ground[times, *centre]).mean() * profile * np.ones((len(times), 1))
+        )
+        if is_spot:  # light brings shot noise with it
+            variance = noise.sigma(ground[where] + extra) ** 2 - noise.sigma(ground[where]) ** 2
+            extra += np.sqrt(variance.clip(0)) * rng.standard_normal(extra.shape)
+        if not is_taken[rows, cols].any() and (levels[where] + extra < top).all():
+            classes[where], added[where] = number % len(CLASSES) + 1, extra
+    planted, raised = frames.copy(), levels + added
+    if frames.dtype.kind != "f":
+        raised = np.rint(raised).clip(np.iinfo(frames.dtype).min)
+    planted[classes > 0] = raised[classes > 0]
+    return Planted(planted, classes, np.where(classes > 0, raised - levels, 0))
 
 
-def detection_limit(plane: Array, progress: Callable[[float], object], **options: Any) -> Limit:
-    """Plant hot pixels and tracks in the middle of a grey plane; `options` are for `detect`."""
-    plane = np.array(plane[*(slice(max(n - _SIDE, 0) // 4 * 2, None) for n in plane.shape)])
-    plane = plane[:_SIDE, :_SIDE]
-    if min(plane.shape) < 2 * _CELL:
-        raise InputError(f"Planting needs {2 * _CELL} x {2 * _CELL} pixels. Choose a larger image.")
-    surveyed = survey_plane(plane, Kind.GIVEN.at(detect(plane, **options)))
-    noise = masked_sample(Settings(), surveyed, plane.shape).noise()
-    sigma = noise.sigma(ndimage.median_filter(np.nan_to_num(plane.astype(float)), 3))
-    count, rng = len(SHAPES) * len(HEIGHTS), np.random.default_rng(0)
-    cells = (plane.shape[0] // _CELL) * (plane.shape[1] // _CELL)
-    rounds = min(-(-_EACH * count // cells), _MOST_ROUNDS)
-    trials = [_plant(plane, sigma, k * cells, rng) for k in range(rounds)]
-    totals = sum(np.bincount(kinds.ravel(), minlength=count + 1) for _, kinds in trials)
-    hits = np.zeros((len(SENSITIVITIES), count + 1))
-    for done, (k, (image, kinds)) in enumerate(product(range(len(SENSITIVITIES)), trials)):
-        progress(done / len(SENSITIVITIES) / rounds)
-        mask = detect(image, sensitivity=SENSITIVITIES[k], **options)
-        hits[k] += np.bincount(kinds[mask], minlength=count + 1)
-    shares = (hits / np.where(totals, totals, np.nan)).T
-    found = shares[1:].reshape(len(SHAPES), len(HEIGHTS), -1)
-    return Limit(found, shares[0], float(np.median(sigma)))
+def spot_width(planes: list[tuple[Array, Noise]]) -> float | None:
+    """Return the sigma of the narrower spots in some cleaned planes; None if they have too few.
+
+    At a Gaussian's peak, the logarithm curves by one over its variance, wherever its centre lies.
+    """
+    widths = []
+    for values, noise in planes:
+        values = np.nan_to_num(values.astype(float))
+        ground = ndimage.grey_opening(ndimage.uniform_filter(values, 3), 11)
+        light = values - ndimage.uniform_filter(ground, 5)
+        is_peak = (values == ndimage.maximum_filter(values, 5)) & (values < values.max())
+        is_peak &= light > _PEAK_SIGMAS * noise.sigma(ground)
+        rows, cols = np.argwhere(is_peak[1:-1, 1:-1]).T + 1
+        with np.errstate(all="ignore"):
+            curvatures = [
+                np.log(
+                    light[rows, cols] ** 2 / (light[rows - y, cols - x] * light[rows + y, cols + x])
+                )
+                for y, x in ((0, 1), (1, 0))
+            ]
+            widths.append(np.sqrt(1 / np.mean(curvatures, axis=0) - 1 / 12))  # less the pixel's own
+    found = np.concatenate(widths)
+    found = found[found < _WIDEST]
+    return float(np.quantile(found, _NARROW)) if len(found) >= _FEWEST_PEAKS else None

@@ -109,7 +109,9 @@ def checked_inputs(image: Any) -> dict[str, Any]:
     return inputs
 
 
-def checked_marks(layout: Layout, mask: Any, defects: Any, protect: Any) -> dict[str, Any]:
+def checked_marks(
+    layout: Layout, mask: Any, defects: Any, protect: Any, protect_name: str = "protected area"
+) -> dict[str, Any]:
     """Return those of a pipeline's inputs that there are, uncopied.
 
     Each has the axes of the image, of length 1 where it serves all the planes alike.
@@ -117,7 +119,7 @@ def checked_marks(layout: Layout, mask: Any, defects: Any, protect: Any) -> dict
     if isinstance(defects, np.ndarray):
         check_map(defects, "The map of defects")
     marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
-    marks["protect"] = protect, "protected area"
+    marks["protect"] = protect, protect_name
     return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
 
 

@@ -1,6 +1,6 @@
 """What was found in an image, as numbers and as a sentence."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -147,6 +147,20 @@ class Findings:
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def after_review(self, kind: int, is_accepted: bool, count: int = 1) -> "Findings":
+        """Return the counts once `count` pixels of a `kind` are rejected, or accepted as masked."""
+        one = Findings.count(np.array([kind], np.uint8))
+        names = [f.name for f in fields(self) if f.name != "pixels" and getattr(one, f.name)]
+        if is_accepted:
+            names = names if one.doubtful else []
+        elif not one.repaired or any(getattr(self, name) < count for name in names):
+            # Its kind has been told from the file alone, and the run counted it as another.
+            names = [max((field for field, _, _ in _REPAIRED.values()), key=vars(self).__getitem__)]
+        fewer = {name: max(getattr(self, name) - count, 0) for name in names}
+        if is_accepted:
+            fewer["masked"] = self.masked + count
+        return replace(self, **fewer)
 
     def _counts(self) -> list[tuple[int, str, str]]:
         counts = [(getattr(self, field), name, word) for field, name, word in _REPAIRED.values()]

@@ -97,3 +97,22 @@ def repaired_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index,
         if repaired
     }
     return dict(sorted(counts.items()))
+
+
+def light(denoised: Array, repairs: Iterable[Repairs]) -> Array:
+    """Return the sum of some repaired values, and the sum that their `repairs` took away."""
+    with np.errstate(all="ignore"):
+        left = denoised.sum(dtype=float)
+        if not np.isfinite(left):
+            left = denoised[np.isfinite(denoised)].sum(dtype=float)
+        removed = [block.old.astype(float) - block.new for block in repairs]
+        return np.array([left, sum(part[np.isfinite(part)].sum() for part in removed)])
+
+
+def grey_crops(before: Array, after: Array) -> list[Array]:
+    """Return the surroundings of a change as uint8, both on the scale of what is left."""
+    crops = [np.nan_to_num(crop.astype(float), posinf=0, neginf=0) for crop in (before, after)]
+    low, high = np.quantile(crops[1], [0.01, 0.995])
+    # With room at both ends, what was removed stands out from what is left.
+    span = high - low or 1
+    return [(255 * ((c - low) / span / 1.7 + 0.1).clip(0, 1)).astype(np.uint8) for c in crops]

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import product
 
 from .._base.cache import Cache
+from .._base.findings import is_repaired
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, split_range
@@ -15,7 +16,7 @@ from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, in_channel, mark_repairs
 from ..core._types import Array, Mask
 from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
-from .source import Source
+from .source import Source, avoid
 from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together
 
 _RECENT_PLANES = 4
@@ -61,7 +62,7 @@ class Cleaner:
         def clean(slab: Slab) -> list[Repairs]:
             return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
 
-        return [repairs for of_slab in parallel_map(clean, slabs) for repairs in of_slab]
+        return self._joined(parallel_map(clean, slabs))
 
     def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs in a part of one frame. Its blocks are kept for the next call."""
@@ -75,7 +76,7 @@ class Cleaner:
 
         height, width = self.pipeline.layout.plane_shape
         boxes = product(_blocks_under(part.rows, height), _blocks_under(part.cols, width))
-        cleaned = (repairs for of_block in parallel_map(clean, boxes) for repairs in of_block)
+        cleaned = self._joined(parallel_map(clean, boxes))
         return [block.within(part.rows, part.cols) for block in in_channel(cleaned, part)]
 
     def repairs_of(self, plane: Index, tick: Tick = no_tick) -> list[Repairs]:
@@ -89,6 +90,12 @@ class Cleaner:
     def mask(self, part: Part) -> Mask:
         """Mark the repaired pixels in a part of one frame."""
         return mark_repairs(self.repairs_in(part), part)
+
+    def _joined(self, lists: Sequence[list[Repairs]]) -> list[Repairs]:
+        blocks = [block for each in lists for block in each]
+        for block in blocks if self.source.reserved else ():
+            avoid(self.source.reserved, block.new, is_repaired(block.kinds))
+        return blocks
 
     def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:
         surveys = list(map(self.source.survey, parts_to_survey(self.pipeline, slab)))

@@ -32,7 +32,7 @@ def clean_in_memory(
     repairs, denoised = in_parallel(
         lambda: _find_repairs(pipeline, source, progress), lambda: inputs["source"].copy()
     )
-    _put(layout, repairs, apply_repairs, denoised)
+    put_repairs(layout, repairs, apply_repairs, denoised)
     return _InMemory(pipeline, label, denoised, repairs, _prepare_trials(pipeline, source, repairs))
 
 
@@ -42,7 +42,7 @@ def detect_in_memory(
     """Return the mask alone, and what is in it."""
     layout = pipeline.layout
     repairs = _find_repairs(replace(pipeline, fills=False), Source.of(layout, inputs), progress)
-    return _mask(layout, repairs), changes.count(repairs, math.prod(layout.shape))
+    return mask_of(layout, repairs), changes.count(repairs, math.prod(layout.shape))
 
 
 def _find_repairs(pipeline: Pipeline, source: Source, progress: Listener) -> list[Repairs]:
@@ -54,13 +54,18 @@ def _find_repairs(pipeline: Pipeline, source: Source, progress: Listener) -> lis
     return repairs
 
 
-def _mask(layout: Layout, repairs: Sequence[Repairs]) -> Mask:
+def mask_of(layout: Layout, repairs: Sequence[Repairs]) -> Mask:
+    """Mark the repaired pixels of a whole image."""
     mask = np.zeros(layout.shape, bool)
-    _put(layout, repairs, mark_repairs, mask)
+    put_repairs(layout, repairs, mark_repairs, mask)
     return mask
 
 
-def _put(layout: Layout, repairs: Sequence[Repairs], put: Callable[..., Any], image: Array) -> None:
+def put_repairs(
+    layout: Layout, repairs: Sequence[Repairs], put: Callable[..., Any], image: Array
+) -> None:
+    """Apply `put` to a whole `image`, block by block."""
+
     def put_block(block: Repairs) -> None:
         whole = layout.whole_frames(block.channel, range(layout.frame_count))
         put([block], whole, layout.as_frames(image[layout.region(whole)]))
@@ -95,7 +100,7 @@ class _InMemory(Result):
 
     @cached_property
     def mask(self) -> Any:
-        return self._label(_mask(self._pipeline.layout, self._all_repairs))
+        return self._label(mask_of(self._pipeline.layout, self._all_repairs))
 
     @property
     def findings(self) -> Findings:
@@ -103,7 +108,7 @@ class _InMemory(Result):
 
     def _split(self, tick: Tick) -> tuple[Any, Any]:
         settings, layout = self._pipeline.settings, self._pipeline.layout
-        mask = _mask(layout, self._all_repairs)
+        mask = mask_of(layout, self._all_repairs)
         cartoon = cartoon_in_memory(settings, layout, self._values, mask, tick)
         return cartoon, texture(self._values, cartoon)
 

@@ -18,7 +18,7 @@ from .._model.survey import Surveys
 from ..core._types import Array, Floats, Mask
 from .source import Source
 
-_RECENT_BYTES = 32 << 20
+RECENT_BYTES = 256 << 20  # of the cartoons that were asked for last
 
 
 def fit_splitters(settings: Settings, layout: Layout, surveys: Surveys) -> list[split.Splitter]:
@@ -73,7 +73,7 @@ class SplitOnDemand:
     def __init__(self, settings: Settings, repaired: Source) -> None:
         self._settings, self._repaired = settings, repaired
         self._splitters = Cache[list[split.Splitter]](math.inf)
-        self._cartoons = Cache[Floats](_RECENT_BYTES, attrgetter("nbytes"))
+        self._cartoons = Cache[Floats](RECENT_BYTES, attrgetter("nbytes"))
 
     def cartoon(self, part: Part) -> Floats:
         """Return the cartoon of a part."""

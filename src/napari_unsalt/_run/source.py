@@ -26,6 +26,19 @@ def is_among(values: Array, reserved: Sequence[float]) -> Mask:
     return found | np.isnan(values) if np.isnan(reserved).any() else found
 
 
+def avoid(reserved: Sequence[float], values: Array, repaired: Mask) -> None:
+    """Move each repair that has come to a `reserved` value to the nearest other, in place."""
+    if not reserved or not (taken := repaired & np.isin(values, reserved)).any():
+        return
+    if values.dtype.kind == "f":
+        values[taken] = np.nextafter(values[taken], values.dtype.type(np.inf))
+        return
+    ends = np.iinfo(values.dtype)
+    near = {v + step for v in reserved for step in (-1, 1) if ends.min <= v + step <= ends.max}
+    free = np.array(sorted(near - {*reserved}), values.dtype)
+    values[taken] = free[np.abs(values[taken][:, None].astype(float) - free).argmin(axis=1)]
+
+
 def region_in(layout: Layout, shape: tuple[int, ...], part: Part) -> Region:
     """Return where a part lies in an input, which may have one plane that serves a whole axis."""
     cuts = zip(layout.region(part), shape, strict=True)

@@ -1,6 +1,13 @@
 """Getting at what napari wraps."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer
+
+from ..core._types import Array
 
 
 def unwrapped(value: Any) -> Any:
@@ -29,13 +36,58 @@ def full_resolution(layer: Any) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def world_place(viewer: Any, layer: Any, pixel: tuple[int, ...]) -> tuple[list[float], float]:
+def _unit_factors(viewer: ViewerModel, layer: Layer) -> Array:
+    """Return the viewer's units in one of the layer's, which `data_to_world` leaves out."""
+    shared = (getattr(viewer.dims, "units", None) or [None] * viewer.dims.ndim)[-layer.ndim :]
+    return np.array(
+        [
+            (1 * unit).m_as(other) if other is not None and unit.is_compatible_with(other) else 1.0
+            for unit, other in zip(
+                layer.units, [*[None] * layer.ndim, *shared][-layer.ndim :], strict=True
+            )
+        ]
+    )
+
+
+def world_place(
+    viewer: ViewerModel, layer: Layer, pixel: Sequence[int]
+) -> tuple[list[float], float]:
     """Return where a pixel lies on the viewer's axes, and its width there."""
-    point, first = list(viewer.dims.point), viewer.dims.ndim - layer.ndim
-    shared = getattr(viewer.dims, "units", None) or [None] * viewer.dims.ndim
-    factors = [
-        float((1 * own).m_as(unit)) if unit is not None and own.is_compatible_with(unit) else 1.0
-        for own, unit in zip(layer.units, shared[first:], strict=True)
-    ]
-    point[first:] = (at * k for at, k in zip(layer.data_to_world(pixel), factors, strict=True))
+    point, factors = list(viewer.dims.point), _unit_factors(viewer, layer)
+    point[-layer.ndim :] = (factors * layer.data_to_world(pixel)).tolist()
     return point, abs(layer.scale[-1]) * factors[-1]
+
+
+def _sliced_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
+    """Return the layer's axes that have a slider."""
+    first = viewer.dims.ndim - layer.ndim
+    order = [axis - first for axis in viewer.dims.order if axis >= first]
+    return sorted([*range(-first), *order][: -viewer.dims.ndisplay])
+
+
+def data_place(viewer: ViewerModel, layer: Layer, shift: Any = 0) -> Array:
+    """Return where the sliders are, or would be after a `shift`, in pixels; it may be outside."""
+    world = np.append(np.zeros(layer.ndim), np.add(viewer.dims.point, shift))[-layer.ndim :]
+    exact, place = (
+        layer.world_to_data(world / _unit_factors(viewer, layer)),
+        np.zeros(layer.ndim, int),
+    )
+    for axis in _sliced_axes(viewer, layer):
+        place[axis] = np.rint(exact[axis])
+    return place
+
+
+def shown_place(viewer: ViewerModel, layer: Layer) -> tuple[int, ...]:
+    """Return the place on show, on each axis of a layer; 0 on those that are displayed."""
+    last = np.subtract(full_resolution(layer).shape[: layer.ndim], 1)
+    return tuple(data_place(viewer, layer).clip(0, last).tolist())
+
+
+def shown_spans(viewer: ViewerModel, layer: Layer) -> dict[int, range]:
+    """Return the places on show on each axis that has a slider, where a slice may be thick."""
+    ends = [np.array(shown_place(viewer, layer))]
+    if str(layer.projection_mode) != "none":
+        margins = np.negative(viewer.dims.margin_left), viewer.dims.margin_right
+        ends += [data_place(viewer, layer, margin) for margin in margins]
+    first, last = np.min(ends, axis=0), np.max(ends, axis=0)
+    return {axis: range(first[axis], last[axis] + 1) for axis in _sliced_axes(viewer, layer)}

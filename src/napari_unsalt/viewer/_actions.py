@@ -6,43 +6,52 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari.layers import Labels, Shapes
 
 from .._api.camera import Camera
 from .._api.defects import Planes, camera_from
 from .._base.settings import Settings
+from .._base.threads import Progress
+from .._run import changes
 from .._run.graph import array_on_demand
 from .._run.idle import idle_settings, warn
-from .._run.in_memory import detect_in_memory
+from .._run.in_memory import mask_of
 from ..core._errors import InputError
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
-from ._cleaning import Cleaning, Pixel, checked_pixels
+from ._cleaning import Cleaning
 from ._gl_guard import changing
 from ._job import Job, Report, watched
 from ._outputs import EXTRAS, as_labels
 from ._request import Request
+from ._stored import STORED
+from ._verdicts import Pixel, checked_pixels
 
 _EDITABLE = 500_000_000  # the most pixels of a lazy image whose mask is brought into memory
 _MOST_SELECTED = 8  # napari takes seconds to show the controls of many more
 
 
 @dataclass
-class _Task:
+class Task:
     """One layer of a run."""
 
     source: Any
     cleaning: Cleaning
     verdicts: dict[Pixel, bool]
-    marks: dict[str, Any]  # the Labels layers among its options
+    marks: dict[str, Any]  # the layers among its options
     idle: list[str]
     limits: _looks.Limits
+    may_refit: bool
 
     @classmethod
-    def of(cls, viewer: Any, source: Any, sharing: int, options: dict[str, Any]) -> "_Task":
-        """Check the options, on the main thread."""
+    def of(
+        cls, viewer: Any, source: Any, sharing: int, options: dict[str, Any], stored: Any = None
+    ) -> "Task":
+        """Check the options, on the main thread. A batch's `stored` output is only to be shown."""
         given = {name: options.pop(name, None) for name in ("rejected", "accepted")}
         request = replace(Request.of(viewer, source, **options), sharing=sharing)
+        if stored is not None:
+            request = replace(request, inputs=request.inputs | {STORED: stored})
         earlier = _layers.output_of(viewer, source, "denoised")
         if earlier is not None and earlier.data.shape == source.data.shape:
             kept = earlier.metadata[_layers.KEY].get("review", {})
@@ -52,29 +61,38 @@ class _Task:
             for name, own in given.items()
             for pixel in checked_pixels(() if own is None else own, request.layout.shape)
         }
-        marks = {name: own for name, own in options.items() if isinstance(own, Labels)}
+        marks = {name: own for name, own in options.items() if isinstance(own, Labels | Shapes)}
         # The settings of detection have had their effect, on a mask that we made.
         is_own = "mask" in marks and marks["mask"] is _layers.output_of(viewer, source, "mask")
         idle = idle_settings(replace(request.pipeline, marks=()) if is_own else request.pipeline)
         idle += request.warnings
         low, high = _outputs.own_limits(source)
-        return cls(source, Cleaning(request), verdicts, marks, idle, (low, high))
+        return cls(
+            source,
+            Cleaning(request),
+            verdicts,
+            marks,
+            idle,
+            (low, high),
+            _looks.may_be_refitted(source),
+        )
 
     def work(self, report: Report) -> dict[str, Any]:
         """Repair it, and return the notes for its layers."""
-        cleaning, request = self.cleaning, self.cleaning.request
-        measures = cleaning.run(report)
-        for pixel, verdict in self.verdicts.items():
-            cleaning.judge(pixel, verdict)
-        if _looks.is_automatic(self.limits, request, cleaning.cleaner.source):
+        (cleaning := self.cleaning).run(report)
+        if self.verdicts:
+            cleaning.judge(self.verdicts)
+        measures = cleaning.measures
+        if self.may_refit and cleaning.has_removed(self.limits):  # napari took those from defects
             self.limits = _looks.refitted(self.limits, measures.ends)
         names = {name: layer.name for name, layer in self.marks.items()}
         notes = _summary.notes_of(cleaning) | {"needs": _summary.needs_of(cleaning, names)}
-        notes |= {"estimated_rmse": measures.error} if measures.is_whole else {}
-        return notes | {"summary": _summary.summary([measures]), "warnings": self.idle}
+        if measures.is_whole:
+            notes["estimated_rmse"] = measures.error
+        return notes | {"warnings": self.idle}
 
 
-def _tasks(viewer: Any, layers: list[Any], options: dict[str, Any]) -> list[_Task]:
+def _tasks(viewer: Any, layers: list[Any], options: dict[str, Any]) -> list[Task]:
     options = {name: unwrapped(value) for name, value in options.items()}
     mask = options.pop("mask", None)
     own = [_layers.output_of(viewer, layer, "mask") for layer in layers if layer is not None]
@@ -87,12 +105,13 @@ def _tasks(viewer: Any, layers: list[Any], options: dict[str, Any]) -> list[_Tas
     if len(layers) > 1 and any(options.get(name) is not None for name in ("rejected", "accepted")):
         raise InputError("Verdicts on pixels belong to one layer. Give them to denoise_layer.")
     return [
-        _Task.of(viewer, layer, len(layers), options | {"mask": one})
+        Task.of(viewer, layer, len(layers), options | {"mask": one})
         for layer, one in zip(layers, masks, strict=True)
     ]
 
 
-def _job(viewer: Any, tasks: list[_Task], extras: Collection[str], is_single: bool) -> Job:
+def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_single: bool) -> Job:
+    """Return a job, not yet started, that does the `tasks` and shows their layers."""
     if unknown := {*extras} - {*EXTRAS}:
         raise InputError(f"There is no layer {unknown.pop()!r}. Use {', '.join(EXTRAS)}.")
 
@@ -143,7 +162,9 @@ def denoise_layer(
     """Repair an Image layer in the background, as the Run button does.
 
     The options are those of `denoise`, and `mask`, `defects` and `protect` may be Labels layers, as
-    may a `camera` from `find_layer_defects`. RGB layers link their colours by themselves.
+    may a `camera` from `find_layer_defects`. `protect` may be a Shapes layer too, and `within` is
+    its opposite: nothing changes outside of it. A shape counts on every slice. RGB layers link
+    their colours by themselves, and a layer from a file takes its axes from that.
     `rejected` and `accepted` list the indices of pixels to leave and to repair whatever is
     detected; by default, those of the last run. Wrong options raise at once.
 
@@ -154,7 +175,7 @@ def denoise_layer(
     """
     tasks = _tasks(viewer := unwrapped(viewer), [unwrapped(layer)], options)
     warn(tasks[0].idle)
-    return _job(viewer, tasks, extras, is_single=True).start(block)
+    return cleaning_job(viewer, tasks, extras, is_single=True).start(block)
 
 
 def denoise_layers(
@@ -173,25 +194,26 @@ def denoise_layers(
     chosen = list(dict.fromkeys(map(unwrapped, layers))) or [None]
     tasks = _tasks(viewer := unwrapped(viewer), chosen, options)
     warn(dict.fromkeys(sentence for task in tasks for sentence in task.idle))
-    return _job(viewer, tasks, extras, is_single=False).start(block)
+    return cleaning_job(viewer, tasks, extras, is_single=False).start(block)
 
 
 def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
     """Add the mask layer alone, as the Detect button does; the future gives that layer."""
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     options |= {"mask": None} | {
-        name: unwrapped(options.get(name)) for name in ("defects", "camera", "protect")
+        name: unwrapped(options.get(name)) for name in ("defects", "camera", "protect", "within")
     }
     request = Request.of(viewer, layer, **options)
     warn(request.warnings)
 
     def work(report: Report) -> tuple[Any, str]:
-        if request.lazy and math.prod(request.layout.shape) > _EDITABLE:
-            mask = array_on_demand(
-                request.layout, np.dtype(bool), request.cleaner(fills=False).mask
-            )
+        cleaner = request.loaded().with_camera_of_file().cleaner(fills=False)
+        layout = cleaner.pipeline.layout
+        if request.lazy and math.prod(layout.shape) > _EDITABLE:
+            mask = array_on_demand(layout, np.dtype(bool), cleaner.mask)
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
-        mask, found = detect_in_memory(request.pipeline, request.inputs, report)
+        repairs = cleaner.clean_all(Progress(report, math.prod(layout.shape)))
+        mask, found = mask_of(layout, repairs), changes.count(repairs, math.prod(layout.shape))
         return mask, " ".join([*request.warnings, found.sentence("found")])
 
     def finish(value: tuple[Any, str]) -> Any:

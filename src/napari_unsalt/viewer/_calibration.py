@@ -1,32 +1,28 @@
 """What the axes of a layer are, and how long its pixels."""
 
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pint
 
 from .._base.layout import axis_letter
 from ..core._errors import InputError
-from ..io._formats import open_document
-from ..io._formats.image import Calibration, Image
-from ..io._formats.limits import Limits
+from ..io._formats.image import Calibration
+from ..io._formats.units import SECONDS, symbol
+from ._origin import Origin
+
+
+class Described(NamedTuple):
+    """A layer, as a file would describe it."""
+
+    axes: str  # a letter for each axis of its data
+    calibration: Calibration
+    losses: list[str]  # what a file cannot hold of it, in sentences
 
 
 def _symbol(unit: Any) -> str:
-    symbol = f"{pint.get_application_registry().Unit(unit or ''):~}".replace("\u03bc", "µ")
-    return "" if symbol in ("pixel", "px") else symbol
-
-
-def _in_file(shape: tuple[int, ...], path: str | None) -> Image | None:
-    """Return the image that a layer was read from: napari's reader drops what is known of it."""
-    with suppress(Exception):
-        image = open_document(Path(path or ""), Limits(np.inf, np.inf, True)).images[0]
-        if [n for n in image.shape if n > 1] == [n for n in shape if n > 1]:
-            return image
-    return None
+    return symbol(str(pint.get_application_registry().Unit(unit or "pixel")))
 
 
 def _completed(letters: list[str], shape: tuple[int, ...]) -> str:
@@ -37,39 +33,58 @@ def _completed(letters: list[str], shape: tuple[int, ...]) -> str:
     if len(free) < len(blank) or not {*"YX"} <= {*letters, *free}:
         raise InputError(
             f"A file holds Y, X and at most T, Z and C, and the layer has shape {shape}. Set its "
-            "axis_labels, or save a part of it."
+            "axis_labels, save a part of it, or clean its file with Clean a folder."
         )
     for axis, letter in zip(blank, sorted(free, key="TCZYX".index), strict=True):
         letters[axis] = letter
     return "".join(letters)
 
 
-def axes_and_calibration(
-    shape: tuple[int, ...], meta: dict[str, Any], notes: dict[str, Any]
-) -> tuple[str, Calibration, tuple[str, ...]]:
-    """Return a letter for each axis of a layer's data, its calibration, and any channels' names."""
+def describe(
+    shape: tuple[int, ...], meta: dict[str, Any], linked: Any, origin: Origin | None
+) -> Described:
+    """Go by a layer's labels and units, and by its file where napari's reader has dropped those.
+
+    `linked` is the axis that a run took for channels, if any.
+    """
     ndim = len(shape) - bool(meta.get("rgb"))
     units = list(map(_symbol, meta.get("units") or [""] * ndim))
     letters = [axis_letter(str(label)) for label in meta.get("axis_labels") or [""] * ndim]
-    scale, origin = (
+    scale, shift = (
         np.broadcast_to(meta.get(k, v), ndim) for k, v in (("scale", 1), ("translate", 0))
     )
-    if original := _in_file(shape, notes.get("source_path")):
-        named = iter(a for a, n in zip(original.axes, original.shape, strict=True) if n > 1)
-        stored = [next(named).strip("QS") if n > 1 else "" for n in shape]
-        letters = [own or other for own, other in zip(letters, stored, strict=False)]
-    linked = notes.get("settings", {}).get("channel_axis")
-    for axis, unit in enumerate(units):
-        is_time = unit in ("min", "h", "d") or unit.endswith("s")
-        letters[axis] = letters[axis] or "T" * is_time or "C" * (axis == linked)
-    axes = _completed(letters, shape)
-    steps = {
-        axis: (abs(float(size)), unit or "s" * (axis == "T"))
-        for axis, size, unit in zip(axes, scale, units, strict=True)
-        if axis != "C" and (unit or size != 1)
-    }
-    known = Calibration("", steps, dict(zip(axes, map(float, origin), strict=True)))
-    if original:
-        theirs = original.calibration
-        known = replace(known, steps=steps or theirs.steps, colours=theirs.colours)
-    return axes + "S" * (ndim < len(shape)), known, original.channel_names if original else ()
+    in_file = origin.letters if origin else "Q" * ndim
+    for number in (number for number, letter in enumerate(letters) if not letter):
+        if in_file[number] in "TZCYX":
+            letters[number] = in_file[number]
+        elif units[number] in SECONDS:
+            letters[number] = "T"
+        elif number == linked:
+            letters[number] = "C"
+    axes, known = (
+        _completed(letters, shape),
+        origin.stack.image.calibration if origin else Calibration(),
+    )
+    steps, losses = {a: step for a, step in known.steps.items() if a not in axes}, []
+    for axis, stored, size, unit in zip(axes, in_file, np.abs(scale), units, strict=False):
+        theirs = known.steps.get(axis) if stored in (axis, "Q") else None
+        # Split Stack keeps a scale, and drops its unit.
+        if theirs and not unit and (size == 1 or np.isclose(size, theirs[0])):
+            steps[axis] = theirs
+        elif axis != "C" and (unit or size != 1):
+            steps[axis] = float(size), unit or ("s" if axis == "T" else "")
+        if stored == "P":
+            losses.append(f"Its positions are saved along {axis}, as the format has no such axis.")
+    places = dict(zip(axes, map(float, shift), strict=True))
+    known = replace(known, steps=steps, origin=places, ome={}, times=())
+    losses += [
+        f"The step along {axis}, {size:g} {unit}, is not saved: no format has that unit there."
+        for axis, (size, unit) in steps.items()
+        if axis in axes and axis not in known.steps
+    ]
+    if not known.steps.get("X", (1, ""))[1] and origin is None and " layer " in meta["name"]:
+        losses.append(
+            "No pixel size is saved, as Split Stack has dropped the layer's file. Use Open in "
+            "Unsalt, which splits the channels too."
+        )
+    return Described(axes + "S" if ndim < len(shape) else axes, known, losses)

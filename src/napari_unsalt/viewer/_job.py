@@ -1,5 +1,6 @@
-"""Work on a background thread, whose result is taken up on the main one."""
+"""Work in one of napari's thread workers, whose result is taken up on the main one."""
 
+import inspect
 import math
 import sys
 import threading
@@ -31,22 +32,40 @@ class Job(Future[Any]):
         super().__init__()
         self.progress = 0.0
         self._work, self._finish, self._block = work, finish, False
-        self._outcome: tuple[Any, BaseException | None] | None = None
-        self._thread = threading.Thread(target=self._run, name="unsalt-job")
+        self._outcome: tuple[Any, BaseException | None] | None = None  # of the work, until taken up
+        self._steps: Generator[None, None, Any] | None = None  # those of `finish` that are left
 
     def start(self, block: bool = False) -> "Job":
         """Begin. With `block`, wait and raise any failure; otherwise napari shows it."""
         self._block = block
-        if qt := application():
-            qt.aboutToQuit.connect(self.cancel)
-            self.add_done_callback(lambda _: qt.aboutToQuit.disconnect(self.cancel))
-        self._thread.start()
+        if application():
+            from superqt.utils import ensure_main_thread
+
+            ensure_main_thread(self._start_worker)()
+        else:  # a windowless ViewerModel has no event loop for a worker to report to
+            threading.Thread(target=self._run_without_qt, name="unsalt-job").start()
         if block:
             try:
                 self.result()
             finally:
                 self.cancel()  # after Ctrl-C, say
         return self
+
+    def _start_worker(self) -> None:
+        from napari.qt.threading import thread_worker
+
+        qt = application()
+        qt.aboutToQuit.connect(self.cancel)
+        self.add_done_callback(lambda _: qt.aboutToQuit.disconnect(self.cancel))
+        # napari keeps the function for its list of tasks, and must not keep our arrays with it.
+        pending = [self]
+
+        def unsalt() -> None:
+            pending[0]._run()
+
+        worker = thread_worker(unsalt)()
+        worker.finished.connect(lambda: pending.pop()._keep_finishing())
+        worker.start()
 
     def cancel(self) -> bool:
         """Give up. The thread stops at its next report, and nothing is added."""
@@ -64,15 +83,16 @@ class Job(Future[Any]):
         return super().exception(self._wait(timeout))
 
     def _wait(self, timeout: float | None) -> float | None:
-        if not self._block and threading.current_thread() is not threading.main_thread():
+        """Finish the job from here: inside a notebook's cell, Qt may never deliver its signal."""
+        qt = application()
+        if not (threading.current_thread() is threading.main_thread() if qt else self._block):
             return timeout
         end = time.monotonic() + (math.inf if timeout is None else timeout)
         while not self.done() and time.monotonic() < end:
-            if qt := application():
+            if qt:
                 qt.processEvents()
-            elif self._block and self._outcome is not None:
-                self._deliver()
-            time.sleep(0.005)
+            if not self._finish_a_step():
+                time.sleep(0.005)
         return 0
 
     def _report(self, share: float) -> None:
@@ -82,23 +102,21 @@ class Job(Future[Any]):
 
     def _run(self) -> None:
         try:
+            self._report(0)
             self._outcome = self._work(self._report), None
         except BaseException as error:
-            self._outcome = None, error
-        if self.cancelled():
-            self._outcome = None
-        elif application():
-            from superqt.utils import ensure_main_thread
+            self._outcome = None if self.cancelled() else (None, error)
 
-            ensure_main_thread(self._deliver)()
-        elif not self._block:
-            self._deliver()
+    def _run_without_qt(self) -> None:
+        self._run()
+        while not self._block and self._finish_a_step():
+            pass
 
-    def _deliver(self) -> None:
-        outcome, self._outcome = self._outcome, None
-        if outcome is None or not self._claim():
-            return
-        self._go_on(self._finishing(*outcome))
+    def _keep_finishing(self) -> None:
+        from qtpy.QtCore import QTimer
+
+        if self._finish_a_step():
+            QTimer.singleShot(1, self._keep_finishing)
 
     def _finishing(self, value: Any, failure: BaseException | None) -> Generator[None, None, Any]:
         if failure is not None:
@@ -106,24 +124,25 @@ class Job(Future[Any]):
         result = self._finish(value)
         return (yield from result) if isinstance(result, Generator) else result
 
-    def _go_on(self, steps: Generator[None, None, Any]) -> None:
+    def _finish_a_step(self) -> bool:
+        """Go on with `finish` if the work is done, and tell whether more steps are left."""
+        if (outcome := self._outcome) is not None:
+            self._outcome = None
+            if not self.done() and self.set_running_or_notify_cancel():
+                self._steps = self._finishing(*outcome)
+        if self._steps is None or self.done():
+            return False
+        if inspect.getgeneratorstate(self._steps) == inspect.GEN_RUNNING:
+            return True  # the step under way has let Qt handle its events
         try:
-            next(steps)
-            while not application():
-                next(steps)
+            next(self._steps)
         except StopIteration as end:
             self.set_result(end.value)
         except BaseException as error:
             if not self._block:
                 show_error(f"Unsalt: {explain(error)}")
             self.set_exception(error)
-        else:
-            from qtpy.QtCore import QTimer
-
-            QTimer.singleShot(1, lambda: self._go_on(steps))
-
-    def _claim(self) -> bool:
-        return not self.done() and self.set_running_or_notify_cancel()
+        return not self.done()
 
 
 def watched(

@@ -12,7 +12,7 @@ from napari.utils.transforms import CompositeAffine
 
 from .._api.camera import Camera
 from ..core.colours import ends_in_colours
-from . import _masks
+from . import _masks, _origin
 from ._gl_guard import guard
 from ._looks import apply, of_mask
 
@@ -29,6 +29,11 @@ def role_of(layer: Any) -> str | None:
     return notes["role"] if ours else None
 
 
+def is_input(layer: Any) -> bool:
+    """Tell whether a layer is there to be cleaned: the user's own, or the noisy one of a trial."""
+    return role_of(layer) in (None, "noisy")
+
+
 def output_of(viewer: Any, source: Any, role: str) -> Any:
     """Return the layer that we made from `source` in that role, or None."""
     wanted = str(source.unique_id)
@@ -41,7 +46,7 @@ def output_of(viewer: Any, source: Any, role: str) -> Any:
 
 def source_of(viewer: Any, layer: Any) -> Any:
     """Return the layer that one of ours was made from, if it is still there; else `layer`."""
-    wanted = role_of(layer) and layer.metadata[KEY].get("source_id")
+    wanted = not is_input(layer) and layer.metadata[KEY].get("source_id")
     return next((x for x in viewer.layers if wanted and str(x.unique_id) == wanted), layer)
 
 
@@ -139,14 +144,18 @@ def show(
             ends = [*source.contrast_limits_range, *layer.contrast_limits]
             layer.contrast_limits_range = min(ends), max(ends)
     else:
-        vars(layer).pop("refresh", None)  # which may be waiting to work out the old data
         layer.visible &= visible
         set_data(layer, source, data)
         own = placement(layer)
         apply(layer, {k: v for k, v in place.items() if not np.array_equal(own[k], v)})
         apply(layer, looks or {})
     identity = {"source": source.name, "source_id": str(source.unique_id)}
-    identity |= {"source_path": os.path.abspath(source.source.path)} if source.source.path else {}
+    origin = _origin.origin_of(source)
+    if path := source.source.path or (origin and origin.path):
+        identity["source_path"] = os.path.abspath(path)
+    layer.metadata.pop(_origin.KEY, None)
+    if origin is not None and corner is None and role == "denoised":
+        layer.metadata[_origin.KEY] = origin
     layer.metadata[KEY] = {"role": role, "layer_id": str(layer.unique_id), **identity, **notes}
     layers = viewer.layers
     # The order of layers decides their blend, so the denoised one lies right on its source.

@@ -1,81 +1,161 @@
-"""The changes of several layers as one table, and those of them that lie on the slice."""
+"""The changes of several layers as one list of defects, and those of them that lie on the slice."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from napari.components import ViewerModel
+from napari.layers import Image
 
+from .._base.findings import is_doubtful
+from .._base.layout import Index, Layout
+from ..core._types import Array, Mask
+from ._access import shown_place, shown_spans
 from ._cleaning import Cleaning
+from ._defects import defect_numbers, defect_table
 from ._job import Report
-from ._marks import Marked
-from ._request import shown_place
+from ._marks import Marked, Style
+from ._verdicts import Pixel
+
+_MOST_HIGHLIGHTED = 4000  # pixels of the selected defects
 
 
 class Viewed(NamedTuple):
     """A layer's repair, and the part of it that is on show."""
 
-    source: Any
+    source: Image
     cleaning: Cleaning
-    shown: tuple[int, ...]
-    spans: dict[int, tuple[int, int]]  # the first and last place on each axis that is sliced
+    shown: Index
+    spans: dict[int, range]  # the places on show, on each axis that is sliced
 
     @classmethod
-    def of(cls, source: Any, cleaning: Cleaning) -> "Viewed":
+    def of(cls, viewer: ViewerModel, source: Image, cleaning: Cleaning) -> "Viewed":
         """Look at the viewer, on the main thread."""
-        shown, cut = shown_place(source), source._data_slice
-        is_thick = str(getattr(source, "projection_mode", "none")) != "none"
-        margins = np.rint(np.nan_to_num([cut.margin_left, cut.margin_right])).astype(int) * is_thick
-        spans = {
-            axis: (shown[axis] - margins[0, axis], shown[axis] + margins[1, axis])
-            for axis in np.flatnonzero(~np.isnan(cut.point)).tolist()
-        }
-        return cls(source, cleaning, shown, spans)
+        return cls(source, cleaning, shown_place(viewer, source), shown_spans(viewer, source))
+
+    @property
+    def layout(self) -> Layout:
+        """The roles of the layer's axes."""
+        return self.cleaning.request.layout
 
     def rows(self, report: Report) -> pd.DataFrame:
         """Return all its changes and doubts if they are at hand, or else those on show."""
         if self.cleaning.listed is not None:
             return self.cleaning.listed
-        return self.cleaning.list_planes(
-            self.cleaning.request.at(self.shown).planes_on_show, report
+        planes = self.cleaning.request.at(self.shown).planes_on_show
+        return self.cleaning.list_planes(planes, report)
+
+    def places(self, rows: pd.DataFrame) -> Array:
+        """Return the place of each of its `rows` on every axis of the image, as (rows, axes)."""
+        layout, places = self.layout, np.empty((len(rows), len(self.layout.shape)), int)
+        places[:, layout.plane_axes] = rows[["y", "x"]]
+        if layout.other_axes:
+            planes = np.unravel_index(rows["plane"].to_numpy(), layout.stack_shape)
+            places[:, layout.other_axes] = np.transpose(planes)
+        return places
+
+    def is_on_show(self, places: Array) -> Mask:
+        """Tell which of some `places` lie on the slice."""
+        here = np.ones(len(places), bool)
+        for axis, span in self.spans.items():
+            here &= (span.start <= places[:, axis]) & (places[:, axis] < span.stop)
+        return here
+
+    def on_slice(self, places: Array) -> Array:
+        """Return places as points of the layer; those of a thick slice move to its middle."""
+        points = places[:, : len(self.shown)].copy()
+        for axis in self.spans:
+            points[:, axis] = self.shown[axis]
+        return points
+
+
+class Listing:
+    """The listed pixels of some layers, grouped into defects."""
+
+    def __init__(self, viewed: Sequence[Viewed], report: Report) -> None:
+        self.viewed, tables = viewed, [each.rows(report) for each in viewed]
+        shapes = [each.layout.plane_shape for each in viewed]
+        self.pixels = pd.concat(
+            (t.assign(layer=k, sensor=shapes.index(shapes[k])) for k, t in enumerate(tables)),
+            ignore_index=True,
+        )
+        planes = sum(
+            1 if each.cleaning.listed is None else math.prod(each.layout.stack_shape)
+            for each in viewed
+        )
+        self.pixels["defect"] = defect_numbers(self.pixels, planes)
+        report(0.5)
+        defects = defect_table(self.pixels, [each.cleaning.noise for each in viewed])
+        is_left = is_doubtful(defects["kind"].to_numpy())
+        self.repaired, self.doubtful = defects[~is_left], defects[is_left]
+        self._defects = defects.sort_index()
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has all the planes, and not just those on show."""
+        return all(each.cleaning.listed is not None for each in self.viewed)
+
+    def still_holds(self, viewed: Sequence[Viewed]) -> bool:
+        """Tell whether it lists what a new listing of the `viewed` layers would."""
+        return len(viewed) == len(self.viewed) and all(
+            new.cleaning is old.cleaning
+            and (new.cleaning.listed is not None or new.shown == old.shown)
+            for new, old in zip(viewed, self.viewed, strict=True)
         )
 
-    def marked(self, rows: pd.DataFrame) -> Marked:
-        """Return those of its `rows` that lie on the slice, as the user's verdicts leave them."""
-        shape = self.cleaning.request.layout.shape
-        here = np.ones(len(rows), bool)
-        for axis, (first, last) in self.spans.items():
-            here &= rows.iloc[:, axis].between(first, last).to_numpy()
-        places = rows.iloc[:, : len(shape)].to_numpy(int)[here]
-        doubtful = (rows["kind"] == "doubtful").to_numpy()[here]
-        if verdicts := dict(self.cleaning.verdicts):
-            numbers = np.ravel_multi_index(tuple(np.transpose([*verdicts])), shape)
-            free = ~np.isin(np.ravel_multi_index(tuple(places.T), shape), numbers)
-            taken = [
-                pixel
-                for pixel, verdict in verdicts.items()
-                if verdict and all(a <= pixel[k] <= b for k, (a, b) in self.spans.items())
-            ]
-            places = np.vstack([places[free], *taken])
-            doubtful = np.append(doubtful[free], np.zeros(len(taken), bool))
-        places = places[:, : len(self.shown)]
-        for axis in self.spans:  # of a thick slice too
-            places[:, axis] = self.shown[axis]
-        return Marked(self.source, places, doubtful)
+    def largest_change(self, defect: int) -> tuple[Viewed, Pixel]:
+        """Return the layer and the pixel that stand for a defect."""
+        row = self._defects.iloc[[defect]]
+        viewed = self.viewed[int(row["layer"].iat[0])]
+        return viewed, tuple(viewed.places(row)[0].tolist())
 
+    def verdict(self, defect: int) -> bool | None:
+        """Tell whether the user has accepted a defect, or rejected it; None if neither."""
+        viewed, pixel = self.largest_change(defect)
+        return viewed.cleaning.verdicts.get(pixel)
 
-def joined(tables: Sequence[pd.DataFrame]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the repaired and the doubtful rows of several layers, the least confident first.
+    def overruled(self, defects: pd.DataFrame) -> int:
+        """Count those of some `defects` that the user has a verdict on."""
+        return sum(
+            int(each.cleaning.verdicts.find(each.places(defects[defects["layer"] == k]))[0].sum())
+            for k, each in enumerate(self.viewed)
+            if each.cleaning.verdicts
+        )
 
-    The columns of the axes are named by their numbers, and hold -1 where a layer has fewer.
-    """
-    ndim, parts = max(table.shape[1] for table in tables) - 4, []
-    for number, table in enumerate(tables):
-        own = table.shape[1] - 4
-        part = table.set_axis([*range(own), *table.columns[own:]], axis=1).assign(layer=number)
-        for axis in range(own, ndim):
-            part[axis] = -1
-        parts.append(part)
-    rows = pd.concat(parts, ignore_index=True).sort_values("confidence", kind="stable")
-    left = (rows["kind"] == "doubtful").to_numpy()
-    return rows[~left], rows[left]
+    def members(self, defects: Sequence[int]) -> Iterator[tuple[Viewed, list[Pixel]]]:
+        """Yield all the pixels of some `defects`, layer by layer.
+
+        If only a slice is listed, a defect of the sensor has its pixel in every frame.
+        """
+        chosen = self.pixels[self.pixels["defect"].isin(defects)]
+        for number, viewed in enumerate(self.viewed):
+            pixels = list(map(tuple, viewed.places(chosen[chosen["layer"] == number]).tolist()))
+            if viewed.cleaning.listed is None and (axis := viewed.layout.frames) is not None:
+                fixed = filter(viewed.cleaning.is_on_sensor, pixels.copy())
+                through = product(fixed, range(viewed.layout.frame_count))
+                pixels += [(*p[:axis], frame, *p[axis + 1 :]) for p, frame in through]
+            if pixels:
+                yield viewed, list(dict.fromkeys(pixels))
+
+    def marked(self, viewed: Sequence[Viewed], selected: Sequence[int]) -> list[Marked]:
+        """Return a mark for each defect on the slice, and one for each pixel of the `selected`."""
+        marked = []
+        for number, each in enumerate(viewed):
+            rows = self.pixels[self.pixels["layer"] == number]
+            here = each.is_on_show(places := each.places(rows))
+            places, defects = places[here], rows["defect"].to_numpy()[here]
+            is_judged, is_accepted = each.cleaning.verdicts.find(places)
+            is_left = is_doubtful(rows["kind"].to_numpy()[here]) & ~is_accepted
+            live = np.flatnonzero(~is_judged | is_accepted)
+            live = live[np.argsort(defects[live], kind="stable")]
+            _, starts, counts = np.unique(defects[live], return_index=True, return_counts=True)
+            rings = live[starts + counts // 2]  # in the middle of a track or a line
+            chosen = np.flatnonzero(np.isin(defects, selected))[:_MOST_HIGHLIGHTED]
+            styles = np.where(is_left[rings], Style.DOUBTFUL, Style.REPAIRED)
+            both = np.append(rings, chosen)
+            styles = np.append(styles, np.full(len(chosen), Style.SELECTED))
+            marked.append(Marked(each.source, each.on_slice(places[both]), styles, defects[both]))
+        return marked

@@ -3,11 +3,7 @@
 from typing import Any
 
 import numpy as np
-from napari.layers.utils.layer_utils import calc_data_range
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
-
-from .._run.source import Source
-from ._request import Request
 
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
 _LOOKS = (
@@ -21,7 +17,9 @@ Limits = tuple[float, float]
 def looks_of(layer: Any, limits: Limits | None = None) -> dict[str, Any]:
     """Return the looks of a layer that stands in for `layer`, with its contrast or another."""
     looks = {name: getattr(layer, name) for name in _LOOKS if hasattr(layer, name)}
-    state = layer._get_state()  # which alone gives these two as the constructor takes them
+    state = layer.as_layer_data_tuple()[
+        1
+    ]  # which alone gives these two as the constructor takes them
     looks |= {name: state[name] for name in ("plane", "experimental_clipping_planes")}
     return looks | {"contrast_limits": limits or tuple(layer.contrast_limits)}
 
@@ -33,16 +31,9 @@ def apply(layer: Any, looks: dict[str, Any]) -> None:
             setattr(layer, name, value)
 
 
-def is_automatic(limits: Limits, request: Request, source: Source) -> bool:
-    """Tell whether napari has taken `limits` from the image; of a lazy one, from this slice."""
-    values, planes = request.coarsest, request.planes_on_show
-    if request.rgb or values.dtype == np.uint8:  # it shows their full range
-        return False
-    if values is request.image and request.lazy:
-        values = source.values(request.layout.whole_plane(planes[0]))[0]
-    elif not isinstance(values, np.ndarray):
-        values = values[*map(min, request.shown[:-2], np.subtract(values.shape, 1))]
-    return bool(np.array_equal(limits, calc_data_range(np.asarray(values))))
+def may_be_refitted(layer: Any) -> bool:
+    """Tell whether napari takes a layer's contrast from its values, and not from its type."""
+    return not layer.rgb and layer.dtype != np.uint8
 
 
 def refitted(limits: Limits, ends: Limits) -> Limits:

@@ -1,131 +1,155 @@
-"""Rings around the changes on the slice. Unlike a mask's pixels, points show at any zoom."""
+"""Rings around the defects on the slice. Unlike a mask's pixels, points show at any zoom."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from napari.layers import Points
+from napari.components import ViewerModel
+from napari.layers import Image, Points
 
-from ..core._types import Array
+from ..core._types import Array, Mask
 from . import _layers
-from ._access import camera_of, canvas_size, world_place
+from ._access import camera_of, canvas_size, shown_place, world_place
 from ._gl_guard import guard
 from ._looks import apply
-from ._request import shown_place
 
 ROLE, NAME = "marks", "Unsalt marks"
-MOST = 3000  # points of each kind; beyond that, neighbours on the screen share one
-_COLOURS = np.array(
-    [[1, 0.55, 0, 1], [0.35, 0.7, 1, 1]]
-)  # repaired, doubtful; channels seldom have these
-_SYMBOLS = np.array(["disc", "square"])
+MOST = 150  # rings in view; more would hide the image, so none is drawn
 _RING = 13  # screen pixels
-_LOOKS: dict[str, Any] = {"face_color": "transparent", "border_color": _COLOURS[0]}
-_LOOKS |= {
+
+
+class Style(IntEnum):
+    """What a mark stands for."""
+
+    REPAIRED = 0
+    DOUBTFUL = 1
+    SELECTED = 2  # a pixel of a defect that is selected in the table
+    AROUND_SELECTED = 3
+
+
+# Orange, blue and yellow, which channels seldom have.
+_COLOURS = np.array([[1, 0.55, 0, 1], [0.35, 0.7, 1, 1], [1, 1, 0.2, 1], [1, 1, 0.2, 1]])
+_SYMBOLS = np.array(["disc", "square", "square", "disc"])
+_LOOKS: dict[str, Any] = {
+    "face_color": "transparent",
+    "border_color": _COLOURS[0],
     "border_width": 0.08,
-    "canvas_size_limits": (3, 9999),
+    "canvas_size_limits": (2, 9999),
     "blending": "translucent_no_depth",
 }
 
 
 class Marked(NamedTuple):
-    """The pixels to mark in one layer."""
+    """The marks of one layer."""
 
-    source: Any
+    source: Image
     places: Array  # (N, source.ndim)
-    doubtful: Array  # (N,)
+    styles: Array  # (N,)
+    defects: Array  # (N,): their numbers, which the layers share
+
+    def among(self, chosen: Array | slice) -> "Marked":
+        """Return some of them."""
+        return Marked(self.source, self.places[chosen], self.styles[chosen], self.defects[chosen])
 
 
-def layer_of(viewer: Any) -> Any:
-    """Return the layer of marks, or None."""
-    return next((layer for layer in viewer.layers if _layers.role_of(layer) == ROLE), None)
-
-
-def thinned(places: Array, centre: Array, reach: Array) -> Array:
-    """Choose about `MOST` of some (N, 2) places, so that each in view lies near a chosen one."""
-    if len(places) <= MOST:
-        return np.arange(len(places))
-    seen = np.flatnonzero((np.abs(places - centre) <= reach).all(axis=1))
-    if len(seen) <= MOST:
-        return seen
-    inside = places[seen] - places[seen].min(axis=0)
-    side = (np.prod(inside.max(axis=0) + 1) / MOST) ** 0.5
-    rows, cols = (inside / side).astype(np.intp).T
-    cells = rows * (cols.max() + 1) + cols
-    chosen = np.full(cells.max() + 1, -1)
-    chosen[cells] = seen
-    return chosen[chosen >= 0]
-
-
-def _in_frame_of(first: Any, marked: Marked) -> Array:
+def _in_frame_of(viewer: ViewerModel, first: Image, marked: Marked) -> Array:
     """Return the places in the coordinates of another layer."""
     source, corner = marked.source, np.zeros(marked.source.ndim)
     ends = [first.world_to_data(source.data_to_world(p)) for p in (corner, *np.eye(source.ndim))]
-    places, lacking = (
-        ends[0] + marked.places @ (np.array(ends[1:]) - ends[0]),
-        first.ndim - source.ndim,
-    )
-    places[:, :lacking] = shown_place(first)[:lacking]
+    places = ends[0] + marked.places @ (np.array(ends[1:]) - ends[0])
+    lacking = first.ndim - source.ndim
+    places[:, :lacking] = shown_place(viewer, first)[:lacking]
     return places
 
 
-def show(viewer: Any, marked: Sequence[Marked], visible: bool) -> None:
-    """Mark these pixels, and no others."""
-    first = max((own.source for own in marked), key=lambda source: source.ndim)
-    places = np.concatenate([_in_frame_of(first, own) for own in marked])
-    doubtful = np.concatenate([own.doubtful for own in marked]).astype(np.intp)
-    camera, shown = camera_of(viewer), [a - viewer.dims.ndim for a in viewer.dims.displayed[-2:]]
-    shown = shown if min(shown) >= -first.ndim else [-2, -1]
-    point = np.array(viewer.dims.point)
-    point[shown] = camera.center[-2:]
-    centre = np.asarray(first.world_to_data(point))[shown]
-    reach = 0.55 * np.array(canvas_size(viewer)) / _pixel_size(viewer, first) + 2
-    reach[:] = np.inf if viewer.dims.ndisplay > 2 else reach
-    kinds = (np.flatnonzero(doubtful == kind) for kind in (0, 1))
-    kept = np.concatenate([own[thinned(places[own][:, shown], centre, reach)] for own in kinds])
-    layer, place = layer_of(viewer), _layers.placement(first)
-    if layer is not None and layer.ndim != first.ndim:
-        viewer.layers.remove(layer)
-        layer = None
-    if layer is None:
-        guard(viewer)
-        layer = Points(ndim=first.ndim, name=NAME, **place, **_LOOKS)
-        layer.metadata[_layers.KEY] = {"role": ROLE, "layer_id": str(layer.unique_id)}
-        layer.editable = False
-        _layers.insert(viewer, len(viewer.layers), layer)
-    elif viewer.layers[-1] is not layer:
-        with _layers.keeping_selection(viewer):
-            viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
-    own = _layers.placement(layer)
-    apply(layer, {name: v for name, v in place.items() if not np.array_equal(own[name], v)})
-    # Without the old points first, napari would look for them among the new.
-    layer.data, layer.visible = places[:0], visible
-    layer.current_size = _size(viewer, layer)
-    layer.data = places[kept]
-    if doubtful[kept].any():
-        layer.symbol, layer.border_color = _SYMBOLS[doubtful[kept]], _COLOURS[doubtful[kept]]
-    layer.selected_data = set()
-
-
-def _pixel_size(viewer: Any, layer: Any) -> float:
+def _pixel_size(viewer: ViewerModel, layer: Image) -> float:
     """Return the width of an image's pixel on the screen."""
     return float(camera_of(viewer).zoom * world_place(viewer, layer, (0,) * layer.ndim)[1])
 
 
-def _size(viewer: Any, layer: Any) -> float:
-    """Return the width of a ring in the image's pixels."""
-    return max(_RING / _pixel_size(viewer, layer), 1.5)
+def _is_in_view(viewer: ViewerModel, layer: Image, places: Array) -> Mask:
+    axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
+    if len(axes) > 2 or min(axes) < -layer.ndim:
+        return np.ones(len(places), bool)
+    point = np.array(viewer.dims.point)
+    point[axes] = camera_of(viewer).center[-2:]
+    centre = np.asarray(layer.world_to_data(point))[axes]
+    reach = 0.5 * np.array(canvas_size(viewer)) / _pixel_size(viewer, layer) + 2
+    return np.asarray((np.abs(places[:, axes] - centre) <= reach).all(axis=1))
 
 
-def follow_zoom(viewer: Any) -> None:
-    """Keep the rings at their size on the screen."""
-    if (layer := layer_of(viewer)) is not None and len(layer.data):
-        size = _size(viewer, layer)
-        if not np.isclose(layer.size[0], size, rtol=0.1):
-            layer.size = size
+def _first_of_each(defects: Array, chosen: Mask) -> Array:
+    numbers = np.flatnonzero(chosen)
+    return numbers[np.unique(defects[numbers], return_index=True)[1]]
 
 
-def remove(viewer: Any) -> None:
-    """Take the marks away."""
-    if (layer := layer_of(viewer)) is not None:
-        viewer.layers.remove(layer)
+class Marks:
+    """The Points layer of one review, which is added when it first has something to show."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer, self._id = viewer, ""
+        self.are_too_many = False  # whether the rings are left out for that reason
+
+    @property
+    def layer(self) -> Points | None:
+        """The layer, if it is in the viewer."""
+        return next((x for x in self._viewer.layers if str(x.unique_id) == self._id), None)
+
+    @property
+    def was_deleted(self) -> bool:
+        """Whether someone else has removed the layer."""
+        return bool(self._id) and self.layer is None
+
+    def show(self, marked: Sequence[Marked], with_rings: bool) -> None:
+        """Draw these marks, and no others."""
+        viewer = self._viewer
+        first = max((each.source for each in marked), key=lambda source: source.ndim)
+        places = np.concatenate([_in_frame_of(viewer, first, each) for each in marked])
+        styles = np.concatenate([each.styles for each in marked]).astype(int)
+        defects = np.concatenate([each.defects for each in marked])
+        is_selected = styles == Style.SELECTED
+        rings = _first_of_each(defects, ~is_selected & with_rings)
+        if len(rings) > MOST:
+            rings = rings[_is_in_view(viewer, first, places[rings])]
+        self.are_too_many = len(rings) > MOST
+        around = _first_of_each(defects, is_selected)[:MOST]
+        kept = np.concatenate(
+            [rings[:0] if self.are_too_many else rings, np.flatnonzero(is_selected)]
+        )
+        styles = np.append(styles[kept], np.full(len(around), Style.AROUND_SELECTED))
+        places = places[np.append(kept, around)]
+        if not len(places) and self.layer is None:
+            return
+        layer, ring = self._layer_like(first), max(_RING / _pixel_size(viewer, first), 1.5)
+        # Without the old points first, napari would look for them among the new.
+        layer.data = places[:0]
+        layer.data = places
+        if len(places):
+            layer.size = np.array([ring, ring, 1.3, 2.2 * ring + 2])[styles]
+            layer.symbol, layer.border_color = _SYMBOLS[styles], _COLOURS[styles]
+        layer.selected_data = set()
+
+    def _layer_like(self, source: Image) -> Points:
+        """Return the layer, on top of all others and lined up with `source`."""
+        viewer, place = self._viewer, _layers.placement(source)
+        if self.layer is not None and self.layer.ndim != source.ndim:
+            self.remove()
+        if (layer := self.layer) is None:
+            guard(viewer)
+            layer = Points(ndim=source.ndim, name=NAME, **place, **_LOOKS)
+            self._id, layer.editable = str(layer.unique_id), False
+            layer.metadata[_layers.KEY] = {"role": ROLE, "layer_id": self._id}
+            _layers.insert(viewer, len(viewer.layers), layer)
+        elif viewer.layers[-1] is not layer:
+            with _layers.keeping_selection(viewer):
+                viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+        now = _layers.placement(layer)
+        apply(layer, {name: v for name, v in place.items() if not np.array_equal(now[name], v)})
+        return layer
+
+    def remove(self) -> None:
+        """Take the marks away."""
+        layer, self._id, self.are_too_many = self.layer, "", False
+        if layer is not None:
+            self._viewer.layers.remove(layer)

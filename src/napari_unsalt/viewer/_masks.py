@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._api.camera import Camera
+from ..core._types import Array, Mask
 from ._access import full_resolution
 
 
@@ -29,10 +30,10 @@ def remember(layer: Any, by_colour: Any, camera: Camera | None = None) -> None:
     _made[layer] = _Made(_checksum(layer), by_colour, camera)
 
 
-def mark(layer: Any, place: tuple[int, ...], is_bad: bool) -> None:
-    """Set one pixel of a mask layer, which does not count as the user's painting."""
+def mark(layer: Any, places: tuple[Array, ...], is_bad: Mask) -> None:
+    """Set some pixels of a mask layer, which does not count as the user's painting."""
     was_edited = is_edited(layer)
-    layer.data[place] = is_bad
+    layer.data[places] = is_bad
     layer.refresh()
     if layer in _made and not was_edited:
         _made[layer] = _made[layer]._replace(checksum=_checksum(layer))

@@ -1,16 +1,17 @@
 """The layers of one run: showing them, and keeping them true to the user's verdicts."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
 from . import _layers, _looks, _masks
-from ._cleaning import Cleaning, Pixel
+from ._access import shown_place
+from ._cleaning import Cleaning
 from ._job import watched
-from ._request import shown_place
 from ._summary import notes_of
+from ._verdicts import Pixel
 
 EXTRAS = "cartoon", "texture", "mask"
 _cleanings: WeakKeyDictionary[Any, Cleaning] = WeakKeyDictionary()  # by denoised layer
@@ -28,50 +29,67 @@ def as_labels(mask: Any, rgb: bool) -> Any:
     return (mask.any(axis=-1) if rgb else mask).astype(np.uint8)
 
 
-def _data(cleaning: Cleaning, role: str) -> Any:
-    data, rgb = cleaning.array(role), cleaning.request.rgb
+def _data(cleaning: Cleaning, role: str, is_waiting: Callable[[], bool] = lambda: False) -> Any:
+    data, rgb = cleaning.array(role, is_waiting), cleaning.request.rgb
     if role == "texture" and rgb:
         return data[..., :3].mean(axis=-1)
     return as_labels(data, rgb) if role == "mask" else data
 
 
-def _split_when_shown(viewer: Any, source: Any, layer: Any, cleaning: Cleaning) -> None:
-    """Work a cartoon or a texture out in the background, when it is first switched on.
+class _SplitWhenShown:
+    """Works a cartoon or a texture out in the background, when its layer is first switched on.
 
-    napari slices a layer before it tells anyone that it is visible, so `refresh` is the only hook.
+    napari reads a layer's slice before it announces that the layer is visible. In that moment
+    alone, the layer's data give a stand-in.
     """
-    own, owner, original = ref(layer), ref(viewer), ref(source)
 
-    def refresh(*arguments: Any, **options: Any) -> None:
-        layer, viewer, source = own(), owner(), original()
-        if layer is None or not layer.visible:
+    def __init__(self, viewer: Any, source: Any, role: str, cleaning: Cleaning) -> None:
+        self._viewer, self._source, self._role = ref(viewer), ref(source), role
+        self._cleaning, self._is_announced = cleaning, False
+        self._layer: Callable[[], Any] = lambda: None
+        self.data = _data(cleaning, role, self._is_waiting)
+
+    def _is_waiting(self) -> bool:
+        layer = self._layer()
+        return layer is not None and layer.visible and not self._is_announced
+
+    def follow(self, layer: Any) -> None:
+        """Wait for a hidden layer that has the `data`, in the stead of whatever did before."""
+        if (earlier := _waiting.get(layer)) is not None:
+            layer.events.visible.disconnect(earlier._on_visible)
+        self._layer, _waiting[layer] = ref(layer), self
+        layer.events.visible.connect(self._on_visible)
+
+    def _on_visible(self, event: Any) -> None:
+        layer, viewer, source = self._layer(), self._viewer(), self._source()
+        if self._is_announced or not layer.visible:
             return
-        del layer.refresh
+        self._is_announced, cleaning = True, self._cleaning
         if viewer is None or source is None or layer not in viewer.layers:
             layer.refresh()
             return
-        planes = cleaning.request.at(shown_place(source)).planes_on_show
+        planes = cleaning.request.at(shown_place(viewer, source)).planes_on_show
 
         def finish(texture: Any) -> None:
-            if cleaning_of(viewer, source) in (cleaning, None):
-                role = _layers.role_of(layer) or ""
-                if role == "texture":
+            if _waiting.get(layer) is self:
+                if self._role == "texture":
                     layer.contrast_limits_range = _looks.diverging(texture)["contrast_limits"]
                     _looks.apply(layer, _looks.diverging(texture))
-                _layers.set_data(layer, source, _data(cleaning, role))
+                _layers.set_data(layer, source, _data(cleaning, self._role))
 
         watched(viewer, [layer], lambda report: cleaning.split(planes, report), finish).start()
 
-    layer.refresh = refresh
+
+_waiting: WeakKeyDictionary[Any, _SplitWhenShown] = WeakKeyDictionary()
 
 
 def _show_part(
     viewer: Any, source: Any, role: str, cleaning: Cleaning, looks: Any, notes: dict[str, Any]
 ) -> Any:
     if role == "texture":
-        looks = _looks.diverging(np.array([3 * cleaning.measures.noise]))
-    layer = _layers.show(viewer, source, role, _data(cleaning, role), looks, notes, visible=False)
-    _split_when_shown(viewer, source, layer, cleaning)
+        looks = _looks.diverging(np.array([3 * cleaning.noise]))
+    part = _SplitWhenShown(viewer, source, role, cleaning)
+    part.follow(layer := _layers.show(viewer, source, role, part.data, looks, notes, visible=False))
     return layer
 
 
@@ -115,25 +133,26 @@ def show_extras(
             yield _show_part(viewer, source, role, cleaning, looks, notes)
 
 
-def judge(viewer: Any, source: Any, pixel: Pixel, verdict: bool | None) -> None:
-    """Give a verdict on one pixel of a run, and show it in all of its layers."""
+def show_verdicts(viewer: Any, source: Any, pixels: Sequence[Pixel]) -> None:
+    """Bring all the layers of a run up to date, after new verdicts on some `pixels`."""
     if (cleaning := cleaning_of(viewer, source)) is None:
         return
-    cleaning.judge(pixel, verdict)
     notes = notes_of(cleaning)
     for role in ("denoised", *EXTRAS):
         if (layer := _layers.output_of(viewer, source, role)) is None:
             continue
         layer.metadata[_layers.KEY].update(notes)
         if role == "mask" and isinstance(layer.data, np.ndarray):
-            place = pixel[: layer.ndim]
-            _masks.mark(layer, place, bool(np.asarray(cleaning.array("mask")[place]).any()))
+            places, mask = tuple(np.transpose(pixels)[: layer.ndim]), cleaning.array("mask")
+            marks = mask[places] if isinstance(mask, np.ndarray) else mask.vindex[places].compute()
+            _masks.mark(layer, places, marks.reshape(len(pixels), -1).any(axis=1))
         elif role in ("denoised", "mask"):
             _layers.set_data(layer, source, _data(cleaning, role))
         else:
             visible, layer.visible = layer.visible, False
-            _layers.set_data(layer, source, _data(cleaning, role))
-            _split_when_shown(viewer, source, layer, cleaning)
+            part = _SplitWhenShown(viewer, source, role, cleaning)
+            _layers.set_data(layer, source, part.data)
+            part.follow(layer)
             layer.visible = visible
 
 

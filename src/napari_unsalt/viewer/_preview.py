@@ -8,11 +8,11 @@ import numpy as np
 from .._base.findings import Findings
 from .._base.tiles import WIDE_TILE
 from .._run import changes
-from .._run.cleaner import Cleaner
 from ..core._errors import InputError
 from . import _layers
+from ._cleaning import Cleaning
 from ._job import Job, Report, watched
-from ._looks import is_automatic, looks_of, refitted
+from ._looks import looks_of, may_be_refitted, refitted
 from ._request import Request
 
 ROLE = "preview"
@@ -40,24 +40,25 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
 
 
 def preview_job(
-    viewer: Any, layer: Any, request: Request, cleaner: Cleaner, region: list[tuple[int, int]]
+    viewer: Any, layer: Any, request: Request, cleaning: Cleaning, region: list[tuple[int, int]]
 ) -> Job:
     """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
     layout, own = request.layout, tuple(layer.contrast_limits)
+    may_refit = may_be_refitted(layer)
     rows, cols = (
         range(first, min(last + WIDE_TILE, length))
         for (first, last), length in zip(region, layout.plane_shape, strict=True)
     )
 
     def work(report: Report) -> tuple[Any, Findings, Any]:
-        parts = [
-            layout.whole_plane(p)._replace(rows=rows, cols=cols) for p in request.planes_on_show
-        ]
+        cleaner = cleaning.cleaner
+        wholes = map(cleaner.pipeline.layout.whole_plane, request.planes_on_show)
+        parts = [whole._replace(rows=rows, cols=cols) for whole in wholes]
         repairs = [cleaner.repairs_in(part, lambda _: report(0)) for part in parts]
         planes = [cleaner.denoised(part)[0] for part in parts]
         found = changes.count(chain(*repairs), sum(plane.size for plane in planes))
         data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], own
-        if is_automatic(own, request, cleaner.source):
+        if may_refit and any(np.isin(block.old, own).any() for block in chain(*repairs)):
             limits = refitted(own, (data.min(), data.max()))
         return data, found, limits
 

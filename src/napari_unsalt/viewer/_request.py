@@ -2,37 +2,47 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Image, Labels
-from napari.utils._dtype import normalize_dtype
 
 from .._api.placing import GivenCamera
 from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
-from .._base.layout import NO_FRAMES, Index, Layout, axis_number
+from .._base.layout import NO_FRAMES, Axis, Index, Layout, axis_letter, axis_number
 from .._base.pieces import CachedArray
 from .._base.settings import Settings
+from .._base.threads import no_tick
 from .._model.fixed import FixedDefects
-from .._model.pipeline import Pipeline
+from .._model.pipeline import PROTECT, Pipeline
 from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
 from ..core._errors import InputError
-from ._access import full_resolution
+from ..io._batch.axes import layout_for
+from ..io._batch.experiment import Experiment
+from ..io._batch.options import Options
+from ..io._opening import POSITION
+from ._access import full_resolution, shown_place
 from ._masks import camera_shown_by, mask_data
+from ._origin import Origin, origin_of
+from ._regions import protected_area
+from ._stored import STORED, StoredCleaner
 
 _BUDGET = 32 << 20  # bytes of lazy pixels to hold for all the layers of a run, beside those in use
 _MOST = 768 << 20
+_LOADED = 400 << 20  # bytes of all the layers of a run, up to which a file is cleaned in memory
 
 
-def shown_place(layer: Any) -> tuple[int, ...]:
-    """Return the place on show, on each axis of a layer; 0 on those that are displayed."""
-    # Only napari's own slice knows the units: `world_to_data` does not convert them.
-    point = np.rint(np.nan_to_num(np.array(layer._data_slice.point, float)))
-    sizes = full_resolution(layer).shape
-    return tuple(int(np.clip(at, 0, n - 1)) for at, n in zip(point, sizes, strict=False))
+def _dtype_of(data: Any) -> np.dtype[Any]:
+    try:
+        return np.dtype(data.dtype)
+    except TypeError:  # it is a tensor, with a type of its library's own
+        return np.asarray(data[(slice(0, 1),) * len(data.shape)]).dtype
 
 
 def _piecewise(data: Any, rgb: bool) -> Any:
@@ -40,7 +50,7 @@ def _piecewise(data: Any, rgb: bool) -> Any:
     if isinstance(data, np.ndarray) or is_lazy(data):
         return data
     shape, first = tuple(data.shape), len(data.shape) - 2 - rgb
-    meta = np.empty((0,) * len(shape), normalize_dtype(data.dtype))
+    meta = np.empty((0,) * len(shape), _dtype_of(data))
     chunks = (1,) * first + shape[first:]
     return da.from_array(data, chunks, name=False, asarray=True, fancy=False, meta=meta)
 
@@ -56,6 +66,36 @@ def _given_camera(camera: Any, origin: Any, binning: Any) -> GivenCamera | None:
     return replace(given, trusts_shape=True)
 
 
+def _layout(
+    layer: Image, origin: Origin | None, volume: bool, channel_axis: Axis, frame_axis: Axis
+) -> Layout:
+    """Give the axes the roles that the command would, unless the user has said otherwise."""
+    shape = tuple(full_resolution(layer).shape)
+    names = [*map(str, layer.axis_labels), *(["rgb"] if layer.rgb else [])]
+    channel = axis_number(-1 if layer.rgb else channel_axis, "channel_axis", len(shape), names)
+    if origin is not None:
+        letters, labels = origin.letters, [*map(axis_letter, names[: layer.ndim]), ""]
+        agrees = all(label in ("", letter) for letter, label in zip(letters, labels, strict=False))
+        if agrees and (channel is None or letters[channel] in "CS") and {*"YX"} <= {*letters}:
+            image = replace(origin.stack.image, shape=shape)
+            if isinstance(frame_axis, str) and frame_axis in names:
+                frame_axis = names.index(frame_axis)
+            link = channel is not None and not layer.rgb
+            layout = layout_for(image, letters, link, volume, frame_axis)
+            is_position = layout.frames is not None and letters[layout.frames] == POSITION
+            return replace(layout, frames=None) if is_position and frame_axis is None else layout
+    layout = Layout.of(shape, channel, volume).with_frames(frame_axis, names)
+    return (
+        replace(layout, alpha=(channel, 3)) if channel and layer.rgb and shape[-1] == 4 else layout
+    )
+
+
+@lru_cache(maxsize=2)
+def _experiment(paths: tuple[Path, ...], modified: int, settings: Settings) -> Experiment:
+    """Return what some files tell each other. Their channels share it, and so do later runs."""
+    return Experiment(paths, Options(settings), no_tick)
+
+
 @dataclass(frozen=True)
 class Request:
     """What to do, and to which pixels."""
@@ -65,17 +105,19 @@ class Request:
     settings: Settings
     rgb: bool
     shown: tuple[int, ...]  # the place on show, on each axis of the layer
-    coarsest: Any  # of the layer's levels
+    origin: Origin | None = None
+    frame_axis: Axis = None  # as the user gave it
     sharing: int = 1  # how many layers are repaired together
     camera: GivenCamera | None = None
     placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
     warnings: tuple[str, ...] = ()  # of a camera that was not applied
+    joins_files: bool | None = None  # if files share a model: whether they are related frames too
 
     @classmethod
     def of(
         cls,
-        viewer: Any,
-        layer: Any,
+        viewer: ViewerModel,
+        layer: Image | None,
         mask: Any = None,
         channel_axis: Any = None,
         frame_axis: Any = None,
@@ -84,6 +126,7 @@ class Request:
         origin: Any = None,
         binning: Any = None,
         protect: Any = None,
+        within: Any = None,
         **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise_layer`."""
@@ -98,21 +141,18 @@ class Request:
         if not is_xarray(data):
             data = _piecewise(data, layer.rgb)
         settings, inputs = Settings.of(**options), checked_inputs(data)
-        shape = tuple(inputs["source"].shape)
-        last = len(shape) - 1
-        names = [*map(str, layer.axis_labels), *["rgb"] * layer.rgb]
-        channel = (
-            last if layer.rgb else axis_number(channel_axis, "channel_axis", len(shape), names)
+        file = origin_of(layer)
+        layout = _layout(layer, file, settings.volume, channel_axis, frame_axis)
+        mask, defects = (
+            mask_data(m, layout.shape) if isinstance(m, Labels) else m for m in (mask, defects)
         )
-        layout = Layout.of(shape, channel, settings.volume).with_frames(frame_axis, names)
-        if layer.rgb and shape[-1] == 4:
-            layout = replace(layout, alpha=(last, 3))
-        marks = (
-            mask_data(m, shape) if isinstance(m, Labels) else m for m in (mask, defects, protect)
-        )
-        inputs |= checked_marks(layout, *marks)
-        coarsest = layer.data[-1] if layer.multiscale else inputs["source"]
-        request = cls(inputs, layout, settings, layer.rgb, shown_place(layer), coarsest)
+        inputs |= checked_marks(layout, mask, defects, None)
+        if (protected := protected_area(protect, within, layer, layout)) is not None:
+            inputs[PROTECT] = protected
+        if file is not None and file.stack.image.no_data is not None:
+            inputs["reserved"] = file.as_in_layer(file.stack.image.no_data)
+        shown = shown_place(viewer, layer)
+        request = cls(inputs, layout, settings, layer.rgb, shown, file, frame_axis)
         if (given := _given_camera(camera, origin, binning)) is None:
             return request
         placed, warnings = given.place(settings, Source.of(layout, inputs))
@@ -122,10 +162,38 @@ class Request:
         """Return the same with another place on show."""
         return replace(self, shown=shown)
 
+    def loaded(self) -> "Request":
+        """Return it with its pixels in memory, if it is a small file that we have opened."""
+        is_ours = getattr(self.image, "name", "").startswith("unsalt-file") if self.lazy else False
+        if not is_ours or self.image.nbytes * self.sharing > _LOADED:
+            return self
+        return replace(self, inputs={name: np.asarray(a) for name, a in self.inputs.items()})
+
+    def with_camera_of_file(self) -> "Request":
+        """Return it with what the command would learn from its file or folder. This reads them."""
+        origin = self.origin
+        if origin is None or "given" in self.inputs or self.frame_axis == NO_FRAMES:
+            return self
+        stack, request = origin.stack, self
+        if not origin.path.exists():
+            return self
+        experiment = _experiment(stack.experiment, origin.path.stat().st_mtime_ns, self.settings)
+        if stack.are_files and self.layout.frames == 0 and self.frame_axis is None:
+            relation = experiment.relation(stack.members[0][0], stack.image, self.layout)
+            layout = replace(self.layout, frames=None) if relation is None else self.layout
+            if self.camera is None:
+                request = replace(self, layout=layout, joins_files=relation)
+        if self.camera is not None:
+            return request
+        source = Source.of(request.layout, self.inputs)
+        return replace(request, placed=experiment.learned_defects(stack.image, source))
+
     def is_like(self, other: "Request") -> bool:
-        """Tell whether another has the same settings, and the same kinds of input."""
-        is_same = self.options == other.options and self.camera == other.camera
-        return is_same and self.inputs.keys() == other.inputs.keys()
+        """Tell whether another has the same settings, camera, masks and regions."""
+        if self.options != other.options or self.camera != other.camera:
+            return False
+        ours, theirs = ({*each.inputs} - {"source", STORED} for each in (self, other))
+        return ours == theirs and all(_is_same(self.inputs[n], other.inputs[n]) for n in ours)
 
     @property
     def image(self) -> Any:
@@ -143,6 +211,8 @@ class Request:
         axes: dict[str, Any] = {
             "channel_axis": -1 if self.rgb else next(iter(self.layout.linked), None)
         }
+        if self.origin is not None:  # whose file names them
+            return axes if self.frame_axis is None else axes | {"frame_axis": self.frame_axis}
         if self.layout.frames != self.layout.with_frames(None).frames:
             axes["frame_axis"] = NO_FRAMES if self.layout.frames is None else self.layout.frames
         return axes
@@ -161,7 +231,10 @@ class Request:
     @property
     def pipeline(self) -> Pipeline:
         """What is to be done."""
-        return replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
+        pipeline = replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
+        if self.joins_files is None:
+            return pipeline
+        return replace(pipeline, finds_fixed=not self.placed, has_related_frames=self.joins_files)
 
     def cleaner(self, fills: bool = True) -> Cleaner:
         """Return what cleans parts on demand. It holds its models, and the latest lazy pixels."""
@@ -176,4 +249,11 @@ class Request:
             else array
             for name, array in self.inputs.items()
         }
-        return Cleaner(pipeline, Source.of(layout, inputs))
+        source = Source.of(layout, inputs, self.origin.stack.image.reserved if self.origin else ())
+        return (StoredCleaner if STORED in inputs else Cleaner)(pipeline, source)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    return getattr(first, "name", id(first)) == getattr(second, "name", id(second))

@@ -5,23 +5,25 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from napari.utils.colormaps import ensure_colormap
+from napari.utils.colormaps import CMYBGR, MAGENTA_GREEN, ensure_colormap
 
 from ..core._errors import InputError
 from ..core._types import Array
 from ..io._batch.plan import Protected
-from ..io._export import export, target_for
-from ..io._formats.image import Calibration, Colour, Image, Region, by_page
+from ..io._export import TARGETS, Target, export, target_for
+from ..io._formats.image import RECORD_FORMAT, Calibration, Colour, Image, Region, by_page
 from ._access import unwrapped
-from ._calibration import axes_and_calibration
+from ._calibration import Described, describe
 from ._job import Job, Report, application
 from ._layers import KEY
+from ._origin import KEY as ORIGIN_KEY
+from ._origin import Origin
 
 LayerData = tuple[Any, dict[str, Any], str]
-FORMAT, VERSION = "napari-unsalt layers", 1
+VERSION = 1  # of the record
 _RECORDED = "source", "source_path", "version", "settings", "review", "needs", "summary", "methods"
 
 
@@ -62,28 +64,74 @@ def _check_alike(layers: Sequence[LayerData], axes: str) -> None:
             )
 
 
+def _origin(data: Any, meta: dict[str, Any]) -> Origin | None:
+    origin = (meta.get("metadata") or {}).get(ORIGIN_KEY)
+    is_true = isinstance(origin, Origin) and origin.shape == tuple(_levels(data, meta)[0].shape)
+    return origin if is_true else None
+
+
+def _described(data: Any, meta: dict[str, Any]) -> Described:
+    linked = _notes(meta).get("settings", {}).get("channel_axis")
+    return describe(tuple(_levels(data, meta)[0].shape), meta, linked, _origin(data, meta))
+
+
+class _Channel(NamedTuple):
+    """How a channel is named and shown."""
+
+    name: str
+    colour: Colour | None
+    limits: tuple[float, float]
+    table: Array | None = None  # ImageJ's, if it still holds
+
+
+def _in_file(origin: Origin | None, number: int, shown: _Channel) -> _Channel:
+    """Return a channel as its file describes it, and otherwise as it is `shown`."""
+    if origin is None:
+        return shown
+    image, known = origin.stack.image, origin.stack.image.calibration
+    stored = image.channel_names, known.colours, known.limits, known.tables
+    fields = (listed[number] if number < len(listed) else None for listed in stored)
+    name, colour, limits, table = fields
+    return _Channel(name or shown.name, colour or shown.colour, limits or shown.limits, table)  # type: ignore[arg-type]
+
+
+def _channel_of(data: Any, meta: dict[str, Any]) -> _Channel:
+    """Describe a layer that is one channel. Colours that napari has only dealt out do not count."""
+    low, high = map(float, meta.get("contrast_limits") or (0, 1))
+    shown = _Channel(str(_notes(meta).get("source", meta["name"])), _colour(meta), (low, high))
+    if (origin := _origin(data, meta)) is None or origin.channel is None:
+        return shown
+    stored = _in_file(origin, origin.channel, shown)
+    count = dict(zip(origin.stack.image.axes, origin.stack.image.shape, strict=True)).get("C", 1)
+    dealt = (MAGENTA_GREEN if count == 2 else CMYBGR)[origin.channel % len(CMYBGR)]
+    if origin.is_split and shown.colour == _colour({"colormap": dealt}):
+        return stored
+    name = stored.name if origin.is_split else shown.name
+    return shown._replace(name=name, table=stored.table if stored.colour == shown.colour else None)
+
+
+def _channels(layers: Sequence[LayerData], axes: str, shape: Sequence[int]) -> list[_Channel]:
+    if "C" not in axes:
+        return [_channel_of(data, meta) for data, meta, _ in layers]
+    (data, meta, _), count = layers[0], shape[axes.index("C")]
+    limits = _channel_of(data, meta).limits
+    if meta.get("rgb"):
+        names, colours = ("red", "green", "blue", "alpha"), 255 * np.eye(4, 3, dtype=int)
+        return [_Channel(names[k], (*colours[k].tolist(),), limits) for k in range(count)]
+    unnamed = (_Channel(f"channel {k}", None, limits) for k in range(count))
+    return [_in_file(_origin(data, meta), k, shown) for k, shown in enumerate(unnamed)]
+
+
 def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
     """Return the layers as one image, with its axes in that `order`."""
-    arrays, first = [_levels(data, meta)[0] for data, meta, _ in layers], layers[0][1]
-    own, known, names = axes_and_calibration(tuple(arrays[0].shape), first, _notes(first))
+    arrays = [_levels(data, meta)[0] for data, meta, _ in layers]
+    own, known, _ = _described(*layers[0][:2])
     _check_alike(layers, own)
-    sizes = dict(zip(own, arrays[0].shape, strict=True))
-    colours: tuple[Colour | None, ...] = tuple(_colour(meta) for _, meta, _ in layers)
-    limits = tuple((*map(float, meta.get("contrast_limits") or (0, 1)),) for _, meta, _ in layers)
-    if "S" in own and "S" not in order:
-        own, sizes = own.replace("S", "C"), {**sizes, "C": sizes["S"]}
-        names, colours = (
-            ("red", "green", "blue", "alpha"),
-            (*map(tuple, 255 * np.eye(4, 3, dtype=int)),),
-        )
-    elif "C" in own:
-        colours = known.colours
-    else:
-        names = tuple(str(_notes(meta).get("source", meta["name"])) for _, meta, _ in layers)
-        sizes["C"] = len(layers)
-    count = sizes["C"]
-    names = (*names, *(f"channel {k}" for k in range(len(names), count)))[:count]
-    colours, limits = (*colours, *[None] * count)[:count], (limits * count)[:count]
+    if "S" not in order:
+        own = own.replace("S", "C")
+    channels = _channels(layers, own, arrays[0].shape)
+    sizes = dict(zip(own, arrays[0].shape, strict=True)) | {"C": len(channels)}
+    names, colours, limits, tables = zip(*channels, strict=True)
     axes = "".join(axis for axis in order if axis in sizes)
     shape, pages = tuple(sizes[axis] for axis in axes), axes[axes.index("Y") :]
     dtype = np.result_type(*(array.dtype for array in arrays)).newbyteorder("=")
@@ -99,7 +147,8 @@ def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
 
     smaller = [dict(zip(own, level.shape, strict=True)) for level in _levels(*layers[0][:2])[1:]]
     levels = tuple({(level["Y"], level["X"]): 0 for level in smaller if level["X"] < sizes["X"]})
-    known = Calibration(name, known.steps, known.origin, colours, limits)
+    tables = tables if all(table is not None for table in tables) else ()
+    known = Calibration(name, known.steps, known.origin, colours, limits, tables=tables)
     return Image(
         shape,
         dtype,
@@ -128,6 +177,24 @@ def _losses(layers: Sequence[LayerData]) -> list[str]:
     return []
 
 
+def _lost_looks(layers: Sequence[LayerData], target: Target) -> list[str]:
+    """Say what of an ImageJ composite only an ImageJ TIFF can hold."""
+    origin = _origin(*layers[0][:2])
+    if origin is None or target is TARGETS["ImageJ TIFF"]:
+        return []
+    known, lost = origin.stack.image.calibration, []
+    ramps = (np.outer(table[:, -1], np.linspace(0, 1, 256)) for table in known.tables)
+    if any(np.abs(table - ramp).max() > 2 for table, ramp in zip(known.tables, ramps, strict=True)):
+        lost.append("lookup tables, but for their last colours")
+    if known.tables and known.limits and target is TARGETS["OME-TIFF"]:
+        lost.append("display ranges, but for Unsalt")
+    return (
+        [f"This format loses the {' and the '.join(lost)}. An ImageJ TIFF keeps them."]
+        if lost
+        else []
+    )
+
+
 def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
     """Return a job, not yet started, that saves `layers` and gives any warnings."""
     target, (chosen, others) = target_for(path := Path(path)), _chosen(layers)
@@ -137,12 +204,17 @@ def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
     ):
         raise InputError(f"{path} holds the raw image. Save under another name.")
     channels = [{key: own[key] for key in _RECORDED if key in own} for own in notes]
-    record = {"format": FORMAT, "version": VERSION, "channels": channels}
+    record = {"format": RECORD_FORMAT, "version": VERSION, "channels": channels}
     told = [f"Only the cleaned images are saved, and not {', '.join(others)}."] * bool(others)
 
     def work(report: Report) -> list[str]:
-        export(path, _as_image(chosen, target.axes, path.name.partition(".")[0]), record, report)
-        return told + _losses(chosen)
+        image = _as_image(chosen, target.axes, path.name.partition(".")[0])
+        for channel, limits in zip(channels, image.calibration.limits, strict=False):
+            channel["contrast_limits"] = limits  # for which OME-TIFF has no field
+        export(path, image, record, report)
+        return (
+            told + _described(*chosen[0][:2]).losses + _lost_looks(chosen, target) + _losses(chosen)
+        )
 
     return Job(work, lambda sentences: sentences)
 

@@ -1,6 +1,7 @@
 """A simulated z-stack of cells, as a camera with defects would record it."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -67,3 +68,13 @@ def simulated_channels() -> Iterator[tuple[Array, dict[str, Any]]]:
         meta |= {"blending": "translucent_no_depth" if name == names[0] else "additive"}
         meta |= {"scale": (0.4, 0.16, 0.16), "units": ("um",) * 3, "axis_labels": ("z", "y", "x")}
         yield stack.astype(np.uint16), meta
+
+
+def from_a_worn_camera() -> Iterator[tuple[Array, dict[str, Any]]]:
+    """Yield a corner of three of those channels, with many more hot pixels and a bad column."""
+    rng, side = np.random.default_rng(1), 340
+    heights = np.exp(rng.uniform(5.5, 7.5, (side, side)))
+    offsets = np.where(rng.random(heights.shape) < 0.008, heights, 0)
+    offsets[:, 231] += 260
+    for stack, meta in islice(simulated_channels(), 3):
+        yield (stack[1:6, :side, :side] + offsets).astype(np.uint16), meta

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.findings import Findings
 from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
+from ..io._batch.overview import percent
 from ._cleaning import Cleaning, Measures
 
 _MARKS = {"given": "mask", "defects": "defects", "protect": "protect"}
@@ -31,6 +32,20 @@ def _error(measures: Sequence[Measures]) -> str:
     ratios = [_rounded(ratio) for ratio in sorted(own.error / own.noise for own in known)]
     span = " to ".join(dict.fromkeys([ratios[0], ratios[-1]]))
     return f"Estimated error of a repair: {span} times each layer's own noise"
+
+
+def headline(measures: Sequence[Measures]) -> str:
+    """Say in one short sentence what was done to some layers."""
+    found = sum((each.findings for each in measures), Findings())
+    text = "nothing to repair"
+    if found.repaired:
+        pixels = "1 pixel" if found.repaired == 1 else f"{found.repaired:,} pixels"
+        text = f"{pixels} repaired, {percent(found.repaired / found.pixels)}"
+    if found.doubtful:
+        text += f"; {found.doubtful:,} left as doubtful"
+    elif found.advice:
+        text += "; not all could be searched"
+    return text if all(each.is_whole for each in measures) else f"this slice: {text}"
 
 
 def summary(measures: Sequence[Measures]) -> str:
@@ -58,6 +73,8 @@ def needs_of(cleaning: Cleaning, names: dict[str, str]) -> dict[str, Any]:
         if (marks := cleaning.request.inputs.get(step)) is None:
             continue
         needs[argument] = {"layer": names.get(argument)}
+        if argument == "protect" and "within" in names:
+            needs[argument]["outside_of"] = names["within"]
         if isinstance(marks, np.ndarray):
             needs[argument] |= of_marks(None, marks)
     if (given := cleaning.request.camera) is not None:
@@ -76,7 +93,8 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
         groups.setdefault(key, []).append(own)
     sentences = []
     for (settings, axes, marks), group in groups.items():
-        counts = [found for own in group if (found := own.findings)]
+        measures = [each.measures for each in group]
+        counts = [each.findings for each in measures if each.is_whole]
         total = sum(counts, Findings()) if len(counts) == len(group) else None
         sentences.append(methods_sentence(settings, dict(axes), marks, total))
     if count := sum(len(own.verdicts) for own in cleanings):
@@ -87,4 +105,5 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
 def notes_of(cleaning: Cleaning) -> dict[str, Any]:
     """Return what the layers of a run say of it, and what changes with each verdict."""
     notes = {"version": version("napari-unsalt"), "settings": cleaning.request.options}
-    return notes | {"review": cleaning.review, "methods": methods_of([cleaning])}
+    notes |= {"review": cleaning.verdicts.review, "methods": methods_of([cleaning])}
+    return notes | {"summary": summary([cleaning.measures])}

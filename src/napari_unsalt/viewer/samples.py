@@ -6,7 +6,7 @@ import numpy as np
 from skimage import data
 
 from .._api.add_noise import add_noise
-from ._specimen import simulated_channels
+from ._specimen import from_a_worn_camera, simulated_channels
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
@@ -36,12 +36,21 @@ def channels() -> LayerData:
     return [(stack, meta, "image") for stack, meta in simulated_channels()]
 
 
+def worn_camera() -> LayerData:
+    """Return three of those channels from a camera with hundreds of hot pixels and a bad column."""
+    return [(stack, meta, "image") for stack, meta in from_a_worn_camera()]
+
+
 def demo() -> None:
     """Open napari with a noisy sample and our widget."""
     import napari
 
+    from .widgets._warm_up import warm_up
+
+    warm_up(np.dtype(np.uint16))
     viewer = napari.Viewer()
-    viewer.open_sample("napari-unsalt", "channels")
+    viewer.open_sample("napari-unsalt", "worn_camera")
     viewer.layers.select_all()
     viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
+    viewer.reset_view()
     napari.run()

@@ -21,11 +21,12 @@ from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
 from ..._run.idle import idle_settings
 from ..._run.slabs import all_slabs, frames_per_slab
-from ..._run.source import Source
-from ...core._types import Array, Floats, Mask
+from ..._run.source import Source, avoid
+from ...core._types import Array, Floats
 from .._formats.image import Image, Write
 from . import readback
 from .change_list import WriteRows, axis_names
+from .examples import Examples
 from .experiment import Experiment
 from .options import Options
 
@@ -72,19 +73,6 @@ def _planes_in_order(layout: Layout, slabs: Iterator[stream.CleanedSlab]) -> Ite
         yield ready.pop(index)
 
 
-def _avoid(reserved: tuple[float, ...], frame: Array, repaired: Mask) -> None:
-    """Move each repair that has come to a reserved value to the nearest other."""
-    if not reserved or not (taken := repaired & np.isin(frame, reserved)).any():
-        return
-    if frame.dtype.kind == "f":
-        frame[taken] = np.nextafter(frame[taken], frame.dtype.type(np.inf))
-        return
-    ends = np.iinfo(frame.dtype)
-    near = {v + step for v in reserved for step in (-1, 1) if ends.min <= v + step <= ends.max}
-    free = np.array(sorted(near - {*reserved}), frame.dtype)
-    frame[taken] = free[np.abs(frame[taken][:, None].astype(float) - free).argmin(axis=1)]
-
-
 def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, Array]:
     """Return the outputs of the planes that are written together, without the `outer` axes."""
     layout, dtype = cleaner.pipeline.layout, cleaner.pipeline.dtype
@@ -102,8 +90,15 @@ def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, 
             pages["cartoon"][place] = cartoon
     if "cartoon" in pages:
         pages["texture"] = texture(pages["denoised"], pages["cartoon"])
-    _avoid(cleaner.source.reserved, pages["denoised"], pages["mask"])
+    avoid(cleaner.source.reserved, pages["denoised"], pages["mask"])
     return pages
+
+
+def _in_words(number: int, axes: str, layout: Layout, plane: Index) -> str:
+    """Say where a plane lies in its file, such as "series 2, t 14"."""
+    names, places = axis_names(axes), zip(layout.other_axes, plane, strict=True)
+    words = [f"{names[axis]} {place}" for axis, place in places if layout.shape[axis] > 1]
+    return ", ".join([f"series {number}", *words] if number else words)
 
 
 def clean_image(
@@ -112,6 +107,7 @@ def clean_image(
     number: int,
     writers: Mapping[str, Write],
     write_rows: WriteRows | None,
+    examples: Examples,
     options: Options,
     experiment: Experiment,
     client: Any,
@@ -147,6 +143,12 @@ def clean_image(
                 write(number, index, mask * np.uint8(255) if step == "mask" else pages[step], mask)
             sums.append(readback.checksum(denoised))
             for plane, repairs, _ in planes:
+                if not layout.is_alpha(plane):
+                    before = source.values(layout.whole_plane(plane))[0]
+                    after = denoised[layout.selection(plane, slice(None), slice(None))[outer:]]
+                    examples.add_plane(
+                        _in_words(number, axes, layout, plane), before, after, repairs
+                    )
                 findings[plane] = changes.count(repairs, math.prod(layout.plane_shape))
                 if listed < _MOST_KEPT:
                     kept[plane] = repairs

@@ -186,6 +186,16 @@ class Experiment:
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
         return Context(pipeline, names, warnings, stack)
 
+    def relation(self, path: Path, image: Image, layout: Layout) -> bool | None:
+        """Tell whether a file is a frame among others, or only shares a model; None if neither."""
+        key = _key(image, layout)
+        run = self._groups[key].runs.get(path) if key in self._groups else None
+        return run[0].are_related if run else None
+
+    def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
+        """Return the learned camera of each channel of a `source` that is cut from an `image`."""
+        return self._cameras_of(source, _key(image, source.layout)).defects
+
     def _start(self, run: _Run, key: Any, marks: dict[str, Any]) -> _Started:
         images = [member.image for member in run.members]
         layout, inputs = stacked_inputs(images, run.members[0].layout, marks)

@@ -14,14 +14,17 @@ from .._formats import format_of
 from .._formats.image import Document
 from . import earlier
 from .bookkeeping import Bookkeeper
+from .examples import Examples
 from .experiment import Experiment
 from .one_file import draft_file
 from .options import Options
 from .outcome import Outcome, explain
 from .plan import Job, Plan
+from .record import relative_path
 from .report import failure_row, rows_for
 from .sources import Companions
 
+_EXAMPLES = 6  # of each kind for the page, from all the files together; at least one from each
 _EXISTS = "Its output exists; overwrite to replace it."
 
 
@@ -68,7 +71,10 @@ class Batch:
         todo = {s: path for s, path in job.outputs.items() if s not in there or s in changed}
         if not todo:
             return Outcome(job.name, "skipped", _EXISTS, doubts + self._carry(job))
-        if doubts and record.about(job.outputs["denoised"]):
+        history = record.about(job.outputs["denoised"])
+        if history and "review" in history[0].entry:
+            doubts.append("Its output has been reviewed by eye. Use --overwrite to start afresh.")
+        if doubts and history:
             raise InputError(f"Its {' and '.join(todo)} would not match. {doubts[0]}")
         if self.plan.output_among_inputs:
             self._check_ours(job, [job.outputs[step] for step in changed])
@@ -95,20 +101,34 @@ class Batch:
         drafts = {step: files.draft_for(path) for step, path in todo.items()}
         names = {step: record.name_of(path) for step, path in job.outputs.items()}
         try:
-            kind = format_of(job.source)
+            kind, examples = (
+                format_of(job.source),
+                Examples(max(_EXAMPLES // len(self.plan.jobs), 1)),
+            )
             done = draft_file(
-                job.source, kind, drafts, self.options, self.experiment, self.client, self.progress
+                job.source,
+                kind,
+                drafts,
+                examples,
+                self.options,
+                self.experiment,
+                self.client,
+                self.progress,
             )
             warnings = done.document.warnings
             warnings += self._carry(job, done.document)
             rows = rows_for(job.name, names["denoised"], done.channels)
+            entry: dict[str, Any] = (
+                done.entry(names) | {"name": job.name, "rows": rows} | examples.entry()
+            )
+            entry["input"]["from_output"] = relative_path(job.source, record.path.parent)
             with self.books.lock_record():
                 fresh = [path for step, path in todo.items() if step not in there]
                 if not self.overwrite and all(map(os.path.lexists, fresh)) and fresh:
                     doubts = earlier.doubts_about(job, record, self.options.limits)
                     return Outcome(job.name, "skipped", "Another run has just made it.", doubts)
                 # The record comes first: a rerun would not know an output that has no entry.
-                record.add("file", done.entry(names) | {"rows": rows})
+                record.add("file", entry)
                 if "denoised" in todo:
                     warnings += self.books.add_to_report(rows)
                 for step in reversed(todo):

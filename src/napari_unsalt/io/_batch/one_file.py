@@ -18,6 +18,7 @@ from . import identity, readback
 from .change_list import write_changes
 from .clean import Channel, Cleaned, clean_image
 from .drafts import flushing
+from .examples import Examples
 from .experiment import Experiment
 from .options import Options
 
@@ -49,6 +50,7 @@ class Drafted(NamedTuple):
 def _write(
     document: Document,
     drafts: Mapping[str, Path],
+    examples: Examples,
     options: Options,
     experiment: Experiment,
     client: Any,
@@ -69,7 +71,16 @@ def _write(
         for number, image in enumerate(images):
             done.append(
                 clean_image(
-                    document.path, image, number, writers, rows, options, experiment, client, report
+                    document.path,
+                    image,
+                    number,
+                    writers,
+                    rows,
+                    examples,
+                    options,
+                    experiment,
+                    client,
+                    report,
                 )
             )
     told = [*document.warnings, *(text for own in done for text in own.warnings)]
@@ -88,12 +99,13 @@ def draft_file(
     source: Path,
     kind: Format | None,
     drafts: Mapping[str, Path],
+    examples: Examples,
     options: Options,
     experiment: Experiment,
     client: Any,
     progress: Callable[[float], None],
 ) -> Drafted:
-    """Write the `drafts` of a file, which the caller must publish or discard."""
+    """Fill the `examples` and write the `drafts` of a file; publish or discard those."""
     watch, stop = identity.Watch(source), threading.Event()
 
     def report(share: float) -> None:
@@ -105,7 +117,7 @@ def draft_file(
             document = open_document(source, options.limits, kind)
             digest = pool.submit(identity.sha256, source, stop)
             next(iter(drafts.values())).parent.mkdir(parents=True, exist_ok=True)
-            done = _write(document, drafts, options, experiment, client, report)
+            done = _write(document, drafts, examples, options, experiment, client, report)
             checksums = {step: pool.submit(identity.crc32, path) for step, path in drafts.items()}
             if kind and "denoised" in drafts:
                 copy = _reopened(drafts["denoised"], source, output_format(kind), options.limits)

@@ -19,14 +19,15 @@ def wrong(what: str) -> InputError:
     )
 
 
-def _bits(values: Array) -> Array:
+def bits(values: Array) -> Array:
+    """Return the values as plain bits, in which NaN equals itself."""
     native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
     return native.view(f"u{native.itemsize}" if native.itemsize <= 8 else f"V{native.itemsize}")
 
 
 def checksum(frame: Array) -> int:
     """Return what a frame must read back as."""
-    return zlib.crc32(_bits(frame).data)
+    return zlib.crc32(bits(frame).data)
 
 
 def check_written(

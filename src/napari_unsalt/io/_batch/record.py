@@ -56,9 +56,10 @@ class Record:
     def __init__(self, folder: Path, run: dict[str, Any]) -> None:
         self.path = folder / NAME
         self._id, self._read_to = uuid.uuid4().hex, 0
-        self._run = {"software": f"napari-unsalt {version('napari-unsalt')}", **run}
-        self.recipe = pixel_recipe(json.loads(json.dumps(self._run)))
+        self.run = {"software": f"napari-unsalt {version('napari-unsalt')}", **run}
+        self.recipe = pixel_recipe(json.loads(json.dumps(self.run)))
         self._runs: dict[str, dict[str, Any]] = {}
+        self.ends: list[dict[str, Any]] = []  # the last entry of each run that came to its end
         self._made: dict[str, list[Made]] = {}
         self._catch_up()
 
@@ -84,6 +85,8 @@ class Record:
         with suppress(KeyError, TypeError, AttributeError):
             if entry["entry"] == "run":
                 self._runs[entry["run"]] = entry
+            if entry["entry"] == "end":
+                self.ends.append(entry)
             for output in entry["outputs"].values() if "input" in entry else ():
                 made = Made(output, entry, self._runs.get(entry["run"], {}))
                 self._made.setdefault(output["name"], []).append(made)
@@ -103,6 +106,23 @@ class Record:
         latest = {name: history[-1] for name, history in self._made.items()}
         return {n: m for n, m in latest.items() if m.entry["outputs"].get("denoised") is m.output}
 
+    def outputs_with(self, image: str) -> dict[str, str]:
+        """Return the names of a cleaned `image` and of the other outputs of its input, by step."""
+        source = self.cleaned_images()[image].input["path"]
+        entries = (history[-1].entry for history in self._made.values())
+        return {
+            step: output["name"]
+            for entry in entries
+            if entry["input"]["path"] == source
+            if entry["outputs"].get("denoised", {"name": image})["name"] == image
+            for step, output in entry["outputs"].items()
+        }
+
+    def reports(self) -> list[str]:
+        """Return the reports that its runs have written to, from its folder."""
+        self._catch_up()
+        return list(dict.fromkeys(filter(None, (run.get("report") for run in self._runs.values()))))
+
     @property
     def has_begun(self) -> bool:
         """Whether this run has an entry."""
@@ -113,6 +133,6 @@ class Record:
         """Add an entry, after that of the run. Hold the record's lock for this."""
         head = {"format": FORMAT, "version": VERSION, "run": self._id}
         head["time"] = datetime.now(UTC).isoformat(timespec="seconds")
-        entries = [*[("run", self._run)] * (not self.has_begun), (kind, content)]
+        entries = [(kind, content)] if self.has_begun else [("run", self.run), (kind, content)]
         lines = (json.dumps({**head, "entry": name, **own}) + "\n" for name, own in entries)
         append(self.path, "".join(lines).encode())

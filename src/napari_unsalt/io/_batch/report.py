@@ -31,6 +31,11 @@ def _text(value: str) -> str:
     return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
+def _plain(cell: str) -> str:
+    """Undo `_text`."""
+    return cell[1:] if cell == _text(cell[1:]) else cell
+
+
 def _counts(findings: Findings) -> Row:
     return {
         "noise": " + ".join(findings.kinds) or "none",
@@ -60,6 +65,13 @@ def rows_in_record(entry: Mapping[str, Any]) -> list[Row]:
     output = _text(entry["outputs"]["denoised"]["name"])
     name = Path(output).with_name(Path(entry["input"]["path"]).name).as_posix()
     return [{"file": _text(name), "output": output} | _counts(Findings(**entry["findings"]))]
+
+
+def recounted(row: Row, more: int) -> Row:
+    """Return a row with `more` repaired pixels, which may be fewer."""
+    repaired = int(row["pixels_repaired"]) + more
+    share = f"{100 * repaired / int(row['pixels']):.4g}"
+    return row | {"pixels_repaired": str(repaired), "percent_repaired": share}
 
 
 def failure_row(name: str, error: str) -> Row:
@@ -141,11 +153,20 @@ def _latest(rows: Sequence[Row]) -> list[Row]:
         is_next_channel = (
             group
             and group[0]["file"] == row["file"]
-            and group[0]["channel"]
+            and group[0].get("channel")
             and (group[0]["image"], group[0]["channel"]) != (row["image"], row["channel"])
         )
         groups[*subject, folder] = [*group, row] if is_next_channel else [row]
     return [row for group in groups.values() for row in group]
+
+
+def failures_in(path: Path, folder: Path) -> dict[str, str]:
+    """Return the errors in the report at `path`, for the inputs whose outputs go to `folder`."""
+    content, ours = _read(path), (_text(relative_path(folder, path.parent)), "")
+    rows = [row for row in _latest(content.rows if content else []) if row["error"]]
+    return {
+        _plain(row["file"]): _plain(row["error"]) for row in rows if row["output_folder"] in ours
+    }
 
 
 class Report:

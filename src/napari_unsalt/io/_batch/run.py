@@ -1,5 +1,6 @@
 """Cleaning many files: from the arguments to the plan, its jobs and their outcomes."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -29,6 +30,8 @@ from .experiment import Experiment
 from .jobs import Batch
 from .options import Options
 from .outcome import Outcome, Outcomes
+from .overview import Overview
+from .page import camera_entry, write_page
 from .plan import Plan, names_one_file, plan
 from .record import Record, relative_path
 from .report import REPORT_NAME, Report
@@ -149,7 +152,7 @@ def clean_files(
     for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
         sweep(place)
 
-    end = None
+    end: dict[str, Any] | None = None
     with _passing_on_interruptions():
         try:
             books.restore_report(todo.jobs)
@@ -164,9 +167,23 @@ def clean_files(
             _conclude(outcomes, batch, also_read)
             if books.record.has_begun:
                 end = {"outcome": outcomes.tally, "methods": outcomes.methods}
+                end["cameras"] = _cameras_used(outcomes, options, experiment)
         finally:
             books.close(end)
+    if not single and folder.is_dir():
+        try:
+            write_page(Overview.of(books.record, outcomes))
+        except OSError as error:
+            logging.getLogger("napari_unsalt").warning("Unsalt: %s", error)
     return outcomes
+
+
+def _cameras_used(outcomes: Outcomes, options: Options, experiment: Experiment) -> list[Any]:
+    if not any(channel.camera for outcome in outcomes for channel in outcome.channels):
+        return []
+    if options.camera is not None:
+        return [camera_entry(options.camera_name, options.camera.camera)]
+    return [camera_entry(f"learned {k}", each) for k, each in enumerate(experiment.cameras(), 1)]
 
 
 def _is_image(path: Path, todo: Plan) -> bool:

@@ -1,7 +1,7 @@
 """Finding the numbered files that are frames of one recording."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -24,17 +24,28 @@ def _resemble(first: Array, second: Array) -> bool:
     return same_scene(*(np.nan_to_num(plane.on(scale)) for plane in planes))
 
 
-def find_series(readers: Mapping[Path, Callable[[], Array]]) -> list[list[Path]]:
-    """Return the runs of files whose names differ in one number, and which resemble the next."""
+def _choices(paths: Iterable[Path]) -> Iterator[list[list[list[Path]]]]:
+    """For each pattern of names, yield the ways to cut its files into runs, the likeliest first."""
     by_pattern: dict[tuple[object, ...], dict[Path, list[int]]] = {}
-    for path in readers:
+    for path in paths:
         pieces = _NUMBER.split(path.name)
         by_pattern.setdefault((path.parent, *pieces[::2]), {})[path] = list(map(int, pieces[1::2]))
-    found: list[list[Path]] = []
     for numbers in by_pattern.values():
         choices = [_runs(numbers, place) for place in range(len(next(iter(numbers.values()))))]
         # Time points usually outnumber channels and positions, so the longest runs come first.
-        for runs in sorted(filter(None, choices), key=lambda runs: -max(map(len, runs))):
+        yield sorted(filter(None, choices), key=lambda runs: -max(map(len, runs)))
+
+
+def numbered_runs(paths: Iterable[Path]) -> list[list[Path]]:
+    """Return the runs of files whose names differ in one number, by those names alone."""
+    return [run for choices in _choices(paths) if choices for run in choices[0]]
+
+
+def find_series(readers: Mapping[Path, Callable[[], Array]]) -> list[list[Path]]:
+    """Return the runs of files whose names differ in one number, and which resemble the next."""
+    found: list[list[Path]] = []
+    for choices in _choices(readers):
+        for runs in choices:
             pairs = [(run[k], run[k + 1]) for run in runs for k in range(len(run) - 1)]
             chosen = np.unique(np.linspace(0, len(pairs) - 1, _PAIRS).astype(int))
             if np.mean([_resemble(*(readers[path]() for path in pairs[k])) for k in chosen]) > 0.5:

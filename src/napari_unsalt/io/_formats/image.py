@@ -1,9 +1,10 @@
 """What every file format offers: images that are read piece by piece, and written in order."""
 
+import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -26,6 +27,7 @@ Colour: TypeAlias = tuple[int, int, int]
 # hold a repaired value puts the one that it stores into the frame.
 Write: TypeAlias = Callable[[int, Index, Array, Mask], None]
 JPEG_WARNING = "Lossy compression has smeared its impulses, so most cannot be found."
+RECORD_FORMAT = "napari-unsalt layers"
 MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
 _CACHE_BYTES = 160 << 20  # of the planes that were read last
 _LEAST_READ = 250_000  # pixels; small frames are read several at a time
@@ -59,6 +61,8 @@ class Calibration:
     ome: Mapping[str, Any] = field(default_factory=dict)  # more, as `tifffile.OmeXml` takes it
     detector: str = ""  # its maker, model and serial number, as far as the file says
     exposure: float | None = None  # in seconds
+    record: Mapping[str, Any] = field(default_factory=dict)  # of a file that the viewer saved
+    tables: tuple[Any, ...] = ()  # ImageJ's lookup table for each channel, of shape (3, 256)
     times: tuple[float, ...] = ()  # of each place along T, in seconds
 
     def __post_init__(self) -> None:
@@ -141,6 +145,14 @@ def no_data_value(declared: Any, dtype: np.dtype[Any]) -> tuple[float, ...]:
             return (float(dtype.type(value)),)
     is_held = dtype.kind in "iu" and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
     return (int(value),) if is_held and value.is_integer() else ()
+
+
+def saved_record(text: Any) -> Mapping[str, Any]:
+    """Return the record that the viewer saves with an image, or nothing if `text` is not that."""
+    with suppress(ValueError, TypeError, KeyError):
+        if (record := json.loads(text))["format"] == RECORD_FORMAT:
+            return dict(record)
+    return {}
 
 
 def stored_dtype(step: str, dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -30,7 +30,7 @@ def as_output(images: Sequence[Image], step: str) -> list[Image]:
         replace(
             image,
             dtype=stored_dtype(step, image.dtype),
-            calibration=replace(image.calibration, ome={}, limits=()),
+            calibration=replace(image.calibration, ome={}, limits=(), record={}),
         )
         for image in images
     ]
@@ -172,7 +172,7 @@ def _imagej_metadata(image: Image) -> dict[str, Any]:
         metadata["Labels"] = list(image.channel_names) * (count // len(image.channel_names))
     if any(known.colours):
         ramps = (np.outer(c or (255,) * 3, np.linspace(0, 1, 256)) for c in known.colours)
-        metadata |= {"LUTs": [np.rint(ramp).astype(np.uint8) for ramp in ramps]}
+        metadata["LUTs"] = [*known.tables] or [np.rint(ramp).astype(np.uint8) for ramp in ramps]
         metadata["mode"] = "composite"
     if known.limits:
         metadata["Ranges"] = [float(end) for ends in known.limits for end in ends]

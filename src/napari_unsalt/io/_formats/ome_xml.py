@@ -1,12 +1,14 @@
 """The OME-XML of a TIFF, cut down for reading to the planes that lie in that very file."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .image import MOST_ABSENT, Calibration, Colour, damaged
-from .units import SECONDS
+from .image import MOST_ABSENT, Calibration, Colour, damaged, saved_record
+from .units import SECONDS, Steps
 
 
 def _colour(channel: Element) -> Colour | None:
@@ -29,16 +31,28 @@ def _detectors(root: Element) -> str:
     return " ".join(filter(None, named))
 
 
-def _calibration(image: Element, pixels: Element, detector: str) -> Calibration:
+def _origin(pixels: Element, steps: Steps) -> dict[str, float]:
+    """Return the place of the first plane, on the axes where it has the unit of the pixels."""
+    first = next((plane.attrib for plane in pixels.iterfind("{*}Plane")), {})
+    return {
+        axis: float(first[f"Position{axis}"])
+        for axis, (_, unit) in steps.items()
+        if f"Position{axis}" in first and first.get(f"Position{axis}Unit") == unit
+    }
+
+
+def _calibration(
+    image: Element, pixels: Element, detector: str, record: Mapping[str, Any]
+) -> Calibration:
     keys = {axis: f"PhysicalSize{axis}" for axis in "XYZ"} | {"T": "TimeIncrement"}
     steps = {
         axis: (float(pixels.get(key) or 0), pixels.get(f"{key}Unit", "s" if axis == "T" else "µm"))
         for axis, key in keys.items()
     }
     colours = tuple(map(_colour, pixels.findall("{*}Channel")))
-    return Calibration(
-        image.get("Name", ""), steps, colours=colours, detector=detector, exposure=_exposure(pixels)
-    )
+    more: dict[str, Any] = {"detector": detector, "exposure": _exposure(pixels), "record": record}
+    origin = _origin(pixels, steps) if record else {}  # any other file's is that of its stage
+    return Calibration(image.get("Name", ""), steps, origin, colours, **more)
 
 
 def _planes(pixels: Element) -> int:
@@ -65,6 +79,8 @@ class OmeXml:
         self.channel_names: list[tuple[str, ...]] = []
         self.calibrations: list[Calibration] = []
         self.largest_plane, claimed, detector = 0, 0, _detectors(root)
+        note = ".//{*}CommentAnnotation[@Namespace='napari-unsalt/record']/{*}Value"
+        record = saved_record(root.findtext(note))
         for image in root.findall("{*}Image"):
             pixels = image.find("{*}Pixels")
             if pixels is None or not self._keep_own(pixels, own, pages):
@@ -72,7 +88,7 @@ class OmeXml:
                 continue
             channels = pixels.findall("{*}Channel")
             self.channel_names.append(tuple(channel.get("Name", "") for channel in channels))
-            self.calibrations.append(_calibration(image, pixels, detector))
+            self.calibrations.append(_calibration(image, pixels, detector, record))
             plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
             self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
         if claimed > pages + MOST_ABSENT:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .image import Calibration, Colour
+from .image import Calibration, Colour, saved_record
 from .units import MICROMETRES, Steps, symbol, time_step
 
 _RESOLUTION_UNITS = {2: "in", 3: "cm"}
@@ -122,7 +122,10 @@ def _reader(tiff: Any, key: Any) -> Reader:
     readers = [
         *((tiff.is_lsm, _lsm), (tiff.is_stk, _stk), (tiff.is_metaseries, _metaseries)),
         *((tiff.is_fei, _fei), (tiff.is_sem, _zeiss_sem), (key.is_sis, _olympus_sis)),
-        *((tiff.is_svs, _aperio), (65003 in key.tags and 65009 in key.tags, _digital_micrograph)),
+        *(
+            (key.description.startswith("Aperio"), _aperio),
+            (65003 in key.tags and 65009 in key.tags, _digital_micrograph),
+        ),
     ]
     return next((reader for applies, reader in readers if applies), _plain)
 
@@ -134,12 +137,21 @@ def _read(reader: Reader, tiff: Any, key: Any) -> Steps:
     return {}
 
 
+def _tables(tiff: Any) -> tuple[Any, ...]:
+    return tuple(np.reshape((tiff.imagej_metadata or {}).get("LUTs", ()), (-1, 3, 256)))
+
+
+def _imagej_origin(tiff: Any, steps: Steps) -> dict[str, float]:
+    """ImageJ gives the pixel at which a coordinate is 0."""
+    zeros = {axis: (tiff.imagej_metadata or {}).get(f"{axis.lower()}origin") for axis in steps}
+    return {axis: -at * steps[axis][0] for axis, at in zeros.items() if isinstance(at, int | float)}
+
+
 def _colours(tiff: Any) -> tuple[Colour, ...]:
     if tiff.is_lsm:
         listed = (tiff.lsm_metadata.get("ChannelColors") or {}).get("Colors", ())
     else:
-        tables = (tiff.imagej_metadata or {}).get("LUTs", ())
-        listed = np.reshape(tables, (-1, 3, 256))[:, :, -1].tolist()
+        listed = [table[:, -1].tolist() for table in _tables(tiff)]
     return tuple((red, green, blue) for red, green, blue, *_ in listed)
 
 
@@ -153,10 +165,14 @@ def read_calibration(tiff: Any, key: Any) -> Calibration:
     """Return what an open file says of the image whose first page is `key`, but for OME-XML."""
     exposure = key.tags.valueof("ExposureTime")
     is_timed = isinstance(exposure, tuple) and all(exposure)
+    steps = _read(_reader(tiff, key), tiff, key)
     return Calibration(
-        steps=_read(_reader(tiff, key), tiff, key),
+        steps=steps,
         colours=_colours(tiff),
         limits=_display_ranges(tiff),
+        tables=_tables(tiff),
+        origin=_imagej_origin(tiff, steps),
+        record=saved_record((tiff.imagej_metadata or {}).get("Info")),
         detector=" ".join(str(key.tags.valueof(tag, "")) for tag in ("Make", "Model")).strip(),
         exposure=exposure[0] / exposure[1] if is_timed else None,
     )

@@ -1,9 +1,11 @@
 """OME-Zarr, in Zarr formats 2 and 3: single images, series and plates; and bare arrays."""
 
+import json
 import math
 import os
 import warnings
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ import zarr
 from ..._base.checks import ome_attributes
 from ...core._errors import InputError
 from .chunks import slab_for
-from .image import Calibration, Document, Image, Write, damaged, guess_axes
+from .image import Calibration, Document, Image, Write, damaged, guess_axes, saved_record
 from .limits import Limits, check_chunks
 from .zarr_calibration import read_calibration
 from .zarr_codecs import guarded, inexact_codecs
@@ -69,7 +71,9 @@ class Zarr(Document):
             channels = ome.get("omero", {}).get("channels", ())
             names = tuple(str(channel.get("label", "")) for channel in channels)
             axes = axis_letters(multiscale.get("axes", "tczyx"), levels[0].shape)
-            self._add(levels, axes, names, read_calibration(ome, multiscale, axes), limits)
+            record = saved_record(json.dumps(group.attrs.get("unsalt")))
+            known = replace(read_calibration(ome, multiscale, axes), record=record)
+            self._add(levels, axes, names, known, limits)
         if "multiscales" in ome:
             self._groups.append(group.path)
         else:

@@ -1,18 +1,26 @@
 """The batch widget, over the code of the ``unsalt`` command."""
 
+import logging
 from collections import deque
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.utils.notifications import show_warning
 
 from ...core._errors import InputError
 from ...io import Outcome, Outcomes, clean_files
+from ...io._batch.overview import Overview
+from ...io._batch.plan import names_one_file
+from ...io._batch.record import Record
+from .._access import unwrapped
 from .._job import Job, Report
 from ._form import SettingsForm
-from ._panel import Panel, button, column, row, scrolling
+from ._panel import Panel, button, column, fold, row, scrolling
+from ._results import Results
+from ._warm_up import warm_up
 
 _MOST_AXES = 5
 
@@ -22,11 +30,28 @@ def _path(edit: FileEdit) -> Path | None:
     return Path(text).expanduser() if text else None
 
 
-class BatchWidget(Panel):
-    """Clean every image in a folder."""
+class _Notices(logging.Handler):
+    """Collects what a batch says of itself, such as that it is waiting for another."""
 
     def __init__(self) -> None:
         super().__init__()
+        self.said: deque[str] = deque()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.said.append(record.getMessage())
+
+
+class BatchWidget(Panel):
+    """Clean every image in a folder, and review the results. That needs a viewer."""
+
+    def __init__(self, napari_viewer: Any = None) -> None:
+        super().__init__()
+        self.results = Results(self, unwrapped(napari_viewer))
+        for event, callback in (
+            self.results.review.connections() if self.results.review is not None else ()
+        ):
+            self.listen(event, callback)
+        warm_up(np.dtype(np.uint16))
         self.input = FileEdit(
             mode=FileDialogMode.EXISTING_DIRECTORY,
             label="Input",
@@ -63,24 +88,47 @@ class BatchWidget(Panel):
             "The number counts only in files that do not name their axes."
         )
         self.run_button = button("Run", "Clean the files that have no output yet.", self.run)
-        self._starters = [self.run_button]
+        self.review_button = button(
+            "Review",
+            "List the files that an earlier batch has left in the output folder.",
+            self.review,
+        )
+        self._starters = [self.run_button, self.review_button]
+        self._notices = _Notices()
         self.log = TextEdit()
         self.log.native.setReadOnly(True)
         self._news: deque[Outcome] = deque()
         extras, c = row(*self.extras.values()), self.form.controls
         extras.label = "Also save"
         self._fields = column(
-            *(self.input, self.output, c["method"], c["noise"], c["sensitivity"], self.mask),
+            *(c["method"], c["noise"], c["sensitivity"], self.mask),
             *(self.defects, self.darks, self.camera, self.form.frames),
             *(c["polarity"], c["mosaic"], c["texture_scale"]),
             *(self.axes, self.form.channels, c["volume"]),
             *(extras, self.each_file_alone, self.overwrite),
         )
-        self._fields.native.layout().addWidget(self.form.folded)
-        self._fields.native.layout().addStretch()
-        buttons = row(self.run_button, self.cancel_button)
-        self.extend([self.form.buttons, buttons, self.progress, self.status, self.log])
-        self.native.layout().insertWidget(0, scrolling(self._fields.native), 3)
+        folded = self._fields.native, self.form.folded, self.form.buttons.native, self.log.native
+        self.more = fold("More: settings, camera, log", *folded)
+        buttons = row(self.run_button, self.review_button, self.cancel_button)
+        parts = column(self.input, self.output), buttons, self.progress, self.status_block
+        self._body = column(*parts, self.results, labels=False)
+        self._body.native.layout().setStretch(4, 10)
+        self._body.native.layout().addWidget(self.more)
+        self._body.native.layout().addStretch(1)
+        self.margins = 0, 0, 0, 0
+        self.native.layout().addWidget(scrolling(self._body.native))
+
+    def review(self) -> None:
+        """Do what the Review button does."""
+        if (output := _path(self.output)) is None:
+            raise InputError("There is no folder to review. Choose the output folder of a batch.")
+
+        def describe(overview: Overview) -> str:
+            self.results.show_overview(overview)
+            return f"{len(overview.files):,} files. Click one to review it\n{overview.verdict}"
+
+        self.results.close_file()
+        self.follow(Job(lambda _: Overview.load(output), lambda found: found).start(), describe)
 
     def run(self) -> None:
         """Do what the Run button does."""
@@ -100,25 +148,47 @@ class BatchWidget(Panel):
         news = self._news = deque()
         self.log.value = ""
 
-        def work(report: Report) -> Outcomes:
-            return clean_files(source, output, progress=report, finished=news.append, **options)
+        def work(report: Report) -> tuple[Outcomes, Overview]:
+            logger = logging.getLogger("napari_unsalt")
+            logger.addHandler(self._notices)
+            try:
+                done = clean_files(source, output, progress=report, finished=news.append, **options)
+            finally:
+                logger.removeHandler(self._notices)
+            return done, Overview.of(
+                Record(output.parent if names_one_file(output) else output, {}), done
+            )
 
-        self.follow(Job(work, lambda outcomes: outcomes).start(), self._summary)
+        self.results.close_file()
+        self.follow(Job(work, lambda done: done).start(), lambda done: self._summary(*done))
 
-    def _summary(self, outcomes: Outcomes) -> str:
+    def _summary(self, outcomes: Outcomes, overview: Overview) -> str:
+        self.results.show_overview(overview)
         self._show_news()
         if any(outcome.status == "failed" for outcome in outcomes):
-            show_warning(f"Unsalt: {outcomes.tally}. The widget's log says why.")
+            show_warning(f"Unsalt: {outcomes.tally}. The table says why.")
         if outcomes.methods:
             self.log.native.insertPlainText(f"\nMethods: {outcomes.methods}\n")
-        return outcomes.tally
+        return f"{outcomes.tally}\n{overview.verdict}"
 
     def _show_progress(self) -> None:
         super()._show_progress()
         self._show_news()
 
     def _show_news(self) -> None:
+        while self._notices.said:
+            show_warning(self._notices.said.popleft())
         while self._news:
             outcome = self._news.popleft()
             self.log.native.moveCursor(self.log.native.textCursor().MoveOperation.End)
             self.log.native.insertPlainText(" ".join([f"{outcome}", *outcome.warnings]) + "\n")
+
+    def _leave(self) -> None:
+        super()._leave()
+        if self.results.review is not None:
+            self.results.review.show_run([])
+
+    def _on_destroyed(self) -> None:
+        super()._on_destroyed()
+        if self.results.review is not None:
+            self.results.review.stop()

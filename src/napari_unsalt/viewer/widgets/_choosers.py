@@ -3,9 +3,9 @@
 from typing import Any
 
 from magicgui.widgets import ComboBox
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Shapes
 
-from .._layers import role_of, source_of
+from .._layers import is_input, role_of, source_of
 
 AUTOMATIC = "find automatically"
 _SELECTED = "selected"
@@ -62,7 +62,7 @@ class ImageChooser(_Chooser):
         images = [x for x in self._viewer.layers if isinstance(x, Image)]
         count = len(self._chosen())
         special = [(f"{count} selected layers", _SELECTED)] * (count > 1)
-        return special, [x for x in images if role_of(x) in (None, "denoised")]
+        return special, [x for x in images if is_input(x) or role_of(x) == "denoised"]
 
     @property
     def layers(self) -> list[Any]:
@@ -76,9 +76,9 @@ class ImageChooser(_Chooser):
         viewer, before = self._viewer, self.layers
         selected = [x for x in viewer.layers.selection if x in viewer.layers]
         images = {source_of(viewer, x) for x in selected if isinstance(x, Image)}
-        images = {x for x in images if role_of(x) is None}
+        images = set(filter(is_input, images))
         # To click on one channel's result, to adjust it, is not to drop the other channels.
-        if not images or (images <= {*before} and all(map(role_of, selected))):
+        if not images or (images <= {*before} and not any(map(is_input, selected))):
             return
         if len(images) > 1 and not self._several:
             return
@@ -100,3 +100,17 @@ class MaskChooser(_Chooser):
     def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
         labels = [x for x in self._viewer.layers if isinstance(x, Labels)]
         return [(self._nothing, AUTOMATIC)], labels
+
+
+class RegionChooser(_Chooser):
+    """The user's own Shapes and Labels layers, or none, which is called `nothing`."""
+
+    def __init__(
+        self, viewer: Any, nothing: str, kinds: Any = (Shapes, Labels), **options: Any
+    ) -> None:
+        self._nothing, self._kinds = nothing, kinds
+        super().__init__(viewer, **options)
+
+    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+        drawn = [x for x in self._viewer.layers if isinstance(x, self._kinds) and not role_of(x)]
+        return [(self._nothing, AUTOMATIC)], drawn

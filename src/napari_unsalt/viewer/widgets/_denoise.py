@@ -1,42 +1,59 @@
 """The main widget."""
 
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Label, show_file_dialog
-from qtpy.QtWidgets import QApplication, QFileDialog
-from superqt import QCollapsible
+from magicgui.widgets import CheckBox, ComboBox, Label, show_file_dialog
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from ..._api.camera import Camera, camera_notes
 from ...core._errors import InputError
 from ...io import load_mask, save_mask
 from ...io._export import TARGETS
+from ...io._formats import FORMATS
 from ...io._masks import load_map_image
-from .._access import camera_of, full_resolution, go_to_slice, unwrapped, world_place
+from .._access import (
+    camera_of,
+    data_place,
+    full_resolution,
+    go_to_slice,
+    shown_place,
+    unwrapped,
+    world_place,
+)
 from .._actions import denoise_layers, detect_layer, find_layer_defects
 from .._cleaning import Cleaning
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
 from .._masks import camera_shown_by, is_edited, mask_data
+from .._open import add_layers, read_layers
 from .._outputs import cleaning_of
-from .._request import Request, shown_place
+from .._request import Request
 from .._save import save_job
-from .._summary import summary
-from ._choosers import ImageChooser, MaskChooser
+from .._summary import headline, summary
+from ._choosers import ImageChooser, MaskChooser, RegionChooser
 from ._form import SettingsForm
 from ._live_preview import LivePreview
-from ._panel import LayerPanel, button, column, row, scrolling
-from ._review import FLIP_KEY, Review
+from ._panel import LayerPanel, button, column, fold, row, scrolling
+from ._review import Review
 
 _MASK_FILES = "Images (*.tif *.tiff *.png *.npy)"
+_REGION_USES = ("protect", "protect"), ("clean only", "within")  # and the option of each
 _EXTRAS = {
     "cartoon": "the cleaned image's smooth shapes, without fine detail",
     "texture": "the fine detail that the cartoon lacks",
     "mask": "the repaired pixels",
 }
+
+
+def ask_what(parent: Any, is_folder: bool) -> str:
+    """Ask for a file in one of our formats, or for a folder."""
+    if is_folder:
+        return QFileDialog.getExistingDirectory(parent, "Open a folder of frames, or an OME-Zarr")
+    patterns = " ".join(f"*{suffix}" for kind in FORMATS.values() for suffix in kind.suffixes)
+    return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
 
 
 def ask_where(parent: Any, suggestion: str) -> str:
@@ -47,6 +64,12 @@ def ask_where(parent: Any, suggestion: str) -> str:
     if path and not is_named and Path(path := path + filters.get(chosen, ".ome.tif")).exists():
         raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
     return path
+
+
+def _saved(path: Path, losses: list[str]) -> str:
+    return "\n".join(
+        [f"saved {path.name}" + ("; see what it could not hold" if losses else ""), *losses]
+    )
 
 
 class DenoiseWidget(LayerPanel):
@@ -66,7 +89,15 @@ class DenoiseWidget(LayerPanel):
             label="Camera",
             tooltip="Repair the defects of a camera or a map as well.",
         )
-        self.form, self.review = SettingsForm(slider=True), Review(viewer, self._say_if_idle)
+        self.region = RegionChooser(
+            viewer, "none", tooltip="A Shapes or Labels layer. A shape counts on every slice."
+        )
+        self.region_use = ComboBox(
+            choices=_REGION_USES, tooltip="Change nothing inside the region, or nothing outside."
+        )
+        self.form = SettingsForm(slider=True)
+        self.review = Review(viewer, self._say_if_idle, self._tell_of_run)
+        self._notes: list[str] = []  # on the latest run
         self.extras = {
             role: CheckBox(text=role, value=True, tooltip=f"Add a hidden layer with {text}.")
             for role, text in _EXTRAS.items()
@@ -76,10 +107,11 @@ class DenoiseWidget(LayerPanel):
         self._make_buttons()
         self._lay_out()
         self._connect()
-        self.watch_layers(self.image, self.mask, self.defects)
+        self.watch_layers(self.image, self.mask, self.defects, self.region)
         self._on_image()
 
     def _make_buttons(self) -> None:
+        self.open_button = button("Open…", "Open a file, or a folder of frames.", self._ask_what)
         self.run_button = button("Run", "Find the bad pixels, and rebuild only those.", self.run)
         self.save_button = button(
             "Save…", "Save the cleaned layers in one file, with their calibration.", self.save
@@ -107,7 +139,8 @@ class DenoiseWidget(LayerPanel):
         self.save_camera_button = button(
             "Save camera…", "Save the chosen camera as a TIFF.", self._save_camera
         )
-        self._starters = self.run_button, self.save_button, self.detect_button, self.defects_button
+        self._starters = [self.open_button, self.run_button, self.save_button]
+        self._starters += [self.detect_button, self.defects_button]
 
     def _lay_out(self) -> None:
         c, extras = self.form.controls, row(*self.extras.values())
@@ -129,15 +162,17 @@ class DenoiseWidget(LayerPanel):
             self.form.buttons,
             labels=False,
         )
-        self.more = QCollapsible("More: method, masks, dark frames")
-        for layout in filter(None, (self.more.layout(), self.more.content().layout())):
-            layout.setContentsMargins(0, 4, 0, 0)
-        self.more.addWidget(self._folded.native)
-        self.more.addWidget(self.form.folded)
-        self.form.folded.toggled.connect(lambda _: self.more.content().setMaximumHeight(9999))
-        first = column(self.image, c["noise"], c["sensitivity"])
+        self.more = fold("More: method, camera, masks", self._folded.native, self.form.folded)
+        image, region = row(self.image, self.open_button), row(self.region, self.region_use)
+        image.label, region.label = "Image", "Region"
+        for line in (image, region):
+            line.native.layout().setStretch(0, 1)
+        first = column(image, c["noise"], c["sensitivity"], region)
         buttons = row(self.run_button, self.cancel_button)
-        self._body = column(first, buttons, self.progress, self.status, self.review, labels=False)
+        parts = first, buttons, self.progress, self.status_block, self.review
+        self._body = column(*parts, labels=False)
+        self.review.native.layout().setSpacing(4)
+        self.margins = 0, 0, 0, 0
         self._body.native.layout().setStretch(4, 10)
         self._body.native.layout().addWidget(self.more)
         self._body.native.layout().addStretch(1)
@@ -145,7 +180,7 @@ class DenoiseWidget(LayerPanel):
 
     def _connect(self) -> None:
         c, viewer = self.form.controls, self.viewer
-        inputs = self.form.frames, self.defects
+        inputs = self.form.frames, self.defects, self.region, self.region_use
         detection = c["noise"], c["sensitivity"], c["polarity"], c["mosaic"], *inputs
         for control in detection:
             control.changed.connect(self._drop_detected_mask)
@@ -155,25 +190,42 @@ class DenoiseWidget(LayerPanel):
             control.changed.connect(
                 self._try_settings if control is c["sensitivity"] else self._retry
             )
+        self.mask.changed.connect(self._retry)
         for box in self.extras.values():
             box.changed.connect(self._enable)
         self.image.changed.connect(self._on_image)
         dims, camera = viewer.dims.events, camera_of(viewer).events
         for event in (dims.point, dims.order, dims.ndisplay, dims.margin_left, dims.margin_right):
             self.listen(event, self._live.on_view)
-            self.listen(event, self.review.on_slice)
         for event in (camera.zoom, camera.center):
             self.listen(event, self._live.on_view)
-            self.listen(event, self.review.on_camera)
-        self.listen(viewer.layers.events.removed, self.review.on_removed)
-        self.listen(viewer.layers.events, self.review.on_layer)
-        with suppress(ValueError):  # the user has given that key to something else
-            viewer.bind_key(FLIP_KEY, self.review.flip)
+        for event, callback in self.review.connections():
+            self.listen(event, callback)
+        self.listen(viewer.layers.events, self._on_region_drawn)
 
     @property
     def preview_job(self) -> Job | None:
         """The latest job of the preview."""
         return self._live.job
+
+    def _ask_what(self) -> None:
+        menu = QMenu(self.native)
+        menu.addAction("A file…", lambda: self._open(ask_what(self.native, False)))
+        menu.addAction(
+            "A folder of frames, or an OME-Zarr…", lambda: self._open(ask_what(self.native, True))
+        )
+        menu.aboutToHide.connect(menu.deleteLater)
+        menu.popup(self.open_button.native.mapToGlobal(self.open_button.native.rect().bottomLeft()))
+
+    def _open(self, path: str) -> None:
+        def finish(found: tuple[list[Any], list[str]]) -> str:
+            self.speak_of(layers := add_layers(self.viewer, found[0]))
+            self.viewer.reset_view()
+            notes = f", with {len(found[1])} note(s)" if found[1] else ""
+            return "\n".join([f"opened {len(layers)} layer(s){notes}. Press Run", *found[1]])
+
+        if path:
+            self.follow(Job(lambda _: read_layers(path), finish).start(), str)
 
     def run(self) -> None:
         """Do what the Run button does."""
@@ -203,21 +255,30 @@ class DenoiseWidget(LayerPanel):
         raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
         if path := ask_where(self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"):
             job = save_job(path, [layer.as_layer_data_tuple() for layer in layers]).start()
-            self.follow(job, lambda told: " ".join([f"saved {Path(path).name}.", *told]))
+            self.follow(job, lambda told: _saved(Path(path), told))
 
     def _copy_methods(self) -> None:
         text, clipboard = self.review.methods, QApplication.clipboard()
         if clipboard is not None:
             clipboard.setText(text)
-        self.say(f"copied: {text}")
+        self.say(f"copied a sentence for your methods\n{text}")
 
     @property
     def _options(self) -> dict[str, Any]:
         layer = self.defects.layer
-        return {**self.form.values, "camera" if camera_shown_by(layer) else "defects": layer}
+        options = {**self.form.values, "camera" if camera_shown_by(layer) else "defects": layer}
+        return options | {self.region_use.value: self.region.layer}
 
     def _request(self, layer: Any) -> Request:
-        return Request.of(self.viewer, layer, self.mask.layer, **self._options)
+        mask, made = self.mask.layer, output_of(self.viewer, layer, "mask")
+        if (
+            mask is not None
+            and mask is not made
+            and role_of(mask) == "mask"
+            and len(self.image.layers) > 1
+        ):
+            mask = made if made is not None and is_edited(made) else None  # it is another channel's
+        return Request.of(self.viewer, layer, mask, **self._options)
 
     def _previewed_layer(self) -> Any:
         return self.image.layer if self.preview.value else None
@@ -231,13 +292,28 @@ class DenoiseWidget(LayerPanel):
         for mask in (layer for layer in layers if role_of(layer) == "mask"):
             mask.events.paint.connect(self._on_paint)
         if shown[0]:  # the sliders may be beyond its end, if the dark frames are more
-            place = shown_place(sources[0])
-            if np.any(np.abs(np.subtract(sources[0]._data_slice.point, place)) > 0.5):
+            place = shown_place(self.viewer, sources[0])
+            if not np.array_equal(data_place(self.viewer, sources[0]), place):
                 go_to_slice(self.viewer, world_place(self.viewer, sources[0], place)[0])
         self.speak_of([*sources, *(own[0] for own in shown if own)])
+        self._notes = list({w: 0 for layer in layers for w in layer.metadata[KEY]["warnings"]})
+        return self._account_of(sources)
+
+    def _account_of(self, sources: list[Any]) -> str:
+        """Return a line on the runs of some layers, and then their details."""
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
-        told = {f"Note: {w}": 0 for layer in layers for w in layer.metadata[KEY]["warnings"]}
-        return "\n".join([f"{summary([own.measures for own in cleanings])}.", *told])
+        measures = [cleaning.measures for cleaning in cleanings]
+        warned = f". {len(self._notes)} warning(s)" if self._notes else ""
+        return "\n".join([headline(measures) + warned, summary(measures), *self._notes])
+
+    def _tell_of_run(self) -> None:
+        self._say_if_idle(self._account_of(self.review.sources))
+
+    def _on_region_drawn(self, event: Any) -> None:
+        is_change = event.type == "paint" or str(getattr(event, "action", "")).endswith("ed")
+        if is_change and (region := self.region.layer) is not None and region in event.sources:
+            self._on_setting()
+            self._retry()
 
     def _adopt_map(self, labels: Any) -> str:
         labels.events.paint.connect(self._on_paint)
@@ -284,7 +360,7 @@ class DenoiseWidget(LayerPanel):
                 return
             trial[layer] = Cleaning(request)
             if earlier := cleaning_of(self.viewer, layer):
-                trial[layer].verdicts = earlier.verdicts
+                trial[layer].verdicts = earlier.verdicts  # which only the marks look at
         runs = [cleaning_of(self.viewer, layer) for layer in trial]
         if all(
             run and run.request.is_like(own.request)
@@ -292,7 +368,7 @@ class DenoiseWidget(LayerPanel):
         ):
             trial = {}
             if runs:
-                self.say(summary([run.measures for run in runs if run]))
+                self.say(self._account_of(layers))
         self.speak_of(layers)
         self.review.show_trial(trial)
 
@@ -314,7 +390,8 @@ class DenoiseWidget(LayerPanel):
     def _on_image(self) -> None:
         layers, mask = self.image.layers, self.mask.layer
         if not self.busy:
-            self.status.value = ""  # it spoke of another image
+            self.say("")  # it spoke of another image
+            self._notes = []
             self._review_chosen()
         layer = min(layers, key=lambda own: own.ndim, default=None)
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
@@ -342,8 +419,6 @@ class DenoiseWidget(LayerPanel):
         super()._on_destroyed()
         self._live.cancel()
         self.review.stop()
-        if self.review.flip in self.viewer.keymap.values():
-            self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
 
     def _save_mask(self) -> None:
         image = self.image.layer

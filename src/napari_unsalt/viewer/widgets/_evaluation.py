@@ -1,55 +1,84 @@
-"""The evaluation widget."""
+"""The widget that checks a cleaning on the user's image, and compares the methods."""
 
+from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import SpinBox, Table
+from magicgui.widgets import FloatSpinBox, SpinBox, Table, show_file_dialog
+from napari.layers import Labels
 from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate
 
+from ..._api.check import check_run, measure_objects
+from ..._api.check_result import Check
 from ..._api.evaluation import Evaluation, evaluate
-from ..._api.planting import HEIGHTS, SENSITIVITIES, SHAPES, Limit, detection_limit
-from .. import _layers, _looks
-from .._access import unwrapped
+from ...core._errors import InputError
+from .._access import full_resolution, unwrapped
+from .._cleaning import Cleaning
+from .._comparison import show_comparison
 from .._job import Report, watched
+from .._outputs import cleaning_of
 from .._request import Request
-from ._choosers import ImageChooser
+from ._choosers import ImageChooser, RegionChooser
 from ._curves import Curves
 from ._panel import LayerPanel, button, column, row
 
 
+def _percent(share: float, digits: int) -> str:
+    return "-" if np.isnan(share) else f"{100 * share:.{digits}f} %"
+
+
 class EvaluationWidget(LayerPanel):
-    """Compare the methods on a noisy copy of a layer, or find its detection limit."""
+    """Check what cleaning would remove from a layer and keep, or compare the methods on it."""
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(unwrapped(napari_viewer))
-        self.image = ImageChooser(
-            self.viewer, label="Image", tooltip="Of a stack, the slice on show is used."
+        self.image = ImageChooser(self.viewer, label="Image", tooltip="The raw layer.")
+        self.spot_sigma = FloatSpinBox(
+            max=8,
+            step=0.1,
+            label="Spot sigma, px",
+            tooltip="The width of the planted spots: their FWHM over 2.355.",
         )
+        self.spot_sigma.native.setSpecialValueText("as in the image")
+        self.objects = RegionChooser(
+            self.viewer,
+            "none",
+            Labels,
+            label="Objects",
+            tooltip="Measure each label's summed and peak intensity, before and after.",
+        )
+        self.plant_button = button(
+            "Check",
+            "Plant defects and spots in a copy, and clean that as the layer's last run did.",
+            self.plant,
+        )
+        self.export_button = button("Export…", "Save the check as a figure and CSV.", self.export)
         self.density = SpinBox(
             value=30, min=1, max=95, label="Noise, %", tooltip="How much salt and pepper to add."
         )
-        self.run_button = button("Compare", "Run each method on a noisy copy.", self.run)
-        self.plant_button = button(
-            "Detection limit",
-            "Plant hot pixels and tracks in a copy of the slice, and count how many are found.",
-            self.plant,
+        self.run_button = button(
+            "Compare", "Run each method on a noisy copy of the slice on show.", self.run
         )
-        self._starters = [self.run_button, self.plant_button]
-        self.table = Table(tooltip="Click a row to see that method's error.")
+        self._starters = [self.run_button, self.plant_button, self.export_button]
+        self.check: Check | None = None
+        self.table = Table()
         self.table.read_only = True
         # magicgui's own delegate would print our numbers again, in its own way.
         self.table.native.setItemDelegate(QStyledItemDelegate(self.table.native))
-        self.table.native.cellClicked.connect(self._show_error)
-        self.table.native.setMinimumHeight(150)
+        self.table.native.setMinimumHeight(130)
         self.table.native.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        self.table.native.verticalHeader().setDefaultSectionSize(20)
         self.curves = Curves()
-        self._errors: list[str] = []
-        buttons = row(self.run_button, self.plant_button, self.cancel_button)
-        self.extend(
-            [column(self.image, self.density), buttons, self.progress, self.status, self.table]
-        )
-        self.native.layout().addWidget(self.curves, 1)
-        self.watch_layers(self.image)
+        self.curves.hide()
+        checking = row(self.plant_button, self.export_button)
+        checking.label, comparing = " ", row(self.density, self.run_button)
+        comparing.label = self.density.label
+        fields = column(self.image, self.spot_sigma, self.objects, checking, comparing)
+        self.extend([fields, row(self.progress, self.cancel_button), self.status_block, self.table])
+        self.native.layout().setStretch(3, 1)
+        self.native.layout().addWidget(self.curves, 2)
+        self.watch_layers(self.image, self.objects)
 
     def run(self) -> None:
         """Do what the Compare button does."""
@@ -61,60 +90,79 @@ class EvaluationWidget(LayerPanel):
             plane = np.asarray(request.image[stack])
             return evaluate(plane[..., :3] if request.rgb else plane, density, report)
 
-        def finish(found: Evaluation) -> Evaluation:
-            def show(role: str, plane: Any, looks: dict[str, Any]) -> Any:
-                data, notes = plane[(None,) * len(stack)], {"density": density}
-                corner = (*stack, 0, 0)
-                return _layers.show(
-                    self.viewer, layer, role, data, looks, notes, visible=False, corner=corner
-                )
-
-            show("noisy", found.noisy, _looks.looks_of(layer))
-            # One scale for all, so that the images can be compared.
-            looks = _looks.diverging(found.trials["framelet"].error)
-            errors = [
-                show(f"error, {n.split()[0]}", t.error, looks) for n, t in found.trials.items()
-            ]
-            self._errors = [str(error.unique_id) for error in errors]
+        def finish(found: Evaluation) -> Generator[None, None, Evaluation]:
+            yield from show_comparison(self.viewer, layer, stack, found, density)
             return found
 
         self.speak_of([layer])
         self.follow(watched(self.viewer, [layer], work, finish).start(), self._fill_in)
 
     def plant(self) -> None:
-        """Do what the Detection limit button does."""
-        request = Request.of(self.viewer, layer := self.image.layer)
-        whole = request.layout.selection(
-            request.planes_on_show[request.rgb], slice(None), slice(None)
-        )
+        """Do what the Check button does."""
+        layer, width, labels = self.image.layer, self.spot_sigma.value or None, self.objects.layer
+        cleaning = layer is not None and cleaning_of(self.viewer, layer)
+        settings = "as in its last run" if cleaning else "with the default settings"
+        cleaning = cleaning or Cleaning(Request.of(self.viewer, layer))
+        numbers = None if labels is None else np.array(full_resolution(labels))
 
-        def work(report: Report) -> Limit:
-            return detection_limit(request.image[whole], report)
+        def work(report: Report) -> Check:
+            cleaner = cleaning.cleaner
+            check = check_run(cleaner, width, lambda share: report(0.8 * share))
+            if numbers is None:
+                return check
+            readers = cleaner.source.values, cleaning.reader("denoised")
+            objects = measure_objects(
+                cleaner.pipeline.layout, numbers, *readers, lambda _: report(0.9)
+            )
+            return replace(check, objects=objects)
 
         self.speak_of([layer])
-        self.follow(
-            watched(self.viewer, [layer], work, lambda limit: limit).start(), self._tabulate
-        )
+        job = watched(self.viewer, [layer], work, lambda check: check).start()
+        self.follow(job, lambda check: self._tabulate(check, settings))
 
-    def _tabulate(self, limit: Limit) -> str:
-        shares = limit.found.reshape(-1, len(SENSITIVITIES))
-        found = [["-" if np.isnan(s) else f"{100 * s:.0f} %" for s in own] for own in shares]
-        rows = [f"{shape}, {height} \u03c3" for shape in SHAPES for height in HEIGHTS]
-        self._errors = []
+    def export(self) -> None:
+        """Do what the Export button does."""
+        if self.check is None:
+            raise InputError("There is nothing to export yet. Press Check first.")
+        if path := show_file_dialog(
+            "w", "Export", "unsalt-check.png", "Figure (*.png *.pdf *.svg)"
+        ):
+            self.say(f"saved {', '.join(each.name for each in self.check.save(path))}")
+
+    def _tabulate(self, check: Check, settings: str) -> str:
+        self.check, rows = check, dict[str, list[str]]()
+        for shares, verb, digits in (
+            (check.light_kept, "kept", 1),
+            (check.defects_removed, "gone", 0),
+        ):
+            for (shape, height), values in zip(shares.index, shares.to_numpy(), strict=True):
+                rows[f"{shape} {height} \u03c3, {verb}"] = [
+                    _percent(share, digits) for share in values
+                ]
+        rows["others changed"] = [f"{100 * share:.2g} %" for share in check.others_changed]
         self.curves.hide()
         self.table.value = {
-            "data": [*found, [f"{100 * share:.2g} %" for share in limit.others]],
-            "index": [*rows, "others changed"],
-            "columns": [f"at {sensitivity:g}" for sensitivity in SENSITIVITIES],
+            "data": list(rows.values()),
+            "index": list(rows),
+            "columns": [f"at {sensitivity:g}" for sensitivity in check.others_changed.index],
         }
-        return (
-            "the share of planted pixels that is found, by their height and by sensitivity, from "
-            f"this slice alone. Its noise, \u03c3, is about {limit.sigma:.3g}. The last row is "
-            "the share of the other pixels that would change: good ones, and any defects of its own"
-        )
+        details = [
+            f"{check.planes} plane(s) were cleaned {settings}, at the sensitivities in the table",
+            f"The noise, \u03c3, is about {check.noise:.3g}",
+            f"The width of the spots is {check.spot_sigma_from}",
+            "The last row counts all other pixels that change, the image's own defects included",
+        ]
+        if (objects := check.objects) is not None:
+            changes = (objects["sum_after"] / objects["sum_before"] - 1).abs()
+            changed = (
+                f"{(objects['pixels_repaired'] > 0).sum():,} of {len(objects):,} objects changed"
+            )
+            details.append(f"{changed}, and no sum by more than {100 * changes.max():.2g} %")
+        return "\n".join([str(check), *details])
 
     def _forget(self) -> None:
         super()._forget()
+        self.check = None
         self.table.clear()
         self.curves.show_curves({})
 
@@ -130,11 +178,5 @@ class EvaluationWidget(LayerPanel):
         }
         self.curves.show()
         self.curves.show_curves(found.curves)
-        best = int(np.argmax([trial.scores.psnr for trial in trials]))
-        self._show_error(best)
-        return f"best: {list(found.trials)[best]}. Click a row to see its error"
-
-    def _show_error(self, row: int, column: int = 0) -> None:
-        for layer in self.viewer.layers:
-            if str(layer.unique_id) in self._errors:
-                layer.visible = str(layer.unique_id) == self._errors[row]
+        best = max(found.trials, key=lambda name: found.trials[name].scores.psnr)
+        return f"best: {best}. Each result has its error below it"

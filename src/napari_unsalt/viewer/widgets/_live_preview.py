@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..._run.cleaner import Cleaner
+from .._access import shown_place
+from .._cleaning import Cleaning
 from .._job import Job
 from .._preview import preview_job, region_on_show, remove_previews
-from .._request import Request, shown_place
+from .._request import Request
 from ._panel import LayerPanel, after_a_pause
 
 
@@ -19,7 +20,7 @@ class LivePreview:
         self._panel, self._layer, self._make_request = panel, layer, request
         self.job: Job | None = None
         self._request: Request | None = None  # it holds a copy of the mask, so it is kept
-        self._cleaner: Cleaner | None = None  # and this holds the fitted models
+        self._cleaning: Cleaning | None = None  # and this holds the fitted models
         self._previewed: object = None
         self._pause = after_a_pause(panel.native, 150, self._update)
 
@@ -35,7 +36,7 @@ class LivePreview:
 
     def restart(self) -> None:
         """Start anew, as the settings have changed."""
-        self._previewed = self._request = self._cleaner = None
+        self._previewed = self._request = self._cleaning = None
         self.cancel()
         self._pause.start()
 
@@ -45,7 +46,9 @@ class LivePreview:
         if layer is None:
             return
         try:
-            self._request = (self._request or self._make_request(layer)).at(shown_place(layer))
+            self._request = (self._request or self._make_request(layer)).at(
+                shown_place(panel.viewer, layer)
+            )
             region = region_on_show(panel.viewer, layer, self._request)
         except (ValueError, TypeError) as error:
             self._previewed = None
@@ -55,8 +58,8 @@ class LivePreview:
         if (view := (self._request.planes_on_show, region)) == self._previewed:
             return
         self.cancel()
-        self._previewed, self._cleaner = view, self._cleaner or self._request.cleaner()
-        self.job = preview_job(panel.viewer, layer, self._request, self._cleaner, region)
+        self._previewed, self._cleaning = view, self._cleaning or Cleaning(self._request)
+        self.job = preview_job(panel.viewer, layer, self._request, self._cleaning, region)
         self.job.add_done_callback(self._after)
         self.job.start()
         if not panel.busy:

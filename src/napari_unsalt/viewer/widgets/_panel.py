@@ -1,9 +1,7 @@
 """What all our widgets share: one job at a time, with progress, Cancel and a status line."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,19 +9,13 @@ from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
 from napari.utils.notifications import show_error
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
+from superqt import QCollapsible
 
-from ..._api.add_noise import add_noise
-from ..._api.denoise import denoise
 from ...core._kernels.jit import COMPILING, is_compiling
 from .._job import Job, explain
+from .._origin import follow_splits
 from ._choosers import ImageChooser
-
-
-@cache
-def _warm_up() -> None:
-    """Compile or load the kernels while the user is still choosing."""
-    image = add_noise(np.random.default_rng(0).poisson(100, (64, 64)), 0.1)
-    threading.Thread(target=denoise, args=[image], name="unsalt-warm-up").start()
+from ._warm_up import warm_up
 
 
 def row(*widgets: Widget) -> Container[Any]:
@@ -38,6 +30,7 @@ def column(*widgets: Widget, labels: bool = True) -> Container[Any]:
     container: Container[Any] = Container(labels=labels)
     container.extend(widgets)  # unlike the constructor, this lines the labels up
     container.margins = 0, 0, 0, 0
+    container.native.layout().setSpacing(4)
     return container
 
 
@@ -57,6 +50,18 @@ def scrolling(content: QWidget) -> QScrollArea:
     area.setWidget(content)
     area.setMinimumWidth(content.minimumSizeHint().width() + 40)
     return area
+
+
+def fold(title: str, *contents: QWidget) -> QCollapsible:
+    """Put widgets under a heading that opens and closes."""
+    folded = QCollapsible(title)
+    for layout in filter(None, (folded.layout(), folded.content().layout())):
+        layout.setContentsMargins(0, 0, 0, 0)
+    for content in contents:
+        folded.addWidget(content)
+        if isinstance(content, QCollapsible):  # or it could not grow
+            content.toggled.connect(lambda _: folded.content().setMaximumHeight(9999))
+    return folded
 
 
 def progress_dialog(job: Job, text: str) -> None:
@@ -98,6 +103,13 @@ def notifying() -> Iterator[None]:
         show_error(f"Unsalt: {error}")
 
 
+def _as_sentence(text: str) -> str:
+    """Give a text its capital, unless it starts with a file's name, and its full stop."""
+    if "." not in text.partition(" ")[0].rstrip("."):
+        text = text[:1].upper() + text[1:]
+    return text if not text or text.endswith((".", "…")) else f"{text}."
+
+
 class Panel(Container[Any]):
     """A widget that runs jobs."""
 
@@ -111,14 +123,30 @@ class Panel(Container[Any]):
         self.status.native.setWordWrap(True)
         self.status.native.setTextFormat(Qt.TextFormat.PlainText)
         self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        self.details, self.details_button = Label(visible=False), PushButton(text="Details")
+        self.details.native.setWordWrap(True)
+        self.details.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.details.native.setSizePolicy(self.status.native.sizePolicy())
+        self.details_button.native.setCheckable(True)
+        self.details_button.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.details_button.native.toggled.connect(self._show_details)
+        self.status_block = column(
+            row(self.status, self.details_button), self.details, labels=False
+        )
+        self._show_details()
         self._starters: Sequence[Widget] = ()
         self.is_gone = False
+        self._listening: list[tuple[Any, Callable[..., None]]] = []
         self._clock = QTimer(self.native)
         self._clock.setInterval(100)
         self._clock.timeout.connect(self._show_progress)
         self.native.destroyed.connect(self._on_destroyed)
         self.native_parent_changed.connect(self._on_new_parent)
-        _warm_up()
+
+    def listen(self, event: Any, callback: Callable[..., None]) -> None:
+        """Connect to one of napari's events, for as long as the widget exists."""
+        event.connect(callback)
+        self._listening.append((event, callback))
 
     def follow(self, job: Job, describe: Callable[[Any], str]) -> None:
         """Show the progress of `job`, and then what `describe` says of its result."""
@@ -145,8 +173,14 @@ class Panel(Container[Any]):
         return self.job is not None and not self.job.done()
 
     def say(self, text: str) -> None:
-        """Show a sentence."""
-        self.status.value = text[:1].upper() + text[1:] + ("" if text.endswith((".", "…")) else ".")
+        """Show a sentence. Any lines after the first are details, which a button shows."""
+        first, *rest = map(_as_sentence, text.split("\n"))
+        self.status.value, self.details.value = first, "\n".join(filter(None, rest))
+        self._show_details()
+
+    def _show_details(self) -> None:
+        self.details_button.visible = bool(self.details.value)
+        self.details.visible = bool(self.details.value) and self.details_button.native.isChecked()
 
     def cancel(self) -> None:
         """Stop the job under way."""
@@ -169,6 +203,8 @@ class Panel(Container[Any]):
     def _on_destroyed(self) -> None:
         self.is_gone = True
         self.cancel()
+        for event, callback in self._listening:
+            event.disconnect(callback)
 
     def _set_busy(self, busy: bool) -> None:
         for widget in self._starters:
@@ -195,19 +231,14 @@ class LayerPanel(Panel):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.viewer, self._subjects = viewer, set[Any]()
-        self._listening: list[tuple[Any, Callable[..., None]]] = []
-
-    def listen(self, event: Any, callback: Callable[..., None]) -> None:
-        """Connect to one of napari's events."""
-        event.connect(callback)
-        self._listening.append((event, callback))
+        follow_splits(viewer)
 
     def watch_layers(self, image: ImageChooser, *others: Any) -> None:
         """Keep lists of layers up to date, and `image` on the selection."""
         self._choosers, layers = (image, *others), self.viewer.layers
         self.listen(layers.events, self._refresh_layers)
         self.listen(layers.selection.events.changed, self._follow_selection)
-        image.follow_selection()
+        self._follow_selection()
 
     def speak_of(self, layers: Iterable[Any]) -> None:
         """Note the layers that the status is about: it goes when one of them does."""
@@ -222,12 +253,10 @@ class LayerPanel(Panel):
             self._forget()
 
     def _forget(self) -> None:
-        self.status.value, self._subjects = "", set()
+        self.say("")
+        self._subjects = set()
 
     def _follow_selection(self, event: Any = None) -> None:
         self._choosers[0].follow_selection()
-
-    def _on_destroyed(self) -> None:
-        super()._on_destroyed()
-        for event, callback in self._listening:
-            event.disconnect(callback)
+        for layer in self._choosers[0].layers[:1]:
+            warm_up(np.dtype(layer.dtype))

@@ -1,22 +1,28 @@
-"""Seeing every change, and having the last word on each."""
+"""Seeing every defect, and having the last word on each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from magicgui.widgets import CheckBox, ComboBox, Container
+from napari.components import ViewerModel
+from napari.layers import Image
+from napari.utils.events import Event
+from qtpy.QtCore import QModelIndex
 
-from .. import _marks, _outputs
+from ..._base.findings import KIND_NAMES
+from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
-from .._gl_guard import changing
 from .._job import Job, Report, watched
-from .._layers import output_of, role_of
-from .._listing import Viewed, joined
+from .._layers import output_of
+from .._listing import Listing, Viewed
+from .._marks import MOST, Marked, Marks, Style
 from .._summary import methods_of
-from ._panel import after_a_pause, button, notifying, row
-from ._table import RADIUS, ChangeModel, ChangeTable, Loupe
+from .._verdicts import Pixel
+from ._panel import after_a_pause, button, row
+from ._table import RADIUS, Column, Loupe, Table, TableModel
 
 FLIP_KEY = "U"
 _LISTS = "repaired", "doubtful"
@@ -24,66 +30,99 @@ _ENLARGED = 10  # screen pixels for one of the image's, at least, when we go to 
 
 
 class Review(Container[Any]):
-    """The marks and the table of some layers' changes: of their run, or of a trial of settings."""
+    """The marks and the table of some layers' defects: of their run, or of a trial of settings.
 
-    def __init__(self, viewer: Any, say: Callable[[str], None]) -> None:
+    `say` is given news of a trial, and `on_verdict` is called after the user has overruled the run.
+    """
+
+    def __init__(
+        self, viewer: ViewerModel, say: Callable[[str], None], on_verdict: Callable[[], None]
+    ) -> None:
         super().__init__(labels=False)
         self.margins = 0, 0, 0, 0
-        self.viewer, self._say = viewer, say
-        self.job: Job | None = None
-        self.sources: list[Any] = []
-        self._trial: dict[Any, Cleaning] = {}
-        self._viewed: list[Viewed] = []
-        self._marked: list[_marks.Marked] = []
-        self._lists = dict.fromkeys(_LISTS, pd.DataFrame())
-        self._drawn: list[bool] = []
-        self._is_listed = self._is_drawing = False
+        self.viewer, self._say, self._on_verdict = viewer, say, on_verdict
+        self.job: Job | None = None  # that lists and marks
+        self.verdict_job: Job | None = None
+        self.sources: list[Image] = []
+        self._trial: dict[Image, Cleaning] = {}
+        self._listing: Listing | None = None  # of the run
+        self._marks, self._marked, self._drawn = Marks(viewer), list[Marked](), list[bool]()
+        self._make_controls()
+        self._pause = after_a_pause(self.native, 30, self._update)
+        self._redraw = after_a_pause(self.native, 60, self._draw)
+        self.visible = False
+
+    def _make_controls(self) -> None:
         self.before = CheckBox(
             text=f"Show before ({FLIP_KEY})", tooltip="Flip between the raw and the cleaned layers."
         )
         self.marks = CheckBox(
             text="Marks",
             value=True,
-            tooltip="Orange rings: repaired. Blue squares: left as doubtful.",
+            tooltip="Orange rings: repaired. Blue squares: left as doubtful. Yellow: selected.\n"
+            f"They are shown while no more than {MOST} are in view.",
         )
         self.which = ComboBox(
-            choices=_LISTS, tooltip="Which pixels the table lists. Here: on this slice alone."
+            choices=_LISTS, tooltip="Which defects the table lists. Here: on this slice alone."
         )
-        self.model = ChangeModel(self._verdict)
-        self.table, self.loupe = ChangeTable(self.model), Loupe()
+        columns = {
+            "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind]),
+            "y, x": Column(["y", "x"], lambda row: f"{row.y}, {row.x}"),
+            "px": Column(["pixels"], lambda row: f"{row.pixels:,}"),
+            "planes": Column(["planes"], lambda row: f"{row.planes:,}"),
+            "change": Column(["change"], lambda row: f"{row.change:+.4g}"),
+            "sure": Column(["confidence"], self._how_sure),
+        }
+        self.model = TableModel(columns, lambda row: self._in_words(row).replace("\n", ", "))
+        self.table, self.loupe = Table(self.model, selects_many=True), Loupe()
         self.verdict_button = button(
             "Reject",
-            "Overrule the run on this pixel. That lasts through later runs.",
+            "Overrule the run on the selected defects, in all their frames and channels.\n"
+            "That lasts through later runs.",
             self.overrule,
         )
         self._tools = row(self.which, self.verdict_button)
         self.extend([row(self.before, self.marks), self._tools])
         self.native.layout().addWidget(self.table, 1)
         self.native.layout().addWidget(self.loupe)
-        self._pause, self._redraw, self._resize = (
-            after_a_pause(self.native, 60, action)
-            for action in (self._update, self._draw, self._follow_zoom)
-        )
         self.before.changed.connect(self._flip)
         self.marks.changed.connect(self._draw)
         self.which.changed.connect(self._fill_table)
         selection = self.table.selectionModel()
         assert selection is not None
         selection.currentRowChanged.connect(lambda *_: self._go_to_row())
-        self.visible = False
+        selection.selectionChanged.connect(lambda *_: self._on_selection())
+        self.model.modelReset.connect(self._on_selection)
+
+    def connections(self) -> Iterator[tuple[Any, Callable[..., None]]]:
+        """Yield each of napari's events that it must follow, with what to call."""
+        dims, camera = self.viewer.dims.events, camera_of(self.viewer).events
+        for event in (dims.point, dims.order, dims.ndisplay, dims.margin_left, dims.margin_right):
+            yield event, self._on_slice
+        yield from ((event, self._on_camera) for event in (camera.zoom, camera.center))
+        yield self.viewer.layers.events.removed, self._on_removed
+        yield self.viewer.layers.events, self._on_layer
 
     def reset_choices(self, *_: Any) -> None:
         """Keep the counts in the list, though napari asks each widget to reset its choices."""
 
-    def show_run(self, sources: list[Any]) -> None:
+    def show_run(self, sources: list[Image]) -> None:
         """Review the latest runs of these layers; with none, put everything away."""
         self.before.value = False
-        self.sources, self._trial, self._is_listed = sources, {}, False
+        self.sources, self._trial, self._listing = sources, {}, None
+        self._fill_table()
         self._restart()
+        if sources and self.flip not in self.viewer.keymap.values():
+            holder = next(
+                (f for key, f in self.viewer.keymap.items() if str(key) == FLIP_KEY), None
+            )
+            with suppress(ValueError):  # the user has given that key to something else
+                is_ours = isinstance(getattr(holder, "__self__", None), Review)
+                self.viewer.bind_key(FLIP_KEY, self.flip, overwrite=is_ours)
 
-    def show_trial(self, cleanings: dict[Any, Cleaning]) -> None:
+    def show_trial(self, cleanings: dict[Image, Cleaning]) -> None:
         """Mark what these would repair on the slice, by source; with none, go back to the run."""
-        self._trial, self._is_listed = cleanings, False
+        self._trial = cleanings
         self._restart()
 
     @property
@@ -94,10 +133,22 @@ class Review(Container[Any]):
     @property
     def is_settled(self) -> bool:
         """Whether the marks and the table are up to date."""
-        return not self._pause.isActive() and (self.job is None or self.job.done())
+        jobs = filter(None, (self.job, self.verdict_job))
+        return not self._pause.isActive() and all(job.done() for job in jobs)
+
+    @property
+    def cleanings(self) -> list[Cleaning]:
+        """The runs under review."""
+        return [each for s in self.sources if (each := _outputs.cleaning_of(self.viewer, s))]
+
+    @property
+    def methods(self) -> str:
+        """A sentence on the run, for a paper."""
+        return methods_of(self.cleanings)
 
     def _restart(self) -> None:
-        self.stop()
+        if self.job is not None:
+            self.job.cancel()
         self._marked = []
         self.visible = bool(self.sources)
         self._tools.enabled = not self._trial
@@ -105,151 +156,189 @@ class Review(Container[Any]):
         self._pause.start()
 
     def stop(self) -> None:
-        """Give up any work on the marks."""
+        """Give up any work on the marks, and the key."""
         if self.job is not None:
             self.job.cancel()
+        if self.flip in self.viewer.keymap.values():
+            self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
 
-    def on_slice(self, event: Any = None) -> None:
-        """Follow the view to another slice."""
+    def _on_slice(self, event: Event | None = None) -> None:
         if self.is_active:
             self._pause.start()
 
-    def on_camera(self, event: Any = None) -> None:
-        """Size the marks anew; and thin them anew, if they are too many to show at once."""
-        is_thinned = sum(len(own.places) for own in self._marked) > _marks.MOST
+    def _on_camera(self, event: Event) -> None:
         if self._marked:
-            (self._redraw if is_thinned else self._resize).start()
+            self._redraw.start()
 
-    def _follow_zoom(self) -> None:
-        _marks.follow_zoom(self.viewer)
+    def _on_layer(self, event: Event) -> None:
+        """Mark only the channels that are on show."""
+        if event.type == "visible" and self._marked and self._seen() != self._drawn:
+            self._redraw.start()
 
-    def on_removed(self, event: Any) -> None:
-        """Let go of a layer that is gone."""
-        if role_of(event.value) == _marks.ROLE and self._marked and not self._is_drawing:
-            self.marks.value = False  # the user wants them no more
+    def _on_removed(self, event: Event) -> None:
         kept = [s for s in self.sources if s in self.viewer.layers]
         kept = [s for s in kept if _outputs.cleaning_of(self.viewer, s)]
         if kept != self.sources or event.value in self._trial:
             self.show_run(kept)
+        elif self._marks.was_deleted:
+            self._redraw.start()  # by then we know whether all the other layers have gone too
 
     def _update(self) -> None:
-        self.stop()
+        if self.job is not None:
+            self.job.cancel()
         runs = {s: _outputs.cleaning_of(self.viewer, s) for s in self.sources}
-        viewed = [Viewed.of(s, own) for s, own in (self._trial or runs).items() if own]
+        viewed = [
+            Viewed.of(self.viewer, s, each) for s, each in (self._trial or runs).items() if each
+        ]
         if not viewed:
-            self._viewed, self._marked = [], []
-            self._lists = dict.fromkeys(_LISTS, pd.DataFrame())
-            self._fill_table()
-            _marks.remove(self.viewer)
+            self._marked = []
+            self._marks.remove()
+            self.marks.text = "Marks"
             return
-        is_same = [own[:2] for own in viewed] == [own[:2] for own in self._viewed] and all(
-            new.cleaning.listed is not None or new.shown == old.shown
-            for new, old in zip(viewed, self._viewed, strict=False)
-        )
-        needs_lists = not self._trial and not (self._is_listed and is_same)
+        known = self._listing if self._listing and self._listing.still_holds(viewed) else None
+        is_trial, selected = bool(self._trial), self._selected() if known else []
 
-        def work(report: Report) -> tuple[list[_marks.Marked], Any]:
-            tables = [own.rows(report) for own in viewed]
-            marked = [own.marked(rows) for own, rows in zip(viewed, tables, strict=True)]
-            return marked, joined(tables) if needs_lists else None
+        def work(report: Report) -> tuple[Listing, list[Marked]]:
+            listing = known or Listing(viewed, report)
+            return listing, listing.marked(viewed, selected)
 
-        def finish(value: tuple[list[_marks.Marked], Any]) -> None:
-            self._marked, lists = value
-            if lists is not None:
-                self._viewed, self._is_listed = viewed, True
-                self._lists = dict(zip(_LISTS, lists, strict=True))
-                self._fill_table()
-            if self._trial:
-                count = sum(np.count_nonzero(~own.doubtful) for own in self._marked)
+        def finish(value: tuple[Listing, list[Marked]]) -> Iterator[None]:
+            listing, self._marked = value
+            if is_trial:
+                count = len(listing.repaired)
                 self._say(f"these settings find {count:,} on this slice. Press Run to repair them")
+            elif listing is not self._listing:
+                self._listing = listing
+                self._fill_table()
+                yield
             self._draw()
 
-        self.job = watched(self.viewer, [own.source for own in viewed], work, finish).start()
+        self.job = watched(self.viewer, [each.source for each in viewed], work, finish).start()
 
     def _seen(self) -> list[bool]:
         pairs = ((m.source, output_of(self.viewer, m.source, "denoised")) for m in self._marked)
         return [source.visible or layer is None or layer.visible for source, layer in pairs]
 
     def _draw(self) -> None:
-        if not self._marked or not (self.marks.value or _marks.layer_of(self.viewer)):
+        if not self._marked:
             return
-        self._drawn, self._is_drawing = self._seen(), True
+        if self._marks.was_deleted:  # the user wants them no more
+            self._marks.remove()
+            self.marks.value = False
+            return
+        self._drawn = self._seen()
         seen = [
-            own if is_seen else _marks.Marked(own.source, own.places[:0], own.doubtful[:0])
-            for own, is_seen in zip(self._marked, self._drawn, strict=True)
+            each if is_seen else each.among(each.styles == Style.SELECTED)
+            for each, is_seen in zip(self._marked, self._drawn, strict=True)
         ]
-        try:
-            _marks.show(self.viewer, seen, self.marks.value)
-        finally:
-            self._is_drawing = False
-
-    def on_layer(self, event: Any) -> None:
-        """Mark only the channels that are on show."""
-        if event.type == "visible" and self._marked and self._seen() != self._drawn:
-            self._redraw.start()
-
-    @property
-    def methods(self) -> str:
-        """A sentence on the run, for a paper."""
-        cleanings = (_outputs.cleaning_of(self.viewer, source) for source in self.sources)
-        return methods_of([own for own in cleanings if own])
+        self._marks.show(seen, self.marks.value)
+        self.marks.text = "Marks (zoom in)" if self._marks.are_too_many else "Marks"
 
     def _flip(self) -> None:
-        with changing(self.viewer):
-            _outputs.flip(self.viewer, self.sources, self.before.value)
+        _outputs.flip(self.viewer, self.sources, self.before.value)
 
-    def flip(self, viewer: Any = None) -> None:
+    def flip(self, viewer: ViewerModel | None = None) -> None:
         """Do what the key does."""
         self.before.value = bool(self.sources) and not self.before.value
 
     def _fill_table(self) -> None:
-        where = " here" * any(own.cleaning.listed is None for own in self._viewed)
-        for k, (name, rows) in enumerate(self._lists.items()):
-            self.which.native.setItemText(k, f"{len(rows):,} {name}{where}")
-        self.model.show_rows(
-            self._lists[self.which.value], [own.source.name for own in self._viewed]
+        self._count()
+        listing = self._listing
+        self.model.show_rows(getattr(listing, self.which.value) if listing else pd.DataFrame())
+
+    def _count(self) -> None:
+        if (listing := self._listing) is None:
+            return
+        where = "" if listing.is_whole else " here"
+        for k, (name, verdict) in enumerate(zip(_LISTS, ("rejected", "accepted"), strict=True)):
+            overruled = listing.overruled(defects := getattr(listing, name))
+            text = f"{len(defects) - overruled:,} {name}{where}"
+            self.which.native.setItemText(
+                k, f"{text}, {overruled:,} {verdict}" if overruled else text
+            )
+
+    def _how_sure(self, row: Any) -> str:
+        assert self._listing is not None
+        if (verdict := self._listing.verdict(row.Index)) is not None:
+            return "accepted" if verdict else "rejected"
+        return f"{100 * row.confidence:.0f} %"
+
+    def _in_words(self, row: Any) -> str:
+        assert self._listing is not None
+        viewed, pixel = self._listing.largest_change(row.Index)
+        return (
+            f"{viewed.source.name}\nat {', '.join(map(str, pixel))}\n{row.old:.5g} to {row.new:.5g}"
         )
-        self.table.setColumnHidden(1, len(self._viewed) < 2)
+
+    def _selected(self) -> list[int]:
+        """Return the numbers of the selected defects."""
+        return list(self.model.rows.index[self.table.selected_rows()])
+
+    def current_pixel(self) -> tuple[Viewed, Pixel] | None:
+        """Return the layer and the pixel of the current row's largest change, if there is a row."""
+        if self._listing is None or (row := self.table.currentIndex().row()) < 0:
+            return None
+        return self._listing.largest_change(self.model.record(row).Index)
+
+    def _on_selection(self) -> None:
         self._show_row()
-
-    def _at(self, row: int) -> tuple[Viewed, tuple[int, ...]]:
-        return self._viewed[self.model.rows["layer"].to_numpy()[row]], self.model.pixel(row)
-
-    def _verdict(self, row: int) -> bool | None:
-        viewed, pixel = self._at(row)
-        return viewed.cleaning.verdicts.get(pixel)
+        self._on_slice()
 
     def _show_row(self) -> None:
-        row = self.table.currentIndex().row()
-        self.verdict_button.enabled = row >= 0
-        self.verdict_button.text = "Reject" if self.which.value == _LISTS[0] else "Accept"
-        if row < 0:
+        selected, listing = self._selected(), self._listing
+        self.verdict_button.enabled = bool(selected)
+        verb = "Reject" if self.which.value == _LISTS[0] else "Accept"
+        if (
+            listing
+            and selected
+            and listing.overruled(self.model.rows.loc[selected]) == len(selected)
+        ):
+            verb = "Undo"
+        self.verdict_button.text = f"{verb} {len(selected):,}" if len(selected) > 1 else verb
+        if (current := self.current_pixel()) is None:
             self.loupe.show_crops()
             return
-        viewed, pixel = self._at(row)
-        *crops, at = viewed.cleaning.around(pixel, RADIUS)
-        self.loupe.show_crops(*crops, at=at)
-        if pixel in viewed.cleaning.verdicts:
-            self.verdict_button.text = "Undo"
+        *crops, at = current[0].cleaning.around(current[1], RADIUS)
+        row = self.model.record(self.table.currentIndex().row())
+        self.loupe.show_crops(*crops, at=at, words=self._in_words(row._replace(new=crops[1][at])))
 
     def _go_to_row(self) -> None:
         self._show_row()
-        if (row := self.table.currentIndex().row()) < 0:
+        if (current := self.current_pixel()) is None:
             return
-        (viewed, pixel), dims, camera = self._at(row), self.viewer.dims, camera_of(self.viewer)
+        (viewed, pixel), dims, camera = current, self.viewer.dims, camera_of(self.viewer)
         point, size = world_place(self.viewer, viewed.source, pixel[: viewed.source.ndim])
         go_to_slice(self.viewer, point)
         camera.center = [point[axis] for axis in dims.displayed]
         camera.zoom = max(camera.zoom, _ENLARGED / size)
 
     def overrule(self) -> None:
-        """Reject the repair of the chosen row, accept a doubtful one, or undo either."""
-        if (row := self.table.currentIndex().row()) < 0:
+        """Reject the repair of the selected defects, accept doubtful ones, or undo either."""
+        listing, selected = self._listing, self._selected()
+        if (
+            listing is None
+            or not selected
+            or not (self.verdict_job is None or self.verdict_job.done())
+        ):
             return
-        viewed, pixel = self._at(row)
-        verdict = None if pixel in viewed.cleaning.verdicts else self.which.value != _LISTS[0]
-        with notifying():
-            _outputs.judge(self.viewer, viewed.source, pixel, verdict)
-        self.model.dataChanged.emit(self.model.index(row, 0), self.model.index(row, 0))
-        self._show_row()
-        self.on_slice()
+        is_undone = self.verdict_button.text.startswith("Undo")
+        verdict = None if is_undone else self.which.value != _LISTS[0]
+        self.verdict_button.enabled = False
+
+        def work(report: Report) -> list[tuple[Viewed, list[Pixel]]]:
+            members = list(listing.members(selected))
+            for viewed, pixels in members:
+                viewed.cleaning.judge(dict.fromkeys(pixels, verdict))
+            return members
+
+        def finish(members: list[tuple[Viewed, list[Pixel]]]) -> Iterator[None]:
+            for viewed, pixels in members:
+                _outputs.show_verdicts(self.viewer, viewed.source, pixels)
+                yield
+            if self._listing is listing:
+                self._count()
+                self.model.dataChanged.emit(QModelIndex(), QModelIndex())
+                self._on_selection()
+                self._on_verdict()
+
+        self.verdict_job = Job(work, finish).start()

@@ -1,79 +1,86 @@
-"""The table of changes, and the enlarged view of one of them."""
+"""A sortable table of rows that are formatted on demand, and the enlarged view of a change."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from qtpy.QtCore import QAbstractTableModel, QRectF, Qt
-from qtpy.QtGui import QColor, QImage, QPainter, QPen
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, Qt
+from qtpy.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QPen
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
 
+from ..._run.changes import grey_crops
 from ...core._types import Array
 
 RADIUS = 7  # pixels around the one that is enlarged
-_HEADERS = "sure", "layer", "pixel", "old", "new", "kind"
-_CAPTION = 18
+_CROP, _CAPTION = 90, 17  # screen pixels
 
 
-class ChangeModel(QAbstractTableModel):
-    """Rows with a layer, a pixel's place, old, new, kind and confidence. It formats on demand."""
+class Column(NamedTuple):
+    """One column of a `TableModel`."""
 
-    def __init__(self, verdict: Callable[[int], bool | None]) -> None:
+    sort_by: list[str]  # columns of the model's `rows`
+    text: Callable[[Any], str]  # from a row, as a named tuple
+
+
+class TableModel(QAbstractTableModel):
+    """Shows a data frame. Only the rows in view are ever formatted, so it may have millions."""
+
+    def __init__(self, columns: Mapping[str, Column], tooltip: Callable[[Any], str]) -> None:
         super().__init__()
-        self.rows, self.names, self._verdict = pd.DataFrame(), list[str](), verdict
+        self._titles, self._columns, self._tooltip = [*columns], [*columns.values()], tooltip
+        self.rows = self._unsorted = pd.DataFrame()
+        self._records: dict[int, Any] = {}
+        self._order = -1, Qt.SortOrder.AscendingOrder
 
-    def show_rows(self, rows: pd.DataFrame, names: list[str]) -> None:
-        """Show these, whose column "layer" counts the `names`."""
+    def show_rows(self, rows: pd.DataFrame) -> None:
+        """Show these, in their own order unless the user has chosen one."""
+        self._unsorted = rows
+        self.sort(*self._order)
+
+    def record(self, row: int) -> Any:
+        """Return a row as a named tuple, whose `Index` is that of the data frame."""
+        if row not in self._records:
+            self._records[row] = next(self.rows.iloc[row : row + 1].itertuples())
+        return self._records[row]
+
+    def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         self.beginResetModel()
-        self.rows, self.names = rows, names
+        self._order, self._records, self.rows = (column, order), {}, self._unsorted
+        if column >= 0 and len(self.rows):
+            rises = order == Qt.SortOrder.AscendingOrder
+            by = self._columns[column].sort_by
+            self.rows = self.rows.sort_values(by, ascending=rises, kind="stable")
         self.endResetModel()
 
-    def pixel(self, row: int) -> tuple[int, ...]:
-        """Return the place of a row's pixel, on every axis of its image."""
-        places = (self.rows[name].iat[row] for name in self.rows if isinstance(name, int))
-        return tuple(int(place) for place in places if place >= 0)
-
-    def rowCount(self, parent: Any = None) -> int:
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
         return len(self.rows)
 
-    def columnCount(self, parent: Any = None) -> int:
-        return len(_HEADERS)
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self._columns)
 
-    def headerData(self, section: int, orientation: Any, role: int = 0) -> Any:
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> str | None:
         is_title = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
-        return _HEADERS[section] if is_title else None
+        return self._titles[section] if is_title else None
 
-    def data(self, index: Any, role: int = 0) -> Any:
-        if role != Qt.ItemDataRole.DisplayRole:
-            return None
-        row, header = index.row(), _HEADERS[index.column()]
-        if header == "pixel":
-            return ", ".join(map(str, self.pixel(row)))
-        if header == "sure" and (verdict := self._verdict(row)) is not None:
-            return "accepted" if verdict else "rejected"
-        value: Any = self.rows["confidence" if header == "sure" else header].iat[row]
-        if header == "sure":
-            return f"{100 * value:.0f} %"
-        return (
-            self.names[value]
-            if header == "layer"
-            else value
-            if header == "kind"
-            else f"{value:.5g}"
-        )
+    def data(self, index: QModelIndex, role: int = 0) -> str | None:
+        if role == Qt.ItemDataRole.DisplayRole:
+            return self._columns[index.column()].text(self.record(index.row()))
+        if role == Qt.ItemDataRole.ToolTipRole:
+            return self._tooltip(self.record(index.row()))
+        return None
 
 
-class ChangeTable(QTableView):
-    """Shows a `ChangeModel`, a row at a time."""
+class Table(QTableView):
+    """Shows a `TableModel`. A click on a title sorts it, and a third click restores the order."""
 
-    def __init__(self, model: ChangeModel) -> None:
+    def __init__(self, model: TableModel, selects_many: bool) -> None:
         super().__init__()
         self.setModel(model)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setToolTip("The least certain come first. Click a row to go to its pixel.")
-        self.setMinimumHeight(130)
+        modes = QAbstractItemView.SelectionMode
+        self.setSelectionMode(modes.ExtendedSelection if selects_many else modes.SingleSelection)
+        self.setMinimumHeight(110)
+        self.setWordWrap(False)
         rows, columns = self.verticalHeader(), self.horizontalHeader()
         assert rows is not None
         assert columns is not None
@@ -83,9 +90,26 @@ class ChangeTable(QTableView):
         columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         columns.setMinimumSectionSize(20)
         columns.setStretchLastSection(True)
+        columns.setHighlightSections(False)
+        columns.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
+        if hasattr(columns, "setSortIndicatorClearable"):  # from Qt 6.1
+            columns.setSortIndicatorClearable(True)
+        self.setSortingEnabled(True)
 
-    def keyPressEvent(self, event: Any) -> None:
-        if event.text().isalpha():  # letters are the viewer's shortcuts
+    def sizeHint(self) -> Any:
+        return self.minimumSize()  # it takes whatever room is left
+
+    def selected_rows(self) -> list[int]:
+        """Return the numbers of the selected rows."""
+        selection = self.selectionModel()
+        assert selection is not None
+        spans = selection.selection()
+        return [
+            row for k in range(len(spans)) for row in range(spans[k].top(), spans[k].bottom() + 1)
+        ]
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event is not None and event.text().isalpha():  # letters are the viewer's shortcuts
             event.ignore()
         else:
             super().keyPressEvent(event)
@@ -97,48 +121,32 @@ class Loupe(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.crops: tuple[Array, ...] = ()
-        self._at = 0, 0
-        self.setFixedHeight(120 + _CAPTION)
+        self._at, self._words = (0, 0), ""
+        self.setFixedHeight(_CROP + _CAPTION)
 
-    def show_crops(self, *crops: Array, at: tuple[int, int] = (0, 0)) -> None:
-        """Draw these from now on, with the pixel `at` framed."""
-        self.crops, self._at = crops, at
+    def show_crops(self, *crops: Array, at: tuple[int, int] = (0, 0), words: str = "") -> None:
+        """Draw these from now on, with the pixel `at` framed and some `words` beside them."""
+        self.crops, self._at, self._words = crops, at, words
         self.update()
 
-    def _greys(self) -> list[Array]:
-        before, after = (
-            np.nan_to_num(crop.astype(float), posinf=0, neginf=0) for crop in self.crops
-        )
-        low, high = np.quantile(after, 0.01), np.quantile(after, 0.995)
-        high = low + 1.5 * (high - low or 1)  # what was removed stands out from what is left
-        return [
-            (255 * ((crop - low) / (high - low)).clip(0, 1)).astype(np.uint8)
-            for crop in (before, after)
-        ]
-
-    def paintEvent(self, event: Any) -> None:
-        painter = QPainter(self)
-        painter.setPen(self.palette().text().color())
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        painter, ink, align = QPainter(self), self.palette().text().color(), Qt.AlignmentFlag
+        painter.setPen(ink)
         if not self.crops:
-            painter.drawText(
-                self.rect(), Qt.AlignmentFlag.AlignCenter, "Click a row to see it here."
-            )
-        for k, grey in enumerate(self._greys() if self.crops else ()):
+            painter.drawText(self.rect(), align.AlignCenter, "Click a row to see it here.")
+            painter.end()
+            return
+        beside = QRectF(2 * (_CROP + 8), 0, self.width() - 2 * (_CROP + 8), self.height())
+        painter.drawText(beside, align.AlignTop | Qt.TextFlag.TextWordWrap, self._words)
+        for k, grey in enumerate(grey_crops(*self.crops)):
             (height, width), (row, col) = grey.shape, self._at
-            side = (self.height() - _CAPTION) / max(height, width)
-            box = QRectF(
-                self.width() / 2 + (6 if k else -6 - side * width), 0, side * width, side * height
+            side, left, pixels = _CROP / max(height, width), k * (_CROP + 8), grey.tobytes()
+            picture = QImage(pixels, width, height, width, QImage.Format.Format_Grayscale8)
+            painter.drawImage(QRectF(left, 0, side * width, side * height), picture)
+            painter.setPen(ink)
+            painter.drawText(
+                QRectF(left, _CROP, _CROP, _CAPTION), align.AlignCenter, ("before", "after")[k]
             )
-            pixels = grey.tobytes()
-            painter.drawImage(
-                box, QImage(pixels, width, height, width, QImage.Format.Format_Grayscale8)
-            )
-            painter.setPen(self.palette().text().color())
-            caption = f"{('before', 'after')[k]}: {self.crops[k][row, col]:.5g}"
-            foot = QRectF(box.left(), self.height() - _CAPTION, box.width(), _CAPTION)
-            painter.drawText(foot, Qt.AlignmentFlag.AlignCenter, caption)
             painter.setPen(QPen(QColor("#ff8c00"), 1))
-            painter.drawRect(
-                QRectF(box.left() + col * side - 1, row * side - 1, side + 2, side + 2)
-            )
+            painter.drawRect(QRectF(left + col * side - 1, row * side - 1, side + 2, side + 2))
         painter.end()

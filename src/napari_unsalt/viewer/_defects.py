@@ -1,0 +1,100 @@
+"""From repaired pixels to defects: a sensor pixel through all its frames, a track, or a line."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._base.findings import Kind, is_doubtful
+from .._base.layout import Layout
+from .._model.repairs import Repairs
+from ..core._types import Array
+
+_DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
+_OF_ONE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
+_LINES = Kind.LINE, Kind.SENSOR_LINE, *_OF_ONE_FRAME[1:]
+_FEWEST_RETURNS, _LEAST_SHARE = 3, 0.01  # of the planes, in which a sensor's defect shows
+_PLAIN = 20  # sigmas of the noise, beyond which a larger change matters no more
+_LEAST_DOUBT = 0.05  # that even a sure change is given, so that the larger ones come first
+
+
+def pixel_table(layout: Layout, repairs: Sequence[Repairs]) -> pd.DataFrame:
+    """Return a row for each listed pixel. Its `plane` is a flat index over the other axes."""
+    columns: dict[str, list[Array]] = {}
+    for block in repairs:
+        frames, rows, cols = block.places()
+        places = np.broadcast_arrays(frames, *layout.at_frame(block.channel, frames))[1:]  # type: ignore[arg-type]
+        planes = np.ravel_multi_index(places, layout.stack_shape) if places else frames
+        values = {"plane": planes, "y": rows, "x": cols, "old": block.old, "new": block.new}
+        for name, part in (values | {"kind": block.kinds, "confidence": block.confidence}).items():
+            columns.setdefault(name, []).append(part)
+    joined = {name: np.concatenate(parts) for name, parts in columns.items()}
+    return pd.DataFrame(joined | {name: joined[name].astype(float) for name in ("old", "new")})
+
+
+def _number(*columns: Array) -> Array:
+    """Give equal rows of small whole numbers one number, leaving room for a neighbour of each."""
+    return np.ravel_multi_index(columns, [int(column.max(initial=0)) + 2 for column in columns])
+
+
+def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
+    """Number the defects among the `pixels` of some layers, which have that many `planes`.
+
+    Pixels are one defect if they touch in a plane, or if they lie on a sensor pixel that is bad
+    again and again. The column `sensor` tells apart layers whose planes differ in shape.
+    """
+    names = "sensor", "layer", "plane", "y", "x", "kind"
+    sensor, layer, plane, y, x, kinds = (pixels[name].to_numpy() for name in names)
+    is_dense = np.isin(kinds, _DENSE)
+    sort = 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
+    may_return = ~is_dense & ~np.isin(kinds, _OF_ONE_FRAME)
+    _, sites = np.unique(_number(sort, sensor, y, x), return_inverse=True)
+    returns = np.bincount(sites, may_return)[sites]
+    enough = min(max(_FEWEST_RETURNS, _LEAST_SHARE * planes), max(planes / 2, 2))
+    on_sensor = may_return & (returns >= enough)
+    surface = np.where(on_sensor, sensor, sensor.max(initial=0) + 1 + _number(layer, plane))
+    keys = _number(np.where(is_dense, 4, sort), surface, y, x)
+    nodes, first, members = np.unique(keys, return_index=True, return_inverse=True)
+    width, joins = int(x.max(initial=0)) + 2, np.flatnonzero(~is_dense[first])
+    pairs = []
+    for step in (1, width - 1, width, width + 1):
+        others = nodes.searchsorted(nodes[joins] + step).clip(max=len(nodes) - 1)
+        pairs.append(np.stack([joins, others])[:, nodes[others] == nodes[joins] + step])
+    links = np.hstack(pairs)
+    graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(len(nodes),) * 2)
+    return np.asarray(connected_components(graph, directed=False)[1])[members]
+
+
+def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
+    """Return a row for each defect, indexed by its number, with those that matter most first.
+
+    It is the row of its largest change, with the counts of its `pixels` and `planes`. A change
+    matters as it is large, beside its layer's noise, and uncertain.
+    """
+    with np.errstate(all="ignore"):
+        change = pixels["new"].to_numpy() - pixels["old"].to_numpy()
+        size = np.nan_to_num(np.abs(change), nan=0, posinf=0)
+        noise = np.asarray(noises)[pixels["layer"].to_numpy()]
+        sigmas = np.minimum(
+            size / np.where(noise > 0, noise, size.max(initial=0) / _PLAIN or 1), _PLAIN
+        )
+    numbers, confidence = pixels["defect"].to_numpy(), pixels["confidence"].to_numpy()
+    order = np.lexsort((-confidence, -size, numbers))
+    largest = order[np.flatnonzero(np.diff(numbers[order], prepend=-1))]
+    defects, rows = pixels.iloc[largest].set_index("defect"), np.bincount(numbers)
+
+    def distinct(*names: str) -> Array:
+        keys = pd.DataFrame({name: pixels[name] for name in ("defect", *names)})
+        return np.bincount(numbers[~keys.duplicated().to_numpy()])
+
+    defects["pixels"], defects["planes"] = distinct("y", "x"), distinct("layer", "plane")
+    defects["change"], defects["confidence"] = (
+        change[largest],
+        np.bincount(numbers, confidence) / rows,
+    )
+    sure = defects["confidence"].to_numpy()
+    is_left = is_doubtful(defects["kind"].to_numpy())
+    matters = np.where(is_left, sure, sigmas[largest] * (1 + _LEAST_DOUBT - sure))
+    return defects.iloc[np.lexsort((-size[largest], -matters))]

@@ -1,0 +1,151 @@
+"""The user's last word on single pixels, and the values that follow from it."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base.layout import Index, Layout, Part
+from .._base.settings import Settings
+from .._model.pipeline import Pipeline
+from .._run.cleaner import Cleaner
+from .._run.source import Reader, Source
+from ..core._errors import InputError
+from ..core._types import Array, Mask
+
+Pixel = tuple[int, ...]  # a place on every axis of the image
+_CELL, _AROUND = 64, 32  # accepted pixels are filled cell by cell, from this far around the cell
+
+
+def checked_pixels(pixels: Iterable[Any], shape: tuple[int, ...]) -> list[Pixel]:
+    """Return places in an image of `shape` as tuples."""
+    found = [tuple(map(int, np.ravel(pixel))) for pixel in pixels]
+    for pixel in found:
+        if len(pixel) != len(shape) or not all(map(range.__contains__, map(range, shape), pixel)):
+            raise InputError(f"{pixel} is no pixel of an image of shape {shape}. Leave it out.")
+    return found
+
+
+def _filled(settings: Settings, values: Array, mask: Mask) -> Array:
+    """Rebuild the masked pixels of a crop, by the method in the `settings`."""
+    layout, inputs = Layout(values.shape, (0, 1)), {"source": values, "given": mask}
+    cleaner = Cleaner(Pipeline.of(layout, settings, inputs), Source.of(layout, inputs))
+    return cleaner.denoised(layout.whole_plane(()))[0]
+
+
+class Verdicts(Mapping[Pixel, bool]):
+    """Whether the user wants a pixel repaired, for each with a verdict. It never changes."""
+
+    def __init__(self, layout: Layout, wanted: Mapping[Pixel, bool] | None = None) -> None:
+        self._layout, self._wanted = layout, dict(wanted or {})
+        self._values: dict[Pixel, Any] = {}  # of the accepted pixels that the run had left
+        self._by_plane: dict[Index, list[Pixel]] = {}
+        for pixel in self._wanted:
+            self._by_plane.setdefault(self._plane_of(pixel), []).append(pixel)
+
+    def __getitem__(self, pixel: Pixel) -> bool:
+        return self._wanted[pixel]
+
+    def __iter__(self) -> Iterator[Pixel]:
+        return iter(self._wanted)
+
+    def __len__(self) -> int:
+        return len(self._wanted)
+
+    def _plane_of(self, pixel: Pixel) -> Index:
+        return tuple(pixel[axis] for axis in self._layout.other_axes)
+
+    def _in_plane(self, pixel: Pixel) -> tuple[int, int]:
+        return pixel[self._layout.plane_axes[0]], pixel[self._layout.plane_axes[1]]
+
+    def find(self, places: Array) -> tuple[Mask, Mask]:
+        """Tell which of some (N, axes) `places` have a verdict, and which are accepted."""
+
+        def numbers(pixels: Any) -> Array:
+            axes = np.reshape(np.array(pixels, int), (-1, len(self._layout.shape))).T
+            return np.ravel_multi_index(tuple(axes), self._layout.shape)
+
+        asked, accepted = numbers(places), [pixel for pixel, wanted in self.items() if wanted]
+        return np.isin(asked, numbers([*self])), np.isin(asked, numbers(accepted))
+
+    def updated(
+        self,
+        changes: Mapping[Pixel, bool | None],
+        settings: Settings,
+        raw: Reader,
+        run_mask: Reader,
+    ) -> "Verdicts":
+        """Return these with some `changes`, in which None takes a verdict back."""
+        merged = {**self._wanted, **changes}
+        new = Verdicts(
+            self._layout, {p: wanted for p, wanted in merged.items() if wanted is not None}
+        )
+        # A fill depends on the other accepted pixels in its cell, and on no other verdict.
+        cells = {self._cell_of(p) for p in changes if changes[p] or self.get(p)}
+        new._values = {p: v for p, v in self._values.items() if self._cell_of(p) not in cells}
+        for part in cells:
+            new._fill(part, settings, raw, run_mask)
+        return new
+
+    def _cell_of(self, pixel: Pixel) -> Part:
+        rows, cols = (
+            range(k // _CELL * _CELL, (k // _CELL + 1) * _CELL) for k in self._in_plane(pixel)
+        )
+        return self._layout.whole_plane(self._plane_of(pixel))._replace(rows=rows, cols=cols)
+
+    def _within(self, part: Part) -> list[tuple[Pixel, tuple[int, int, int]]]:
+        """Return the pixels with a verdict in a part of one frame, each with its place in that."""
+        pixels = self._by_plane.get(self._layout.at_frame(part.channel, part.frames.start), ())
+        return [
+            (pixel, (0, row - part.rows.start, col - part.cols.start))
+            for pixel, (row, col) in zip(pixels, map(self._in_plane, pixels), strict=True)
+            if row in part.rows and col in part.cols
+        ]
+
+    def _fill(self, cell: Part, settings: Settings, raw: Reader, run_mask: Reader) -> None:
+        sides = zip((cell.rows, cell.cols), self._layout.plane_shape, strict=True)
+        rows, cols = (range(max(s.start - _AROUND, 0), min(s.stop + _AROUND, n)) for s, n in sides)
+        part = cell._replace(rows=rows, cols=cols)
+        mask = run_mask(part).copy()
+        accepted = [
+            (pixel, at)
+            for pixel, at in self._within(part)
+            if self[pixel] and not mask[at] and self._cell_of(pixel) == cell
+        ]
+        if accepted:
+            mask[*np.transpose([at for _, at in accepted])] = True
+            filled = _filled(replace(settings, noise="auto"), raw(part)[0], mask[0])
+            self._values |= {pixel: filled[at[1:]] for pixel, at in accepted}
+
+    def denoised(self, run_values: Reader, raw: Reader, part: Part) -> Array:
+        """Return a part of one frame as the run left it, but for the verdicts."""
+        values = run_values(part)
+        if judged := self._within(part):
+            original = raw(part)
+            for pixel, at in judged:
+                values[at] = self._values.get(pixel, values[at]) if self[pixel] else original[at]
+        return values
+
+    def mask(self, run_mask: Reader, part: Part) -> Mask:
+        """Return the mask of a part of one frame likewise."""
+        mask = run_mask(part)
+        for pixel, at in self._within(part):
+            mask[at] = self[pixel]
+        return mask
+
+    def value(self, pixel: Pixel) -> Any:
+        """Return the new value of an accepted pixel that the run had left."""
+        return self._values[pixel]
+
+    def planes_touched(self, pixels: Sequence[Pixel]) -> set[Index]:
+        """Return the planes that some pixels lie in."""
+        return set(map(self._plane_of, pixels))
+
+    @property
+    def review(self) -> dict[str, list[list[int]]]:
+        """The verdicts, as arguments of `denoise_layer`."""
+        return {
+            name: [list(pixel) for pixel, wanted in self.items() if wanted == verdict]
+            for name, verdict in (("rejected", False), ("accepted", True))
+        }

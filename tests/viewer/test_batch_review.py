@@ -1,0 +1,78 @@
+"""From the table of a batch to one of its files, and back."""
+
+import numpy as np
+import pytest
+import tifffile
+from images import hot, recorded, spot_fields, warm_pixels
+from makers import write_nd2
+from numpy.testing import assert_array_equal
+from qtpy.QtCore import Qt
+
+from napari_unsalt.io import clean_files
+from napari_unsalt.viewer.widgets import BatchWidget
+
+FIELDS = recorded(spot_fields(10), warm_pixels())
+
+
+@pytest.fixture
+def batch(viewer, tmp_path):
+    (tmp_path / "in").mkdir()
+    viewer.window.add_dock_widget(batch := BatchWidget(viewer))
+    batch.input.value, batch.output.value = tmp_path / "in", tmp_path / "out"
+    return batch
+
+
+@pytest.fixture
+def choose(batch, qtbot):
+    def choose(table, row):
+        place = table.visualRect(table.model().index(row, 0)).center()
+        qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=place)
+        qtbot.waitUntil(lambda: not batch.busy and batch.results.review.is_settled, timeout=60_000)
+
+    return choose
+
+
+def test_a_file_is_opened_reviewed_and_written_back(viewer, batch, tmp_path, click, choose, qtbot):
+    for name, field in zip("abcdefghij", FIELDS, strict=True):
+        tifffile.imwrite(tmp_path / f"in/{name}.tif", field)
+    (tmp_path / "in/z.tif").write_text("damaged")
+    click(batch.run_button, batch)
+    results, review = batch.results, batch.results.review
+    choose(results.table, 0)
+    assert batch.status.value.startswith("z.tif: It is cut short")
+    choose(results.table, 1)
+    raw, cleaned = viewer.layers["a"], viewer.layers["a denoised"]
+    assert_array_equal(raw.data, FIELDS[0])
+    assert_array_equal(cleaned.data, before := tifffile.imread(tmp_path / "out/a.tif"))
+    assert review.model.rows["pixels"].sum() == (before != FIELDS[0]).sum()
+    choose(review.table, 0)
+    pixel = review.current_pixel()[1]
+    for expected in (FIELDS[0], before):  # reject it, and then think again
+        click(review.verdict_button)
+        qtbot.waitUntil(lambda: review.is_settled)
+        click(results.write_button, batch)
+        after = tifffile.imread(tmp_path / "out/a.tif")
+        assert after[pixel] == expected[pixel]
+        assert_array_equal(after, cleaned.data)
+    click(review.verdict_button)
+    qtbot.waitUntil(lambda: review.is_settled)
+    choose(results.table, 2)
+    assert "not written back" in batch.status.value
+    choose(results.table, 2)
+    assert {"a", "b"} & {layer.name for layer in viewer.layers} == {"b"}
+
+
+def test_an_earlier_batch_is_opened_with_its_positions(
+    viewer, batch, tmp_path, click, choose, qtbot
+):
+    scenes = hot((2, 3, 2, 40, 52))[0]
+    write_nd2(tmp_path / "in/a.nd2", scenes, ["GFP", "RFP"], [(0, 255, 0)] * 2, 0.2, 0.5)
+    clean_files(tmp_path / "in", tmp_path / "out")
+    click(batch.review_button, batch)
+    choose(batch.results.table, 0)
+    (review := batch.results.review).table.selectAll()
+    click(review.verdict_button)
+    qtbot.waitUntil(lambda: review.is_settled)
+    click(batch.results.write_button, batch)
+    written = [tifffile.imread(tmp_path / "out/a.ome.tif", series=k) for k in range(2)]
+    assert_array_equal(np.stack(written), scenes)
