@@ -53,7 +53,10 @@ def plate():
     for k, field in enumerate(fields):
         tifffile.imwrite(f"in/{'abcdefghijkl'[k]}.tif", field)
     tifffile.imwrite(
-        "in/labels.tif", np.kron(np.arange(16).reshape(4, 4), np.ones((32, 32), "u2")).astype("u2")
+        "in/labels.tif",
+        np.kron(
+            np.random.default_rng(0).permutation(16).reshape(4, 4), np.ones((32, 32), "u2")
+        ).astype("u2"),
     )
     Path("in", ODD_NAME).write_text("damaged")
     clean_files("in", "out")

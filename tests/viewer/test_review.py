@@ -6,6 +6,7 @@ import pytest
 from images import doubtful_specks, hot, photo, smooth
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
+from scipy import ndimage
 
 from napari_unsalt import add_noise, denoise
 from napari_unsalt._run import steps
@@ -48,7 +49,8 @@ def test_channels_are_cleaned_marked_and_flipped_together(viewer, widget, click,
     assert marks(viewer) == sorted((2, y, x) for _, y, x in np.argwhere(TRUTH[:, 2]).tolist())
     viewer.dims.set_current_step(0, 0)
     viewer.layers[1].visible = False
-    qtbot.waitUntil(lambda: marks(viewer) == [(0, *p) for p in np.argwhere(TRUTH[1, 0]).tolist()])
+    qtbot.waitUntil(lambda: len(marks(viewer)) == ndimage.label(TRUTH[1, 0])[1])
+    assert all(z == 0 and TRUTH[1, 0, y, x] for z, y, x in marks(viewer))
     own, cleaned = sources[1].contrast_limits, viewer.layers[3]
     cleaned.contrast_limits = 120, 300
     qtbot.keyClick(widget.review.table, Qt.Key.Key_U)
@@ -93,9 +95,9 @@ def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
 def test_a_doubtful_pixel_is_marked_apart_and_can_be_accepted(viewer, widget, click, choose_row):
     viewer.add_image(image := doubtful_specks(), name="x")
     click(widget.run_button, widget)
-    assert "square" in map(str, viewer.layers["Unsalt marks"].symbol)
     widget.review.which.value = "doubtful"
     pixel = choose_row(0)
+    assert [0.35, 0.7] in viewer.layers["Unsalt marks"].border_color[:, :2].round(2).tolist()
     for button in (widget.review.verdict_button, widget.run_button):
         click(button, widget)
         assert 85 < viewer.layers["x denoised"].data[pixel] < min(image[pixel], 115)

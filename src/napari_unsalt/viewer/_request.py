@@ -22,6 +22,7 @@ from .._model.pipeline import PROTECT, Pipeline
 from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
+from .._run.steps import Models, fitted_together
 from ..core._errors import InputError
 from ..io._batch.axes import layout_for
 from ..io._batch.experiment import Experiment
@@ -111,6 +112,7 @@ class Request:
     camera: GivenCamera | None = None
     placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
     warnings: tuple[str, ...] = ()  # of a camera that was not applied
+    models: Models = field(default_factory=dict)  # that were fitted to its files, by channel
     joins_files: bool | None = None  # if files share a model: whether they are related frames too
 
     @classmethod
@@ -175,18 +177,28 @@ class Request:
         if origin is None or "given" in self.inputs or self.frame_axis == NO_FRAMES:
             return self
         stack, request = origin.stack, self
-        if not origin.path.exists():
+        if self.camera is not None or not origin.path.exists():
             return self
         experiment = _experiment(stack.experiment, origin.path.stat().st_mtime_ns, self.settings)
         if stack.are_files and self.layout.frames == 0 and self.frame_axis is None:
-            relation = experiment.relation(stack.members[0][0], stack.image, self.layout)
-            layout = replace(self.layout, frames=None) if relation is None else self.layout
-            if self.camera is None:
-                request = replace(self, layout=layout, joins_files=relation)
-        if self.camera is not None:
-            return request
+            if files := experiment.cleaner_of_stack(stack.members[0][0], stack.image, self.layout):
+                return self._cleaned_like(files, origin)
+            request = replace(self, layout=replace(self.layout, frames=None))
         source = Source.of(request.layout, self.inputs)
         return replace(request, placed=experiment.learned_defects(stack.image, source))
+
+    def _cleaned_like(self, files: Cleaner, origin: Origin) -> "Request":
+        """Take the camera and the models of the stack in which the command cleans its files."""
+        theirs, placed, models = files.pipeline, {}, {}
+        for channel in self.layout.channels():
+            region = origin.region(self.layout.region(self.layout.whole_plane(channel)))
+            key = tuple(region[axis].start for axis in theirs.layout.other_axes)
+            if key in theirs.camera:
+                placed[channel] = theirs.camera[key]
+            if key == channel or not self.layout.linked:  # a model names its helpers by their keys
+                groups = files.models(slab_of_plane(theirs, key))
+                models[channel] = next(group[key] for group in groups if key in group)
+        return replace(self, placed=placed, models=models, joins_files=theirs.has_related_frames)
 
     def is_like(self, other: "Request") -> bool:
         """Tell whether another has the same settings, camera, masks and regions."""
@@ -250,7 +262,12 @@ class Request:
             for name, array in self.inputs.items()
         }
         source = Source.of(layout, inputs, self.origin.stack.image.reserved if self.origin else ())
-        return (StoredCleaner if STORED in inputs else Cleaner)(pipeline, source)
+        cleaner = (StoredCleaner if STORED in inputs else Cleaner)(pipeline, source)
+        for channel in self.models:
+            for group in fitted_together(pipeline, slab_of_plane(pipeline, channel)):
+                if {*group} <= {*self.models}:
+                    cleaner.use_models({member: self.models[member] for member in group})
+        return cleaner
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -1,18 +1,17 @@
 """What a reviewer is shown of one file: the light that it lost, and crops of a few changes."""
 
 import base64
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._base.findings import KIND_NAMES, is_repaired
+from ..._base.findings import KIND_NAMES
 from ..._model.repairs import Repairs
 from ..._run.changes import grey_crops, light
 from ...core._types import Array
 
-SIDE = 15  # of a crop
+SIDE, SHOWN = 15, 6  # the pixels along a crop; how many of each ranking the page shows
 Example = dict[str, Any]  # as it stands in the record
 # The orders in which changes are shown, by their names in the record.
 RANKINGS: dict[str, Callable[[Example], float]] = {
@@ -27,13 +26,21 @@ def crops_of(example: Example) -> Array:
     return grey.reshape(2, *example["shape"])
 
 
-@dataclass
-class Examples:
-    """Follows the planes of a file, and keeps the first `count` changes of each ranking."""
+def ranked(examples: Iterable[Example], ranking: str) -> list[Example]:
+    """Return the first few in a ranking. A hot pixel is in every frame, and is shown only once."""
+    by_site: dict[tuple[int, int], Example] = {}
+    for example in sorted(examples, key=RANKINGS[ranking]):
+        by_site.setdefault((example["y"], example["x"]), example)
+    return list(by_site.values())[:SHOWN]
 
-    count: int
-    light: Array = field(default_factory=lambda: np.zeros(2))
-    kept: dict[str, list[Example]] = field(default_factory=lambda: {name: [] for name in RANKINGS})
+
+class Examples:
+    """Follows the planes of a file, and keeps the changes that outrank those of `earlier` files."""
+
+    def __init__(self, earlier: "Examples | None" = None) -> None:
+        self._earlier = earlier.kept if earlier else {name: [] for name in RANKINGS}
+        self.kept: dict[str, list[Example]] = dict(self._earlier)
+        self.light = np.zeros(2)
 
     def add_plane(
         self, where: str, before: Array, after: Array, repairs: Sequence[Repairs]
@@ -43,36 +50,41 @@ class Examples:
         for block in repairs:
             with np.errstate(all="ignore"):
                 sizes = np.abs(block.old.astype(float) - block.new)
-            if not len(changed := np.flatnonzero((sizes > 0) & np.isfinite(sizes))):
-                continue
-            self._offer("largest", where, before, after, block, changed[sizes[changed].argmax()])
+            is_changed = (sizes > 0) & np.isfinite(sizes)
             # Dense noise is not judged pixel by pixel, and has no posterior.
-            judged = changed[(block.posterior[changed] > 0) & is_repaired(block.kinds[changed])]
-            if len(judged):
-                least = judged[block.posterior[judged].argmin()]
-                self._offer("least_certain", where, before, after, block, least)
+            candidates = {
+                "largest": (-sizes, is_changed),
+                "least_certain": (block.posterior.round(3), is_changed & (block.posterior > 0)),
+            }
+            for ranking, (ranks, is_candidate) in candidates.items():
+                if len(kept := self.kept[ranking]) == SHOWN:
+                    is_candidate = is_candidate & (ranks < RANKINGS[ranking](kept[-1]))
+                numbers = np.flatnonzero(is_candidate)
+                for k in numbers[np.argsort(ranks[numbers])[:SHOWN]]:
+                    self._offer(ranking, where, before, after, block, k)
 
     def _offer(
         self, ranking: str, where: str, before: Array, after: Array, block: Repairs, k: int
     ) -> None:
         example: Example = {"old": float(block.old[k]), "new": float(block.new[k])}
         example["confidence"] = round(float(block.posterior[k]), 3)
-        kept, rank = self.kept[ranking], RANKINGS[ranking]
-        if len(kept) == self.count and rank(example) >= rank(kept[-1]):
+        row, col = divmod(int(block.sites[k]), len(block.cols))
+        row, col = row + block.rows.start, col + block.cols.start
+        example |= {"where": where, "y": row, "x": col, "kind": KIND_NAMES[block.kinds[k]]}
+        self.kept[ranking] = ranked([*self.kept[ranking], example], ranking)
+        if not any(kept is example for kept in self.kept[ranking]):
             return
-        row, col = (int(places[k]) for places in block.places()[1:])
         sides = zip((row, col), before.shape, strict=True)
         top, left = (max(min(at - SIDE // 2, n - SIDE), 0) for at, n in sides)
         box = np.s_[top : top + SIDE, left : left + SIDE]
         crops = np.stack(grey_crops(before[box], after[box]))
-        example |= {"where": where, "y": row, "x": col, "kind": KIND_NAMES[block.kinds[k]]}
         example |= {"shape": crops.shape[1:], "at": (row - top, col - left)}
         example["crops"] = base64.b64encode(crops.tobytes()).decode()
-        # A hot pixel is in every frame, and one picture of it is enough.
-        ranked = sorted([*kept, example], key=rank)
-        by_site = {(each["y"], each["x"]): each for each in reversed(ranked)}
-        self.kept[ranking] = sorted(by_site.values(), key=rank)[: self.count]
 
     def entry(self) -> dict[str, Any]:
         """Return its part of the file's entry in the record."""
-        return {"light": np.nan_to_num(self.light).tolist(), "examples": self.kept}
+        new = {
+            ranking: [each for each in kept if not any(each is e for e in self._earlier[ranking])]
+            for ranking, kept in self.kept.items()
+        }
+        return {"light": np.nan_to_num(self.light).tolist(), "examples": new}

@@ -24,6 +24,7 @@ from ..._model.detect import NOISES
 from ..._model.fixed import FixedDefects
 from ..._model.locate import check, colour_step
 from ..._model.pipeline import Pipeline
+from ..._run.cleaner import Cleaner
 from ..._run.source import Source
 from ...core._types import Array
 from .._formats import open_document
@@ -186,11 +187,14 @@ class Experiment:
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
         return Context(pipeline, names, warnings, stack)
 
-    def relation(self, path: Path, image: Image, layout: Layout) -> bool | None:
-        """Tell whether a file is a frame among others, or only shares a model; None if neither."""
+    def cleaner_of_stack(self, path: Path, image: Image, layout: Layout) -> Cleaner | None:
+        """Return what cleans the files that one is stacked with; None if it is cleaned alone."""
         key = _key(image, layout)
-        run = self._groups[key].runs.get(path) if key in self._groups else None
-        return run[0].are_related if run else None
+        if key not in self._groups or path not in self._groups[key].runs:
+            return None
+        run = self._groups[key].runs[path][0]
+        run.started = run.started or self._start(run, key, {})
+        return run.started.stack.cleaner
 
     def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
         """Return the learned camera of each channel of a `source` that is cut from an `image`."""

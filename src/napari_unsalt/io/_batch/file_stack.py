@@ -62,8 +62,8 @@ class FileStack:
     """Cleans `stacked_inputs` a few slabs at a time, and hands out the share of each image."""
 
     def __init__(self, pipeline: Pipeline, source: Source, inputs: Mapping[str, Any]) -> None:
-        self._cleaner = Cleaner(pipeline, source)
-        self._stream = stream.Stream(self._cleaner, inputs)
+        self.cleaner = Cleaner(pipeline, source)
+        self._stream = stream.Stream(self.cleaner, inputs)
         self._length = frames_per_slab(pipeline)
         self._slabs: dict[int, list[Slab]] = {}  # those to come, by their first frame
         for slab in all_slabs(pipeline, self._length):
@@ -85,7 +85,7 @@ class FileStack:
         yield from self._ready.pop(number)
 
     def _share_out(self, cleaned: stream.CleanedSlab) -> None:
-        layout = self._cleaner.pipeline.layout
+        layout = self.cleaner.pipeline.layout
         by_plane = changes.by_plane(layout, cleaned.repairs)
         alone = Slab(tuple(channel[1:] for channel in cleaned.slab.channels), range(1))
         for frame in cleaned.slab.frames:
@@ -97,13 +97,13 @@ class FileStack:
     def shared_error(self, channel: Index) -> float:
         """Return the expected error of a channel's shared fill, which is estimated only once."""
         if channel not in self._errors:
-            pipeline, source = self._cleaner.pipeline, self._cleaner.source
+            pipeline, source = self.cleaner.pipeline, self.cleaner.source
             count = pipeline.layout.frame_count
             planes = {(count * k // 3, *channel) for k in (1, 2)}
             repaired = {
-                p: changes.count(self._cleaner.repairs_of(p), 0).repaired for p in sorted(planes)
+                p: changes.count(self.cleaner.repairs_of(p), 0).repaired for p in sorted(planes)
             }
-            trials = prepare_trials(pipeline, source, repaired, self._cleaner.repairs_of)
+            trials = prepare_trials(pipeline, source, repaired, self.cleaner.repairs_of)
             self._errors[channel] = estimate_rmse(pipeline, trials, no_tick)
         return self._errors[channel]
 

@@ -24,7 +24,6 @@ from .record import relative_path
 from .report import failure_row, rows_for
 from .sources import Companions
 
-_EXAMPLES = 6  # of each kind for the page, from all the files together; at least one from each
 _EXISTS = "Its output exists; overwrite to replace it."
 
 
@@ -40,6 +39,7 @@ class Batch:
     client: Any
     progress: Callable[[float], None]
     carried: set[Path] = field(default_factory=set)  # the companions that have been seen to
+    _examples: Examples = field(default_factory=Examples)  # of the files so far
     _companions: Companions = field(default_factory=Companions)
 
     def attempt(self, job: Job) -> Outcome:
@@ -101,10 +101,7 @@ class Batch:
         drafts = {step: files.draft_for(path) for step, path in todo.items()}
         names = {step: record.name_of(path) for step, path in job.outputs.items()}
         try:
-            kind, examples = (
-                format_of(job.source),
-                Examples(max(_EXAMPLES // len(self.plan.jobs), 1)),
-            )
+            kind, examples = format_of(job.source), Examples(self._examples)
             done = draft_file(
                 job.source,
                 kind,
@@ -136,6 +133,7 @@ class Batch:
         finally:
             for draft in drafts.values():
                 files.discard(draft)
+        self._examples = examples
         return Outcome(job.name, "done", str(done.findings), warnings, done.channels)
 
     def _carry(self, job: Job, document: Document | None = None) -> list[str]:

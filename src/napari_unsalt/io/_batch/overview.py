@@ -131,7 +131,7 @@ def _flagged(files: list[FileSummary]) -> list[FileSummary]:
             why, distance = found.advice, distance + 200
         elif rare:
             why, distance = rare[0], distance + 100
-        elif len(files) >= _FEWEST_COMPARED and distance > least and found.repaired:
+        elif len(files) >= _FEWEST_COMPARED and distance > least:
             why = f"{percent(each.share_repaired)} of it was repaired, where {usual} is usual"
         flagged.append(replace(each, unusual=why, urgency=distance if why else 0))
     return flagged

@@ -14,12 +14,12 @@ from scipy import ndimage
 from ..._api.camera import Camera
 from ..._base.files import write_whole
 from ...core._types import Array
-from .examples import RANKINGS, SIDE, Example, crops_of
+from .examples import SIDE, Example, crops_of, ranked
 from .overview import FileSummary, Overview, percent
 
 PAGE_NAME = "unsalt-report.html"
 _START = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="napari-unsalt">'  # noqa: E501
-_ROWS_SHOWN, _EXAMPLES_SHOWN, _WARNINGS_SHOWN = 30, 6, 30  # further rows are folded away
+_ROWS_SHOWN, _WARNINGS_SHOWN = 12, 30  # further rows are folded away
 _MAP_SIDE = 360  # pixels on the page
 _STYLE = """
 body{font:15px/1.45 system-ui,sans-serif;color:#222;max-width:62em;margin:2em auto;padding:0 1em}
@@ -92,7 +92,7 @@ def _files(overview: Overview) -> str:
     return f"{_table(shown)}<details><summary>{more}</summary>{_table(rest)}</details>"
 
 
-def _change(name: str, example: Example) -> str:
+def _change(example: Example) -> str:
     zoom, (row, col), pictures = 8, example["at"], []
     for crop in crops_of(example):
         picture = np.repeat(np.kron(crop, np.ones((zoom, zoom), np.uint8))[..., None], 3, axis=-1)
@@ -104,21 +104,18 @@ def _change(name: str, example: Example) -> str:
     change = f"{example['kind']}: {example['old']:.5g} to {example['new']:.5g}"
     if example["confidence"]:
         change += f", {100 * example['confidence']:.0f} % sure"
-    caption = "<br>".join(map(escape, (name, place, change)))
+    caption = "<br>".join(map(escape, (example["file"], place, change)))
     return _figure(_png(np.hstack(pictures)), caption, "change")
 
 
 def _changes(overview: Overview, ranking: str) -> str:
     listed = [
-        (each.name, example)
+        example | {"file": each.name}
         for each in overview.files
         if each.made
         for example in each.made.entry.get("examples", {}).get(ranking, ())
     ]
-    by_site: dict[tuple[int, int], tuple[str, Example]] = {}  # a hot pixel is in every file
-    for name, example in sorted(listed, key=lambda pair: RANKINGS[ranking](pair[1])):
-        by_site.setdefault((example["y"], example["x"]), (name, example))
-    figures = [_change(*pair) for pair in list(by_site.values())[:_EXAMPLES_SHOWN]]
+    figures = list(map(_change, ranked(listed, ranking)))
     return "".join(figures) or "<p>There are none to show.</p>"
 
 

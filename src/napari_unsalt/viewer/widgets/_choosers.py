@@ -17,7 +17,7 @@ class _Chooser(ComboBox):
     def __init__(self, viewer: Any, **options: Any) -> None:
         self._viewer = viewer
         super().__init__(choices=self._entries, **options)
-        self.native.setMinimumContentsLength(12)
+        self.native.setMinimumContentsLength(7)
         self.native.setSizeAdjustPolicy(
             self.native.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )

@@ -304,7 +304,13 @@ class DenoiseWidget(LayerPanel):
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
         measures = [cleaning.measures for cleaning in cleanings]
         warned = f". {len(self._notes)} warning(s)" if self._notes else ""
-        return "\n".join([headline(measures) + warned, summary(measures), *self._notes])
+        return "\n".join(
+            [
+                headline(measures) + warned,
+                summary(measures),
+                *(f"Warning: {w}" for w in self._notes),
+            ]
+        )
 
     def _tell_of_run(self) -> None:
         self._say_if_idle(self._account_of(self.review.sources))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
 from napari.utils.notifications import show_error
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
 from superqt import QCollapsible
 
@@ -43,12 +43,18 @@ def after_a_pause(parent: QWidget, milliseconds: int, action: Callable[[], None]
     return timer
 
 
+class _Scrolling(QScrollArea):
+    def minimumSizeHint(self) -> QSize:
+        content, bar = self.widget(), self.verticalScrollBar()
+        assert content is not None and bar is not None  # noqa: PT018
+        return QSize(content.minimumSizeHint().width() + bar.sizeHint().width() + 4, 100)
+
+
 def scrolling(content: QWidget) -> QScrollArea:
-    """Let a widget scroll up and down, so that it fits on a small screen."""
-    area = QScrollArea()
+    """Let a widget scroll up and down, and never sideways, so that it fits on a small screen."""
+    area = _Scrolling()
     area.setWidgetResizable(True)
     area.setWidget(content)
-    area.setMinimumWidth(content.minimumSizeHint().width() + 40)
     return area
 
 

@@ -13,7 +13,6 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QHeaderView
 
 from ...core._errors import InputError
 from ...io._batch.overview import FileSummary, Overview, percent
@@ -32,13 +31,16 @@ from ._panel import Panel, button, notifying, row
 from ._review import Review
 from ._table import Column, Table, TableModel
 
+
+def _repaired(row: Any) -> str:
+    return percent(row.repaired) if row.summary.made else "failed"
+
+
 _COLUMNS = {
-    "file": Column(["file"], lambda row: row.file),
-    "repaired": Column(
-        ["repaired"], lambda row: percent(row.repaired) if row.summary.made else "failed"
-    ),
-    "light": Column(["light"], lambda row: percent(row.light)),
-    "look at": Column(["unusual"], lambda row: row.unusual),
+    "file": Column(["file"], lambda row: row.file, 13),
+    "repaired": Column(["repaired"], _repaired, 8),
+    "light lost": Column(["light"], lambda row: percent(row.light), 8),
+    "unusual": Column(["unusual"], lambda row: row.unusual, 5),
 }
 
 
@@ -87,10 +89,6 @@ class Results(Container[Any]):
         self._is_unsaved = False
         self.model = TableModel(_COLUMNS, _tooltip)
         self.table = Table(self.model, selects_many=False)
-        titles = self.table.horizontalHeader()
-        assert titles is not None
-        titles.setSectionResizeMode(0, QHeaderView.ResizeMode.Interactive)
-        titles.setSectionResizeMode(len(_COLUMNS) - 1, QHeaderView.ResizeMode.Stretch)
         self.table.clicked.connect(lambda index: self._on_click(index.row()))
         self.table.activated.connect(lambda index: self._on_click(index.row()))
         self.page_button = button(

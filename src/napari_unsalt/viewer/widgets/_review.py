@@ -66,12 +66,12 @@ class Review(Container[Any]):
             choices=_LISTS, tooltip="Which defects the table lists. Here: on this slice alone."
         )
         columns = {
-            "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind]),
-            "y, x": Column(["y", "x"], lambda row: f"{row.y}, {row.x}"),
-            "px": Column(["pixels"], lambda row: f"{row.pixels:,}"),
-            "planes": Column(["planes"], lambda row: f"{row.planes:,}"),
-            "change": Column(["change"], lambda row: f"{row.change:+.4g}"),
-            "sure": Column(["confidence"], self._how_sure),
+            "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind], 7),
+            "y, x": Column(["y", "x"], lambda row: f"{row.y}, {row.x}", 9),
+            "px": Column(["pixels"], lambda row: f"{row.pixels:,}", 4),
+            "planes": Column(["planes"], lambda row: f"{row.planes:,}", 6),
+            "change": Column(["change"], lambda row: f"{row.change:+.4g}", 7),
+            "sure": Column(["confidence"], self._how_sure, 5),
         }
         self.model = TableModel(columns, lambda row: self._in_words(row).replace("\n", ", "))
         self.table, self.loupe = Table(self.model, selects_many=True), Loupe()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, Qt
 from qtpy.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QPen
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView, QWidget
+from qtpy.QtWidgets import QAbstractItemView, QTableView, QWidget
 
 from ..._run.changes import grey_crops
 from ...core._types import Array
@@ -20,6 +20,7 @@ class Column(NamedTuple):
 
     sort_by: list[str]  # columns of the model's `rows`
     text: Callable[[Any], str]  # from a row, as a named tuple
+    width: int  # in digits; the last column takes what is left
 
 
 class TableModel(QAbstractTableModel):
@@ -27,7 +28,7 @@ class TableModel(QAbstractTableModel):
 
     def __init__(self, columns: Mapping[str, Column], tooltip: Callable[[Any], str]) -> None:
         super().__init__()
-        self._titles, self._columns, self._tooltip = [*columns], [*columns.values()], tooltip
+        self._titles, self.columns, self._tooltip = [*columns], [*columns.values()], tooltip
         self.rows = self._unsorted = pd.DataFrame()
         self._records: dict[int, Any] = {}
         self._order = -1, Qt.SortOrder.AscendingOrder
@@ -48,7 +49,7 @@ class TableModel(QAbstractTableModel):
         self._order, self._records, self.rows = (column, order), {}, self._unsorted
         if column >= 0 and len(self.rows):
             rises = order == Qt.SortOrder.AscendingOrder
-            by = self._columns[column].sort_by
+            by = self.columns[column].sort_by
             self.rows = self.rows.sort_values(by, ascending=rises, kind="stable")
         self.endResetModel()
 
@@ -56,7 +57,7 @@ class TableModel(QAbstractTableModel):
         return len(self.rows)
 
     def columnCount(self, parent: QModelIndex | None = None) -> int:
-        return len(self._columns)
+        return len(self.columns)
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> str | None:
         is_title = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
@@ -64,7 +65,7 @@ class TableModel(QAbstractTableModel):
 
     def data(self, index: QModelIndex, role: int = 0) -> str | None:
         if role == Qt.ItemDataRole.DisplayRole:
-            return self._columns[index.column()].text(self.record(index.row()))
+            return self.columns[index.column()].text(self.record(index.row()))
         if role == Qt.ItemDataRole.ToolTipRole:
             return self._tooltip(self.record(index.row()))
         return None
@@ -86,9 +87,11 @@ class Table(QTableView):
         assert columns is not None
         rows.hide()
         rows.setDefaultSectionSize(20)
-        columns.setResizeContentsPrecision(30)
-        columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         columns.setMinimumSectionSize(20)
+        for number, column in enumerate(model.columns):
+            columns.resizeSection(
+                number, self.fontMetrics().horizontalAdvance("0" * column.width) + 6
+            )
         columns.setStretchLastSection(True)
         columns.setHighlightSections(False)
         columns.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
