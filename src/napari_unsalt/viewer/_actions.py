@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Generator, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from napari.layers import Labels, Shapes
 from .._api.camera import Camera
 from .._api.defects import Planes, camera_from
 from .._base.settings import Settings
-from .._base.threads import Progress
+from .._base.threads import Progress, parallel_map
 from .._run import changes
 from .._run.graph import array_on_demand
 from .._run.idle import idle_settings, warn
@@ -118,10 +119,18 @@ def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_sin
     present = {task.source for task in tasks if task.source in viewer.layers}
 
     def work(report: Report) -> list[dict[str, Any]]:
-        notes: list[dict[str, Any]] = []
-        for task in tasks:
-            notes.append(task.work(lambda share: report((len(notes) + share) / len(tasks))))
-        return notes
+        shares = [0.0] * len(tasks)
+
+        def do(number: int) -> dict[str, Any]:
+            def report_share(share: float) -> None:
+                shares[number] = share
+                report(sum(shares) / len(shares))
+
+            return tasks[number].work(report_share)
+
+        # Fitting a small layer keeps only one thread busy. Lazy ones would hold too much at once.
+        is_lazy = any(task.cleaning.request.lazy for task in tasks)
+        return list((map if is_lazy else parallel_map)(do, range(len(tasks))))
 
     def add(notes: list[dict[str, Any]], shown: list[list[Any]]) -> Iterator[None]:
         for task, own, layers in zip(tasks, notes, shown, strict=True):
@@ -138,7 +147,7 @@ def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_sin
     def finish(notes: list[dict[str, Any]]) -> Generator[None, None, list[Any]]:
         shown: list[list[Any]] = [[] for _ in tasks]
         viewer.layers.selection.clear()  # or napari would rebuild its controls for each layer
-        with changing(viewer):
+        with changing(viewer) if len(tasks) > _MOST_SELECTED else nullcontext():
             yield from add(notes, shown)
         yield
         if cleaned := [own[0] for own in shown if own and own[0] in viewer.layers]:

@@ -1,12 +1,14 @@
 """Work in one of napari's thread workers, whose result is taken up on the main one."""
 
+import gc
 import inspect
 import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager
 from typing import Any
 
 from napari.utils.notifications import show_error
@@ -18,6 +20,18 @@ def application() -> Any:
     """Return Qt's application if there is one, without loading Qt to find out."""
     core = sys.modules.get("qtpy.QtCore")
     return core and core.QCoreApplication.instance()
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A new layer makes so many objects that Python would stop for a full garbage collection."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Job(Future[Any]):
@@ -135,7 +149,8 @@ class Job(Future[Any]):
         if inspect.getgeneratorstate(self._steps) == inspect.GEN_RUNNING:
             return True  # the step under way has let Qt handle its events
         try:
-            next(self._steps)
+            with _without_collecting():
+                next(self._steps)
         except StopIteration as end:
             self.set_result(end.value)
         except BaseException as error:

@@ -15,6 +15,7 @@ from ..._base.findings import KIND_NAMES
 from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
+from .._gl_guard import changing
 from .._job import Job, Report, watched
 from .._layers import output_of
 from .._listing import Listing, Viewed
@@ -235,7 +236,8 @@ class Review(Container[Any]):
         self.marks.text = "Marks (zoom in)" if self._marks.are_too_many else "Marks"
 
     def _flip(self) -> None:
-        _outputs.flip(self.viewer, self.sources, self.before.value)
+        with changing(self.viewer):
+            _outputs.flip(self.viewer, self.sources, self.before.value)
 
     def flip(self, viewer: ViewerModel | None = None) -> None:
         """Do what the key does."""
