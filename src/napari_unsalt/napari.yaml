@@ -13,6 +13,9 @@ contributions:
     - id: napari-unsalt.evaluate
       title: Compare methods
       python_name: napari_unsalt.viewer.widgets:EvaluationWidget
+    - id: napari-unsalt.check
+      title: Check on your data
+      python_name: napari_unsalt.viewer.widgets:EvaluationWidget
     - id: napari-unsalt.sample_cell
       title: Open a cell with salt and pepper
       python_name: napari_unsalt.viewer.samples:cell
@@ -66,6 +69,8 @@ contributions:
       display_name: Clean a folder
     - command: napari-unsalt.evaluate
       display_name: Compare methods
+    - command: napari-unsalt.check
+      display_name: Check on your data
   menus:
     napari/layers/filter:
       - command: napari-unsalt.denoise

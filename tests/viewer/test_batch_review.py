@@ -62,6 +62,7 @@ def test_a_file_is_opened_reviewed_and_written_back(viewer, batch, tmp_path, cli
     assert {"a", "b"} & {layer.name for layer in viewer.layers} == {"b"}
 
 
+@pytest.mark.slow
 def test_an_earlier_batch_is_opened_with_its_positions(
     viewer, batch, tmp_path, click, choose, qtbot
 ):

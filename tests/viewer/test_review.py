@@ -156,6 +156,7 @@ def test_a_defect_is_one_row_and_is_rejected_in_all_its_planes(viewer, widget, c
     assert "144 of" in review.methods
 
 
+@pytest.mark.slow
 def test_on_a_lazy_layer_a_sensor_pixel_is_rejected_through_all_frames(
     viewer, widget, click, qtbot
 ):
@@ -182,6 +183,7 @@ def test_rings_are_drawn_only_while_few_and_large_changes_come_first(viewer, wid
 
 @pytest.mark.parametrize("kind", ["shapes", "labels"])
 @pytest.mark.parametrize("use", ["protect", "within"])
+@pytest.mark.slow
 def test_a_region_is_protected_or_cleaned_alone(viewer, widget, click, kind, use):
     place, inside = {"scale": (1, 0.5, 0.5), "translate": (0, 7, 9)}, np.zeros((64, 72), bool)
     inside[10:41, 20:51] = True
@@ -199,6 +201,7 @@ def test_a_region_is_protected_or_cleaned_alone(viewer, widget, click, kind, use
 
 
 @pytest.mark.parametrize("chooser", ["defects", "mask"])
+@pytest.mark.slow
 def test_the_marks_follow_a_swap_of_one_map_for_another(viewer, widget, click, qtbot, chooser):
     viewer.add_image(smooth((64, 64)) + np.random.default_rng(0).normal(0, 2, (64, 64)))
     first, second = (viewer.add_labels(np.pad([[1]], (k, 63 - k))) for k in (10, 20))
@@ -209,6 +212,7 @@ def test_the_marks_follow_a_swap_of_one_map_for_another(viewer, widget, click, q
     qtbot.waitUntil(lambda: marks(viewer) == [(20, 20)], timeout=60_000)
 
 
+@pytest.mark.slow
 def test_marks_are_unticked_if_they_are_deleted_but_not_if_all_layers_are(
     viewer, widget, click, qtbot
 ):

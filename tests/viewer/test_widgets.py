@@ -176,6 +176,7 @@ def test_the_batch_widget_cleans_a_folder_and_can_be_cancelled(
     assert_array_equal(tifffile.imread(tmp_path / "out/a.tif"), denoise(NOISY).denoised)
 
 
+@pytest.mark.slow
 def test_the_evaluation_widget_scores_the_methods(viewer, click):
     viewer.add_image(np.stack([photo()] * 2), name="x")
     panel = dock(viewer, EvaluationWidget(viewer))
@@ -198,6 +199,7 @@ def test_the_evaluation_widget_scores_the_methods(viewer, click):
     )
 
 
+@pytest.mark.slow
 def test_the_check_uses_the_last_run_and_is_exported(viewer, widget, click, tmp_path, monkeypatch):
     image, truth = hot((128, 128))
     viewer.add_image(image)
@@ -206,7 +208,7 @@ def test_the_check_uses_the_last_run_and_is_exported(viewer, widget, click, tmp_
     panel = dock(viewer, EvaluationWidget(viewer))
     panel.objects.layer = viewer.add_labels(truth + 1)
     click(panel.plant_button, panel)
-    assert panel.table.to_dict("index")["hot pixel 50 \u03c3, gone"]["at 1.5"] == "100 %"
+    assert panel.table.to_dict("index")["hot pixel, 50 \u03c3"]["1.5"] == "100"
     assert panel.check.objects["pixels_repaired"].tolist() == [0, truth.sum()]
     monkeypatch.setattr(_evaluation, "show_file_dialog", lambda *_: tmp_path / "a.png")
     click(panel.export_button)

@@ -54,21 +54,23 @@ class Check:
     planes: int
     objects: "DataFrame | None" = None
 
+    @property
+    def share_removed(self) -> float:
+        """Of the defects of 10 sigmas or more, at the sensitivity that was asked for."""
+        return float(self.defects_removed.query(f"height >= {_PLAIN}")[self.sensitivity].mean())
+
+    @property
+    def least_kept(self) -> float:
+        """The share of light that the worst kind of spot kept, likewise; rounded down to 0.1 %."""
+        return float(np.floor(1000 * np.minimum(self.light_kept[self.sensitivity].min(), 1)) / 1000)
+
     def __str__(self) -> str:
-        removed, kept = (
-            t[self.sensitivity].dropna() for t in (self.defects_removed, self.light_kept)
-        )
-        plain = removed[removed.index.get_level_values("height") >= _PLAIN]
         parts = []
-        if len(plain):
-            parts.append(
-                f"{100 * plain.mean():.0f} % of defects of {_PLAIN} sigmas or more were removed"
-            )
-        if len(kept):
-            share = np.floor(1000 * min(kept.min(), 1)) / 10
-            parts.append(
-                f"spots of sigma {self.spot_sigma:.2f} px kept at least {share:g} % of their light"
-            )
+        if not np.isnan(removed := 100 * self.share_removed):
+            parts.append(f"{removed:.0f} % of defects of {_PLAIN} sigmas or more were removed")
+        if not np.isnan(kept := 100 * self.least_kept):
+            spots = f"spots of sigma {self.spot_sigma:.2f} px"
+            parts.append(f"{spots} kept {kept:.4g} % of their light at the least")
         return ", and ".join(parts) or "too little could be planted to tell"
 
     def table(self) -> "DataFrame":
@@ -108,7 +110,8 @@ class Check:
             plot.minorticks_off()
             plot.legend(frameon=False, loc="lower right")
         plots[0].set_ylim(-3, 103)
-        plots[1].set_ylim(min(plots[1].get_ylim()[0], 95), max(plots[1].get_ylim()[1], 100.5))
+        kept = 100 * self.light_kept[self.sensitivity]
+        plots[1].set_ylim(np.fmin(kept.min(), 96) - 1, np.fmax(kept.max(), 100) + 0.5)
         for plot, measure in zip(plots[2:], ("sum", "peak"), strict=False):
             assert self.objects is not None
             before, after = (self.objects[f"{measure}_{when}"] for when in ("before", "after"))

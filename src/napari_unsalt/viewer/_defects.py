@@ -96,5 +96,7 @@ def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
     )
     sure = defects["confidence"].to_numpy()
     is_left = is_doubtful(defects["kind"].to_numpy())
-    matters = np.where(is_left, sure, sigmas[largest] * (1 + _LEAST_DOUBT - sure))
+    # The confidence of dense noise only restates the size of the change.
+    doubt = np.where(np.isin(defects["kind"], _DENSE), 0, 1 - sure) + _LEAST_DOUBT
+    matters = np.where(is_left, sure, sigmas[largest] * doubt)
     return defects.iloc[np.lexsort((-size[largest], -matters))]

@@ -25,7 +25,7 @@ from ._panel import LayerPanel, button, column, row
 
 
 def _percent(share: float, digits: int) -> str:
-    return "-" if np.isnan(share) else f"{100 * share:.{digits}f} %"
+    return "-" if np.isnan(share) else f"{100 * share:.{digits}f}".replace("100.0", "100")
 
 
 class EvaluationWidget(LayerPanel):
@@ -131,23 +131,21 @@ class EvaluationWidget(LayerPanel):
 
     def _tabulate(self, check: Check, settings: str) -> str:
         self.check, rows = check, dict[str, list[str]]()
-        for shares, verb, digits in (
-            (check.light_kept, "kept", 1),
-            (check.defects_removed, "gone", 0),
-        ):
+        for shares, digits in ((check.light_kept, 1), (check.defects_removed, 0)):
             for (shape, height), values in zip(shares.index, shares.to_numpy(), strict=True):
-                rows[f"{shape} {height} \u03c3, {verb}"] = [
-                    _percent(share, digits) for share in values
-                ]
-        rows["others changed"] = [f"{100 * share:.2g} %" for share in check.others_changed]
+                rows[f"{shape}, {height} \u03c3"] = [_percent(share, digits) for share in values]
+        rows["others"] = [f"{100 * share:.3f}" for share in check.others_changed]
         self.curves.hide()
         self.table.value = {
             "data": list(rows.values()),
             "index": list(rows),
-            "columns": [f"at {sensitivity:g}" for sensitivity in check.others_changed.index],
+            "columns": [f"{sensitivity:g}" for sensitivity in check.others_changed.index],
         }
         details = [
-            f"{check.planes} plane(s) were cleaned {settings}, at the sensitivities in the table",
+            f"{check}",
+            f"{check.planes} plane(s) were cleaned {settings}",
+            "The table has the % of each spot's light kept, and of each defect removed",
+            "Its columns are sensitivities",
             f"The noise, \u03c3, is about {check.noise:.3g}",
             f"The width of the spots is {check.spot_sigma_from}",
             "The last row counts all other pixels that change, the image's own defects included",
@@ -158,7 +156,10 @@ class EvaluationWidget(LayerPanel):
                 f"{(objects['pixels_repaired'] > 0).sum():,} of {len(objects):,} objects changed"
             )
             details.append(f"{changed}, and no sum by more than {100 * changes.max():.2g} %")
-        return "\n".join([str(check), *details])
+        removed, kept = (_percent(share, 1) for share in (check.share_removed, check.least_kept))
+        return "\n".join(
+            [f"{removed} % of defects removed; {kept} % of spots' light kept", *details]
+        )
 
     def _forget(self) -> None:
         super()._forget()

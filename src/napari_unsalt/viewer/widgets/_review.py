@@ -9,7 +9,6 @@ from magicgui.widgets import CheckBox, ComboBox, Container
 from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.events import Event
-from qtpy.QtCore import QModelIndex
 
 from ..._base.findings import KIND_NAMES
 from .. import _outputs
@@ -69,8 +68,7 @@ class Review(Container[Any]):
         columns = {
             "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind], 7),
             "y, x": Column(["y", "x"], lambda row: f"{row.y}, {row.x}", 9),
-            "px": Column(["pixels"], lambda row: f"{row.pixels:,}", 4),
-            "planes": Column(["planes"], lambda row: f"{row.planes:,}", 6),
+            "size": Column(["pixels", "planes"], lambda row: f"{row.pixels} x {row.planes}", 7),
             "change": Column(["change"], lambda row: f"{row.change:+.4g}", 7),
             "sure": Column(["confidence"], self._how_sure, 5),
         }
@@ -268,9 +266,9 @@ class Review(Container[Any]):
     def _in_words(self, row: Any) -> str:
         assert self._listing is not None
         viewed, pixel = self._listing.largest_change(row.Index)
-        return (
-            f"{viewed.source.name}\nat {', '.join(map(str, pixel))}\n{row.old:.5g} to {row.new:.5g}"
-        )
+        extent = f"{row.pixels:,} px in {row.planes:,} plane(s)"
+        place, change = ", ".join(map(str, pixel)), f"{row.old:.5g} to {row.new:.5g}"
+        return "\n".join([viewed.source.name, KIND_NAMES[row.kind], extent, f"at {place}", change])
 
     def _selected(self) -> list[int]:
         """Return the numbers of the selected defects."""
@@ -339,7 +337,7 @@ class Review(Container[Any]):
                 yield
             if self._listing is listing:
                 self._count()
-                self.model.dataChanged.emit(QModelIndex(), QModelIndex())
+                self.model.redraw()
                 self._on_selection()
                 self._on_verdict()
 

@@ -38,6 +38,13 @@ class TableModel(QAbstractTableModel):
         self._unsorted = rows
         self.sort(*self._order)
 
+    def redraw(self) -> None:
+        """Have the cells formatted again."""
+        if len(self.rows):
+            self.dataChanged.emit(
+                self.index(0, 0), self.index(len(self.rows) - 1, len(self.columns) - 1)
+            )
+
     def record(self, row: int) -> Any:
         """Return a row as a named tuple, whose `Index` is that of the data frame."""
         if row not in self._records:
