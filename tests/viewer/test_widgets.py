@@ -208,7 +208,7 @@ def test_the_check_uses_the_last_run_and_is_exported(viewer, widget, click, tmp_
     panel = dock(viewer, EvaluationWidget(viewer))
     panel.objects.layer = viewer.add_labels(truth + 1)
     click(panel.plant_button, panel)
-    assert panel.table.to_dict("index")["hot pixel, 50 \u03c3"]["1.5"] == "100"
+    assert panel.table.to_dict("index")["hot pixel, 50 \u03c3"]["at 1.5"] == "100"
     assert panel.check.objects["pixels_repaired"].tolist() == [0, truth.sum()]
     monkeypatch.setattr(_evaluation, "show_file_dialog", lambda *_: tmp_path / "a.png")
     click(panel.export_button)

@@ -3,11 +3,17 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 _PATIENCE = 1.0  # seconds before the user is told of a wait; a lock is usually held far less
+
+
+@lru_cache(maxsize=8)  # it is taken for each file, and slow to make; each thread has its own state
+def _lock_of(lock_file: Path) -> BaseFileLock:
+    return FileLock(lock_file, mode=0o666)  # a folder may have several users
 
 
 @contextmanager
@@ -19,7 +25,7 @@ def locked(path: Path, poll: Callable[[], object], remove: bool = False) -> Iter
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     lock_file = path.with_name(f".{path.name}.lock")
-    lock, has_waited = FileLock(lock_file, mode=0o666), False  # a folder may have several users
+    lock, has_waited = _lock_of(lock_file.absolute()), False
     while not lock.is_locked:
         try:
             lock.acquire(timeout=_PATIENCE, poll_interval=0.01)

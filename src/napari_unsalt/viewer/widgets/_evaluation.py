@@ -139,7 +139,7 @@ class EvaluationWidget(LayerPanel):
         self.table.value = {
             "data": list(rows.values()),
             "index": list(rows),
-            "columns": [f"{sensitivity:g}" for sensitivity in check.others_changed.index],
+            "columns": [f"at {sensitivity:g}" for sensitivity in check.others_changed.index],
         }
         details = [
             f"{check}",
