@@ -27,7 +27,7 @@ class Origin:
     stack: Stack
     axes: tuple[int | None, ...]  # the stack's axis for each of the layer's; None for an added one
     place: Index  # on each axis of the stack; 0 on those that the layer has
-    is_split: bool = False  # whether napari has chosen its colours, in Split Stack
+    split_colormap: str = ""  # if Split Stack has made it a channel: the one that napari gave it
 
     def __repr__(self) -> str:
         return f"<from {self.path}>"
@@ -71,11 +71,12 @@ class Origin:
             return self.stack.members[place[0]][1], place[1:]
         return self.stack.members[0][1], place
 
-    def sliced(self, axis: int, at: int) -> "Origin":
+    def sliced(self, axis: int, at: int, colormap: str) -> "Origin":
         """Return the origin of one place along an axis of the layer."""
         place = tuple(at if k == self.axes[axis] else old for k, old in enumerate(self.place))
         axes = self.axes[:axis] + self.axes[axis + 1 :]
-        return replace(self, axes=axes, place=place, is_split=True)
+        is_channel = self.letters[axis] == "C"
+        return replace(self, axes=axes, place=place, split_colormap=colormap if is_channel else "")
 
 
 _found: WeakKeyDictionary[Layer, Origin | None] = WeakKeyDictionary()
@@ -118,7 +119,7 @@ def origin_of(layer: Image) -> Origin | None:
 def _split_from(parent: Origin, layer: Image) -> Origin | None:
     match = _SPLIT_NAME.fullmatch(layer.name)
     if match and parent.shape[1:] == _shape(layer) and int(match["place"]) < parent.shape[0]:
-        return parent.sliced(0, int(match["place"]))
+        return parent.sliced(0, int(match["place"]), layer.colormap.name)
     return None
 
 

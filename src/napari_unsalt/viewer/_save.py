@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from napari.utils.colormaps import CMYBGR, MAGENTA_GREEN, ensure_colormap
+from napari.utils.colormaps import ensure_colormap
 
 from ..core._errors import InputError
 from ..core._types import Array
@@ -96,17 +96,15 @@ def _in_file(origin: Origin | None, number: int, shown: _Channel) -> _Channel:
 
 
 def _channel_of(data: Any, meta: dict[str, Any]) -> _Channel:
-    """Describe a layer that is one channel. Colours that napari has only dealt out do not count."""
+    """Describe a layer that is one channel. Colours that napari gave it in a split do not count."""
     low, high = map(float, meta.get("contrast_limits") or (0, 1))
     shown = _Channel(str(_notes(meta).get("source", meta["name"])), _colour(meta), (low, high))
     if (origin := _origin(data, meta)) is None or origin.channel is None:
         return shown
     stored = _in_file(origin, origin.channel, shown)
-    count = dict(zip(origin.stack.image.axes, origin.stack.image.shape, strict=True)).get("C", 1)
-    dealt = (MAGENTA_GREEN if count == 2 else CMYBGR)[origin.channel % len(CMYBGR)]
-    if origin.is_split and shown.colour == _colour({"colormap": dealt}):
+    if origin.split_colormap == ensure_colormap(meta.get("colormap", "gray")).name:
         return stored
-    name = stored.name if origin.is_split else shown.name
+    name = stored.name if origin.split_colormap else shown.name
     return shown._replace(name=name, table=stored.table if stored.colour == shown.colour else None)
 
 
