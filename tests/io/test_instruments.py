@@ -1,6 +1,5 @@
 """The formats of the extra."""
 
-import gc
 import io
 import sys
 
@@ -92,12 +91,13 @@ def test_without_the_extra_a_file_is_named_with_the_command(tmp_path, monkeypatc
     assert 'pip install "napari-unsalt[formats]"' in str(clean_files(tmp_path, tmp_path / "o")[0])
 
 
+# mrcfile 1.5 reads a header with a call that NumPy 2.5 deprecates.
+@pytest.mark.filterwarnings("ignore:Setting the dtype on a NumPy array:DeprecationWarning")
 def test_mrc_keeps_its_headers_with_true_statistics(tmp_path):
     with mrcfile.new(tmp_path / "a.mrc", STACK) as file:
         file.voxel_size, file.header.exttyp = 1.5, b"AGAR"
         file.set_extended_header(np.frombuffer(b"tilt angles.", "V1"))
     output, _ = clean(tmp_path / "a.mrc")
-    gc.collect()  # any warning while it validates would count against the file
     assert mrcfile.validate(output, complaints := io.StringIO()), complaints.getvalue()
     with mrcfile.open(output) as file:
         assert_array_equal(file.data, CLEAN)
