@@ -34,7 +34,7 @@ _SIDE, _FRAMES, _WINDOWS = 512, 5, 3  # the sample: crops of some consecutive fr
 _EACH, _MOST_ROUNDS = 30, 9  # how many of each class are wanted, and how often the sample is used
 _ASSUMED_SIGMA = 1.0  # pixels, for an image without spots: about that of well-sampled optics
 _SIGMAS = 0.2, 8.0  # the narrowest and the widest spots that can be planted
-_SPLIT = len(DEFECTS) * len(HEIGHTS)  # where the spots start among the `CLASSES`
+_FIRST_SPOT = len(DEFECTS) * len(HEIGHTS)  # its index in `CLASSES`
 Report = Callable[[float], object]
 
 
@@ -55,7 +55,7 @@ class _Window(NamedTuple):
         return cls(replace(pipeline, layout=layout, camera=camera), inputs)
 
     def cleaned(self, frames: Array, sensitivity: float) -> tuple[Array, Mask]:
-        """Return other `frames` in the stead of its own, repaired, and their mask."""
+        """Clean `frames` with this window's settings; return the result and its mask."""
         settings = replace(self.pipeline.settings, sensitivity=sensitivity)
         pipeline = replace(self.pipeline, settings=settings)
         source = Source.of(pipeline.layout, self.inputs | {"source": frames})
@@ -173,8 +173,8 @@ def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Che
             values.T, pd.MultiIndex.from_tuples(classes, names=["planted", "height"])
         ).set_axis(pd.Index(sensitivities, name="sensitivity"), axis=1)
         for values, classes in (
-            (shares[:, 0, 1 : _SPLIT + 1], CLASSES[:_SPLIT]),
-            (1 - shares[:, 1, _SPLIT + 1 :], CLASSES[_SPLIT:]),
+            (shares[:, 0, 1 : _FIRST_SPOT + 1], CLASSES[:_FIRST_SPOT]),
+            (1 - shares[:, 1, _FIRST_SPOT + 1 :], CLASSES[_FIRST_SPOT:]),
         )
     ]
     return Check(

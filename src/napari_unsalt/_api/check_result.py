@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 _FIGURES = ".png", ".pdf", ".svg"
-_PLAIN = 10  # sigmas of the noise, from which a defect is expected to go
+_OBVIOUS = 10  # the height, in sigmas of the noise, from which a defect should be removed
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +57,17 @@ class Check:
     @property
     def share_removed(self) -> float:
         """Of the defects of 10 sigmas or more, at the sensitivity that was asked for."""
-        return float(self.defects_removed.query(f"height >= {_PLAIN}")[self.sensitivity].mean())
+        return float(self.defects_removed.query(f"height >= {_OBVIOUS}")[self.sensitivity].mean())
 
     @property
     def least_kept(self) -> float:
-        """The share of light that the worst kind of spot kept, likewise; rounded down to 0.1 %."""
+        """The lowest share of light kept at the chosen sensitivity, rounded down to 0.1 %."""
         return float(np.floor(1000 * np.minimum(self.light_kept[self.sensitivity].min(), 1)) / 1000)
 
     def __str__(self) -> str:
         parts = []
         if not np.isnan(removed := 100 * self.share_removed):
-            parts.append(f"{removed:.0f} % of defects of {_PLAIN} sigmas or more were removed")
+            parts.append(f"{removed:.0f} % of defects of {_OBVIOUS} sigmas or more were removed")
         if not np.isnan(kept := 100 * self.least_kept):
             spots = f"spots of sigma {self.spot_sigma:.2f} px"
             parts.append(f"{spots} kept {kept:.4g} % of their light at the least")

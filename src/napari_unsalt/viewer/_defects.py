@@ -16,7 +16,7 @@ _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each 
 _OF_ONE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
 _LINES = Kind.LINE, Kind.SENSOR_LINE, *_OF_ONE_FRAME[1:]
 _FEWEST_RETURNS, _LEAST_SHARE = 3, 0.01  # of the planes, in which a sensor's defect shows
-_PLAIN = 20  # sigmas of the noise, beyond which a larger change matters no more
+_LARGE_CHANGE = 20  # sigmas of the noise, beyond which a larger change matters no more
 _LEAST_DOUBT = 0.05  # that even a sure change is given, so that the larger ones come first
 
 
@@ -78,7 +78,8 @@ def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
         size = np.nan_to_num(np.abs(change), nan=0, posinf=0)
         noise = np.asarray(noises)[pixels["layer"].to_numpy()]
         sigmas = np.minimum(
-            size / np.where(noise > 0, noise, size.max(initial=0) / _PLAIN or 1), _PLAIN
+            size / np.where(noise > 0, noise, size.max(initial=0) / _LARGE_CHANGE or 1),
+            _LARGE_CHANGE,
         )
     numbers, confidence = pixels["defect"].to_numpy(), pixels["confidence"].to_numpy()
     order = np.lexsort((-confidence, -size, numbers))

@@ -17,9 +17,8 @@ Limits = tuple[float, float]
 def looks_of(layer: Any, limits: Limits | None = None) -> dict[str, Any]:
     """Return the looks of a layer that stands in for `layer`, with its contrast or another."""
     looks = {name: getattr(layer, name) for name in _LOOKS if hasattr(layer, name)}
-    state = layer.as_layer_data_tuple()[
-        1
-    ]  # which alone gives these two as the constructor takes them
+    # Only this gives the next two in the form that the constructor takes.
+    _, state, _ = layer.as_layer_data_tuple()
     looks |= {name: state[name] for name in ("plane", "experimental_clipping_planes")}
     return looks | {"contrast_limits": limits or tuple(layer.contrast_limits)}
 

@@ -14,6 +14,7 @@ from napari.utils.events import Event
 from .._base.layout import Index, Region
 from ..core._types import Array
 from ..io._opening import Stack, open_stacks
+from ._access import full_resolution
 
 KEY = "unsalt-origin"  # in the metadata of the layers that we open, and of their outputs
 _SPLIT_NAME = re.compile(r"(?P<parent>.*) layer (?P<place>\d+)")  # as napari's Split Stack names
@@ -84,7 +85,7 @@ _followed: WeakSet[ViewerModel] = WeakSet()
 
 
 def _shape(layer: Image) -> tuple[int, ...]:
-    return tuple((layer.data[0] if layer.multiscale else layer.data).shape)
+    return tuple(full_resolution(layer).shape)
 
 
 def _in_file(path: Path, shape: tuple[int, ...]) -> Origin | None:

@@ -54,7 +54,7 @@ class _SplitWhenShown:
         return layer is not None and layer.visible and not self._is_announced
 
     def follow(self, layer: Any) -> None:
-        """Wait for a hidden layer that has the `data`, in the stead of whatever did before."""
+        """Wait for a hidden layer that has the `data`, and stop any earlier wait for it."""
         if (earlier := _waiting.get(layer)) is not None:
             layer.events.visible.disconnect(earlier._on_visible)
         self._layer, _waiting[layer] = ref(layer), self

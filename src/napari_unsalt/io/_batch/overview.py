@@ -18,6 +18,8 @@ from .report import REPORT_NAME, failures_in, rows_in_record
 _FEWEST_COMPARED = 5  # files, among which one can stand out
 _ODD_RATIO, _ODD_SIGMAS = 3, 4  # by which its share of repairs must differ from the usual one
 _LEAST_PIXELS = 5  # that are added to each count, as a few repairs more or less mean nothing
+# Files that were not searched come first, then those with a rare warning, then the outliers.
+_UNSEARCHED_URGENCY, _WARNING_URGENCY = 200, 100
 
 
 @dataclass(frozen=True)
@@ -128,9 +130,9 @@ def _flagged(files: list[FileSummary]) -> list[FileSummary]:
         found, why = each.findings, ""
         rare = [text for text in each.warnings if counts[text] <= max(len(files) / 2, 1)]
         if found.drawn or found.too_narrow or found.stranded:
-            why, distance = found.advice, distance + 200
+            why, distance = found.advice, distance + _UNSEARCHED_URGENCY
         elif rare:
-            why, distance = rare[0], distance + 100
+            why, distance = rare[0], distance + _WARNING_URGENCY
         elif len(files) >= _FEWEST_COMPARED and distance > least:
             why = f"{percent(each.share_repaired)} of it was repaired, where {usual} is usual"
         flagged.append(replace(each, unusual=why, urgency=distance if why else 0))

@@ -16,6 +16,7 @@ from ..._base.files import write_whole
 from ...core._types import Array
 from .examples import SIDE, Example, crops_of, ranked
 from .overview import FileSummary, Overview, percent
+from .record import NAME as RECORD_NAME
 
 PAGE_NAME = "unsalt-report.html"
 _START = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="napari-unsalt">'  # noqa: E501
@@ -127,7 +128,7 @@ def _warnings(overview: Overview) -> str:
         for text, count in counts.most_common(_WARNINGS_SHOWN)
     ]
     if len(counts) > len(items):
-        items.append(f"{len(counts) - len(items):,} more are in unsalt-record.jsonl.")
+        items.append(f"{len(counts) - len(items):,} more are in {RECORD_NAME}.")
     if doubtful := sum(each.findings.doubtful for each in overview.files):
         items.append(f"Doubtful pixels, which were left as they are: {doubtful:,}.")
     if reviewed := sum(

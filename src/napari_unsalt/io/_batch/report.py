@@ -36,12 +36,15 @@ def _plain(cell: str) -> str:
     return cell[1:] if cell == _text(cell[1:]) else cell
 
 
+def _repaired_cells(repaired: int, pixels: int) -> Row:
+    return {"pixels_repaired": str(repaired), "percent_repaired": f"{100 * repaired / pixels:.4g}"}
+
+
 def _counts(findings: Findings) -> Row:
     return {
         "noise": " + ".join(findings.kinds) or "none",
         "pixels": str(findings.pixels),
-        "pixels_repaired": str(findings.repaired),
-        "percent_repaired": f"{100 * findings.repaired / findings.pixels:.4g}",
+        **_repaired_cells(findings.repaired, findings.pixels),
         "pixels_doubtful": str(findings.doubtful),
         "note": findings.advice,
     }
@@ -69,9 +72,7 @@ def rows_in_record(entry: Mapping[str, Any]) -> list[Row]:
 
 def recounted(row: Row, more: int) -> Row:
     """Return a row with `more` repaired pixels, which may be fewer."""
-    repaired = int(row["pixels_repaired"]) + more
-    share = f"{100 * repaired / int(row['pixels']):.4g}"
-    return row | {"pixels_repaired": str(repaired), "percent_repaired": share}
+    return row | _repaired_cells(int(row["pixels_repaired"]) + more, int(row["pixels"]))
 
 
 def failure_row(name: str, error: str) -> Row:

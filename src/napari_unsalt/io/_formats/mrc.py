@@ -17,10 +17,8 @@ from .image import Calibration, Image, Write, by_page
 from .limits import Limits
 from .raw import RawPages, write_raw
 
-_IMOD_STAMP, _IMOD_STAMP_AT = (
-    1146047817,
-    152,
-)  # its flags follow; the lowest bit is for signed bytes
+# IMOD's mark in the header, and its offset. Flags follow it: the lowest bit means signed bytes.
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 
 
 def _is_unsigned(header: Any, dtype: np.dtype[Any]) -> bool:

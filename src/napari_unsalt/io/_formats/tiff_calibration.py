@@ -120,12 +120,14 @@ def _reader(tiff: Any, key: Any) -> Reader:
     if tiff.is_imagej:
         return _imagej
     readers = [
-        *((tiff.is_lsm, _lsm), (tiff.is_stk, _stk), (tiff.is_metaseries, _metaseries)),
-        *((tiff.is_fei, _fei), (tiff.is_sem, _zeiss_sem), (key.is_sis, _olympus_sis)),
-        *(
-            (key.description.startswith("Aperio"), _aperio),
-            (65003 in key.tags and 65009 in key.tags, _digital_micrograph),
-        ),
+        (tiff.is_lsm, _lsm),
+        (tiff.is_stk, _stk),
+        (tiff.is_metaseries, _metaseries),
+        (tiff.is_fei, _fei),
+        (tiff.is_sem, _zeiss_sem),
+        (key.is_sis, _olympus_sis),
+        (key.description.startswith("Aperio"), _aperio),
+        (65003 in key.tags and 65009 in key.tags, _digital_micrograph),
     ]
     return next((reader for applies, reader in readers if applies), _plain)
 

@@ -1,6 +1,7 @@
 """Units of length and time, by the symbols that OME-XML allows."""
 
 import math
+import statistics
 import unicodedata
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -52,7 +53,7 @@ def time_step(intervals: list[float]) -> Steps:
     """Return the step along T of `intervals` in seconds, or none if they are uneven."""
     if not intervals:
         return {}
-    median = sorted(intervals)[len(intervals) // 2]
+    median = statistics.median_high(intervals)
     if any(abs(interval - median) > _EVENNESS * median for interval in intervals):
         return {}
     return {"T": (sum(intervals) / len(intervals), "s")}

@@ -157,7 +157,7 @@ class Results(Container[Any]):
         self._layers = []
 
     def open(self, summary: FileSummary) -> None:
-        """Show a cleaned file, raw and cleaned, in the stead of the last."""
+        """Close the file under review, and show another before and after cleaning."""
         viewer, overview, review, made = self._viewer, self.overview, self.review, summary.made
         assert viewer is not None and overview is not None and review is not None and made  # noqa: PT018
         options = options_of(made.run)
