@@ -75,6 +75,21 @@ def job(name, open_image):
     return [name, *row, peak]
 
 
+def napari_alone():
+    """Add as many empty, hidden layers to the four channels as Run does, without our code."""
+    viewer = napari.Viewer()
+    four(viewer, None)
+    QTest.qWait(3000)
+    like, start = viewer.layers[0], time.perf_counter()
+    empty, place = np.zeros(like.data.shape, np.uint8), {"scale": like.scale, "units": like.units}
+    for add in [viewer.add_image] * 12 + [viewer.add_labels] * 4:
+        add(empty, visible=False, **place)
+        QTest.qWait(1)
+    seconds = time.perf_counter() - start
+    viewer.close()
+    return ["16 empty layers", f"{seconds:.1f}", *[""] * 5]
+
+
 def release_0_2():
     """Measure the four channels with that release, in a process of its own. It needs a clone."""
     with tempfile.TemporaryDirectory() as folder:
@@ -91,7 +106,8 @@ def release_0_2():
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (lazy, four, dense, forty)}
-    chosen = arguments(__doc__, [*parts, "release"]).only
-    rows = [job(name, parts[name]) if name in parts else release_0_2() for name in chosen]
+    peers = {"release": release_0_2, "napari": napari_alone}
+    chosen = arguments(__doc__, [*parts, *peers]).only
+    rows = [job(name, parts[name]) if name in parts else peers[name]() for name in chosen]
     header = ["image", "Run", "a row", "Reject", "flip", "Save", "peak MB so far"]
     table("Seconds, and the longest stall", header, rows)

@@ -3,6 +3,7 @@
 import napari
 import numpy as np
 import ome_types
+import PIL.Image
 import pytest
 import tifffile
 from images import hot, recorded, smooth, spot_fields, warm_pixels
@@ -104,6 +105,45 @@ def test_a_folder_of_frames_is_a_layer_for_each_channel_and_agrees_too(tmp_path,
     assert_array_equal(np.concatenate([layer.data for layer in layers]), stack)
     result = np.concatenate([layer.data for layer in cleaned(model, layers, extras=())])
     assert_array_equal(result, by_command(folder))
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("stranger", [0, 4])
+def test_a_frame_from_another_camera_is_cleaned_alone_here_too(
+    tmp_path, monkeypatch, is_lazy, stranger
+):
+    scenes, model = np.stack([spot_fields(1)[0]] * 9), ViewerModel()
+    stack = recorded(scenes, warm_pixels())
+    stack[stranger] = recorded(scenes[0], warm_pixels(seed=5))
+    fields = recorded(spot_fields(9, seed=7), warm_pixels(), seed=3)
+    (folder := tmp_path / "in").mkdir()
+    for k in range(9):
+        tifffile.imwrite(folder / f"a_t{k}.tif", stack[k])
+        tifffile.imwrite(folder / f"b_field{k}.tif", fields[k])
+    if is_lazy:
+        monkeypatch.setattr("napari_unsalt.viewer._request._LOADED", 0)
+    layers = cleaned(model, open_file(model, folder), extras=())
+    assert_array_equal(np.concatenate([layer.data for layer in layers]), by_command(folder))
+
+
+@pytest.mark.parametrize("opener", ["napari", "ours"])
+def test_repairs_keep_to_the_palette_of_a_png(tmp_path, opener):
+    image, model = smooth((96, 96, 3), (2, 2, 0)).astype(np.uint8), ViewerModel()
+    picture = PIL.Image.fromarray(image).quantize(60)
+    picture.putpalette([*picture.getpalette()[:180], 255, 255, 255])
+    for place in np.argwhere(np.random.default_rng(0).random((96, 96)) < 0.05).tolist():
+        picture.putpixel(place, 60)
+    picture.save(path := tmp_path / "a.png")
+    noisy = np.asarray(picture.convert("RGB"))
+    with layer_source(path=str(path)):
+        layers = [model.add_image(noisy)] if opener == "napari" else open_file(model, path)
+    ((denoised, mask),) = denoise_layers(model, layers, block=True, extras=["mask"]).result()
+    clean_files(path, tmp_path / "out")
+    with PIL.Image.open(tmp_path / "out" / "a.png") as written:
+        assert_array_equal(denoised.data, written.convert("RGB"))
+    changed = (denoised.data != noisy).any(axis=-1)
+    assert changed.sum() > 400
+    assert mask.data[changed].all()
 
 
 def test_what_cannot_be_opened_is_named(tmp_path):

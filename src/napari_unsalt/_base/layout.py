@@ -157,6 +157,14 @@ class Layout:
         """How many frames each channel has."""
         return 1 if self.frames is None else self.shape[self.frames]
 
+    def plane_of(self, pixel: Sequence[int]) -> Index:
+        """Return the plane of a pixel, given its index on every axis."""
+        return tuple(pixel[axis] for axis in self.other_axes)
+
+    def position_of(self, pixel: Sequence[int]) -> tuple[int, int]:
+        """Return the row and the column of a pixel, given its index on every axis."""
+        return pixel[self.plane_axes[0]], pixel[self.plane_axes[1]]
+
     def frame_of(self, index: Index) -> int:
         """Return which frame a plane is."""
         return 0 if self.frames is None else index[self.other_axes.index(self.frames)]

@@ -91,6 +91,11 @@ class Repairs:
             self._among(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
         )
 
+    def overlaps(self, part: Part) -> bool:
+        """Tell whether the block has rows and columns in common with a part."""
+        pairs = (self.rows, part.rows), (self.cols, part.cols)
+        return all(a.start < b.stop and b.start < a.stop for a, b in pairs)
+
     def within(self, rows: range, cols: range) -> "Repairs":
         """Return those in some rows and columns."""
         rows = range(max(rows.start, self.rows.start), min(rows.stop, self.rows.stop))

@@ -12,6 +12,7 @@ from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, split_range
 from .._model.block import Slab
 from .._model.fit_frames import FittedFrames
+from .._model.fixed import FixedDefects
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, in_channel, mark_repairs
 from ..core._types import Array, Mask
@@ -41,6 +42,11 @@ class Cleaner:
         self._fits = Cache[list[FittedFrames]](_RECENT_PLANES)
         self._blocks = Cache[list[Repairs]](_RECENT_PIXELS, _listed)
 
+    @property
+    def evidence(self) -> tuple[str, ...]:
+        """The names of what it has been given beside the image: masks, and any camera."""
+        return self.pipeline.evidence
+
     def models(self, slab: Slab, tick: Tick = no_tick) -> list[Models]:
         """Return the models that a slab needs, for each group of channels."""
 
@@ -53,6 +59,12 @@ class Cleaner:
     def use_models(self, models: Models) -> None:
         """Take the models of a group of channels that has been fitted elsewhere."""
         self._models.get(tuple(models), lambda: models)
+
+    def fixed_defects(self, plane: Index) -> FixedDefects | None:
+        """Return the camera's defects in the channel of a plane, if any are known."""
+        channel = self.pipeline.layout.channel_of(plane)
+        groups = self.models(slab_of_plane(self.pipeline, plane))
+        return next((models[channel].fixed for models in groups if channel in models), None)
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""

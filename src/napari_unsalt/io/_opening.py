@@ -53,10 +53,16 @@ def _joined(images: Sequence[Image], letter: str) -> Image:
     first = images[0]
     if len(images) == 1:
         return first
-    axes = letter + first.axes.replace(letter, "Q")
-    layout = {"shape": (len(images), *first.shape), "unit": (1, *first.unit), "axes": axes}
-    known = replace(first.calibration, origin={})
-    return replace(first, **layout, load=_Joined(images), no_data=None, calibration=known)  # type: ignore[arg-type]
+    return replace(
+        first,
+        shape=(len(images), *first.shape),
+        unit=(1, *first.unit),
+        axes=letter + first.axes.replace(letter, "Q"),
+        load=_Joined(images),
+        calibration=replace(first.calibration, origin={}),
+        no_data=None,
+        make_storable=None,
+    )
 
 
 def _likeness(image: Image) -> object:

@@ -216,7 +216,7 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
     warn(request.warnings)
 
     def work(report: Report) -> tuple[Any, str]:
-        cleaner = request.loaded().with_camera_of_file().cleaner(fills=False)
+        cleaner = request.loaded().cleaner(fills=False)
         layout = cleaner.pipeline.layout
         if request.lazy and math.prod(layout.shape) > _EDITABLE:
             mask = array_on_demand(layout, np.dtype(bool), cleaner.mask)

@@ -24,7 +24,6 @@ from .._run.estimate import estimate_rmse, prepare_trials
 from .._run.graph import array_on_demand
 from .._run.in_memory import mask_of, put_repairs
 from .._run.parts import RECENT_BYTES, SplitOnDemand, cartoon_in_memory
-from .._run.slabs import slab_of_plane
 from .._run.source import Reader, Source, chunk_grid, read_array
 from ..core._types import Array
 from ._defects import pixel_table
@@ -65,7 +64,6 @@ class Cleaning:
     @cached_property
     def cleaner(self) -> Cleaner:
         """What cleans its parts. It may have to learn the camera, so use it in the background."""
-        self.request = self.request.with_camera_of_file()
         return self.request.cleaner()
 
     def run(self, report: Report) -> None:
@@ -145,15 +143,12 @@ class Cleaning:
 
     def is_on_sensor(self, pixel: Pixel) -> bool:
         """Tell whether a pixel is among the fixed defects of its channel, or in the user's map."""
-        layout, cleaner = self.request.layout, self.cleaner
-        plane = tuple(pixel[axis] for axis in layout.other_axes)
-        row, col = (pixel[axis] for axis in layout.plane_axes)
         if self._as_run([pixel])[pixel][1] in (Kind.MAPPED, Kind.LINE):
             return True
-        channel = layout.channel_of(plane)
-        groups = cleaner.models(slab_of_plane(cleaner.pipeline, plane))
-        known = (models[channel].fixed for models in groups if models.get(channel))
-        return any(((f.rows == row) & (f.cols == col)).any() for f in known if f is not None)
+        layout = self.request.layout
+        fixed = self.cleaner.fixed_defects(layout.plane_of(pixel))
+        row, col = layout.position_of(pixel)
+        return fixed is not None and bool(((fixed.rows == row) & (fixed.cols == col)).any())
 
     def _run_output(self, output: str, part: Part) -> Array:
         """Return a copy of a part of the denoised image or of the mask, without the verdicts."""
@@ -162,7 +157,7 @@ class Cleaning:
         blocks = self._repairs.get(
             self.request.layout.at_frame(part.channel, part.frames.start), ()
         )
-        repairs = [block.within(part.rows, part.cols) for block in blocks if _overlap(block, part)]
+        repairs = [block.within(part.rows, part.cols) for block in blocks if block.overlaps(part)]
         if output == "mask":
             return mark_repairs(repairs, part)
         return self.cleaner.source.repaired(repairs, part)
@@ -228,10 +223,10 @@ class Cleaning:
     def around(self, pixel: Pixel, radius: int) -> tuple[Array, Array, tuple[int, int]]:
         """Return the surroundings of a pixel before and after, and its place in them."""
         layout = self.request.layout
-        row, col = (pixel[axis] for axis in layout.plane_axes)
+        row, col = layout.position_of(pixel)
         top, left = max(row - radius, 0), max(col - radius, 0)
         box: Box = slice(top, row + radius + 1), slice(left, col + radius + 1)
-        part = layout.selection(tuple(pixel[axis] for axis in layout.other_axes), *box)
+        part = layout.selection(layout.plane_of(pixel), *box)
         before, after = (np.asarray(a[part]) for a in (self.request.image, self.array("denoised")))
         return before, after, (row - top, col - left)
 
@@ -254,8 +249,8 @@ class Cleaning:
         layout, found = self.request.layout, dict.fromkeys(pixels, (0.0, 0))
         by_plane: dict[Index, dict[tuple[int, ...], Pixel]] = {}
         for pixel in found:
-            at = tuple(pixel[axis] for axis in layout.plane_axes)
-            by_plane.setdefault(tuple(pixel[axis] for axis in layout.other_axes), {})[at] = pixel
+            at = layout.position_of(pixel)
+            by_plane.setdefault(layout.plane_of(pixel), {})[at] = pixel
         for plane, wanted in by_plane.items():
             blocks = self._repairs[plane] if self._arrays else self.cleaner.repairs_of(plane)
             for block in blocks:
@@ -272,8 +267,8 @@ class Cleaning:
         """Return each pixel that has had a verdict, its value if it is repaired, and its kind."""
         layout, decisions = self.request.layout, []
         for pixel, (_, kind) in self._as_run(sorted(self._ever_judged)).items():
-            rows, cols = (range(pixel[axis], pixel[axis] + 1) for axis in layout.plane_axes)
-            plane = layout.whole_plane(tuple(pixel[axis] for axis in layout.other_axes))
+            rows, cols = (range(k, k + 1) for k in layout.position_of(pixel))
+            plane = layout.whole_plane(layout.plane_of(pixel))
             part = plane._replace(rows=rows, cols=cols)
             is_masked = self.reader("mask")(part).any()
             decisions.append(
@@ -286,9 +281,7 @@ class Cleaning:
         """Those of the run, as the verdicts leave them. An accepted pixel counts as masked."""
         run, request = self._measures, self.request
         counted = [
-            pixel
-            for pixel in self.verdicts
-            if tuple(pixel[axis] for axis in request.layout.other_axes) in self._repairs
+            pixel for pixel in self.verdicts if request.layout.plane_of(pixel) in self._repairs
         ]
         findings, light, tally = run.findings, run.light.copy(), dict[tuple[int, bool], int]()
         for pixel, (removed, kind) in self._as_run(counted).items():
@@ -300,11 +293,6 @@ class Cleaning:
         for (kind, wanted), count in tally.items():
             findings = findings.after_review(kind, wanted, count)
         return replace(run, findings=findings, light=light)
-
-
-def _overlap(block: Repairs, part: Part) -> bool:
-    pairs = (block.rows, part.rows), (block.cols, part.cols)
-    return all(a.start < b.stop and b.start < a.stop for a, b in pairs)
 
 
 def _ends(arrays: Iterable[Any]) -> Limits:

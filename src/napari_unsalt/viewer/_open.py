@@ -27,6 +27,7 @@ LayerData = tuple[Any, dict[str, Any], str]
 _CACHE_BYTES = 256 << 20  # of the planes that were read last
 _COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"  # for channels that name none
 _MOST_VISIBLE = 6  # channels; more would add up to white
+_ARRAY_PREFIX = "unsalt-file-"  # of the dask names of the arrays that read a file
 _LABELS = {POSITION: "position", "Q": "stack"}
 
 
@@ -62,9 +63,14 @@ def lazy_array(origin: Origin, pixels: CachedArray) -> da.Array:
     dtype = origin.stack.image.dtype.newbyteorder("=")
     sides = tuple(CHUNK if letter in "YXS" else 1 for letter in origin.letters)
     chunks = da.core.normalize_chunks(sides, origin.shape)
-    meta, name = np.empty((0,) * len(sides), dtype), f"unsalt-file-{os.urandom(16).hex()}"
+    meta, name = np.empty((0,) * len(sides), dtype), _ARRAY_PREFIX + os.urandom(16).hex()
     read = partial(_read_block, origin, pixels)
     return da.map_blocks(read, name=name, chunks=chunks, dtype=dtype, meta=meta)
+
+
+def is_opened_array(data: object) -> bool:
+    """Tell whether a layer's data are a `lazy_array`."""
+    return isinstance(data, da.Array) and data.name.startswith(_ARRAY_PREFIX)
 
 
 def _colormap(colour: Colour | None, channel: int, count: int) -> str | Colormap:

@@ -47,6 +47,11 @@ class Origin:
         return tuple(1 if axis is None else self.stack.image.shape[axis] for axis in self.axes)
 
     @property
+    def is_whole_file(self) -> bool:
+        """Whether the layer is one whole image, with its axes as they are in the file."""
+        return not self.stack.is_joined and self.axes == tuple(range(len(self.place)))
+
+    @property
     def channel(self) -> int | None:
         """Which of the stack's channels the layer is; None if it has several."""
         if (axis := self.stack.image.axes.find("C")) < 0:

@@ -22,17 +22,18 @@ from .._model.pipeline import PROTECT, Pipeline
 from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
-from .._run.steps import Models, fitted_together
 from ..core._errors import InputError
 from ..io._batch.axes import layout_for
 from ..io._batch.experiment import Experiment
 from ..io._batch.options import Options
 from ..io._opening import POSITION
 from ._access import full_resolution, shown_place
+from ._folder import FolderCleaner
 from ._masks import camera_shown_by, mask_data
+from ._open import is_opened_array
 from ._origin import Origin, origin_of
 from ._regions import protected_area
-from ._stored import STORED, StoredCleaner
+from ._stored import STORED, RoundingCleaner, StoredCleaner
 
 _BUDGET = 32 << 20  # bytes of lazy pixels to hold for all the layers of a run, beside those in use
 _MOST = 768 << 20
@@ -92,7 +93,7 @@ def _layout(
 
 
 @lru_cache(maxsize=2)
-def _experiment(paths: tuple[Path, ...], modified: int, settings: Settings) -> Experiment:
+def _cached_experiment(paths: tuple[Path, ...], modified: int, settings: Settings) -> Experiment:
     """Return what some files tell each other. Their channels share it, and so do later runs."""
     return Experiment(paths, Options(settings), no_tick)
 
@@ -112,8 +113,6 @@ class Request:
     camera: GivenCamera | None = None
     placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
     warnings: tuple[str, ...] = ()  # of a camera that was not applied
-    models: Models = field(default_factory=dict)  # that were fitted to its files, by channel
-    joins_files: bool | None = None  # if files share a model: whether they are related frames too
 
     @classmethod
     def of(
@@ -166,39 +165,19 @@ class Request:
 
     def loaded(self) -> "Request":
         """Return it with its pixels in memory, if it is a small file that we have opened."""
-        is_ours = getattr(self.image, "name", "").startswith("unsalt-file") if self.lazy else False
+        is_ours = self.lazy and is_opened_array(self.image)
         if not is_ours or self.image.nbytes * self.sharing > _LOADED:
             return self
         return replace(self, inputs={name: np.asarray(a) for name, a in self.inputs.items()})
 
-    def with_camera_of_file(self) -> "Request":
-        """Return it with what the command would learn from its file or folder. This reads them."""
-        origin = self.origin
-        if origin is None or "given" in self.inputs or self.frame_axis == NO_FRAMES:
-            return self
-        stack, request = origin.stack, self
-        if self.camera is not None or not origin.path.exists():
-            return self
-        experiment = _experiment(stack.experiment, origin.path.stat().st_mtime_ns, self.settings)
-        if stack.are_files and self.layout.frames == 0 and self.frame_axis is None:
-            if files := experiment.cleaner_of_stack(stack.members[0][0], stack.image, self.layout):
-                return self._cleaned_like(files, origin)
-            request = replace(self, layout=replace(self.layout, frames=None))
-        source = Source.of(request.layout, self.inputs)
-        return replace(request, placed=experiment.learned_defects(stack.image, source))
-
-    def _cleaned_like(self, files: Cleaner, origin: Origin) -> "Request":
-        """Take the camera and the models of the stack in which the command cleans its files."""
-        theirs, placed, models = files.pipeline, {}, {}
-        for channel in self.layout.channels():
-            region = origin.region(self.layout.region(self.layout.whole_plane(channel)))
-            key = tuple(region[axis].start for axis in theirs.layout.other_axes)
-            if key in theirs.camera:
-                placed[channel] = theirs.camera[key]
-            if key == channel or not self.layout.linked:  # a model names its helpers by their keys
-                groups = files.models(slab_of_plane(theirs, key))
-                models[channel] = next(group[key] for group in groups if key in group)
-        return replace(self, placed=placed, models=models, joins_files=theirs.has_related_frames)
+    def _experiment(self) -> Experiment | None:
+        """Return the files from which the command would learn a camera, if it would."""
+        if self.origin is None or not self.origin.path.exists():
+            return None
+        if "given" in self.inputs or self.camera is not None or self.frame_axis == NO_FRAMES:
+            return None
+        modified = self.origin.path.stat().st_mtime_ns
+        return _cached_experiment(self.origin.stack.experiment, modified, self.settings)
 
     def is_like(self, other: "Request") -> bool:
         """Tell whether another has the same settings, camera, masks and regions."""
@@ -243,13 +222,10 @@ class Request:
     @property
     def pipeline(self) -> Pipeline:
         """What is to be done."""
-        pipeline = replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
-        if self.joins_files is None:
-            return pipeline
-        return replace(pipeline, finds_fixed=not self.placed, has_related_frames=self.joins_files)
+        return replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
 
     def cleaner(self, fills: bool = True) -> Cleaner:
-        """Return what cleans parts on demand. It holds its models, and the latest lazy pixels."""
+        """Return what cleans it as the command would. This may read its file, to learn a camera."""
         pipeline, layout = replace(self.pipeline, fills=fills), self.layout
         unit = chunk_shape(layout, 1)
         parts = parts_to_read(pipeline, slab_of_plane(pipeline, self.planes_on_show[0]))
@@ -261,13 +237,18 @@ class Request:
             else array
             for name, array in self.inputs.items()
         }
-        source = Source.of(layout, inputs, self.origin.stack.image.reserved if self.origin else ())
-        cleaner = (StoredCleaner if STORED in inputs else Cleaner)(pipeline, source)
-        for channel in self.models:
-            for group in fitted_together(pipeline, slab_of_plane(pipeline, channel)):
-                if {*group} <= {*self.models}:
-                    cleaner.use_models({member: self.models[member] for member in group})
-        return cleaner
+        origin, experiment = self.origin, self._experiment()
+        source = Source.of(layout, inputs, origin.stack.image.reserved if origin else ())
+        if origin is not None and experiment is not None:
+            if origin.stack.are_files and layout.frames == 0 and self.frame_axis is None:
+                return FolderCleaner(Cleaner(pipeline, source), origin, experiment)
+            camera = experiment.learned_defects(origin.stack.image, source)
+            pipeline = replace(pipeline, camera=camera)
+        if STORED in inputs:
+            return StoredCleaner(pipeline, source)
+        if fills and origin and origin.is_whole_file and origin.stack.image.make_storable:
+            return RoundingCleaner(pipeline, source, origin.stack.image.make_storable)
+        return Cleaner(pipeline, source)
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -1,14 +1,20 @@
-"""Showing what a batch has done to a file, as if it had been cleaned in the viewer."""
+"""Cleaners whose values are those in an output file: one that exists, or one to be written."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from .._base.findings import Kind, is_doubtful, is_repaired
 from .._base.layout import Part
 from .._base.threads import Tick, no_tick
-from .._model.repairs import Repairs
+from .._model.pipeline import Pipeline
+from .._model.repairs import Repairs, apply_repairs
 from .._run.cleaner import Cleaner
+from .._run.in_memory import mask_of, put_repairs
+from .._run.source import Source, read_array
+from ..core._types import Array, Mask
 from ..io._batch.readback import bits
 
 STORED = "stored"  # the input that holds the batch's output
@@ -42,3 +48,53 @@ class StoredCleaner(Cleaner):
         kinds[known], posterior[known] = block.kinds[agrees], block.posterior[agrees]
         values = {"old": before.take(sites), "new": after.take(sites)}
         return replace(block, sites=sites, kinds=kinds, posterior=posterior, **values)  # type: ignore[arg-type]
+
+
+class RoundingCleaner(Cleaner):
+    """Moves each repaired pixel of a single RGB picture to a colour that its file can hold.
+
+    In a palette, that may change the pixel's other colours too. They are listed as repairs of the
+    same kind.
+    """
+
+    def __init__(
+        self, pipeline: Pipeline, source: Source, make_storable: Callable[[Array, Mask], None]
+    ) -> None:
+        super().__init__(pipeline, source)
+        self._make_storable = make_storable
+        self._tick: Tick = no_tick
+
+    def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
+        self._tick = tick
+        return self._repairs
+
+    def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
+        blocks = (block for block in self.clean_all(tick) if block.channel == part.channel)
+        return [block.within(part.rows, part.cols) for block in blocks if block.overlaps(part)]
+
+    @cached_property
+    def _repairs(self) -> list[Repairs]:
+        layout, blocks = self.pipeline.layout, super().clean_all(self._tick)
+        planes = [self.source.values(layout.whole_plane(index))[0] for index in layout.indices()]
+        image = layout.unstacked(np.stack(planes))
+        put_repairs(layout, blocks, apply_repairs, image)
+        self._make_storable(image, mask_of(layout, blocks))
+        kind_of_pixel = np.zeros(layout.plane_shape, np.uint8)
+        for block in blocks:
+            _, rows, cols = block.places()
+            repaired = is_repaired(block.kinds)
+            kind_of_pixel[rows[repaired], cols[repaired]] = block.kinds[repaired]
+        return [self._with_values(block, image, kind_of_pixel) for block in blocks]
+
+    def _with_values(self, block: Repairs, image: Array, kind_of_pixel: Array) -> Repairs:
+        part = Part(block.channel, range(1), block.rows, block.cols)
+        before, after = self.source.values(part), read_array(self.pipeline.layout, image, part)
+        differs = (before != after).ravel()
+        sites = np.union1d(np.flatnonzero(differs), block.sites)
+        kinds = kind_of_pixel[np.ix_(block.rows, block.cols)].take(sites)
+        posterior = np.zeros(len(sites), np.float32)
+        stands = is_repaired(block.kinds) | ~differs[block.sites]
+        listed = sites.searchsorted(block.sites[stands])
+        kinds[listed], posterior[listed] = block.kinds[stands], block.posterior[stands]
+        old, new = before.take(sites), after.take(sites)
+        return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)

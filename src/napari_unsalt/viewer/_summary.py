@@ -89,7 +89,7 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
     groups: dict[Any, list[Cleaning]] = {}
     for own in cleanings:
         request = own.request
-        key = request.settings, tuple(request.axes.items()), request.pipeline.evidence
+        key = request.settings, tuple(request.axes.items()), own.cleaner.evidence
         groups.setdefault(key, []).append(own)
     sentences = []
     for (settings, axes, marks), group in groups.items():

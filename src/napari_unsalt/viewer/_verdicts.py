@@ -42,7 +42,7 @@ class Verdicts(Mapping[Pixel, bool]):
         self._values: dict[Pixel, Any] = {}  # of the accepted pixels that the run had left
         self._by_plane: dict[Index, list[Pixel]] = {}
         for pixel in self._wanted:
-            self._by_plane.setdefault(self._plane_of(pixel), []).append(pixel)
+            self._by_plane.setdefault(self._layout.plane_of(pixel), []).append(pixel)
 
     def __getitem__(self, pixel: Pixel) -> bool:
         return self._wanted[pixel]
@@ -52,12 +52,6 @@ class Verdicts(Mapping[Pixel, bool]):
 
     def __len__(self) -> int:
         return len(self._wanted)
-
-    def _plane_of(self, pixel: Pixel) -> Index:
-        return tuple(pixel[axis] for axis in self._layout.other_axes)
-
-    def _in_plane(self, pixel: Pixel) -> tuple[int, int]:
-        return pixel[self._layout.plane_axes[0]], pixel[self._layout.plane_axes[1]]
 
     def find(self, places: Array) -> tuple[Mask, Mask]:
         """Tell which of some (N, axes) `places` have a verdict, and which are accepted."""
@@ -90,16 +84,17 @@ class Verdicts(Mapping[Pixel, bool]):
 
     def _cell_of(self, pixel: Pixel) -> Part:
         rows, cols = (
-            range(k // _CELL * _CELL, (k // _CELL + 1) * _CELL) for k in self._in_plane(pixel)
+            range(k // _CELL * _CELL, (k // _CELL + 1) * _CELL)
+            for k in self._layout.position_of(pixel)
         )
-        return self._layout.whole_plane(self._plane_of(pixel))._replace(rows=rows, cols=cols)
+        return self._layout.whole_plane(self._layout.plane_of(pixel))._replace(rows=rows, cols=cols)
 
     def _within(self, part: Part) -> list[tuple[Pixel, tuple[int, int, int]]]:
         """Return the pixels with a verdict in a part of one frame, each with its place in that."""
         pixels = self._by_plane.get(self._layout.at_frame(part.channel, part.frames.start), ())
         return [
             (pixel, (0, row - part.rows.start, col - part.cols.start))
-            for pixel, (row, col) in zip(pixels, map(self._in_plane, pixels), strict=True)
+            for pixel, (row, col) in zip(pixels, map(self._layout.position_of, pixels), strict=True)
             if row in part.rows and col in part.cols
         ]
 
@@ -140,7 +135,7 @@ class Verdicts(Mapping[Pixel, bool]):
 
     def planes_touched(self, pixels: Sequence[Pixel]) -> set[Index]:
         """Return the planes that some pixels lie in."""
-        return set(map(self._plane_of, pixels))
+        return set(map(self._layout.plane_of, pixels))
 
     @property
     def review(self) -> dict[str, list[list[int]]]:

@@ -46,6 +46,13 @@ class Context(NamedTuple):
     stack: tuple[FileStack, int] | None = None  # that it is cleaned in, and as which frame
 
 
+class SharedStack(NamedTuple):
+    """Files that are cleaned as the frames of one stack."""
+
+    cleaner: Cleaner
+    paths: list[Path]
+
+
 class _Member(NamedTuple):
     path: Path
     image: Image
@@ -187,14 +194,18 @@ class Experiment:
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
         return Context(pipeline, names, warnings, stack)
 
-    def cleaner_of_stack(self, path: Path, image: Image, layout: Layout) -> Cleaner | None:
-        """Return what cleans the files that one is stacked with; None if it is cleaned alone."""
+    def stack_of(self, path: Path, image: Image, layout: Layout) -> SharedStack | None:
+        """Return the stack in which a file is cleaned; None if it is cleaned alone."""
         key = _key(image, layout)
         if key not in self._groups or path not in self._groups[key].runs:
             return None
-        run = self._groups[key].runs[path][0]
+        run, place = self._groups[key].runs[path]
         run.started = run.started or self._start(run, key, {})
-        return run.started.stack.cleaner
+        member = run.members[place]
+        source = Source.of(member.layout, {"source": member.image.cached(member.layout)})
+        if not run.started.takes(source, run.are_related):
+            return None
+        return SharedStack(run.started.stack.cleaner, [each.path for each in run.members])
 
     def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
         """Return the learned camera of each channel of a `source` that is cut from an `image`."""

@@ -85,6 +85,9 @@ class Image:
     levels: tuple[tuple[int, int], ...] = ()  # the heights and widths of its coarser levels
     reserved: tuple[float, ...] = ()  # values that stand for an overlay or for no data
     no_data: Mask | None = None  # pixels that hold none, if no single value tells
+    # If the file cannot hold every colour: what moves the repaired pixels of the whole image to
+    # colours that it can hold, in place. It is given the image and the mask.
+    make_storable: Callable[[Array, Mask], None] | None = None
 
     def read(self, region: Region) -> Array:
         """Read a part of it, and blame the file if that fails."""

@@ -83,6 +83,8 @@ class Png(Document):
             image = replace(image, no_data=(self._pixels == self._key).all(-1, keepdims=True))
         elif kind == _PALETTE and b"tRNS" in named:
             image = replace(image, no_data=self._opacity[self._indices, None] == 0)
+        if kind == _PALETTE or (self._key is not None and kind == _RGB):
+            image = replace(image, make_storable=self._make_storable)
         self.images = [image]
 
     def _content(self, limits: Limits) -> bytes:
@@ -97,13 +99,17 @@ class Png(Document):
             indices[these] = allowed[KDTree(palette[allowed]).query(frame[these])[1]]
         return indices
 
-    def _encoded(self, frame: Array, repaired: Mask) -> bytes:
+    def _make_storable(self, frame: Array, repaired: Mask) -> None:
         if self._palette is not None:
-            indices = self._nearest(frame, self._palette)
-            frame[...], frame = self._palette[indices], indices
-        if self._key is not None and frame.ndim == 3:  # no repair may become transparent
+            frame[...] = self._palette[self._nearest(frame, self._palette)]
+        elif self._key is not None and frame.ndim == 3:  # no repair may become transparent
             is_key = (frame == self._key).all(-1) & (frame != self._pixels).any(-1)
             frame[is_key[..., None] & repaired] ^= 1
+
+    def _encoded(self, frame: Array, repaired: Mask) -> bytes:
+        self._make_storable(frame, repaired)
+        if self._palette is not None:
+            frame = self._nearest(frame, self._palette)
         if self._bits < 8:
             file = io.BytesIO()
             png.Writer(*frame.shape[::-1], greyscale=True, bitdepth=self._bits).write(file, frame)
