@@ -144,12 +144,12 @@ def test_an_image_that_is_too_bright_to_tell_needs_its_origin():
     ("options", "cause"),
     [
         ({"camera": WARM}, "Give a Camera"),
-        ({"camera": None, "origin": (0, 0)}, "Give one"),
+        ({"camera": None, "origin": (0, 0)}, "Give a camera"),
         ({"origin": (1, 0)}, "do not fit at origin"),
         ({"origin": (-1, 0.5)}, "a row and a column"),
         ({"binning": 3}, "1, 2 or 4"),
         ({"binning": 2}, "do not fit with binning 2"),
-        ({"camera": None, "defects": DARKS[0]}, "so it is an image"),
+        ({"camera": None, "defects": DARKS[0]}, "so it is an ordinary image"),
     ],
 )
 def test_a_wrong_argument_names_its_cause(options, cause):

@@ -34,7 +34,7 @@ def test_any_array_keeps_its_good_bits(image, method, noise, volume):
     try:
         result = denoise(image, method=method, noise=noise, volume=volume and image.ndim > 2)
     except ValueError as error:
-        if noise != "transients" or "Transients are found in a stack" not in str(error):
+        if noise != "transients" or "Finding transients needs" not in str(error):
             assert "nothing to rebuild from" in str(error)  # noqa: PT017
             assert noise == "extremes" or not np.isfinite(image).all()
             assert image.size == np.prod(image.shape[-2:])

@@ -198,7 +198,7 @@ def test_the_command_maps_darks_and_saves_the_map(tmp_path, monkeypatch, capsys)
     for options, cause in (
         (["--save-defects", "m.tif"], "Give dark frames"),
         (["--darks", "darks.tif", "--save-defects", "a.tif"], "would overwrite an image"),
-        (["--darks", "a.tif", "--save-defects", "map.tif"], "holds another map"),
+        (["--darks", "a.tif", "--save-defects", "map.tif"], "holds a different map"),
         (["--darks", "map.tif"], "at least 3 frames"),
     ):
         assert main(["a.tif", "-o", "d.tif", *options]) == 2
@@ -291,7 +291,7 @@ def test_axes_may_be_given_by_name(tmp_path):
     [
         ({"frame_axis": "t"}, "names no axis"),
         ({"frame_axis": 7}, "frame_axis is 7"),
-        ({"frame_axis": 0, "channel_axis": 0}, "axis of the planes or of the channels"),
+        ({"frame_axis": 0, "channel_axis": 0}, "axis of rows, columns or channels"),
         ({"frame_axis": 1.5}, "whole number"),
         ({"frame_axis": "none", "noise": "transients"}, "at least 3 frames"),
     ],

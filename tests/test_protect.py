@@ -66,7 +66,7 @@ def test_each_polarity_repairs_its_own_share_and_moves_no_value_the_other_way(im
 def test_polarity_is_checked_and_has_no_effect_on_a_mask():
     with pytest.raises(InputError, match="'both', 'bright', 'dark'"):
         denoise(photo(), polarity="hot")
-    with pytest.warns(UnusedSettingWarning, match="polarity has no effect beside a mask"):
+    with pytest.warns(UnusedSettingWarning, match="polarity has no effect with a mask"):
         assert denoise(photo(), mask=np.eye(96), polarity="dark").mask.sum() == 96
 
 

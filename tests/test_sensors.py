@@ -207,8 +207,8 @@ def test_what_could_be_photons_is_left_and_advice_needs_some_evidence():
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        ({"mask": np.eye(32), "noise": "hot-pixels"}, "noise has no effect beside a mask"),
-        ({"mask": np.eye(32), "sensitivity": 2}, "sensitivity has no effect beside a mask"),
+        ({"mask": np.eye(32), "noise": "hot-pixels"}, "noise has no effect with a mask"),
+        ({"mask": np.eye(32), "sensitivity": 2}, "sensitivity has no effect with a mask"),
         ({"noise": "salt-pepper", "sensitivity": 2}, 'sensitivity .* noise "salt-pepper"'),
         ({"p1": 0.9}, 'p1 has no effect with method "framelet"'),
         ({"method": "sft-lp", "texture_scale": 5}, "texture_scale has no effect"),

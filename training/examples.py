@@ -53,7 +53,7 @@ def _example(rng: Rng) -> Batch | None:
         return None
     profile, found = profile_of(((plane.values - low) / (high - low)).clip(-1e7, 1e7).astype("f4"))
     chosen, counts = _thinned(rng, found.sigmas)
-    found = found.among(chosen)
+    found = found.subset(chosen)
     rows, cols = found.places
     labels, error = plane.labels[rows, cols], plane.error[rows, cols]
     # A faint skirt beside a defect may be a pit, and is then no more than noise.

@@ -3,7 +3,7 @@
 from . import _startup  # noqa: F401 (it must come before the slow imports)
 
 # isort: split
-from . import _released  # noqa: F401 (importing it offers the names that have moved)
+from . import _released
 from ._api.add_noise import add_noise
 from ._api.camera import Camera
 from ._api.check import check_cleaning
@@ -13,8 +13,8 @@ from ._api.denoise import denoise, detect
 from ._api.settings_file import load_settings, save_settings
 from ._base.findings import Findings
 from ._calibrate import calibrate
-from ._run.idle import UnusedSettingWarning
 from ._run.result import Result
+from ._run.unused_settings import UnusedSettingWarning
 from .core._errors import InputError
 from .core.metrics import gmsd, psnr, ssim
 
@@ -37,6 +37,8 @@ __all__ = [
     "save_settings",
     "ssim",
 ]
+
+_released.install()
 
 
 def __getattr__(name: str) -> object:

@@ -30,11 +30,11 @@ def calibrate(
         planes are read, a few at a time. A sharp detail that is in the same place in all of them
         cannot be told from a defect. Noisy pixels need six frames or more.
     channel_axis : int or str, optional
-        Of an array whose channels come from different sensors. A file names its own axes.
+        For an array whose channels come from different sensors. A file names its own axes.
     sensitivity : float
-        From 0.1 to 4. More finds fainter defects.
+        From 0.1 to 4. Higher values find fainter defects.
     exposure : float, optional
-        Of the frames, in seconds, for your records. By default it is read from the files.
+        The frames' exposure in seconds, for your records. By default it is read from the files.
     progress : callable, optional
         Called often with the share that is done. It may raise to cancel.
 

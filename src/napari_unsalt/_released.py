@@ -1,104 +1,78 @@
-"""Released names that have moved or been superseded. They go on working from here."""
+"""Keeps the names of earlier releases working. None of them is loaded until it is used."""
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
-import numpy as np
-
-from . import core
-from ._base import findings
-from .core._types import Array, Floats, Mask
-from .core.detection import classifier, frames, impulses, noise_model
-from .core.detection.features import bulk_range
-from .core.detection.windows import patches_at
-from .core.inpainting.tuning import helpfulness
-
-
-def fit_impulses(plane: Floats, zero_based: bool, assume: bool) -> tuple[Any, ...]:
-    """See `detection.impulses.fit_impulses`, which no longer depends on an offset."""
-    return impulses.fit_impulses(plane, assume)
-
-
-def fit_noise_floor(plane: Floats, zero_based: bool) -> noise_model.NoiseFloor:
-    """See `detection.noise_model.fit_noise`, which no longer depends on an offset."""
-    return noise_model.fit_noise(plane)
-
-
-def likeness_to(own: Floats, own_missing: Mask, other: Floats, other_missing: Mask) -> float:
-    """See `inpainting.tuning.helpfulness`, which takes any number of planes."""
-    return float(helpfulness([own, other], [own_missing, other_missing])[0, 1])
-
-
-def recurrence(
-    frame: Array, others: Sequence[Array], rows: Array, cols: Array
-) -> tuple[Mask, Mask]:
-    """See `detection.frames.recurs`, which takes patches, and so serves many frames at once."""
-    patches, *near = (patches_at(plane, rows, cols, 2) for plane in (frame, *others))
-    return frames.recurs(patches, near)[:2]
+# Modules that have moved: the old name, and its successor.
+_MOVED_MODULES = {
+    "_findings": "_base.findings",  # where the pickles of release 0.1 look for `Findings`
+    "core.averages": "core.inpainting.averages",
+    "core.blend": "core.inpainting.blend",
+    "core.clipping": "core.detection.clipping",
+    "core.defects": "core.detection.defects",
+    "core.fill": "core.inpainting.fill",
+    "core.impulses": "core.detection.impulses",
+    "core.inpainting.rehearsal": "core.inpainting.cross_validation",
+    "core.likeness": "core.inpainting.likeness",
+    "core.noise_floor": "core.detection.noise_model",
+    "core.outliers": "core.detection.classifier",
+    "core.patches": "core.inpainting.patches",
+    "core.steered": "core.inpainting.steered",
+    "core.tuning": "core.inpainting.tuning",
+    "core.windows": "core.detection.windows",
+}
+# Superseded names, by module: the old name, and what stands for it in `_superseded`.
+_SUPERSEDED_NAMES = {
+    "core.detection.candidates": {"squash": "squash"},
+    "core.detection.classifier": {"describes": "describes", "judge": "judge_plane"},
+    "core.detection.frames": {"recurrence": "recurrence"},
+    "core.detection.network": {"judge": "judge_codes"},
+    "core.impulses": {"fit_impulses": "fit_impulses"},
+    "core.inpainting.rehearsal": {"stand_ins": "stand_ins"},
+    "core.inpainting.tuning": {"best_companions": "best_companions"},
+    "core.noise_floor": {"fit_noise_floor": "fit_noise_floor"},
+    "core.outliers": {name: name for name in ("Outliers", "find_outliers", "fit_outliers")},
+    "core.tuning": {name: name for name in ("best_companions", "likeness_to")},
+}
 
 
-_SIGMAS = 3.8  # the threshold that stands for a sensitivity of 1
+def _old_attribute(module: str, name: str) -> object:
+    """Return a superseded name of a module, or a moved module of a package."""
+    if f"{module}.{name}" in _MOVED_MODULES:
+        return import_module(f"{__package__}.{module}.{name}")
+    if name in _SUPERSEDED_NAMES.get(module, ()):
+        return getattr(import_module("._superseded", __package__), _SUPERSEDED_NAMES[module][name])
+    raise AttributeError(f"module '{__package__}.{module}' has no attribute {name!r}")
 
 
-@dataclass(frozen=True)
-class Outliers:
-    """A plane's noise, and the bright and the dark threshold: 3.8 over the sensitivity."""
+class _MovedModules(MetaPathFinder, Loader):
+    """Imports a moved module under its old name, with the contents of its successor."""
 
-    floor: noise_model.NoiseFloor
-    thresholds: tuple[float, ...]
-    fitted: Any = field(default=None, compare=False, repr=False)  # if None, it is fitted anew
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, name = fullname.partition(".")
+        if package == __package__ and name in _MOVED_MODULES:
+            return ModuleSpec(fullname, self)
+        return None
 
-
-def _classifier(plane: Floats, assume: bool) -> tuple[float, float, classifier.Model]:
-    low, high = bulk_range(np.append(plane[np.isfinite(plane)], [0] * int(np.isnan(plane).all())))
-    unit = high - low or 1.0
-    return low, unit, classifier.fit((plane - low) / unit, (assume,))[0]
-
-
-def fit_outliers(
-    plane: Floats, zero_based: bool, assume: bool, sensitivity: float
-) -> tuple[Outliers, Mask]:
-    """See `detection.classifier.fit`."""
-    thresholds = (_SIGMAS / sensitivity,) * 2
-    outliers = Outliers(noise_model.fit_noise(plane), thresholds, _classifier(plane, assume))
-    return outliers, find_outliers(plane, outliers)
+    def exec_module(self, module: ModuleType) -> None:
+        old_name = module.__name__.partition(".")[2]
+        successor = import_module(f".{_MOVED_MODULES[old_name]}", __package__)
+        contents = {name: item for name, item in vars(successor).items() if name[0] != "_"}
+        for name in _SUPERSEDED_NAMES.get(old_name, ()):
+            contents[name] = _old_attribute(old_name, name)
+        vars(module).update(contents, __doc__=f"Superseded by `{successor.__name__}`.")
 
 
-def find_outliers(plane: Floats, outliers: Outliers) -> Mask:
-    """See `detection.classifier.judge`."""
-    low, unit, model = outliers.fitted or _classifier(plane, False)
-    (posterior,), found = classifier.judge((plane - low) / unit, model), np.zeros(plane.shape, bool)
-    for sign, sigmas in zip((1, -1), outliers.thresholds, strict=True):
-        for row, col in zip(*posterior.above(classifier.threshold(_SIGMAS / sigmas)), strict=True):
-            around = plane[max(row - 5, 0) : row + 6, max(col - 5, 0) : col + 6]
-            found[row, col] |= sign * (plane[row, col] - np.nanmedian(around)) >= 0
-    return found
-
-
-def _offer(name: str, home: str, *superseded: Any) -> None:
-    """Make ``core.<name>`` a module with the names of its `home`, and those wrappers."""
-    module = import_module(f"{core.__name__}.{home}")
-    if superseded:
-        names = {k: v for k, v in vars(module).items() if not k.startswith("_")}
-        module = ModuleType(f"{core.__name__}.{name}", module.__doc__)
-        vars(module).update(names, **{item.__name__: item for item in superseded})
-        module.__spec__ = ModuleSpec(module.__name__, None)
-    sys.modules[f"{core.__name__}.{name}"] = module
-    setattr(core, name, module)
-
-
-for _name in ("averages", "blend", "fill", "likeness", "patches", "steered"):
-    _offer(_name, f"inpainting.{_name}")
-for _name in ("clipping", "defects", "windows"):
-    _offer(_name, f"detection.{_name}")
-_offer("tuning", "inpainting.tuning", likeness_to)
-_offer("impulses", "detection.impulses", fit_impulses)
-_offer("noise_floor", "detection.noise_model", fit_noise_floor)
-_offer("outliers", "detection.classifier", Outliers, fit_outliers, find_outliers)
-vars(frames)["recurrence"] = recurrence
-sys.modules[f"{__package__}._findings"] = findings  # where the pickles of 0.1 look for `Findings`
+def install() -> None:
+    """Make the old module names importable, and the old attributes readable."""
+    sys.meta_path.append(_MovedModules())
+    for name in {"core", "core.inpainting", *_SUPERSEDED_NAMES} - {*_MOVED_MODULES}:
+        module = import_module(f".{name}", __package__)
+        vars(module)["__getattr__"] = partial(_old_attribute, name)

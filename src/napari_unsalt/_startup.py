@@ -8,8 +8,8 @@ import threading
 INTERRUPTED = 130
 
 
-def leave(sign: int, frame: object) -> None:
-    """End at once: nothing is being written, and an import may turn an exception into another."""
+def exit_at_once(signal_number: int, frame: object) -> None:
+    """Exit at once. Nothing is being written yet, and an import could swallow an exception."""
     os._exit(INTERRUPTED)
 
 
@@ -23,4 +23,4 @@ if (
     and threading.current_thread() is threading.main_thread()
     and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 ):
-    signal.signal(signal.SIGINT, leave)
+    signal.signal(signal.SIGINT, exit_at_once)

@@ -15,9 +15,10 @@ from tqdm import tqdm
 
 from ._api.settings_file import load_settings
 from ._base.settings import DEFINITIONS, Settings
+from ._base.words import plural
 from ._calibrate import calibrate
 from ._model.locate import BINNINGS
-from ._startup import INTERRUPTED, leave
+from ._startup import INTERRUPTED, exit_at_once
 from .core._errors import InputError
 from .io import Outcome, clean_files
 from .io._batch.calibration import write_camera
@@ -25,7 +26,13 @@ from .io._batch.report import REPORT_NAME
 from .io._formats import format_names
 from .io._formats.limits import Limits
 
-FAILED, MISUSED = 1, 2
+FAILED, MISUSED = 1, 2  # exit statuses
+_EXTRA_OUTPUTS = {
+    "mask": "which pixels were repaired",
+    "cartoon": "the smooth part of the cleaned image",
+    "texture": "its fine detail",
+    "changes": "a CSV with the old and new value of each repaired pixel",
+}
 
 
 def _axis(text: str) -> int | str:
@@ -42,49 +49,63 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unsalt",
         usage="unsalt INPUT... -o OUTPUT [options]\n       unsalt --darks PATH --save-camera FILE",
-        description="Repair impulse noise, hot pixels and hits in "
+        description="Repair hot pixels, cosmic rays, bad lines and salt-and-pepper noise in "
         f"{format_names()} files. "
-        "Inputs are never changed, and a rerun carries on with what is missing.",
-        epilog="Exit status: 0 all is done, 1 some file failed, 2 wrong use, 130 interrupted.",
+        "Inputs are never changed, and a second run carries on where the first one stopped.",
+        epilog="Exit status: 0 success, 1 a file failed, 2 wrong arguments, 130 interrupted.",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    add = parser.add_argument
-    add("inputs", nargs="*", metavar="INPUT", help="files, folders (searched in depth) or globs")
-    add("-o", "--output", help="a folder, or a file name for a single input")
-    add("--overwrite", action="store_true", help="replace earlier outputs")
-    for step in ("mask", "cartoon", "texture", "changes"):
-        text = f"also write NAME_{step}"
+    add = parser.add_argument_group("files").add_argument
+    add("inputs", nargs="*", metavar="INPUT", help="files, folders (with subfolders) or patterns")
+    add("-o", "--output", help="the folder for the cleaned files, or a file name for one input")
+    add("--overwrite", action="store_true", help="replace outputs that already exist")
+    for step, content in _EXTRA_OUTPUTS.items():
+        text = f"also write NAME_{step}: {content}"
         add(f"--save-{step}", dest="extras", action="append_const", const=step, help=text)
-    add("--report", metavar="CSV", help=f"default: {REPORT_NAME} in an output folder")
-    add("--settings", metavar="JSON", help="saved from the widget; options given here win")
-    add("--mask", metavar="FILE", help="repair these pixels and no others")
-    text = "a camera's map, or a text file of coordinates: repair these pixels too"
+    add("--report", metavar="CSV", help=f"where to write the report (default: {REPORT_NAME})")
+    text = "use settings that were saved from the widget; options given here override them"
+    add("--settings", metavar="JSON", help=text)
+
+    add = parser.add_argument_group("which pixels may change").add_argument
+    text = "skip detection, and repair exactly the pixels that are marked in this image"
+    add("--mask", metavar="FILE", help=text)
+    text = "also repair the pixels that are marked in this image, or listed in this text file"
     add("--defects", metavar="FILE", help=text)
-    add("--protect", metavar="FILE", help="change no pixel that is marked in this image")
-    text = "calibrate the camera from dark frames: a stack, a folder, a glob or a master dark"
+    add("--protect", metavar="FILE", help="never change the pixels that are marked in this image")
+
+    add = parser.add_argument_group(
+        "camera (by default, it is learned from the inputs)"
+    ).add_argument
+    text = "calibrate the camera from dark frames: a stack, a folder, a pattern or a master dark"
     add("--darks", metavar="PATH", help=text)
-    add("--camera", metavar="FILE", help="use a saved camera, and do not learn one from the inputs")
-    text = "save the camera of the darks or of the inputs; without -o, nothing is cleaned"
+    add("--camera", metavar="FILE", help="use a camera that was saved with --save-camera")
+    text = "save the camera for later runs; without -o, nothing is cleaned"
     add("--save-camera", metavar="FILE", help=text)
-    text = "the sensor's row and column at the first pixel of the images (default: find it)"
+    add("--save-defects", metavar="TIFF", help="save a map of the defects that --darks finds")
+    text = "for cropped images: the sensor position of their first pixel (default: find it)"
     add("--origin", type=_origin, metavar="ROW,COLUMN", help=text)
-    add("--binning", type=int, choices=BINNINGS, help="of the images (default: find it)")
-    text = "do not let files learn a camera from each other, or be each other's frames"
+    add("--binning", type=int, choices=BINNINGS, help="the images' binning (default: find it)")
+    text = "clean each file separately: learn no camera, and treat no files as frames of one movie"
     add("--each-file-alone", action="store_true", help=text)
-    add("--save-defects", metavar="TIFF", help="save the map that --darks makes")
-    text = "T, Z, a number, or none (default: T, else Z, else the last before the planes)"
+
+    add = parser.add_argument_group("axes").add_argument
+    text = "the axis of the frames: T, Z, a number, or none (default: T, else Z, else the last one)"
     add("--frame-axis", type=_axis, metavar="AXIS", help=text)
-    add("--axes", help="override the file's axes: a letter each, such as TCYX")
-    add("--link-channels", action="store_true", help="let alike channels help each other")
-    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
-    for flag, limit in (
-        ("plane-megapixels", Limits.plane_megapixels),
-        ("gigabytes", Limits.gigabytes),
-    ):
-        add(f"--max-{flag}", type=float, metavar="N", help=f"refuse more (default: {limit})")
+    add("--axes", help="override the file's axes, with one letter for each, such as TCYX")
+    text = "use similar channels to rebuild each other's bad pixels"
+    add("--link-channels", action="store_true", help=text)
+
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--scheduler", metavar="ADDRESS", help="run on the dask.distributed cluster at this address"
+    )
+    text = f"refuse a file whose planes are larger (default: {Limits.plane_megapixels})"
+    add("--max-plane-megapixels", type=float, metavar="N", help=text)
+    text = f"refuse a file that holds a larger image (default: {Limits.gigabytes})"
+    add("--max-gigabytes", type=float, metavar="N", help=text)
     add("-q", "--quiet", action="store_true", help="print only warnings and failures")
-    add("--version", action="version", version=version("napari-unsalt"))
+    parser.add_argument("--version", action="version", version=version("napari-unsalt"))
     groups = [parser.add_argument_group(title) for title in ("settings", "sft-lp parameters")]
     for name, setting in DEFINITIONS.items():
         kind: dict[str, Any] = {"type": type(setting.default), "metavar": "N"}
@@ -98,18 +119,20 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _ending_tidily() -> Iterator[None]:
+def _terminate_like_ctrl_c() -> Iterator[None]:
     """Treat a request to terminate like Ctrl-C, so that drafts are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    signs = [signal.SIGTERM, *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) is leave)]
-    before = [signal.signal(sign, signal.default_int_handler) for sign in signs]
+    signals = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) is exit_at_once:
+        signals.append(signal.SIGINT)
+    before = [signal.signal(number, signal.default_int_handler) for number in signals]
     try:
         yield
     finally:
-        for sign, handler in zip(signs, before, strict=True):
-            signal.signal(sign, handler)
+        for number, handler in zip(signals, before, strict=True):
+            signal.signal(number, handler)
 
 
 def _only_calibrate(options: dict[str, Any], progress: Callable[[float], object]) -> str:
@@ -120,27 +143,32 @@ def _only_calibrate(options: dict[str, Any], progress: Callable[[float], object]
     if not frames:
         raise InputError("There is nothing to calibrate from. Give --darks, or some inputs.")
     if unused := [name for name, value in options.items() if value != []]:
-        raise InputError(f"Without -o nothing is cleaned, so {unused[0]} has no use. Give -o too.")
+        raise InputError(f"Without -o nothing is cleaned, so {unused[0]} has no effect. Add -o.")
     camera = calibrate(frames, sensitivity=sensitivity, progress=progress)
     write_camera(camera, path, overwrite)
-    return f"{path}: {camera}, from {camera.frames} frame{'s' * (camera.frames > 1)}"
+    return f"{path}: {camera}, from {camera.frames} {plural('frame', camera.frames)}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the ``unsalt`` command, and return its exit status.
+
+    `arguments` are those after the command's name. By default they are read from `sys.argv`.
+    """
     parser = _parser()
     options = vars(parser.parse_args(arguments))
     only_calibrates = "save_camera" in options and "output" not in options
     if not only_calibrates and not (options.get("inputs") and "output" in options):
         parser.error("the following arguments are required: INPUT, -o/--output")
     quiet = options.pop("quiet", False)
-    shape = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    bar = tqdm(total=1000, bar_format=shape, leave=False, disable=True if quiet else None)
+    bar_format = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    bar = tqdm(
+        total=1000, bar_format=bar_format, exit_at_once=False, disable=True if quiet else None
+    )
 
-    def say(text: object, trouble: bool) -> None:
-        stream = sys.stderr if trouble else sys.stdout
+    def say(text: object, is_error: bool) -> None:
+        stream = sys.stderr if is_error else sys.stdout
         code = stream.encoding or "utf-8"
-        if trouble or not quiet:
+        if is_error or not quiet:
             bar.write(str(text).encode(code, "backslashreplace").decode(code), file=stream)
 
     def show_progress(share: float) -> None:
@@ -152,7 +180,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(outcome, outcome.status == "failed")
 
     try:
-        with bar, _ending_tidily():
+        with bar, _terminate_like_ctrl_c():
             if only_calibrates:
                 say(_only_calibrate(options, show_progress), False)
                 return 0

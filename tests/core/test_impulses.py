@@ -34,12 +34,12 @@ CLEAN = {
     ),
     "_is_zero_of_counts": lambda: rng().poisson(0.1, SHAPE).clip(0, 3),
     "_is_a_few_counts": lambda: rng().poisson(0.3, SHAPE).clip(0, 2),
-    "_leaves_clumps": lambda: overexposed("gravel", 4),
-    "_thins_out_to_spikes": lambda: rng().normal(size=SHAPE).clip(-2, 2),
+    "_is_mostly_clipped": lambda: overexposed("gravel", 4),
+    "_are_clipped_tails": lambda: rng().normal(size=SHAPE).clip(-2, 2),
 }
 NOISY = {
     "_are_twin_spikes": (lambda: rng(3).integers(1, 255, SHAPE), 0.1),
-    "_is_twin": (lambda: rng(3).integers(1, 255, SHAPE), 0.5),
+    "_accompanies_other": (lambda: rng(3).integers(1, 255, SHAPE), 0.5),
     "_is_far_without_others": (lambda: 255 * data.horse(), 0.2),
 }
 
@@ -76,8 +76,8 @@ def test_other_clean_images_are_spared(image):
 def test_true_highlights_are_looked_for_among_sparse_impulses(monkeypatch):
     clean = (color.rgb2gray(data.immunohistochemistry()) * 255).round()
     noisy, errors = add_noise(clean, 0.001, values=(0, 255)), []
-    for sparse in (impulses._SPARSE, 0):
-        monkeypatch.setattr(impulses, "_SPARSE", sparse)
+    for sparse in (impulses._SPARSE_DENSITY, 0):
+        monkeypatch.setattr(impulses, "_SPARSE_DENSITY", sparse)
         errors.append(np.count_nonzero(found(noisy) & ~struck(clean.shape, 0.001)))
     assert errors[0] < errors[1]
 

@@ -156,13 +156,13 @@ def test_darks_make_a_camera_without_cleaning_and_that_serves_a_crop(tmp_path, d
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (["-o", "out", "--defects", "in/well0.tif"], "so it is an image"),
+        (["-o", "out", "--defects", "in/well0.tif"], "so it is an ordinary image"),
         (["-o", "out", "--camera", "in/well0.tif"], "not a camera file"),
-        (["-o", "out", "--origin", "1,1"], "Give one"),
+        (["-o", "out", "--origin", "1,1"], "Give a camera"),
         (["-o", "out", "--save-camera", "c.tif"], "no camera to save"),
         (["-o", "out", "--darks", "none/*.tif"], "no image in"),
-        (["--save-camera", "in/well0.tif", "--overwrite"], "is no camera file"),
-        (["--save-camera", "c.tif", "--save-mask"], "Give -o too"),
+        (["--save-camera", "in/well0.tif", "--overwrite"], "is not a camera file"),
+        (["--save-camera", "c.tif", "--save-mask"], "Add -o"),
     ],
 )
 def test_a_wrong_option_names_its_cause(options, cause, capsys):

@@ -90,7 +90,7 @@ def test_an_empty_hdf5_that_claims_gigabytes_is_refused(tmp_path, chunks, datase
     with h5py.File(tmp_path / "a.h5", "w") as file:
         for number in range(datasets):
             file.create_dataset(f"{number}/data", (frames, 2048, 2048), "u2", chunks=chunks)
-    assert "next to nothing" in clean_files(tmp_path, tmp_path / "out")[0].message
+    assert "almost no data" in clean_files(tmp_path, tmp_path / "out")[0].message
 
 
 @pytest.mark.parametrize(

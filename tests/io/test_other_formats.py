@@ -75,7 +75,7 @@ def test_a_bare_zarr_array_and_an_empty_giant(tmp_path):
     assert_array_equal(zarr.open(clean(tmp_path / "a.zarr")), denoise(stack).denoised)
     header = json.loads((tmp_path / "a.zarr/zarr.json").read_text()) | {"shape": [5000, 4000, 4000]}
     (tmp_path / "a.zarr/zarr.json").write_text(json.dumps(header))
-    assert "next to nothing" in clean_files(tmp_path / "a.zarr", tmp_path / "other")[0].message
+    assert "almost no data" in clean_files(tmp_path / "a.zarr", tmp_path / "other")[0].message
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])

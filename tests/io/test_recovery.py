@@ -47,7 +47,7 @@ def statuses(outcomes):
 
 
 def test_a_run_says_that_it_waits_and_goes_on_when_the_holder_is_killed(monkeypatch, caplog):
-    monkeypatch.setattr(locks, "_PATIENCE", 0.05)
+    monkeypatch.setattr(locks, "_SILENT_WAIT", 0.05)
     RECORD_LOCK.parent.mkdir()
     hold = f"import filelock; l = filelock.FileLock({str(RECORD_LOCK)!r}); l.acquire(); input('x')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -183,7 +183,7 @@ def test_waiting_finishes_a_job_though_qt_never_delivers_its_signal(viewer, monk
 
 
 def test_a_run_reads_no_more_of_a_large_lazy_plane_than_it_repairs(monkeypatch, small_blocks):
-    monkeypatch.setattr("napari_unsalt.viewer._cleaning._MOST_CHUNKS", 1)
+    monkeypatch.setattr("napari_unsalt.viewer._cleaning._MAX_CHUNKS", 1)
     model, calls = ViewerModel(), []
     source = model.add_image(da.from_array(hot((1100, 1100))[0], 512), contrast_limits=(0, 999))
     read = Source.values

@@ -48,13 +48,13 @@ def test_a_file_is_opened_reviewed_and_written_back(viewer, batch, tmp_path, cli
     choose(review.table, 0)
     pixel = review.current_pixel()[1]
     for expected in (FIELDS[0], before):  # reject it, and then think again
-        click(review.verdict_button)
+        click(review.decision_button)
         qtbot.waitUntil(lambda: review.is_settled)
         click(results.write_button, batch)
         after = tifffile.imread(tmp_path / "out/a.tif")
         assert after[pixel] == expected[pixel]
         assert_array_equal(after, cleaned.data)
-    click(review.verdict_button)
+    click(review.decision_button)
     qtbot.waitUntil(lambda: review.is_settled)
     choose(results.table, 2)
     assert "not written back" in batch.status.value
@@ -72,7 +72,7 @@ def test_an_earlier_batch_is_opened_with_its_positions(
     click(batch.review_button, batch)
     choose(batch.results.table, 0)
     (review := batch.results.review).table.selectAll()
-    click(review.verdict_button)
+    click(review.decision_button)
     qtbot.waitUntil(lambda: review.is_settled)
     click(batch.results.write_button, batch)
     written = [tifffile.imread(tmp_path / "out/a.ome.tif", series=k) for k in range(2)]

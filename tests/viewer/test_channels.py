@@ -117,7 +117,7 @@ def test_the_notes_repeat_a_run_or_say_what_it_needs(wrap):
         model, model.add_image(STACK[0]), defects=defects, **notes["settings"], **notes["review"]
     )
     assert_array_equal(again.result(60)[0].data, first.data)
-    with pytest.raises(InputError, match="no pixel"):
+    with pytest.raises(InputError, match="is outside an image"):
         denoise_layer(model, source, rejected=[(9, 9, 9)])
 
 

@@ -12,7 +12,7 @@ from napari_unsalt import add_noise, denoise
 from napari_unsalt._run import steps
 from napari_unsalt.viewer import _request
 from napari_unsalt.viewer._access import camera_of
-from napari_unsalt.viewer._marks import MOST
+from napari_unsalt.viewer._marks import MAX_RINGS
 
 STACK, TRUTH = hot((2, 3, 64, 72))  # channels, slices
 
@@ -83,11 +83,11 @@ def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
         )
         return bool(value == image[pixel]), bool(is_masked), pixel in marks(viewer)
 
-    for button in (widget.review.verdict_button, widget.run_button):
+    for button in (widget.review.decision_button, widget.run_button):
         click(button, widget)
         assert state() == (True, False, False)
-    assert (choose_row(2), widget.review.verdict_button.text) == (pixel, "Undo")
-    click(widget.review.verdict_button, widget)
+    assert (choose_row(2), widget.review.decision_button.text) == (pixel, "Undo")
+    click(widget.review.decision_button, widget)
     assert state() == (False, True, True)
     assert_array_equal(image, STACK[0] + np.float32(0.1))
 
@@ -98,7 +98,7 @@ def test_a_doubtful_pixel_is_marked_apart_and_can_be_accepted(viewer, widget, cl
     widget.review.which.value = "doubtful"
     pixel = choose_row(0)
     assert [0.35, 0.7] in viewer.layers["Unsalt marks"].border_color[:, :2].round(2).tolist()
-    for button in (widget.review.verdict_button, widget.run_button):
+    for button in (widget.review.decision_button, widget.run_button):
         click(button, widget)
         assert 85 < viewer.layers["x denoised"].data[pixel] < min(image[pixel], 115)
         assert viewer.layers["x mask"].data[pixel]
@@ -146,8 +146,8 @@ def test_a_defect_is_one_row_and_is_rejected_in_all_its_planes(viewer, widget, c
     assert marks(viewer, selected=True) == [(2, 30 + k, 70 + k) for k in range(9)]
     review.table.setSelectionMode(review.table.SelectionMode.MultiSelection)
     choose_row(0)
-    assert review.verdict_button.text == "Reject 2"
-    click(review.verdict_button, widget)
+    assert review.decision_button.text == "Reject 2"
+    click(review.decision_button, widget)
     for source, channel in zip(raw, stack, strict=True):
         changed = viewer.layers[f"{source.name} denoised"].data != channel
         assert changed.sum() == viewer.layers[f"{source.name} mask"].data.sum() == 6 * 12
@@ -164,7 +164,7 @@ def test_on_a_lazy_layer_a_sensor_pixel_is_rejected_through_all_frames(
     viewer.add_image(da.from_array(stack, (1, -1, -1)), name="x", contrast_limits=(0, 900))
     click(widget.run_button, widget)
     widget.review.table.selectRow(row_of(widget, y=5, x=10))
-    click(widget.review.verdict_button, widget)
+    click(widget.review.decision_button, widget)
     changed = np.asarray(viewer.layers["x denoised"].data) != stack
     assert (changed[:, 5, 10].any(), changed[:, 12, 12].all()) == (False, True)
 
@@ -178,7 +178,7 @@ def test_rings_are_drawn_only_while_few_and_large_changes_come_first(viewer, wid
     assert sizes.iloc[:50].min() > sizes.iloc[-50:].max()
     camera_of(viewer).zoom = 40
     qtbot.waitUntil(lambda: "Unsalt marks" in viewer.layers)
-    assert 0 < len(marks(viewer)) <= MOST
+    assert 0 < len(marks(viewer)) <= MAX_RINGS
 
 
 @pytest.mark.parametrize("kind", ["shapes", "labels"])

@@ -1,4 +1,4 @@
-"""Salt and pepper for trials."""
+"""Adding salt-and-pepper noise, for tests and comparisons."""
 
 from numbers import Real
 from typing import Any
@@ -28,11 +28,25 @@ def add_noise(
     *,
     values: tuple[float, float] | None = None,
 ) -> Array:
-    """Return a copy of `image` in which a share `density` is salt and pepper, half of each.
+    """Return a copy of an image with salt-and-pepper noise added.
 
-    `values` are those of pepper and salt. For integers they default to the ends of the
-    depth that holds the data (8, 10, 12, ... bits). For floats they are 0 and 1 if the data
-    lie between those, and else the lowest and the highest value. `rng` is a seed.
+    Parameters
+    ----------
+    image : array
+        Of any real dtype. It is never changed.
+    density : float
+        The share of the pixels to replace, from 0 to 1. Half become salt, and half pepper.
+    rng : int or numpy.random.Generator, optional
+        The seed, or the generator to draw from.
+    values : (float, float), optional
+        The values of pepper and of salt. For integers, the default is the range of the bit depth
+        that holds the data (8, 10, 12, ... bits). For floats it is 0 and 1 if the data lie between
+        those, and otherwise the lowest and the highest value.
+
+    Returns
+    -------
+    array
+        Of the image's shape and dtype.
 
     Examples
     --------

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.files import write_whole
 from .._base.findings import CAMERA_KINDS, Kind
+from .._base.words import plural
 from .._model.fixed import FixedDefects
 from ..core._errors import InputError
 from ..core._types import Floats, Mask
@@ -34,11 +35,11 @@ class Camera:
     shape : tuple of int
         The rows and columns of the sensor.
     frames : int
-        How many it was calibrated with.
+        The number of frames that it was calibrated with.
     date : str
-        When that was, as in ``"2026-03-31"``.
+        The date of the calibration, such as ``"2026-03-31"``.
     exposure : float or None
-        Of those frames, in seconds, if that is known.
+        The exposure of those frames in seconds, if it is known.
     """
 
     def __init__(
@@ -50,10 +51,10 @@ class Camera:
         date: str,
         exposure: float | None = None,
     ) -> None:
-        # In the precision of the file, so that saving changes no result.
+        # Round to the file's precision, so that a saved camera gives the same results.
         self._channels = [
             each._replace(offsets=_rounded(each.offsets), variances=_rounded(each.variances))
-            for each in (c.among(np.isin(c.kinds, list(CAMERA_KINDS))) for c in channels)
+            for each in (c.subset(np.isin(c.kinds, list(CAMERA_KINDS))) for c in channels)
         ]
         self._map_shape, self._plane_axes = map_shape, plane_axes
         self.shape = map_shape[plane_axes[0]], map_shape[plane_axes[1]]
@@ -92,7 +93,14 @@ class Camera:
         return pages
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save it as one TIFF, with a page each for the kinds, the offsets and the variances."""
+        """Save the camera as one TIFF file.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .tif. A file that exists is replaced. It gets three pages for each
+            channel: the kinds, the offsets and the variances.
+        """
         import tifffile
 
         if Path(path).suffix.lower() not in (".tif", ".tiff"):
@@ -118,15 +126,25 @@ class Camera:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Camera":
-        """Read a camera that was saved."""
+        """Read a camera file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file from `save` or from ``unsalt --save-camera``.
+
+        Returns
+        -------
+        Camera
+        """
         import tifffile
 
         if not Path(path).is_file():
             raise InputError(f"There is no camera file {path}. Check the name.")
         if (notes := camera_notes(Path(path))) is None:
             raise InputError(
-                f"{path} is not a camera file. {_REMEDY} A plain map goes to --defects, and dark "
-                "frames to --darks."
+                f"{path} is not a camera file. {_REMEDY} Give a defect map to --defects, and "
+                "dark frames to --darks."
             )
         if not isinstance(notes.get("version"), int) or notes["version"] > VERSION:
             raise InputError(
@@ -157,9 +175,9 @@ class Camera:
     def __str__(self) -> str:
         kinds = np.concatenate([channel.kinds for channel in self._channels])
         counts = {name: np.count_nonzero(kinds == kind) for kind, name in CAMERA_KINDS.items()}
-        named = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        total = f"{len(self):,} defective pixel{'' if len(self) == 1 else 's'}"
-        return f"{total} ({named})" if named else total
+        by_kind = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        total = f"{len(self):,} defective {plural('pixel', len(self))}"
+        return f"{total} ({by_kind})" if by_kind else total
 
     def __repr__(self) -> str:
         return f"<Camera of {self.shape[0]} x {self.shape[1]} pixels: {self}>"

@@ -17,8 +17,8 @@ from .._model.repairs import apply_repairs, mark_repairs
 from .._model.sample import masked_sample
 from .._model.survey import survey_plane
 from .._run.cleaner import Cleaner
-from .._run.idle import warn
 from .._run.source import Reader, Source, read_array
+from .._run.unused_settings import warn
 from ..core._errors import InputError
 from ..core._types import Array, Mask
 from .check_result import Check
@@ -30,8 +30,11 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 SENSITIVITIES = 0.5, 1.0, 2.0, 4.0  # that are tried beside the user's
-_SIDE, _FRAMES, _WINDOWS = 512, 5, 3  # the sample: crops of some consecutive frames, at some places
-_EACH, _MOST_ROUNDS = 30, 9  # how many of each class are wanted, and how often the sample is used
+_SIDE = 512  # pixels; the sample is made of crops of this side, which bounds the time
+_FRAMES = 5  # consecutive frames in each crop; enough for them to be compared
+_WINDOWS = 3  # the fewest crops, spread over the frames and the channels
+_WANTED_PER_CLASS = 30  # planted objects, for a share that is good to about 10 %
+_MAX_ROUNDS = 9  # of planting and cleaning; bounds the time
 _ASSUMED_SIGMA = 1.0  # pixels, for an image without spots: about that of well-sampled optics
 _SIGMAS = 0.2, 8.0  # the narrowest and the widest spots that can be planted
 _FIRST_SPOT = len(DEFECTS) * len(HEIGHTS)  # its index in `CLASSES`
@@ -129,7 +132,7 @@ def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Che
     if spot_sigma is not None and not _SIGMAS[0] <= spot_sigma <= _SIGMAS[1]:
         raise InputError(f"spot_sigma is {spot_sigma}. Give {_SIGMAS[0]} to {_SIGMAS[1]} pixels.")
     if "given" in pipeline.marks:
-        raise InputError("A mask replaces detection, so there is none to check. Leave it out.")
+        raise InputError("A mask replaces detection, so there is nothing to check. Leave it out.")
     windows = [_Window.of(pipeline, cleaner.source, p) for p in _sampled_parts(pipeline.layout)]
     middles, masks = [], []
     for window in windows:
@@ -145,7 +148,11 @@ def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Che
     if not (cells := (shape[0] // side) * (shape[1] // side)):
         raise InputError(f"Planting needs {side} x {side} pixels. Choose a larger image.")
     rounds = int(
-        np.clip(-(-_EACH * len(CLASSES) // cells), len(windows), max(_MOST_ROUNDS, 40 // cells))
+        np.clip(
+            -(-_WANTED_PER_CLASS * len(CLASSES) // cells),
+            len(windows),
+            max(_MAX_ROUNDS, 40 // cells),
+        )
     )
     sensitivities, rng = sorted({*SENSITIVITIES, chosen}), np.random.default_rng(0)
     planted = np.zeros((2, len(CLASSES) + 1))  # pixels and light, by class
@@ -221,7 +228,7 @@ def check_cleaning(
         The standard deviation of the planted spots, in pixels: their FWHM over 2.355. By default
         it is that of the narrower spots in the image. Narrower spots are at more risk.
     progress : callable, optional
-        Is given the share that is done, and may raise to cancel.
+        Called often with the share that is done. It may raise to cancel.
     **options
         Those of `denoise`, such as `sensitivity`, `camera` and `protect`.
 

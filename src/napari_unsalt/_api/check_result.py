@@ -4,7 +4,7 @@ import io
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._base.files import write_whole
 from ..core._errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame, Series
 
 _FIGURES = ".png", ".pdf", ".svg"
@@ -56,7 +57,7 @@ class Check:
 
     @property
     def share_removed(self) -> float:
-        """Of the defects of 10 sigmas or more, at the sensitivity that was asked for."""
+        """The share removed of the defects of 10 sigmas or more, at the chosen sensitivity."""
         return float(self.defects_removed.query(f"height >= {_OBVIOUS}")[self.sensitivity].mean())
 
     @property
@@ -89,7 +90,7 @@ class Check:
             spot_sigma_from=self.spot_sigma_from,
         )
 
-    def figure(self) -> Any:
+    def figure(self) -> "Figure":
         """Return a matplotlib figure of it, at the sensitivity that was asked for."""
         from matplotlib.figure import Figure
 
@@ -132,7 +133,7 @@ class Check:
         Returns the paths of those files. Any that exist are replaced.
         """
         if (path := Path(path)).suffix.lower() not in _FIGURES:
-            raise InputError(f"{path.name} names no figure. End it in .png, .pdf or .svg.")
+            raise InputError(f"{path.name} is not a figure's name. Use .png, .pdf or .svg.")
         picture = io.BytesIO()
         self.figure().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
         files = {path: picture.getvalue()}

@@ -18,7 +18,8 @@ from ..core._types import Array, Mask
 from .camera import Camera
 from .labelled import axis_names
 
-_FEWEST, _MOST = 3, 256  # frames
+_MIN_FRAMES = 3  # to tell a fixed defect from a photon
+_MAX_FRAMES = 256  # that are read; bounds the time
 
 
 def find_defects(
@@ -28,12 +29,27 @@ def find_defects(
     sensitivity: float = Settings.sensitivity,
     progress: Callable[[float], object] | None = None,
 ) -> Mask:
-    """Return the pixels, rows and columns that are hot, dead, stuck or noisy through a stack.
+    """Return a map of the pixels and lines that are hot, dead, stuck or noisy throughout a stack.
 
-    The map has one plane's shape, or with `channel_axis` one plane for each channel, and
-    serves as the `defects` of `denoise` for any image from that camera. Up to 256 frames are
-    read, a few at a time. Dark or moving frames are best: a sharp detail that never moves
-    cannot be told from a defect. The other arguments are those of `denoise`.
+    `calibrate` finds the same defects, and also measures their offsets.
+
+    Parameters
+    ----------
+    stack : array, shape (frames, ..., rows, columns)
+        At least three frames from one camera. Up to 256 are read, a few at a time. Dark frames or
+        moving scenes are best: a sharp detail that never moves cannot be told from a defect.
+    channel_axis : int or str, optional
+        The axis of channels, if each should get its own map.
+    sensitivity : float
+        From 0.1 to 4. Higher values find fainter defects.
+    progress : callable, optional
+        Called often with the share that is done. It may raise to cancel.
+
+    Returns
+    -------
+    array of bool
+        One plane, or one for each channel. Give it as `defects` to `denoise`, for any image from
+        that camera.
 
     Examples
     --------
@@ -43,9 +59,9 @@ def find_defects(
     [[8, 9]]
     """
     planes = Planes.of_array(stack, channel_axis)
-    if len(planes.by_channel()[0]) < _FEWEST:
+    if len(planes.by_channel()[0]) < _MIN_FRAMES:
         raise InputError(
-            f"Sensor defects are found from a stack of at least {_FEWEST} frames, and this has "
+            f"Sensor defects are found from a stack of at least {_MIN_FRAMES} frames, and this has "
             f"shape {planes.layout.shape}. Give a stack, or give a master dark to calibrate."
         )
     return camera_from([planes], Settings(sensitivity=sensitivity), progress).defects
@@ -113,10 +129,12 @@ def camera_from(
     for groups in zip(*(image.by_channel() for image in images), strict=True):
         pairs = zip(images, groups, strict=True)
         readers = [partial(image.read, index) for image, group in pairs for index in group]
-        chosen = np.linspace(0, len(readers) - 1, min(len(readers), _MOST)).round().astype(int)
+        chosen = (
+            np.linspace(0, len(readers) - 1, min(len(readers), _MAX_FRAMES)).round().astype(int)
+        )
         channels.append([readers[k] for k in chosen])
     tick = Progress(progress, sum(map(len, channels)))
-    # Photons do not stay put, so what stands out of the average is expected to be hot.
+    # Photons do not recur, so whatever stands out in the average is expected to be hot.
     found = [
         find_fixed_defects(settings, NOISES["hot-pixels"], ReadOnDemand(each, tick), tick, True)
         for each in channels

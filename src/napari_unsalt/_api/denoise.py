@@ -8,10 +8,10 @@ from .._base.checks import checked_inputs, checked_marks, is_lazy
 from .._base.layout import Axis, Layout, checked_axis
 from .._base.settings import Settings
 from .._model.pipeline import Pipeline
-from .._run.idle import idle_settings, warn
 from .._run.in_memory import clean_in_memory, detect_in_memory
 from .._run.result import Result
 from .._run.source import Source
+from .._run.unused_settings import unused_settings, warn
 from .camera import Camera
 from .labelled import axis_names, labeller, ordered_like
 from .placing import GivenCamera
@@ -28,10 +28,10 @@ def checked_run(
     camera: Camera | None = None,
     origin: tuple[int, int] | None = None,
     binning: int | None = None,
-    **chosen: Any,
+    **options: Any,
 ) -> tuple[Pipeline, dict[str, Any], list[str]]:
     """Check the arguments of `denoise`; return what to do, the arrays to read, and any warnings."""
-    settings, given_camera = Settings.of(**chosen), GivenCamera.of(camera, origin, binning)
+    settings, given_camera = Settings.of(**options), GivenCamera.of(camera, origin, binning)
     inputs, names = checked_inputs(image), axis_names(image)
     shape = tuple(inputs["source"].shape)
     layout = Layout.of(shape, channel_axis, settings.volume, frame_axis, names)
@@ -42,7 +42,7 @@ def checked_run(
     placed, warnings = (
         given_camera.place(settings, Source.of(layout, inputs)) if given_camera else ({}, [])
     )
-    return replace(pipeline, camera=placed), inputs, warnings + idle_settings(pipeline)
+    return replace(pipeline, camera=placed), inputs, warnings + unused_settings(pipeline)
 
 
 def denoise(
@@ -76,29 +76,32 @@ def denoise(
         NaN, infinity and the masked pixels of a masked array always count as noisy (give
         ``image.data`` to ignore its mask). The image is never changed.
     method : {"framelet", "nonlocal", "sft-lp"}
-        Fast, most accurate, or the paper's algorithm [1]_.
+        How bad pixels are rebuilt. "framelet" is fast, "nonlocal" is more accurate in dense
+        noise, and "sft-lp" is the paper's algorithm [1]_.
     noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "transients", "extremes"}
-        What to look for. "extremes" is the paper's rule: each plane's lowest and highest
-        value, true black and saturation included. "auto" checks each verdict against the scene,
-        and leaves what it cannot prove, and images without sensor noise. "hot-pixels" does not.
+        What to look for. "auto" checks each detection against the scene, and leaves uncertain
+        pixels and images without sensor noise alone. "hot-pixels" skips that check.
+        "random-valued" finds dense impulses of any value, and then hot pixels. "transients" adds
+        anything bright that lasts one frame. "extremes" is the paper's rule: each plane's lowest
+        and highest value, even true black and saturation.
     mask : array of bool, optional
         True where noisy; replaces detection. It is broadcast over planes and channels.
     channel_axis : int or str, optional
-        The axis of channels, which then help each other as far as they are alike. Without
+        The axis of channels. Similar channels then help to rebuild each other. Without
         it, a last axis of up to four is still taken for colours, each repaired on its own.
     volume : bool
         Whether the last three axes, channels aside, are one volume whose slices may help
         each other. "sft-lp" works plane by plane regardless.
     sensitivity : float
-        From 0.1 to 4. More finds fainter hot pixels, and less spares more fine detail.
+        From 0.1 to 4. Higher values find fainter hot pixels, and lower ones spare more detail.
     texture_scale : float
         In pixels: finer detail goes to the texture. "sft-lp" makes its own split.
     mosaic : {"auto", "bayer", "none"}
-        Whether the planes are a raw 2 x 2 colour mosaic, to be judged and filled by colour.
+        Whether the planes are a raw 2 x 2 colour mosaic, whose colours are cleaned separately.
     frame_axis : int or str, optional
-        The axis of time, angle or depth, whose frames are evidence for each other. By default
-        it is known by its name, or is the last before the planes. With "none", each plane is
-        on its own.
+        The axis of time, angle or depth, whose frames are compared with each other. By default
+        it is found by its name, or is the last axis before the planes. With "none", each plane is
+        cleaned separately.
     defects : array of bool, optional
         A camera's map, as from `find_defects`. Unlike `mask`, it adds to detection.
     camera : Camera, optional
@@ -108,12 +111,12 @@ def denoise(
         The sensor's row and column at the image's first pixel, before any binning. Give it if
         the image is too bright or too small for the camera to be located.
     binning : {1, 2, 4}, optional
-        Of the image, if you would rather say.
+        The image's binning. By default it is found from the defects.
     protect : array of bool, optional
         True where nothing may change, whatever is detected or masked. It is broadcast like `mask`.
     polarity : {"both", "bright", "dark"}
         Which bad pixels are repaired. With "bright" no value rises, and with "dark" none falls,
-        but for NaN, infinity and the pixels of a mask.
+        except at NaN, infinity and the pixels of a mask.
     progress : callable, optional
         Called often, from any thread, with the share that is done. It may raise to cancel.
         Lazy images do not use it.
@@ -190,7 +193,45 @@ def detect(
     protect: Any = None,
     polarity: str = Settings.polarity,
 ) -> Any:
-    """Return the mask that `denoise` would repair: boolean, and of the image's shape.
+    """Find the bad pixels of an image, without repairing them.
+
+    Parameters
+    ----------
+    image : array, shape (..., rows, columns)
+        Of any real dtype, as for `denoise`. It is never changed.
+    noise : {"auto", "salt-pepper", "hot-pixels", "random-valued", "transients", "extremes"}
+        What to look for. "auto" marks only pixels that pass a check against the scene.
+    channel_axis : int or str, optional
+        The axis of channels. A spot that another channel shows too is not marked.
+    sensitivity : float
+        From 0.1 to 4. Higher values find fainter hot pixels, and lower ones spare more detail.
+    mosaic : {"auto", "bayer", "none"}
+        Whether the planes are a raw 2 x 2 colour mosaic.
+    frame_axis : int or str, optional
+        The axis of time, angle or depth, whose frames are compared with each other.
+    defects : array of bool, optional
+        Known defects, which are marked as well.
+    camera, origin, binning : optional
+        A `Camera`, whose defects are marked as well, and where the image lies on its sensor.
+    protect : array of bool, optional
+        True where nothing may be marked.
+    polarity : {"both", "bright", "dark"}
+        Whether to mark pixels that are too bright, too dark, or both.
+
+    Returns
+    -------
+    array of bool
+        Of the image's shape, and True where `denoise` would repair a pixel. It is a dask array if
+        the image is lazy, and an xarray if the image is one.
+
+    Warns
+    -----
+    UnusedSettingWarning
+        If a setting has no effect, or if the camera was not applied.
+
+    See Also
+    --------
+    denoise : Finds and repairs the pixels, and describes each argument in full.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Trying the methods on a clean image, to which noise is added."""
+"""Comparing the methods on a clean image, to which noise is added."""
 
 import time
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from ..core._types import Array, Floats
 from .add_noise import add_noise, impulse_values
 from .denoise import denoise
 
-_CURVE_SIDE = 256
+_CURVE_SIDE = 256  # pixels; convergence is measured on a central crop, to save time
 _SMALLEST = 11  # the window of SSIM
 
 

@@ -15,13 +15,13 @@ from ..core._errors import InputError
 from ..core._types import Floats
 from .camera import Camera, channels_of
 
-_PLANES = 6  # that are averaged, to see the defects in
+_PLANES = 6  # that are averaged, so that the defects stand out from the noise
 _ASK = "Give origin, the sensor's row and column at the image's first pixel: 0, 0 if it is whole."
 
 
 @dataclass(frozen=True)
 class GivenCamera:
-    """A camera, with what the user has said of where images lie on its sensor."""
+    """A camera, with the origin and the binning that the user has given."""
 
     camera: Camera
     origin: tuple[int, int] | None = None
@@ -34,13 +34,14 @@ class GivenCamera:
         if camera is None:
             if origin is not None or binning is not None:
                 raise InputError(
-                    "origin and binning say where an image lies on a camera. Give one."
+                    "origin and binning say where an image lies on a camera's sensor. Give a "
+                    "camera too, or leave them out."
                 )
             return None
         if not isinstance(camera, Camera):
             raise InputError(
                 f"camera is a {type(camera).__name__}. Give a Camera, from calibrate or "
-                "Camera.load; a plain map goes to defects."
+                "Camera.load; give a defect map as defects."
             )
         if binning is not None and (isinstance(binning, bool) or binning not in BINNINGS):
             raise InputError(f"binning is {binning!r}. Give 1, 2 or 4, or leave it out.")
@@ -73,12 +74,12 @@ class GivenCamera:
         plane = mean_plane(source, [c for c, number in numbers.items() if number == fullest])
         step = colour_step(settings, plane)
         match = locate(defects[fullest], sensor, plane, step, self.origin, binnings)
-        if warning := self._objection(match, shape):
+        if warning := self._reason_to_refuse(match, shape):
             return {}, [f"The camera was not applied: {warning}"]
         placed = [match.view.of(each, sensor, shape).scaled(match.scale) for each in defects]
         return {channel: placed[number] for channel, number in numbers.items()}, []
 
-    def _objection(self, match: Match, shape: tuple[int, int]) -> str:
+    def _reason_to_refuse(self, match: Match, shape: tuple[int, int]) -> str:
         if match.verdict == "contradicts":
             where = " at that origin" if self.origin else ""
             return (
@@ -106,7 +107,7 @@ def _channel_numbers(layout: Layout, count: int) -> dict[Index, int]:
 
 
 def mean_plane(source: Source, channels: list[Index]) -> Floats:
-    """Average a few planes of some channels, which makes their defects plainer."""
+    """Average a few planes of some channels, so that their defects stand out more."""
     layout = source.layout
     count = len(channels) * layout.frame_count
     total = np.zeros(layout.plane_shape)

@@ -14,10 +14,10 @@ DEFECTS = "hot pixel", "track"  # the first is in every frame, and the second in
 SPOTS = "steady spot", "brief spot"  # likewise
 CLASSES = list(product((*DEFECTS, *SPOTS), HEIGHTS))
 _TRACK = 9  # pixels
-_FEWEST_PEAKS = 8  # from which the width of an image's spots is told
+_MIN_PEAKS = 8  # to measure the width of an image's spots
 _PEAK_SIGMAS = 10  # how far those must stand out, for their width to be measurable
 _NARROW = 0.25  # the quantile of their widths that is used, as the narrowest are most at risk
-_WIDEST = 3.0  # pixels; a wider peak is no spot
+_MAX_SPOT_SIGMA = 3.0  # pixels; a wider peak is not a spot
 
 
 class Planted(NamedTuple):
@@ -48,8 +48,10 @@ def _spot(spot_sigma: float, rng: np.random.Generator) -> tuple[Array, Array]:
 
 def _track(length: int, rng: np.random.Generator) -> tuple[Array, Array]:
     angle, steps = rng.uniform(0, np.pi), np.arange(length) - length // 2
-    way = np.array([np.sin(angle), np.cos(angle)])
-    return np.rint(np.outer(way / np.abs(way).max(), steps)).astype(int), np.ones(length)
+    direction = np.array([np.sin(angle), np.cos(angle)])
+    return np.rint(np.outer(direction / np.abs(direction).max(), steps)).astype(int), np.ones(
+        length
+    )
 
 
 def plant(
@@ -65,7 +67,7 @@ def plant(
     Nothing is planted where `avoid` is true in any frame, or where it would be clipped.
     """
     side, levels = cell_side(spot_sigma), np.nan_to_num(frames.astype(float))
-    ground = ndimage.median_filter(levels, (1, 3, 3))
+    background = ndimage.median_filter(levels, (1, 3, 3))
     classes, added = np.zeros(frames.shape, np.uint8), np.zeros(frames.shape)
     top = np.inf if frames.dtype.kind == "f" else np.iinfo(frames.dtype).max
     is_taken = np.asarray((avoid | ~np.isfinite(frames)).any(axis=0))
@@ -81,10 +83,15 @@ def plant(
         rows, cols = offsets + centre[:, None]
         where = times[:, None], rows, cols
         extra = (
-            height * noise.sigma(ground[times, *centre]).mean() * profile * np.ones((len(times), 1))
+            height
+            * noise.sigma(background[times, *centre]).mean()
+            * profile
+            * np.ones((len(times), 1))
         )
         if is_spot:  # light brings shot noise with it
-            variance = noise.sigma(ground[where] + extra) ** 2 - noise.sigma(ground[where]) ** 2
+            variance = (
+                noise.sigma(background[where] + extra) ** 2 - noise.sigma(background[where]) ** 2
+            )
             extra += np.sqrt(variance.clip(0)) * rng.standard_normal(extra.shape)
         if not is_taken[rows, cols].any() and (levels[where] + extra < top).all():
             classes[where], added[where] = number % len(CLASSES) + 1, extra
@@ -103,10 +110,10 @@ def spot_width(planes: list[tuple[Array, Noise]]) -> float | None:
     widths = []
     for values, noise in planes:
         values = np.nan_to_num(values.astype(float))
-        ground = ndimage.grey_opening(ndimage.uniform_filter(values, 3), 11)
-        light = values - ndimage.uniform_filter(ground, 5)
+        background = ndimage.grey_opening(ndimage.uniform_filter(values, 3), 11)
+        light = values - ndimage.uniform_filter(background, 5)
         is_peak = (values == ndimage.maximum_filter(values, 5)) & (values < values.max())
-        is_peak &= light > _PEAK_SIGMAS * noise.sigma(ground)
+        is_peak &= light > _PEAK_SIGMAS * noise.sigma(background)
         rows, cols = np.argwhere(is_peak[1:-1, 1:-1]).T + 1
         with np.errstate(all="ignore"):
             curvatures = [
@@ -115,7 +122,8 @@ def spot_width(planes: list[tuple[Array, Noise]]) -> float | None:
                 )
                 for y, x in ((0, 1), (1, 0))
             ]
-            widths.append(np.sqrt(1 / np.mean(curvatures, axis=0) - 1 / 12))  # less the pixel's own
+            # Minus the variance of a pixel.
+            widths.append(np.sqrt(1 / np.mean(curvatures, axis=0) - 1 / 12))
     found = np.concatenate(widths)
-    found = found[found < _WIDEST]
-    return float(np.quantile(found, _NARROW)) if len(found) >= _FEWEST_PEAKS else None
+    found = found[found < _MAX_SPOT_SIGMA]
+    return float(np.quantile(found, _NARROW)) if len(found) >= _MIN_PEAKS else None

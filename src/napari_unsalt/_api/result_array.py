@@ -15,9 +15,9 @@ def _bare(value: Any) -> Any:
 
 
 class ResultArray(DataArray):  # type: ignore[no-untyped-call]
-    """A `DataArray` that does as NumPy does wherever xarray would refuse.
+    """A `DataArray` that behaves like a NumPy array wherever xarray would raise.
 
-    It can be indexed by a mask of several axes, and has ``ravel``, ``reshape`` and the like.
+    It can be indexed with a mask of several axes, and has ``ravel``, ``reshape`` and so on.
     """
 
     __slots__ = ()

@@ -11,7 +11,7 @@ from .._base.settings import Settings
 from ..core._errors import InputError
 
 FORMAT, VERSION = "napari-unsalt settings", 1
-_LARGEST = 1 << 20
+_MAX_BYTES = 1 << 20  # a settings file is far smaller; an image given by mistake is not read whole
 
 
 def _checked(channel_axis: Any = None, frame_axis: Any = None, **options: Any) -> dict[str, Any]:
@@ -24,15 +24,35 @@ def _checked(channel_axis: Any = None, frame_axis: Any = None, **options: Any) -
 
 
 def save_settings(path: str | os.PathLike[str], **settings: Any) -> None:
-    """Save keyword arguments of `denoise` (but no array, nor `progress`), with the defaults."""
+    """Save settings as a JSON file, which the widget and ``unsalt --settings`` can read.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to write. One that exists is replaced.
+    **settings
+        Keyword arguments of `denoise`, except arrays, the camera and `progress`. Settings that are
+        left out are saved with their defaults.
+    """
     content = {"format": FORMAT, "version": VERSION, "settings": _checked(**settings)}
     write_whole(Path(path), (json.dumps(content, indent=2) + "\n").encode())
 
 
 def load_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read saved settings, for ``denoise(image, **load_settings(path))``."""
+    """Read a settings file.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from `save_settings` or from the widget.
+
+    Returns
+    -------
+    dict
+        Keyword arguments, for ``denoise(image, **load_settings(path))``.
+    """
     with open(path, "rb") as file:
-        raw = file.read(_LARGEST)
+        raw = file.read(_MAX_BYTES)
     remedy = "Save the settings again from the Unsalt widget."
     try:
         content = json.loads(raw, object_pairs_hook=_without_repeats)

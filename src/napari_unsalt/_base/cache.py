@@ -10,9 +10,10 @@ _Value = TypeVar("_Value")
 
 
 class Cache(Generic[_Value]):
-    """Holds up to `budget` in the units of `size`, and always the latest. Its pickle is empty.
+    """A least-recently-used cache, limited to `budget` in the units of `size`.
 
-    Unlike with `functools.lru_cache`, a thread waits for a value that another is already making.
+    It always keeps the latest value, and is pickled empty. Unlike with `functools.lru_cache`, a
+    thread waits for a value that another thread is already computing.
     """
 
     def __init__(self, budget: float, size: Callable[[_Value], int] | None = None) -> None:

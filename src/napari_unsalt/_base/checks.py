@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core._errors import InputError
-from ..core._types import Array
+from ..core._types import Array, DType
 from .layout import Layout
 
-_MOST_MAPPED = 0.5  # of the pixels
-_FEW_MAPPED, _MOST_LABELS = 0.05, 16  # beyond that share, only flags and not intensities
+_MAX_MAPPED_SHARE = 0.5  # a defect map that marks more of the pixels is an image, or inverted
+_SPARSE_SHARE = 0.05  # a map that marks more than this may not have many different values
+_MAX_LABELS = 16  # that number of values
 _CLEAN_A_FILE = (
     "To clean a file, call napari_unsalt.io.clean_files(file, output_folder), or read its pixels "
     "first, with tifffile.imread for example."
@@ -52,7 +53,9 @@ def _as_array(value: Any, what: str) -> Any:
     try:
         return np.asarray(value)
     except ValueError as error:
-        raise InputError(f"The {what} is not a regular array: {error}") from error
+        raise InputError(
+            f"The {what} is not a regular array ({error}). Give all its rows one length."
+        ) from error
 
 
 def ome_attributes(group: Any) -> Any:
@@ -72,7 +75,7 @@ def _open_zarr(store: Any) -> Any:
         raise InputError("The Zarr group is not an image. Give one of its arrays.") from None
 
 
-def check_kind(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+def check_shape_and_dtype(shape: tuple[int, ...], dtype: DType) -> None:
     """Refuse a shape or a dtype that no image can have."""
     if dtype.kind == "b":
         raise InputError(
@@ -93,12 +96,12 @@ def check_kind(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
 def checked_image(image: Any) -> Any:
     """Return `image` as a NumPy array, or as it is if it is lazy."""
     image = _as_array(image, "image")
-    check_kind(tuple(image.shape), np.dtype(image.dtype))
+    check_shape_and_dtype(tuple(image.shape), np.dtype(image.dtype))
     return image
 
 
 def checked_inputs(image: Any) -> dict[str, Any]:
-    """Return the "source" of a pipeline, and for a masked array its "invalid" pixels."""
+    """Return a pipeline's inputs: the image as "source", and a masked array's "invalid" pixels."""
     inputs = {"source": checked_image(image)}
     if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
         inputs["invalid"] = np.ma.getmaskarray(image)
@@ -112,48 +115,55 @@ def checked_inputs(image: Any) -> dict[str, Any]:
 def checked_marks(
     layout: Layout, mask: Any, defects: Any, protect: Any, protect_name: str = "protected area"
 ) -> dict[str, Any]:
-    """Return those of a pipeline's inputs that there are, uncopied.
+    """Return the given masks as pipeline inputs, without copying them.
 
-    Each has the axes of the image, of length 1 where it serves all the planes alike.
+    Each gets the axes of the image, with length 1 on those along which it is the same.
     """
     if isinstance(defects, np.ndarray):
         check_map(defects, "The map of defects")
     marks = {"given": (mask, "mask"), "defects": (defects, "map of defects")}
     marks["protect"] = protect, protect_name
-    return {name: _spread(m, layout, what) for name, (m, what) in marks.items() if m is not None}
+    return {
+        name: _broadcastable(m, layout, what) for name, (m, what) in marks.items() if m is not None
+    }
 
 
 def check_map(values: Array, name: str) -> None:
-    """Refuse an image that is plainly not a map of defects, such as a dark frame."""
+    """Refuse an image that is clearly not a defect map, such as a dark frame."""
     if values.dtype.kind not in "biuf" or not values.size:
         return
     share = np.count_nonzero(values) / values.size
-    if share > _MOST_MAPPED or (share > _FEW_MAPPED and len(np.unique(values)) > _MOST_LABELS):
+    if share > _MAX_MAPPED_SHARE or (
+        share > _SPARSE_SHARE and len(np.unique(values)) > _MAX_LABELS
+    ):
         raise InputError(
-            f"{name} is not 0 in {share:.0%} of its pixels, so it is an image, or its marks are "
-            "reversed. A map is 0 at good pixels. Give dark frames to calibrate or to --darks."
+            f"{name} is not 0 in {share:.0%} of its pixels, so it is an ordinary image, or it "
+            "is inverted. A defect map is 0 at good pixels. Give dark frames to "
+            "calibrate or to --darks."
         )
 
 
-def _spread(mask: Any, layout: Layout, what: str) -> Any:
+def _broadcastable(mask: Any, layout: Layout, what: str) -> Any:
     mask = _as_array(mask, what)
     if np.dtype(mask.dtype).kind not in "biuf":
-        raise InputError(f"The {what} holds {mask.dtype}. Give booleans, True at its pixels.")
+        raise InputError(
+            f"The {what} holds {mask.dtype}. Give booleans, with True at the marked pixels."
+        )
     if is_lazy(mask):
         import dask.array as da
 
         mask = da.asarray(mask)
-    every = list(range(len(layout.shape)))
-    grey = [axis for axis in every if axis not in layout.colour_axes]
+    all_axes = list(range(len(layout.shape)))
+    grey = [axis for axis in all_axes if axis not in layout.colour_axes]
     # The mask's axes are the image's last ones, without the channels or with them.
-    for axes in (grey[-mask.ndim :], every[-mask.ndim :], layout.plane_axes):
+    for axes in (grey[-mask.ndim :], all_axes[-mask.ndim :], layout.plane_axes):
         sizes = dict(zip(axes, mask.shape, strict=False))
         if (
             len(axes) == mask.ndim
             and all(sizes.get(axis) == layout.shape[axis] for axis in layout.plane_axes)
             and all(size in (1, layout.shape[axis]) for axis, size in sizes.items())
         ):
-            return mask.reshape([sizes.get(axis, 1) for axis in every])
+            return mask.reshape([sizes.get(axis, 1) for axis in all_axes])
     raise InputError(
         f"The {what} has shape {mask.shape}, and the image {layout.shape}. Give one of the "
         f"image's shape, or of one plane's: {layout.plane_shape}."

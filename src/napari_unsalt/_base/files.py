@@ -1,4 +1,4 @@
-"""A file is written under a hidden name, and takes its own only when it is whole."""
+"""Atomic writes: a file is written as a hidden draft, and renamed only when it is complete."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def discard(draft: Path) -> None:
 
 
 def flush(draft: Path) -> None:
-    """Send what a draft holds so far to the disk; of a folder, all that is in it."""
+    """Flush a draft to the disk; for a folder, every file in it."""
     if draft.is_file():
         _sync(draft, os.O_RDWR)
     for folder, _, names in os.walk(draft):
@@ -48,7 +48,7 @@ def _sync(path: Path, access: int) -> None:
 
 
 def publish(draft: Path, path: Path, overwrite: bool) -> None:
-    """Give a finished draft its name. Only a folder can replace a folder."""
+    """Rename a finished draft to `path`. Only a folder can replace a folder."""
     flush(draft)  # a full network disk may say so only now
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} appeared during the run. Use --overwrite to replace it.")
@@ -67,7 +67,7 @@ def publish(draft: Path, path: Path, overwrite: bool) -> None:
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """Replace `path` by `content`; on any failure, leave what was there."""
+    """Replace `path` by `content` atomically. On failure, the old file stays."""
     draft = draft_for(path)
     try:
         draft.write_bytes(content)

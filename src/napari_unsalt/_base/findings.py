@@ -6,10 +6,11 @@ from enum import IntEnum
 import numpy as np
 
 from ..core._types import Array, Mask
+from .words import percent, plural
 
 
 class Kind(IntEnum):
-    """What a pixel was taken for. Arrays of these are uint8."""
+    """The label of a pixel. Arrays of these are uint8."""
 
     GOOD = 0
     SALT_PEPPER = 1
@@ -21,7 +22,7 @@ class Kind(IntEnum):
     LINE = 7
     TRANSIENT = 8
     MAPPED = 9
-    FIXED = 10  # in a channel's model, which knows its proper kind; never in a result
+    FIXED = 10  # a fixed defect; it gets its real kind from the model before any result
     # The kinds of a camera's defects, which are counted as mapped.
     WARM = 11
     STUCK = 12
@@ -34,10 +35,10 @@ class Kind(IntEnum):
     STREAK = 18
     BAND = 19
     # From 128 on, the pixel is left as it is.
-    MARKER = 128  # in an area that holds no data, and that no fill may lean on
-    DOUBTFUL = 129  # likely a defect, but not so likely as to be repaired unasked
-    STRANDED = 130  # in a plane of a stack that has no good pixel to rebuild from
-    UNPROVEN = 131  # a detector took it, and the check could not bear that out
+    MARKER = 128  # in an area without data, which no fill may use
+    DOUBTFUL = 129  # probably a defect, but too uncertain to repair by default
+    SKIPPED = 130  # in a plane of a stack that has no good pixel to rebuild from
+    UNPROVEN = 131  # detected, but not confirmed by the check
     DOUBTFUL_BAND = 132
     DOUBTFUL_STREAK = 133
 
@@ -52,23 +53,23 @@ def is_repaired(kinds: Array) -> Mask:
 
 
 def is_untrusted(kinds: Array) -> Mask:
-    """Mark the pixels that no fill may lean on: those to repair, and those that hold no data."""
+    """Mark the pixels that no fill may use: those to repair, and those without data."""
     return kinds - np.uint8(1) < Kind.MARKER.value
 
 
 def is_doubtful(kinds: Array) -> Mask:
     """Mark the pixels that are left as they are, but listed for the user to look at."""
-    return (kinds > Kind.MARKER.value) & (kinds != Kind.STRANDED.value)
+    return (kinds > Kind.MARKER.value) & (kinds != Kind.SKIPPED.value)
 
 
-def is_settled(kinds: Array) -> Mask:
-    """Mark what other frames cannot change: all but the good, hot and doubtful pixels."""
-    settled: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds <= Kind.MARKER.value)
-    return settled
+def is_final(kinds: Array) -> Mask:
+    """Mark the pixels whose kind is final: all except the good, hot and doubtful ones."""
+    is_final_kind: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds <= Kind.MARKER.value)
+    return is_final_kind
 
 
-def claim(kinds: Array, more: Array) -> Array:
-    """Give the pixels that are still good in `kinds` their kind in `more`, in place."""
+def merge_labels(kinds: Array, more: Array) -> Array:
+    """Copy labels from `more` into the pixels of `kinds` that are still good, in place."""
     kinds += more * (kinds == 0)
     return kinds
 
@@ -86,14 +87,14 @@ _REPAIRED = {
     Kind.GIVEN: ("masked", "mask", "masked"),
 }
 # Kinds that are counted with one of those, and have a field and a word of their own too.
-_NAMED = {
+_SUBKINDS = {
     Kind.DARK: (Kind.HOT, "dead"),
     Kind.TRACK: (Kind.HOT, "track"),
     Kind.STREAK: (Kind.LINE, "streak"),
     Kind.BAND: (Kind.TRANSIENT, "band"),
 }
 KIND_NAMES: dict[int, str] = {kind: names[2] for kind, names in _REPAIRED.items()}
-KIND_NAMES |= {kind: word for kind, (_, word) in _NAMED.items()}
+KIND_NAMES |= {kind: word for kind, (_, word) in _SUBKINDS.items()}
 _DOUBTFUL = Kind.DOUBTFUL, Kind.UNPROVEN, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
 KIND_NAMES |= dict.fromkeys(_DOUBTFUL, "doubtful")
 CAMERA_KINDS = {
@@ -108,7 +109,23 @@ KIND_NAMES.update(CAMERA_KINDS.items())
 
 @dataclass(frozen=True)
 class Findings:
-    """How many pixels were looked at, and how many of each kind were bad."""
+    """How many pixels were examined, and how many of each kind were bad.
+
+    ``str(findings)`` says it in a sentence, and two can be added with ``+``.
+
+    Attributes
+    ----------
+    pixels : int
+        All the pixels that were examined.
+    salt_pepper, random_valued, hot, line, transient, mapped, extreme, non_finite, masked : int
+        The repaired pixels, by kind. They add up to `repaired`.
+    dead, track, streak, band : int
+        Parts of `hot` (the first two), of `line` and of `transient`.
+    doubtful : int
+        Pixels that may be bad, and were left. `unproven` and `doubtful_band` are parts of it.
+    stranded, drawn, too_narrow : int
+        Pixels in planes that could not be cleaned. `advice` says why.
+    """
 
     pixels: int = 0
     salt_pepper: int = 0
@@ -126,7 +143,7 @@ class Findings:
     track: int = 0  # those of `hot` that lay in the tracks of particles
     streak: int = 0  # those of `line` that lay in streaks and scars along the scan
     band: int = 0  # those of `transient` that lay in bands of whole rows
-    unproven: int = 0  # those of `doubtful` that the check could not bear out
+    unproven: int = 0  # those of `doubtful` that the check could not confirm
     doubtful_band: int = 0  # those of `doubtful` that lie in bands of whole rows
     drawn: int = 0  # in planes that have no sensor noise, and were not searched for hot pixels
     too_narrow: int = 0  # in planes that are too narrow to be searched for them
@@ -138,12 +155,12 @@ class Findings:
         tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
         repaired["mapped"] += sum(tally[kind] for kind in CAMERA_KINDS)
-        for kind, (counted_with, name) in _NAMED.items():
+        for kind, (counted_with, name) in _SUBKINDS.items():
             repaired[name] = tally[kind]
             repaired[_REPAIRED[counted_with][0]] += tally[kind]
         left = {"unproven": tally[Kind.UNPROVEN], "doubtful_band": tally[Kind.DOUBTFUL_BAND]}
         left["doubtful"] = sum(tally[kind] for kind in _DOUBTFUL)
-        return cls(flat.size, stranded=tally[Kind.STRANDED], **repaired, **left)
+        return cls(flat.size, stranded=tally[Kind.SKIPPED], **repaired, **left)
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -155,7 +172,7 @@ class Findings:
         if is_accepted:
             names = names if one.doubtful else []
         elif not one.repaired or any(getattr(self, name) < count for name in names):
-            # Its kind has been told from the file alone, and the run counted it as another.
+            # The kind was inferred from the saved file, and the run had counted it as another.
             names = [max((field for field, _, _ in _REPAIRED.values()), key=vars(self).__getitem__)]
         fewer = {name: max(getattr(self, name) - count, 0) for name in names}
         if is_accepted:
@@ -168,7 +185,7 @@ class Findings:
 
     def _counts_by_word(self) -> dict[str, int]:
         counts = {word: getattr(self, field) for field, _, word in _REPAIRED.values()}
-        for counted_with, word in _NAMED.values():
+        for counted_with, word in _SUBKINDS.values():
             counts[word] = getattr(self, word)
             counts[KIND_NAMES[counted_with]] -= counts[word]
         return {word: count for word, count in counts.items() if count}
@@ -188,21 +205,21 @@ class Findings:
         """What was left though it may be bad, and what to do about it; empty if nothing."""
         notes = []
         if likely := self.doubtful - self.unproven - self.doubtful_band:
-            were, them = _left(likely)
+            were, them = _were_left(likely)
             notes.append(
-                f"{were}, as the image cannot tell {them} from photons or fine detail; "
+                f"{were}, because in this image photons or fine detail can look the same; "
                 f'set noise to "hot-pixels" to repair {them}'
             )
         if self.unproven:
-            were, them = _left(self.unproven)
+            were, them = _were_left(self.unproven)
             notes.append(
-                f"{were}, as nothing sets {them} apart from photons or sharp detail; dark frames "
-                "or more fields would tell"
+                f"{were}, because nothing tells {them} from photons or sharp detail; give dark "
+                "frames or more fields to decide"
             )
         if self.doubtful_band:
             notes.append(
-                f"{_left(self.doubtful_band)[0]} in bands of rows that are unlike the nearest "
-                'frames; set noise to "transients" to rebuild them from those'
+                f"{_were_left(self.doubtful_band)[0]} in bands of rows that differ from the "
+                'neighbouring frames; set noise to "transients" to rebuild them'
             )
         if self.drawn:
             notes.append(
@@ -227,17 +244,15 @@ class Findings:
             return self.advice or "nothing to repair"
         *first, last = (f"{count:,} {word}" for word, count in self._counts_by_word().items())
         counts = f"{', '.join(first)} and {last}" if first else last
-        share = np.format_float_positional(
-            100 * self.repaired / self.pixels, 2, fractional=False, trim="-"
-        )
-        done = f"{counts} pixel{'s' * (self.repaired > 1)} {verb}, {share} %"
+        share = percent(self.repaired, self.pixels)
+        done = f"{counts} {plural('pixel', self.repaired)} {verb}, {share} %"
         return f"{done}. {self.advice}" if self.advice else done
 
     def __str__(self) -> str:
         return self.sentence()
 
 
-def _left(count: int) -> tuple[str, str]:
+def _were_left(count: int) -> tuple[str, str]:
     """Say that so many doubtful pixels were left, and give the pronoun for them."""
     if count == 1:
         return "1 doubtful pixel was left", "it"

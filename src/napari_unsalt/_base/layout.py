@@ -1,4 +1,4 @@
-"""Which axes make a plane, and which planes may help each other."""
+"""The roles of an array's axes: which make a plane, and which hold frames, channels or slices."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +12,8 @@ import numpy as np
 from ..core._errors import InputError
 from ..core.colours import ends_in_colours
 
-Index: TypeAlias = tuple[int, ...]  # of a plane: its place on every axis but the plane's own
+# Of a plane: its index on every axis except the row and the column.
+Index: TypeAlias = tuple[int, ...]
 Region: TypeAlias = tuple[slice, ...]  # on every axis of the image
 
 _SLICE_STEPS = -1, 1, -2, 2
@@ -20,7 +21,7 @@ _SLICE_STEPS = -1, 1, -2, 2
 
 Axis: TypeAlias = int | str | None
 NO_FRAMES = "none"
-# What the names of axes may say of their roles, in the order in which frames are looked for.
+# Axis names that imply a role. `_FRAMES` is in order of preference.
 _ROWS, _COLUMNS = ("y", "row", "rows"), ("x", "col", "column", "columns")
 _CHANNELS = "c", "ch", "channel", "channels", "band", "s", "rgb", "colour", "color", "wavelength"
 _FRAMES = "t", "time", "frame", "frames", "angle", "theta", "z"
@@ -66,7 +67,7 @@ def axis_letter(name: str) -> str:
 
 
 class Part(NamedTuple):
-    """The same rectangle in consecutive frames. A channel is named by the index of its frame 0."""
+    """The same rectangle in consecutive frames. A channel is identified by its frame 0."""
 
     channel: Index
     frames: range
@@ -85,9 +86,10 @@ class Layout:
 
     shape: tuple[int, ...]
     plane_axes: tuple[int, int]
-    linked: tuple[int, ...] = ()  # axes of channels that inform each other
-    depth: int | None = None  # the axis of slices that inform each other
-    alpha: tuple[int, int] | None = None  # the axis and place of a channel to leave alone
+    linked: tuple[int, ...] = ()  # axes of channels that help to fill each other
+    depth: int | None = None  # the axis of slices that help to fill each other
+    # The axis and index of a transparency channel, which is never changed.
+    alpha: tuple[int, int] | None = None
     frames: int | None = None  # the axis of time, angle or depth, whose planes are one channel
 
     @classmethod
@@ -110,7 +112,7 @@ class Layout:
         if channel is None and len(colours) == 1 and ends_in_colours(shape):
             colours |= {len(shape) - 1} - {frames, *_named(names, _ROWS + _COLUMNS + _FRAMES)}
         axes = [axis for axis in range(len(shape)) if axis not in colours]
-        if len(axes) < 2 and channel is None:  # a name alone is no reason to refuse an image
+        if len(axes) < 2 and channel is None:  # an axis name alone must not make the image unusable
             axes = list(range(len(shape)))
         planes = sorted({*_named(names, _ROWS)[:1], *_named(names, _COLUMNS)[:1]} - {channel})
         if len(planes) < 2:
@@ -142,8 +144,8 @@ class Layout:
         frames = axis_number(frame_axis, "frame_axis", len(self.shape), names)
         if frames in (*self.plane_axes, *self.linked):
             raise InputError(
-                f"frame_axis is {frame_axis!r}, which is an axis of the planes or of the channels. "
-                "Give that of time, angle or depth."
+                f"frame_axis is {frame_axis!r}, which is already the axis of rows, columns or "
+                "channels. Give the axis of time, angle or depth."
             )
         if frames is None:
             taken = {*colours, *self.linked, *_named(names, _CHANNELS)}

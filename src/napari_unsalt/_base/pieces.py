@@ -1,4 +1,4 @@
-"""Arrays that are held or read in pieces. They can be cut by a `Region`, and by nothing else."""
+"""Arrays that are held or read in pieces. They can be indexed only with a `Region`."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

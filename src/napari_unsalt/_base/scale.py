@@ -1,16 +1,16 @@
-"""Between an image's own values and the float32 that the core works in."""
+"""Converting between an image's own values and the float32 scale that the core works on."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._types import Array, Floats, Mask
+from ..core._types import Array, DType, Floats, Mask
 from ..core.detection.raw import RawFrames
 
 FULL_SCALES = 2.0 ** np.arange(8, 17) - 1  # the largest values of the usual bit depths
 _COMMON_INTEGERS = np.uint8, np.uint16, np.int16
 _LARGEST = float(np.finfo(np.float64).max)
-_FARTHEST = 1e7  # in units; its fourth power still fits a float32
+_MAX_SCALED = 1e7  # scaled values are clipped here, so that their fourth power fits a float32
 
 
 class Scale(NamedTuple):
@@ -26,18 +26,18 @@ class Scale(NamedTuple):
 
     @property
     def _damping(self) -> float:
-        """A power of two that keeps sums at the ends of float64 finite, and alters no digit."""
+        """A power of two that keeps sums near the float64 limit finite, without rounding."""
         return 0.25 if max(abs(self.offset), self.unit) > 1e290 and self.unit > 1 else 1.0
 
     def then(self, offset: float, unit: float) -> "Scale":
-        """Return the scale on which this one's `offset` is 0, and its `unit` is 1."""
+        """Compose with a second scale, whose `offset` and `unit` are given on this one."""
         k = self._damping
         start = (self.offset * k + offset * (self.unit * k)) / k
         return Scale(
             max(min(start, _LARGEST), -_LARGEST), min(unit * self.unit, _LARGEST) or self.unit
         )
 
-    def _fits_float32(self, dtype: np.dtype[Any]) -> bool:
+    def _fits_float32(self, dtype: DType) -> bool:
         return dtype.kind != "f" and dtype.itemsize <= 2 and self.unit > 0.01
 
     def raw(self, frames: Array, unknown: Array) -> RawFrames:
@@ -62,14 +62,14 @@ class Scale(NamedTuple):
                     order="C",
                 )
                 wide /= self.unit * k
-                x = wide.clip(-_FARTHEST, _FARTHEST, out=wide).astype(np.float32)
+                x = wide.clip(-_MAX_SCALED, _MAX_SCALED, out=wide).astype(np.float32)
         if missing is not None:
             bits = x.view(np.int32)
             bits *= ~missing  # unlike a product of floats, this clears NaN too
         return x
 
-    def restore(self, x: Floats, low: Any, high: Any, dtype: np.dtype[Any]) -> Array:
-        """Return `x` in the image's units and dtype, held between `low` and `high`."""
+    def restore(self, x: Floats, low: Any, high: Any, dtype: DType) -> Array:
+        """Return `x` in the image's units and dtype, clipped to `low` and `high`."""
         with np.errstate(over="ignore"):
             k = self._damping
             values = (np.multiply(x, self.unit * k, dtype=np.float64) + self.offset * k) / k
@@ -81,6 +81,6 @@ class Scale(NamedTuple):
         return restored
 
 
-def part_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def part_dtype(dtype: DType) -> DType:
     """Return the float dtype of the cartoon and the texture of such an image."""
     return np.result_type(dtype.newbyteorder("="), np.float32)

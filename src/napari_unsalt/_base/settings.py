@@ -12,7 +12,7 @@ import numpy as np
 from ..core._errors import InputError
 from ..core.sft_lp import Parameters
 
-# The choices by name. `_model` enters them, and gives these tables their types.
+# The choices of three settings, by name. `_model` fills these tables, and gives them their types.
 METHODS: dict[str, Any] = {}
 NOISES: dict[str, Any] = {}
 MOSAICS: dict[str, Any] = {}
@@ -63,18 +63,20 @@ class Settings:
     method: str = _setting(
         "framelet",
         "Method",
-        "How bad pixels are rebuilt. framelet: fast. nonlocal: most accurate, and slower. "
-        "sft-lp: the paper's algorithm.",
+        "How the new values of bad pixels are estimated. framelet: fast, and right for most "
+        "images. nonlocal: slower, and more accurate in dense noise. sft-lp: the paper's "
+        "algorithm.",
         choices=METHODS,
     )
     noise: str = _setting(
         "auto",
         "Noise",
-        "Which pixels are bad. auto: decide from the image. salt-pepper: fixed lowest and "
-        "highest values. hot-pixels: sharp outliers, tracks, streaks and bad lines, also where "
-        "they could be photons. random-valued: dense impulses of any value. transients: as auto, "
-        "and whatever lasts for one frame of a stack. extremes: every pixel "
-        "at the lowest or highest value, true black and saturation included.",
+        "What to look for. auto: decide from the image, and leave uncertain pixels alone. "
+        "salt-pepper: pixels set to the lowest or highest value. hot-pixels: sharp outliers, "
+        "tracks, streaks and bad lines, even if they could be photons. random-valued: dense "
+        "impulses of any value, then hot pixels. transients: as auto, plus anything bright that "
+        "lasts for only one frame. extremes: every pixel at the lowest or highest value, even "
+        "true black and saturation.",
         choices=NOISES,
     )
     sensitivity: float = _setting(
@@ -83,7 +85,7 @@ class Settings:
         "Raise it to find fainter hot pixels; lower it to spare more fine detail.",
         bounds=(0.1, 4),
     )
-    volume: bool = _setting(False, "3-D", "Let neighbouring slices help, as far as they are alike.")
+    volume: bool = _setting(False, "3-D", "Use similar neighbouring slices to rebuild pixels.")
     texture_scale: float = _setting(
         3.0,
         "Texture scale",
@@ -94,8 +96,8 @@ class Settings:
     mosaic: str = _setting(
         "auto",
         "Mosaic",
-        "Whether the planes are a raw 2 x 2 colour mosaic, whose colours are judged and filled "
-        "apart. auto: decide from the image.",
+        "Whether the image is a raw 2 x 2 (Bayer) colour mosaic. If so, each colour is cleaned "
+        "separately. auto: decide from the image.",
         choices=MOSAICS,
     )
     polarity: str = _setting(
@@ -114,8 +116,8 @@ class Settings:
     p1: float = _paper(0.4, "p1", "Exponent of the cartoon's sparsity.", 0.01, 1)
     p2: float = _paper(0.3, "p2", "Exponent of the texture's sparsity.", 0.01, 1)
     gamma: float = _paper(1e-6, "gamma", "Step of the dual variables.", 0, 1)
-    max_iter: int = _paper(100, "Rounds", "The most rounds to run.", 1, 1_000_000)
-    tol: float = _paper(1e-4, "Tolerance", "Stop at this relative change in a round.", 0, 1)
+    max_iter: int = _paper(100, "Rounds", "The largest number of ADMM iterations.", 1, 1_000_000)
+    tol: float = _paper(1e-4, "Tolerance", "Stop when the relative change is smaller.", 0, 1)
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

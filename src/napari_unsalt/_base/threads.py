@@ -1,4 +1,4 @@
-"""One pool of threads for all runs, and the progress of a run."""
+"""The thread pool that all runs share, and progress reports."""
 
 import os
 import threading
@@ -12,9 +12,9 @@ from typing import Any, TypeAlias, TypeVar
 from ..core._errors import InputError
 from ..core._types import Mapper
 
-_FEWEST_SHARED = 50_000
-Tick: TypeAlias = Callable[[float], None]  # is told of pixels done, and may raise to cancel
-Listener: TypeAlias = Callable[[float], object] | None  # likewise, of the share that is done
+_MIN_PARALLEL_PIXELS = 50_000  # on fewer, starting threads costs more than it saves
+Tick: TypeAlias = Callable[[float], None]  # takes a number of pixels done; raises to cancel
+Listener: TypeAlias = Callable[[float], object] | None  # the same, with the share done
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 
@@ -34,9 +34,9 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:  # a forked process ne
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
-    """Apply `function` on this thread and on any that are idle, so that calls may nest.
+    """Map `function` on this thread and on any idle ones. Calls may be nested.
 
-    This thread takes the first item, so put first one that has work for the others later on.
+    This thread takes the first item, so put first the item that will make nested calls.
     """
     todo = list(enumerate(items))[::-1]
     if len(todo) < 2:
@@ -77,11 +77,11 @@ def in_parallel(*steps: Callable[[], Any]) -> list[Any]:
 
 def mapper_for(pixels: int) -> Mapper:
     """Return `parallel_map`, unless the work is on so few pixels that threads would only cost."""
-    return parallel_map if pixels > _FEWEST_SHARED else map
+    return parallel_map if pixels > _MIN_PARALLEL_PIXELS else map
 
 
 def no_tick(pixels: float) -> None:
-    """Stand in for a `Progress` that nobody follows."""
+    """Ignore a progress report."""
 
 
 class Progress:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core._types import Array
 
 TILE = 256  # the side of the tiles in which dense noise is filled, and the cartoon is found
-WIDE_TILE = 2 * TILE  # where there is less to do in each
+WIDE_TILE = 2 * TILE  # for sparse work
 BLOCK = 4 * TILE  # the side of the blocks in which a plane is cleaned
 Box: TypeAlias = tuple[slice, slice]
 
@@ -21,37 +21,37 @@ class Tile(NamedTuple):
 
     outer: Box  # with its halo, in the window
     inner: Box  # without its halo, in `outer`
-    target: Box  # without its halo, in the window's own part
+    target: Box  # without its halo, in the window's block
 
 
 class Window(NamedTuple):
-    """A block of a plane, and as much around it as its tiles need."""
+    """A block of a plane, with the surroundings that its tiles need."""
 
     array: Array
-    own: Box
+    inner: Box
 
     @property
     def block(self) -> Array:
         """The block without its surroundings."""
-        return self.array[self.own]
+        return self.array[self.inner]
 
     def tiles(self, halo: int, side: int = TILE) -> list[Tile]:
         """Return the tiles of the block, with up to `halo` pixels around each."""
         rows, cols = (
-            _cut(s, n, halo, side) for s, n in zip(self.own, self.array.shape, strict=True)
+            _cut(s, n, halo, side) for s, n in zip(self.inner, self.array.shape, strict=True)
         )
         return [Tile(*zip(row, col, strict=True)) for row in rows for col in cols]
 
 
-def _cut(own: slice, length: int, halo: int, side: int) -> list[tuple[slice, slice, slice]]:
+def _cut(block: slice, length: int, halo: int, side: int) -> list[tuple[slice, slice, slice]]:
     cuts = []
-    for start in range(own.start, own.stop, side):
-        stop, first = min(start + side, own.stop), max(start - halo, 0)
+    for start in range(block.start, block.stop, side):
+        stop, first = min(start + side, block.stop), max(start - halo, 0)
         cuts.append(
             (
                 slice(first, min(stop + halo, length)),
                 slice(start - first, stop - first),
-                slice(start - own.start, stop - own.start),
+                slice(start - block.start, stop - block.start),
             )
         )
     return cuts

@@ -1,4 +1,4 @@
-"""The average of some frames, in which noise and scenes shrink and a sensor's defects do not."""
+"""The average of many frames. Noise and changing scenes fade in it, and sensor defects stay."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +11,11 @@ from ..core._types import Array, Floats
 from ..core.detection.defects import Scatter, middle_mean
 from .detect import Pixels
 
-FEWEST_AVERAGED = 6  # frames, unless the user asks for a calibration
+# Unless a comment derives them, these values were tuned on the benchmark images.
+MIN_AVERAGED = 6  # frames, unless the user asks for a calibration
 AVERAGED_PIXELS = 110_000_000  # the frames of one batch are all in memory at once
-_LARGEST_BATCH = 32  # frames
-_BAND = 100_000  # pixels of each frame, so that the same band of all of them fits the cache
+_MAX_BATCH_FRAMES = 32  # more would not improve a trimmed mean
+_STRIP_PIXELS = 100_000  # of each frame, so that the same strip of all frames fits the cache
 
 
 class Average(NamedTuple):
@@ -22,14 +23,14 @@ class Average(NamedTuple):
 
     mean: Floats
     kept: list[Array]  # one batch of the frames, from all over the run
-    repeats: Array  # how often each pixel of those has the value that it had in the one before
+    repeats: Array  # how often each pixel has the same value in two consecutive `kept` frames
     scatter: Scatter | None
 
     @classmethod
     def of(cls, frames: Sequence[Array], with_scatter: bool) -> "Average":
         """Read the frames a batch at a time, as they may come from files."""
         first, batch, scatter = Pixels.of(frames[0], None), list[Array](), Scatter()
-        size = np.clip(AVERAGED_PIXELS // first.values.size, FEWEST_AVERAGED, _LARGEST_BATCH)
+        size = np.clip(AVERAGED_PIXELS // first.values.size, MIN_AVERAGED, _MAX_BATCH_FRAMES)
         scale = first.bulk_scale(1.0) if with_scatter and len(first.usable) else None
         count, mean = math.ceil(len(frames) / size), np.zeros(first.values.shape, np.float32)
         for start in range(count):
@@ -50,5 +51,5 @@ def _trimmed_mean(frames: Sequence[Array]) -> Floats:
         with np.errstate(invalid="ignore", over="ignore"):
             return middle_mean(np.array([frame[rows] for frame in frames]))
 
-    height, step = len(frames[0]), max(_BAND // frames[0].shape[1], 1)
+    height, step = len(frames[0]), max(_STRIP_PIXELS // frames[0].shape[1], 1)
     return np.vstack(parallel_map(mean, (slice(k, k + step) for k in range(0, height, step))))

@@ -1,7 +1,7 @@
 """The pixels that `clean_block` works on: many small frames, or a part of a few large ones."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,16 @@ from .._base.layout import Index, Layout, Part
 from .._base.tiles import BLOCK, Box, grow_range, slice_within, split_range
 from ..core._types import Array, Mask
 
-_JUDGED = 32  # pixels around a block: the reach of a fill, and of a hit
-HALO = _JUDGED + 16  # and beyond those, the reach of the classifier
-NEIGHBOURS = 4  # how many of its nearest frames a frame is compared with
+_DETECTION_MARGIN = 32  # pixels around a block whose defects can affect its fill
+HALO = _DETECTION_MARGIN + 16  # adds the reach of the classifier
+NEIGHBOURS = 4  # how many neighbouring frames a frame is compared with
 
 
-def judged_box(inner: Box) -> Box:
-    """Return a block with that part of its halo in which bad pixels could affect its repairs."""
-    rows, cols = (slice(max(cut.start - _JUDGED, 0), cut.stop + _JUDGED) for cut in inner)
+def detection_box(inner: Box) -> Box:
+    """Return the area in which bad pixels must be detected: the block and part of its halo."""
+    rows, cols = (
+        slice(max(cut.start - _DETECTION_MARGIN, 0), cut.stop + _DETECTION_MARGIN) for cut in inner
+    )
     return rows, cols
 
 
@@ -55,7 +57,7 @@ class Frames(NamedTuple):
     part: Part
     values: Array  # (frames, rows, columns), in the image's own dtype
     marks: Array | None  # the `Kind` that the user's masks and maps give each pixel
-    protected: Mask | None = None  # where the user lets nothing change
+    protected: Mask | None = None  # where the user allows no change
 
     def cut(self, part: Part) -> "Frames":
         """Return a view of a part within this one."""
@@ -97,8 +99,8 @@ class Block(NamedTuple):
         """What cuts the halo off a frame."""
         return slice_within(self.rows, self.origin[0]), slice_within(self.cols, self.origin[1])
 
-    def without_halo(self, sites: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:
-        """Return which flat indices into `shape` lie off the halo, and what they are without it."""
+    def without_halo(self, sites: Array, shape: tuple[int, ...]) -> tuple[Mask | slice, Array]:
+        """Select the `sites` outside the halo, and return their flat indices without it."""
         height, width = len(self.rows), len(self.cols)
         if shape[1:] == (height, width):
             return slice(None), sites
@@ -109,7 +111,7 @@ class Block(NamedTuple):
         return inside, ((frames * height + rows) * width + cols)[inside]
 
     def on_grid(self, plane_shape: tuple[int, int]) -> list["Block"]:
-        """Cut it along the one fixed grid, which makes results independent of chunks."""
+        """Split it along the fixed grid, so that results do not depend on chunks."""
         blocks = []
         for rows in split_range(self.rows, BLOCK):
             for cols in split_range(self.cols, BLOCK):

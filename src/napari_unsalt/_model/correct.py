@@ -1,4 +1,4 @@
-"""Correcting the fixed defects that still respond to light, after they have been filled."""
+"""Correcting the fixed defects that still respond to light, after the fill has estimated them."""
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from .repairs import Repairs
 def correct_fixed_defects(
     repairs: Repairs, fitted: FittedFrames, fixed: FixedDefects, pixels: Pixels, sites: Array
 ) -> None:
-    """Give them their kind and confidence, and use what their own values still tell, in place.
+    """Set the kind and confidence of fixed defects, and subtract their offsets, in place.
 
-    The `sites` are those of the `repairs` among the `pixels`.
+    `sites` are the flat indices of the `repairs` within `pixels`.
     """
     chosen, model = np.flatnonzero(repairs.kinds == Kind.FIXED.value), fitted.model
     frames, rows, cols = (axis[chosen] for axis in repairs.places())
@@ -41,10 +41,12 @@ def _combined(
     scale, floor = noise
     with np.errstate(all="ignore"):
         level, recorded = scale.reduce(estimates), scale.reduce(old)
-        ordinary = np.square(floor.sigma(level))
+        good_variance = np.square(floor.sigma(level))
         extra = (defects.variances / scale.unit / scale.unit).astype(np.float32)
         # Dark current has shot noise, which a single master dark cannot show.
-        variances = np.maximum(ordinary + extra, np.square(floor.sigma(recorded)))
+        variances = np.maximum(good_variance + extra, np.square(floor.sigma(recorded)))
         corrected = recorded - (defects.offsets / scale.unit).astype(np.float32)
-        values = combine(level, corrected, ordinary, variances, unevenness(rings, ordinary))
+        values = combine(
+            level, corrected, good_variance, variances, unevenness(rings, good_variance)
+        )
     return np.where(np.isfinite(variances), values, np.float32(np.nan))

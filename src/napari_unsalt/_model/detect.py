@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from .._base import settings as _settings
-from .._base.findings import Kind, claim
+from .._base.findings import Kind, merge_labels
 from .._base.scale import Scale
 from .._base.settings import Settings
 from .._base.tiles import Box
@@ -23,24 +23,25 @@ from ..core.detection.mosaic import is_bayer
 from ..core.detection.noise_model import NoiseFloor
 from ..core.detection.raw import RawFrames
 
-_SMALL = 2_000_000  # pixels
-_SWAMPED = 0.3
+_MIN_MAPPED_PIXELS = 2_000_000  # for smaller arrays, a memory map saves nothing
+_DENSE_IMPULSE_SHARE = 0.3  # tuned: above this, other defects cannot be told from detail
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
+_WILD_FACTOR = 1e5  # a value this many bulk ranges away would cost float32 its precision
 
 
 def _sparse_zeros(shape: tuple[int, ...]) -> Floats:
-    """Return float32 zeros of which only the pages that are touched cost time and memory.
+    """Return float32 zeros that cost time and memory only for the pages that are written.
 
-    NumPy would ask for huge pages, and a few scattered writes would clear them all.
+    NumPy would ask for huge pages, and a few scattered writes would then touch all of them.
     """
-    if (size := math.prod(shape)) < _SMALL:
+    if (size := math.prod(shape)) < _MIN_MAPPED_PIXELS:
         return np.zeros(shape, np.float32)
     return np.ndarray(shape, np.float32, mmap.mmap(-1, 4 * size))
 
 
 class Noise(NamedTuple):
-    """A plane's own noise."""
+    """The fitted noise of a plane."""
 
     scale: Scale
     floor: NoiseFloor  # on that scale
@@ -53,20 +54,21 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Pixels:
-    """A sample, a block of one frame, or that of several, as a detector sees it."""
+    """What a detector works on: a sample, or a block of one or several frames."""
 
     values: Array  # (H, W) or (frames, H, W), in the image's own dtype
-    kinds: Array  # what earlier detectors took each for; only the good ones are left to judge
-    confidence: Floats  # where a detector that has a posterior notes it; 0 elsewhere
-    mosaic: "tuple[Pixels, Box] | None" = None  # if this is one colour: the whole, and which
-    box: Box = WHOLE[0]  # what is worth judging; the rest is there to be looked at
+    kinds: Array  # the labels from earlier detectors; only the good pixels are still tested
+    confidence: Floats  # the posterior, where a detector has one; 0 elsewhere
+    # If this is one colour of a mosaic: the whole mosaic, and which colour.
+    mosaic: "tuple[Pixels, Box] | None" = None
+    box: Box = WHOLE[0]  # the area to search; the rest only provides surroundings
 
     @classmethod
     def of(cls, values: Array, marks: Array | None) -> "Pixels":
         """Start with the kinds that need no detector: the user's `marks`, and NaN and infinity."""
         kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
         if values.dtype.kind == "f":
-            claim(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
+            merge_labels(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
         return cls(values, kinds, _sparse_zeros(values.shape))
 
     def __getitem__(self, key: Any) -> "Pixels":
@@ -75,13 +77,13 @@ class Pixels:
 
     @cached_property
     def usable(self) -> Array:
-        """The values that are left to judge, in one row."""
+        """The values of the pixels that are still good, as a flat array."""
         flat = self.values.ravel()
         return flat.compress((self.kinds == 0).ravel()) if self.kinds.any() else flat
 
     @cached_property
     def range(self) -> tuple[float, float]:
-        """The least and the greatest of those."""
+        """The minimum and the maximum of the `usable` values."""
         return float(self.usable.min()), float(self.usable.max())
 
     @cached_property
@@ -90,9 +92,9 @@ class Pixels:
 
     @cached_property
     def full_scale(self) -> Scale:
-        """The scale on which they run from 0 to 1, but for wild ones that would dwarf the rest."""
+        """The scale on which the values run from 0 to 1, ignoring extreme outliers."""
         (low, high), (lower, upper) = self.range, self._bulk
-        far = 1e5 * (upper - lower)
+        far = _WILD_FACTOR * (upper - lower)
         return Scale.spanning(
             lower if low < lower - far else low, upper if high > upper + far else high
         )
@@ -104,7 +106,7 @@ class Pixels:
 
     @cached_property
     def quiet_sites(self) -> QuietSites | None:
-        """What shows the values of dense impulses, on the `full_scale`."""
+        """The pixels in flat surroundings, on the `full_scale`."""
         return QuietSites.of(self.on(self.full_scale))
 
     @cached_property
@@ -114,16 +116,16 @@ class Pixels:
         return sum(np.count_nonzero(self.kinds == kind.value) for kind in kinds) / self.kinds.size
 
     @property
-    def is_swamped(self) -> bool:
-        """Whether so many are impulses that too little is left to judge other defects by."""
-        return self.impulse_share > _SWAMPED
+    def has_dense_impulses(self) -> bool:
+        """Whether impulses are too dense for any other defect to be detected."""
+        return self.impulse_share > _DENSE_IMPULSE_SHARE
 
     @cached_property
     def _planes(self) -> dict[Scale, Floats]:
         return {}
 
     def on(self, scale: Scale) -> Floats:
-        """Return the values on `scale`, with NaN where they are not to be judged; read only."""
+        """Return the values on `scale`, with NaN at labelled pixels. Do not modify the result."""
         if scale not in self._planes:
             plane = self._planes[scale] = scale.reduce(self.values)
             if self.kinds.any():
@@ -136,21 +138,22 @@ class Pixels:
         return scale.raw(frames.values, frames.kinds)
 
     def after(self, found: Array) -> "Pixels":
-        """Note what a detector has found in `kinds`, and return what is left for the next."""
-        return replace(self, kinds=claim(self.kinds, found)) if found.any() else self
+        """Add a detector's labels to `kinds`, and return the pixels for the next detector."""
+        return replace(self, kinds=merge_labels(self.kinds, found)) if found.any() else self
 
 
-class Clues(NamedTuple):
-    """What a detector is fitted with, beside the sample."""
+class FitContext(NamedTuple):
+    """What a detector needs to know for its fit, besides the sample."""
 
     settings: Settings
     expected: bool  # whether the user has named this noise, so that less evidence will do
     low: float  # the range of the whole plane
     high: float
     cells: tuple[int, int]  # the sample is pieced from cells of this height and width
-    verifies: bool = False  # whether a verdict must be borne out before it is acted on
-    channel: tuple["Detector", ...] = ()  # what was fitted to this plane's frames together
-    is_all: bool = False  # whether the sample is all that the detector will be used on
+    verifies: bool = False  # whether a detection must pass a check before it is repaired
+    # The detectors that were fitted to the plane's whole channel.
+    channel: tuple["Detector", ...] = ()
+    is_whole_input: bool = False  # whether the detector will be used on nothing but this sample
 
     def is_pieced(self, sample: Pixels) -> bool:
         """Tell whether the sample is only a part of its plane."""
@@ -164,11 +167,11 @@ class Detector(ABC):
     """
 
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect on it
-    ends_search: ClassVar[bool] = False  # whether the later detectors are left out, if it is fitted
+    ends_search: ClassVar[bool] = False  # whether a successful fit skips the later detectors
 
     @classmethod
     @abstractmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         """Return the fitted detector and the sample's kinds, or None if there is nothing to do."""
 
     @abstractmethod
@@ -182,22 +185,22 @@ class Detector(ABC):
     def apply_to_frames(self, frames: Pixels) -> None:
         """Fill in the kinds of the same block in several frames."""
         for k in np.flatnonzero(self.may_find(frames)):
-            claim(frames.kinds[k], self.apply(frames[k]))
+            merge_labels(frames.kinds[k], self.apply(frames[k]))
 
     def passed_on(self, pixels: Pixels) -> Pixels:
-        """Return the pixels as the later detectors are to see them."""
+        """Return the pixels as the later detectors should see them."""
         return pixels
 
     def verify(self, frames: Pixels) -> None:
-        """Give `Kind.UNPROVEN` to those of its verdicts that the scene does not bear out."""
+        """Relabel as `Kind.UNPROVEN` those of its detections that fail the check."""
         return
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
-        """Return one that is quicker for having seen the samples of more frames."""
+        """Return a faster version of this detector, fitted to the samples of more frames."""
         return self
 
     def count_suspects(self, frames: Pixels) -> Array:
-        """Count the pixels of each frame that are unlike anything it has cleared in its sample."""
+        """Count each frame's pixels that are unlike any good pixel of the fitted sample."""
         return np.zeros(len(frames.values), int)
 
     @property
@@ -206,25 +209,25 @@ class Detector(ABC):
         return None
 
     def marking(self, sample: Pixels) -> tuple[Self, Array]:
-        """Return what `fit` does, for a fit that has not marked the sample on its way."""
+        """Return the result of `fit`: this detector, and its labels for the sample."""
         return self, self.apply(sample)
 
 
 class Search(NamedTuple):
-    """One choice of `noise`. The first of its detectors to claim a pixel keeps it."""
+    """One choice of `noise`. A pixel keeps the label of the first detector that marks it."""
 
     detectors: tuple[type[Detector], ...]
     expected: bool = True
     across_frames: bool = False  # whether the other frames of a stack are evidence
     fit_once: bool = False  # whether a stack's frames may share its detectors
-    transients: bool = False  # whether whatever lasts one frame is bad
-    verifies: bool = False  # whether a verdict must be borne out before it is acted on
+    transients: bool = False  # whether anything that lasts one frame is bad
+    verifies: bool = False  # whether a detection must pass a check before it is repaired
 
 
 NOISES: dict[str, Search] = _settings.NOISES
 
 
-def _recognised(sample: Pixels) -> tuple[Box, ...]:
+def _detect_mosaic(sample: Pixels) -> tuple[Box, ...]:
     if not len(sample.usable):
         return WHOLE
     plane = sample.on(sample.full_scale)
@@ -233,7 +236,7 @@ def _recognised(sample: Pixels) -> tuple[Box, ...]:
 
 # For each choice of `mosaic`, what gives the colours of a sample.
 MOSAICS: dict[str, Callable[[Pixels], tuple[Box, ...]]] = _settings.MOSAICS
-MOSAICS["auto"] = _recognised
+MOSAICS["auto"] = _detect_mosaic
 MOSAICS["bayer"] = lambda sample: BAYER if min(sample.values.shape) > 1 else WHOLE
 MOSAICS["none"] = lambda sample: WHOLE
 
@@ -259,18 +262,20 @@ class Chain:
     detectors: tuple[tuple[Detector, ...], ...] = ((),)
 
     @classmethod
-    def fit(cls, search: Search, sample: Pixels, clues: Clues, channel: "Chain | None") -> Self:
+    def fit(
+        cls, search: Search, sample: Pixels, context: FitContext, channel: "Chain | None"
+    ) -> Self:
         """Fit each detector to what the earlier ones leave. The sample's kinds are filled in."""
-        colours = MOSAICS[clues.settings.mosaic](sample)
+        colours = MOSAICS[context.settings.mosaic](sample)
         shared = channel.detectors if channel and channel.colours == colours else [()] * 4
         step = 1 if colours == WHOLE else 2
-        clues = clues._replace(cells=(clues.cells[0] // step, clues.cells[1] // step))
+        context = context._replace(cells=(context.cells[0] // step, context.cells[1] // step))
 
         def fit_colour(pixels: Pixels, pooled: tuple[Detector, ...]) -> tuple[Detector, ...]:
             fitted = []
             for detector in search.detectors:
                 if len(pixels.usable) and (
-                    found := detector.fit(pixels, clues._replace(channel=pooled))
+                    found := detector.fit(pixels, context._replace(channel=pooled))
                 ):
                     fitted.append(found[0])
                     pixels = found[0].passed_on(pixels.after(found[1]))
@@ -302,13 +307,13 @@ class Chain:
             detector.apply_to_frames(pixels)
 
     def verify(self, frames: Pixels) -> None:
-        """Have each detector check its verdicts, now that all are in."""
+        """Let each detector check its detections, now that all detectors have run."""
         for detector, pixels in self._steps(frames):
             detector.verify(pixels)
 
     @property
     def is_drawn(self) -> bool:
-        """Whether the search ended because no sensor produced the plane."""
+        """Whether the search ended because the plane has no sensor noise."""
         return any(detector.ends_search for each in self.detectors for detector in each)
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:

@@ -9,7 +9,13 @@ from .._base.findings import Kind
 from .._base.threads import Tick, mapper_for
 from ..core._types import Floats, Mask
 from ..core.detection.windows import opening
-from ..core.inpainting.rehearsal import activity, are_lone, matched_mean, peaked_activity, stand_ins
+from ..core.inpainting.cross_validation import (
+    activity,
+    are_lone,
+    holdout_mask,
+    matched_mean,
+    peaked_activity,
+)
 from .detect import Pixels
 from .fill import Fill, Filler
 from .inpaint import fill_sites
@@ -17,17 +23,22 @@ from .neighbours import Neighbours
 from .sample import Sample
 from .survey import Survey
 
-_HIDDEN_SHARE = 0.04
-_HIDDEN_WANTED = 4000
-_HIDDEN_PER_REPAIR = 25  # the true error of a few repairs is too erratic to be worth more
-_MOST_FOLDS = 8
-_HOLE, _HOLE_FOLDS = (16, 16), 4  # a fold has room for few copies of a large hole
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_HIDDEN_SHARE = 0.04  # of the good pixels, in each fold
+_HIDDEN_WANTED = 4000  # pixels, in all folds together
+_HIDDEN_PER_REPAIR = 25  # the true error of a few repairs varies too much to be worth more
+_MAX_FOLDS = 8  # bounds the time
+_HOLE = (16, 16)  # the size from which a bad area counts as a large hole
+_HOLE_FOLDS = 4  # the fewest folds then, since one fold has room for few copies of it
 
 
 def expected_error(
     filler: Filler, used: Sequence[Sample], neighbours: Sequence[Survey], tick: Tick
 ) -> float:
-    """Hide good pixels of a plane's sample, which its helpers' follow, and return the RMS error."""
+    """Hide and refill good pixels of a sample, and return the RMS error.
+
+    `used` holds the plane's sample, followed by those of its helpers.
+    """
     near, errors = Neighbours.of_surveys(neighbours), []
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
         samples = [sample.of_colour(colour) for sample in used[: len(fill.scales)]]
@@ -54,7 +65,7 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
     wanted = min(
         _HIDDEN_PER_REPAIR * np.count_nonzero(missing[0]) or _HIDDEN_WANTED, _HIDDEN_WANTED
     )
-    folds = min(math.ceil(wanted / (_HIDDEN_SHARE * good)), _MOST_FOLDS)
+    folds = min(math.ceil(wanted / (_HIDDEN_SHARE * good)), _MAX_FOLDS)
     if wanted == _HIDDEN_WANTED:
         folds = max(folds, _HOLE_FOLDS if opening(missing[0], [_HOLE]).any() else 2)
     difficulty = peaked_activity if are_lone(missing[0]) else activity
@@ -62,15 +73,18 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
 
     def fold(seed: int) -> tuple[Floats, Floats]:
         tick(0)
-        hidden = stand_ins(missing, busy, _HIDDEN_SHARE, seed) & trusted
+        hidden = holdout_mask(missing, busy, _HIDDEN_SHARE, seed) & trusted
         filled, sites = filled_without(hidden), np.flatnonzero(hidden[0])
-        seen = difficulty(filled).take(sites)
+        activities = difficulty(filled).take(sites)
         values = scale.restore(filled.take(sites), sample.low, sample.high, sample.values.dtype)
-        return scale.reduce(values) - x[0].take(sites), seen
+        return scale.reduce(values) - x[0].take(sites), activities
 
-    errors, seen = map(
+    errors, activities = map(
         np.concatenate, zip(*mapper_for(x[0].size)(fold, range(100, 100 + folds)), strict=True)
     )
     if not len(errors):  # too few good pixels to hide any: their spread is all that we know
         return scale.unit * float(np.sqrt(np.square(x[0][trusted], dtype=float).sum() / good))
-    return scale.unit * matched_mean(np.square(errors, dtype=float), seen, busy[missing[0]]) ** 0.5
+    return (
+        scale.unit
+        * matched_mean(np.square(errors, dtype=float), activities, busy[missing[0]]) ** 0.5
+    )

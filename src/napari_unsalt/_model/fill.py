@@ -1,4 +1,4 @@
-"""What a fill offers, and fitting one to a plane's sample."""
+"""The interface of a fill, and fitting one to a plane's sample."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from .._base.settings import Settings
 from .._base.threads import Tick
 from .._base.tiles import TILE, Box
 from ..core._types import Array, Floats, Mask
-from ..core.inpainting.tuning import best_companions, helpfulness
+from ..core.inpainting.tuning import helpfulness, rank_helpers
 from .detect import Pixels
 from .sample import Sample, without_markers
 from .split import RollingGuidance, Splitter
@@ -36,14 +36,14 @@ class Fill(ABC):
     @classmethod
     @abstractmethod
     def fit(cls, settings: Settings, samples: Sequence[Sample]) -> Self:
-        """Fit to a plane's sample, which those of its helpers follow, best first."""
+        """Fit to `samples`: that of the plane, then those of its helpers, best first."""
 
     @abstractmethod
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         """Return ``x[0]`` filled. Both arrays are ``(planes, H, W)``, and `x` is on `scales`."""
 
     def predict(self, frames: Pixels, sites: Array) -> Floats:
-        """Estimate those `sites` of some frames that need no `apply`; NaN for the rest."""
+        """Estimate the `sites` that need no call of `apply`, and return NaN for the rest."""
         return np.full(len(sites), np.nan, np.float32)
 
     @classmethod
@@ -78,17 +78,17 @@ class Filler(NamedTuple):
 def rate_helpers(samples: Mapping[Index, Sample]) -> dict[Index, dict[Index, float]]:
     """Return how far each plane could be helped by each other, from 0 to 1."""
     # A plane that is constant, or has no good pixel, cannot help.
-    able = {p: s for p, s in samples.items() if s.low < s.high and not s.has_no_good_pixel}
-    if len(able) < 2:
+    usable = {p: s for p, s in samples.items() if s.low < s.high and not s.has_no_good_pixel}
+    if len(usable) < 2:
         return {}
-    planes = [sample.normalised()[0] for sample in able.values()]
-    matrix = helpfulness(planes, [sample.missing for sample in able.values()]).tolist()
-    return {p: dict(zip(able, row, strict=True)) for p, row in zip(able, matrix, strict=True)}
+    planes = [sample.normalised()[0] for sample in usable.values()]
+    matrix = helpfulness(planes, [sample.missing for sample in usable.values()]).tolist()
+    return {p: dict(zip(usable, row, strict=True)) for p, row in zip(usable, matrix, strict=True)}
 
 
 def best_helpers(planes: Sequence[Index], ratings: Mapping[Index, float]) -> list[Index]:
     """Return the few of `planes` that are worth trying as helpers, best first."""
-    return [planes[k] for k in best_companions([ratings.get(plane, 0.0) for plane in planes])]
+    return [planes[k] for k in rank_helpers([ratings.get(plane, 0.0) for plane in planes])]
 
 
 def fit_filler(settings: Settings, sample: Sample, helpers: Mapping[Index, Sample]) -> Filler:

@@ -25,9 +25,10 @@ from .fill import METHODS, Fill
 from .sample import Sample
 from .split import Splitter
 
-_SPOTS = 0.06  # with more bad pixels than this, too little of a spot is left to fit its shape
-_PREDICTED = 0.04  # and with more than this, too few patches are whole to fit a predictor to
-_SPARSE = 0.005  # with fewer bad pixels than this, there is little to do in a tile
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MAX_SPOT_DENSITY = 0.06  # with more bad pixels, too little of a spot is left to fit its shape
+_MAX_PREDICTOR_DENSITY = 0.04  # with more, too few complete patches are left to fit a predictor
+_SPARSE_DENSITY = 0.005  # with fewer, each tile has little to do, so tiles are larger
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Framelet(Fill):
         planes, scales = zip(*(sample.normalised() for sample in samples), strict=True)
         missing = np.stack([sample.missing for sample in samples])
         fit_predictor, usable = None, samples[0].off_seams
-        if not cls.refined and missing[0].mean() < _PREDICTED:
+        if not cls.refined and missing[0].mean() < _MAX_PREDICTOR_DENSITY:
             fit_predictor = partial(fit_to_plane, planes[0], samples[0].untrusted, usable)
         recipe = tune(
             np.stack(planes),
@@ -60,7 +61,7 @@ class Framelet(Fill):
 
     @property
     def tile(self) -> int:
-        return WIDE_TILE if self.density < _SPARSE else TILE
+        return WIDE_TILE if self.density < _SPARSE_DENSITY else TILE
 
     def predict(self, frames: Pixels, sites: Array) -> Floats:
         if self.recipe.predictor is None:
@@ -76,7 +77,7 @@ class Framelet(Fill):
 
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         filled = fill.fill(x, missing, self.recipe)
-        if len(x) == 1 and self.density < _SPOTS:
+        if len(x) == 1 and self.density < _MAX_SPOT_DENSITY:
             filled.put(*spots.refit_spots(filled, missing[0], np.flatnonzero(missing[0])))
         return filled
 

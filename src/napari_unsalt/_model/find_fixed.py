@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._base.findings import Kind, claim
+from .._base.findings import Kind, merge_labels
 from .._base.settings import Settings
 from .._base.threads import Tick, in_parallel, parallel_map
 from .._base.tiles import BLOCK, Tile, Window
@@ -14,7 +14,7 @@ from ..core._types import Array, Floats, Mask
 from ..core.detection import defects, drawings, lines, sensor
 from ..core.detection.frames import persists
 from .average import Average
-from .block import HALO, judged_box
+from .block import HALO, detection_box
 from .detect import Noise, Pixels, Search
 from .detectors.processed import Drawing
 from .fixed import FixedDefects
@@ -22,11 +22,14 @@ from .offsets import measure
 from .sample import Sample, cell_shape, fit_sample, masked_sample
 from .survey import is_own_sample, survey_plane
 
-# The least offsets that count as defects, in sigmas of one frame's noise. What is smaller is
-# fixed-pattern noise, however many frames make it significant.
-_FAINTEST, _FAINTEST_LINE = 1.5, 0.3
-_LEAST_SHOWN, _MOST_FRAMES = 0.25, 0.8  # of a line's offset, in that share of the frames
-_FEWEST_COUNTS = 2.4  # in a dark frame that is clipped to zero, less is only the tip of the noise
+# Unless a comment derives them, these values were tuned on the benchmark images.
+# The smallest offset of a defect, in sigmas of one frame's noise. Anything smaller is fixed-pattern
+# noise, however many frames make it significant.
+_MIN_SIGMAS = 1.5
+_MIN_LINE_SIGMAS = 0.3  # the same for a line
+_MIN_SHOWN_OFFSET = 0.25  # the share of its offset that a line must show in a frame
+_MIN_SHOWING_FRAMES = 0.8  # the share of the frames that must show it
+_MIN_COUNTS = 2.4  # in a dark frame that is clipped at zero, less is just noise
 
 
 def find_fixed_defects(
@@ -47,15 +50,15 @@ def find_fixed_defects(
     if not is_calibration and Drawing in search.detectors and _is_drawn(kept[len(kept) // 2]):
         return FixedDefects.none()
 
-    def judge() -> tuple[Sample, Array, Floats]:
+    def detect_in_mean() -> tuple[Sample, Array, Floats]:
         survey = survey_plane(mean)
         sample = fit_sample(settings, search, survey, cell_shape(survey.values.shape, shape))
-        return sample, *_judge_all(mean, sample, search, tick)
+        return sample, *_detect_in_plane(mean, sample, search, tick)
 
     def noise_of_a_frame() -> Noise:
         return masked_sample(settings, survey_plane(kept[len(kept) // 2]), shape).noise()
 
-    (sample, detected, confidence), frame_noise = in_parallel(judge, noise_of_a_frame)
+    (sample, detected, confidence), frame_noise = in_parallel(detect_in_mean, noise_of_a_frame)
     noise = sample.noise()
     x = noise.scale.reduce(mean)
     x[detected == Kind.MARKER.value] = np.nan
@@ -67,7 +70,7 @@ def find_fixed_defects(
         is_stuck = is_stuck & (mean > sample.low) & (mean < sample.high) | ~np.isfinite(mean)
         kinds[is_stuck & (kinds != Kind.SENSOR_LINE.value)] = Kind.STUCK
         is_noisy |= defects.noisy_pixels(average.scatter, sensitivity)
-        claim(kinds, Kind.NOISY.at(is_noisy))
+        merge_labels(kinds, Kind.NOISY.at(is_noisy))
     is_line = kinds == Kind.SENSOR_LINE.value
     x[is_line] = np.nan
     is_drawn = sensor.drawn_areas(x, noise.floor, kept, average.repeats) & ~is_line
@@ -82,26 +85,28 @@ def find_fixed_defects(
     if not is_calibration:
         is_kept = persists(kept, *places, sensitivity) | is_drawn[places]
     else:
-        is_kept = sigmas > _FAINTEST
+        is_kept = sigmas > _MIN_SIGMAS
         if kept[0].dtype.kind != "f":
-            is_kept &= np.abs(found.offsets) > _FEWEST_COUNTS
+            is_kept &= np.abs(found.offsets) > _MIN_COUNTS
         found.kinds[is_noisy[places] & ~is_kept & ~is_line[places]] = Kind.NOISY
         is_kept |= is_noisy[places] | (kinds[places] == Kind.STUCK.value)
-    is_plain_line = detected[places] == Kind.LINE.value
-    is_plain_line |= _on_lines_of(found, is_line[places] & (sigmas > _FAINTEST_LINE), shape)
+    is_kept_line = detected[places] == Kind.LINE.value
+    is_kept_line |= _on_lines_of(found, is_line[places] & (sigmas > _MIN_LINE_SIGMAS), shape)
     if not is_calibration and is_line.any():
-        is_plain_line &= _lines_persist(found, is_line, kept, sample.chain.step)
-    return found.among(np.where(is_line[places], is_plain_line, is_kept))
+        is_kept_line &= _lines_persist(found, is_line, kept, sample.chain.step)
+    return found.subset(np.where(is_line[places], is_kept_line, is_kept))
 
 
 def _is_drawn(frame: Array) -> bool:
-    """Tell whether no sensor produced a frame. The mean of such frames need not be flat."""
+    """Tell whether a frame has no sensor noise. The mean of such frames need not be flat."""
     sample = Pixels.of(survey_plane(frame).values, None)
     return bool(len(sample.usable)) and drawings.is_drawn(sample.on(sample.full_scale))
 
 
-def _judge_all(mean: Floats, sample: Sample, search: Search, tick: Tick) -> tuple[Array, Floats]:
-    """Return the kinds and the confidence of a whole plane."""
+def _detect_in_plane(
+    mean: Floats, sample: Sample, search: Search, tick: Tick
+) -> tuple[Array, Floats]:
+    """Run the detectors on a whole plane, and return its kinds and confidences."""
     if is_own_sample((len(mean), mean.shape[1])):
         pixels = Pixels(sample.values, sample.kinds.copy(), sample.confidence)
         if search.verifies:
@@ -109,17 +114,17 @@ def _judge_all(mean: Floats, sample: Sample, search: Search, tick: Tick) -> tupl
         return pixels.kinds, pixels.confidence
     kinds, confidence = np.empty(mean.shape, np.uint8), np.empty(mean.shape, np.float32)
 
-    def judge(tile: Tile) -> None:
+    def detect_in_tile(tile: Tile) -> None:
         tick(0)
         pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
-        sample.chain.apply(replace(pixels[None], box=judged_box(tile.inner)))
+        sample.chain.apply(replace(pixels[None], box=detection_box(tile.inner)))
         if search.verifies:
             sample.chain.verify(pixels[None])
         kinds[tile.target] = pixels.kinds[tile.inner]
         confidence[tile.target] = pixels.confidence[tile.inner]
 
     whole = Window(mean, (slice(0, len(mean)), slice(0, mean.shape[1])))
-    parallel_map(judge, whole.tiles(HALO, BLOCK))
+    parallel_map(detect_in_tile, whole.tiles(HALO, BLOCK))
     return kinds, confidence
 
 
@@ -147,11 +152,11 @@ def _defects_in_mean(
         if is_calibration:
             rest = np.where((is_line | is_warm)[colour], np.float32(np.nan), x[colour])
             is_warm[colour] |= defects.faint_pixels(rest, noise.floor, sensitivity)
-    return claim(Kind.SENSOR_LINE.at(is_line), Kind.WARM.at(is_warm))
+    return merge_labels(Kind.SENSOR_LINE.at(is_line), Kind.WARM.at(is_warm))
 
 
 def _on_lines_of(found: FixedDefects, is_chosen: Mask, shape: tuple[int, int]) -> Mask:
-    """Tell which lie in a row or a column of which over half the pixels are chosen."""
+    """Mark the defects in any row or column of which more than half the pixels are chosen."""
     by_row = np.bincount(found.rows[is_chosen], minlength=shape[0]) > shape[1] / 2
     by_col = np.bincount(found.cols[is_chosen], minlength=shape[1]) > shape[0] / 2
     on_lines: Mask = by_row[found.rows] | by_col[found.cols]
@@ -161,10 +166,10 @@ def _on_lines_of(found: FixedDefects, is_chosen: Mask, shape: tuple[int, int]) -
 def _lines_persist(found: FixedDefects, is_line: Mask, frames: list[Array], step: int) -> Mask:
     """Tell which lie on a line that nearly all the frames show, and not just a few scenes."""
     labels = ndimage.label(is_line)[0][found.rows, found.cols]
-    lifts = np.nan_to_num(sensor.lifts_at(frames, found.rows, found.cols, step, is_line))
+    contrasts = np.nan_to_num(sensor.contrasts_at(frames, found.rows, found.cols, step, is_line))
     sizes = np.abs(found.offsets)
-    shown = (lifts * np.sign(found.offsets)).clip(-4 * sizes, 4 * sizes)
+    shown = (contrasts * np.sign(found.offsets)).clip(-4 * sizes, 4 * sizes)
     totals = np.array([np.bincount(labels, in_frame) for in_frame in shown])
-    is_shown = totals > _LEAST_SHOWN * np.bincount(labels, sizes)
-    persist: Mask = (is_shown.mean(axis=0) >= _MOST_FRAMES)[labels]
+    is_shown = totals > _MIN_SHOWN_OFFSET * np.bincount(labels, sizes)
+    persist: Mask = (is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES)[labels]
     return persist

@@ -1,4 +1,4 @@
-"""Matching frames with models: their channel's if it describes them, and else one of their own."""
+"""Giving each frame a model: its channel's if that describes it, and otherwise its own."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -23,7 +23,7 @@ from .pipeline import Pipeline
 from .sample import Sample, cell_shape, fit_sample
 from .survey import Surveys, is_own_sample
 
-_MOST_MARKED = 0.1  # of a frame, beyond which a fill that was fitted to others will not do
+_MAX_MASKED_SHARE = 0.1  # tuned: a frame with more masked pixels gets its own fill
 
 
 class FittedFrames(NamedTuple):
@@ -32,11 +32,12 @@ class FittedFrames(NamedTuple):
     channel: Index
     frames: Array  # their numbers, in order
     model: Model
-    low: Floats  # each one's range, which repaired values keep to
+    low: Floats  # the range of each, to which repaired values are clipped
     high: Floats
     scales: Floats  # how much larger the offsets of the fixed defects are in each
     holes: Floats | None = None  # of a single frame: at an eighth of its size, with holes filled
-    judged: Sample | None = None  # a single frame, if its own fit has already judged all of it
+    # The sample of a single frame, if its fit has already labelled every pixel.
+    labelled_sample: Sample | None = None
     is_helper: bool = False  # whether they are only here to help the fill of others
     is_skipped: bool = False  # whether they have no good pixel, and are left as they are
 
@@ -49,7 +50,7 @@ def fit_frames(
     tick: Tick,
 ) -> list[FittedFrames]:
     """Return the fits of a slab and of its helpers, given the surveys and models by channel."""
-    if not surveys:  # of transparency
+    if not surveys:  # a transparency channel
         return []
     layout, fits, single = pipeline.layout, [], dict[Index, _Frame]()
     scaled = {c: _offset_scales(pipeline, models[c], each) for c, each in surveys.items()}
@@ -64,8 +65,10 @@ def fit_frames(
             fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
         for k in np.flatnonzero(~all_share).tolist():
             # A frame that lacks the defects of the others is not compared with them for hits.
-            its_model = model if has_defects[k] else replace(model, fixed=None, hits=None)
-            frame = _Frame(each, k, its_model, scales[k], described[channel][k], shared[channel][k])
+            frame_model = model if has_defects[k] else replace(model, fixed=None, cosmic_rays=None)
+            frame = _Frame(
+                each, k, frame_model, scales[k], described[channel][k], shared[channel][k]
+            )
             single[layout.at_frame(channel, int(each.frames[k]))] = frame
     return fits + _fit_single_frames(pipeline, slab, single, tick)
 
@@ -75,7 +78,7 @@ def _offset_scales(pipeline: Pipeline, model: Model, surveys: Surveys) -> tuple[
     if model.fixed is None:
         return np.ones(len(surveys.frames)), np.ones(len(surveys.frames), bool)
     sampled = model.fixed.in_sample(pipeline.layout.plane_shape)
-    # The steps of 2 keep to one colour in any mosaic, which a lone plane has yet to recognise.
+    # Steps of 2 stay within one colour, in case a single plane turns out to be a mosaic.
     step = 2 if model.test is None else model.chain.step
     scales, has_defects = sampled.scales_in(surveys.values, step)
     return scales, has_defects & (surveys.low < surveys.high)
@@ -100,7 +103,7 @@ def _can_share_fill(pipeline: Pipeline, model: Model, surveys: Surveys) -> Mask:
     can_share = ~np.array([_has_holes(coarse) for coarse in surveys.coarse])
     if surveys.marks is not None:
         can_share &= (
-            np.count_nonzero(surveys.marks, axis=(1, 2)) < _MOST_MARKED * surveys.marks[0].size
+            np.count_nonzero(surveys.marks, axis=(1, 2)) < _MAX_MASKED_SHARE * surveys.marks[0].size
         )
     return can_share
 
@@ -147,13 +150,13 @@ def _fit_single_frames(
         tick(0)
         (surveys, k, model, scale, is_described, _), sample = frames[plane], samples[plane]
         is_skipped = sample.has_no_good_pixel and max(layout.stack_shape, default=1) > 1
-        is_judged = not is_described and is_own_sample(layout.plane_shape)
-        is_clean = is_judged and not pipeline.compares_frames and not sample.missing.any()
+        is_labelled = not is_described and is_own_sample(layout.plane_shape)
+        is_clean = is_labelled and not pipeline.compares_frames and not sample.missing.any()
         model, holes = replace(model, chain=sample.chain, filler=None), None
         if not is_described:  # the shared noise model may not hold for it
             model = replace(model, jumps=None)
         if sample.low >= sample.high:  # a blank frame shows no hits
-            model = replace(model, hits=None)
+            model = replace(model, cosmic_rays=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):
             fit_fill = partial(_fit_own_filler, pipeline, plane, samples, linked.get(plane, {}))
             steps: list[Callable[[], Any]] = [fit_fill, sample.noise]
@@ -174,7 +177,7 @@ def _fit_single_frames(
             surveys.high[one],
             np.array([scale]),
             holes,
-            sample if is_judged else None,
+            sample if is_labelled else None,
             is_helper=plane not in wanted,
             is_skipped=is_skipped,
         )

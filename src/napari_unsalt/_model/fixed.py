@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind, is_settled
+from .._base.findings import Kind, is_final
 from ..core._types import Array, Floats, Mask
-from ..core.detection.sensor import lifts_at, offset_scales
+from ..core.detection.sensor import contrasts_at, offset_scales
 from .detect import Noise, Pixels
 from .survey import sampled_lines
 
-SCALED_BY = 100  # the largest offsets, which show how all have grown in a frame
-_ABSENT = 0.25  # a frame in which they have surely shrunk to less than this lacks the defects
+SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
+_ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
 
 
 class FixedDefects(NamedTuple):
-    """Pixels of a plane, in the order of its rows.
+    """A list of defective pixels, in row-major order.
 
-    Those of `Kind.MARKER` are burnt-in text, which is listed so that no detector takes it.
+    Entries of `Kind.MARKER` are burnt-in text, which is listed so that no detector marks it.
     """
 
     rows: Array
@@ -32,21 +32,21 @@ class FixedDefects(NamedTuple):
         """Return an empty list."""
         return cls(*(np.zeros(0, kind) for kind in (int, int, "u1", "f4", float, float)))
 
-    def among(self, chosen: Array | slice) -> "FixedDefects":
+    def subset(self, chosen: Array | slice) -> "FixedDefects":
         """Return the `chosen` ones."""
         return FixedDefects(*(column[chosen] for column in self))
 
     def joined(self, others: "FixedDefects") -> "FixedDefects":
         """Add those of the `others` that lie elsewhere, and put all in order."""
         both = FixedDefects(*map(np.append, self, others))
-        return both.among(np.unique(both.rows << 32 | both.cols, return_index=True)[1])
+        return both.subset(np.unique(both.rows << 32 | both.cols, return_index=True)[1])
 
     def on_lines(self, rows: Array, cols: Array) -> "FixedDefects":
-        """Return those that lie on some sorted `rows` and `cols`, by their places among these."""
-        band = self.among(slice(*np.searchsorted(self.rows, [rows[0], rows[-1] + 1])))
+        """Return those on some sorted `rows` and `cols`, indexed within that selection."""
+        band = self.subset(slice(*np.searchsorted(self.rows, [rows[0], rows[-1] + 1])))
         down, across = np.searchsorted(rows, band.rows), np.searchsorted(cols[:-1], band.cols)
         kept = (rows[down] == band.rows) & (cols[across] == band.cols)
-        return band._replace(rows=down, cols=across).among(kept)
+        return band._replace(rows=down, cols=across).subset(kept)
 
     def in_sample(self, plane_shape: tuple[int, int]) -> "FixedDefects":
         """Return those that lie in the sample of a plane, by their places in that sample."""
@@ -55,18 +55,18 @@ class FixedDefects(NamedTuple):
     def at(self, rows: Array, cols: Array) -> "FixedDefects":
         """Return the one at each of some places."""
         ends = rows.min(initial=2**31 - 1), rows.max(initial=0) + 1
-        band = self.among(slice(*np.searchsorted(self.rows, ends)))
+        band = self.subset(slice(*np.searchsorted(self.rows, ends)))
         keys = rows.astype(np.int64) << 32 | cols
-        return band.among(np.searchsorted(band.rows << 32 | band.cols, keys))
+        return band.subset(np.searchsorted(band.rows << 32 | band.cols, keys))
 
     def mark(self, kinds: Array) -> None:
         """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
         before = kinds[..., self.rows, self.cols]
         marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
-        kinds[..., self.rows, self.cols] = np.where(is_settled(before), before, marks)
+        kinds[..., self.rows, self.cols] = np.where(is_final(before), before, marks)
 
     def as_detected(self) -> "FixedDefects":
-        """Name them as the detectors would, as befits those that no user has mapped."""
+        """Label them as hot, dark or line pixels, for defects that no user has mapped."""
         kinds = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.HOT))
         kinds[(kinds == Kind.HOT.value) & (self.offsets < 0)] = Kind.DARK
         kinds[self.kinds == Kind.SENSOR_LINE.value] = Kind.LINE
@@ -78,12 +78,14 @@ class FixedDefects(NamedTuple):
         return self._replace(offsets=self.offsets * factor, variances=variances)
 
     def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
-        """Return the factor for `scaled` in each of some frames, and which frames have them."""
+        """Return each frame's factor for `scaled`, and whether the frame has the defects."""
         is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
-        warm = self.among(is_warm & (self.offsets > 0))
-        warm = warm.among(np.argsort(-warm.offsets, kind="stable")[:SCALED_BY])
-        scales, errors = offset_scales(lifts_at(frames, warm.rows, warm.cols, step), warm.offsets)
-        return scales, scales + 3 * errors > _ABSENT
+        warm = self.subset(is_warm & (self.offsets > 0))
+        warm = warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
+        scales, errors = offset_scales(
+            contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets
+        )
+        return scales, scales + 3 * errors > _ABSENT_SCALE
 
 
 def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:

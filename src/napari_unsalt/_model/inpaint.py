@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,15 +14,16 @@ from ..core._types import Array, Floats, Mask
 from ..core.detection.windows import patches_at
 from ..core.inpainting.holes import depths
 from .block import Block
-from .borrow import borrow
 from .detect import WHOLE, Pixels, halved
 from .fill import Fill, Filler
 from .fit_frames import FittedFrames
 from .neighbours import Neighbours
+from .temporal import temporal_inpaint
 
-_CELL, _MARGIN = 8, 8  # the bad pixels of each cell are filled from a patch this much wider
+_CELL = 8  # sparse bad pixels are filled in cells of this side
+_MARGIN = 8  # from a patch that extends this far around the cell
 _RADIUS = _CELL // 2 + _MARGIN
-_PATCH_COST = 2 * (2 * _RADIUS + 1) ** 2  # in pixels of a whole tile
+_PATCH_COST = 2 * (2 * _RADIUS + 1) ** 2  # the time that one patch takes, in pixels of a whole tile
 # Given a tile's missing pixels and its corner: those that are deep in a hole, and their values.
 Depths: TypeAlias = Callable[[Mask, tuple[int, int]], tuple[Mask, Floats]]
 
@@ -54,7 +55,9 @@ def inpaint(
     return values
 
 
-def _sites_of_colour(sites: Array, shape: tuple[int, ...], colour: Box) -> tuple[Any, Array]:
+def _sites_of_colour(
+    sites: Array, shape: tuple[int, ...], colour: Box
+) -> tuple[Mask | slice, Array]:
     """Return which sites have one colour of a mosaic, and their flat indices in that colour."""
     if colour == WHOLE[0]:
         return slice(None), sites
@@ -102,7 +105,7 @@ def fill_sites(
             _fill_tiles(fill, same_frame, inside, box, holes, tick) if filled is None else filled
         )
     if fill.joint and len(planes) == 1:
-        borrow(estimates, planes[0], near, fill.scales[0], sites)
+        temporal_inpaint(estimates, planes[0], near, fill.scales[0], sites)
     return estimates
 
 
@@ -140,7 +143,7 @@ def _fill_tiles(
             return
         cut = [plane[tile.outer] for plane in planes]
         x, missing = fill.reduce([each.values for each in cut], [each.kinds for each in cut])
-        if holes is not None:  # that leaves the fill only their rims
+        if holes is not None:  # then only the edges of the holes are left to fill
             deep, values = holes(missing[0], (tile.outer[0].start, tile.outer[1].start))
             x[0][deep], missing[0][deep] = values, False
         filled[tile.outer][tile.inner] = fill.apply(x, missing, tick)[tile.inner]

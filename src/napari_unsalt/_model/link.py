@@ -14,9 +14,9 @@ from .survey import Surveys
 def link_channels(
     pipeline: Pipeline, models: Mapping[Index, Model], one_frame: Mapping[Index, Surveys]
 ) -> dict[Index, Model]:
-    """Drop the shared fill of channels that the others help, as `one_frame` of each shows.
+    """Drop the shared fill of each channel that the others help, judging by `one_frame`.
 
-    Its frames are then filled together with theirs, and each such fill is fitted by itself.
+    The frames of such a channel are then filled jointly with the others, each with its own fit.
     """
     samples = {
         channel: sample_of_frame(pipeline, models[channel], surveys, surveys.frames[0])

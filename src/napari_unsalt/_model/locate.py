@@ -16,8 +16,8 @@ from .fixed import FixedDefects
 from .survey import survey_plane
 
 BINNINGS = 1, 2, 4
-DOUBT = 0.02  # the chance of a false match that is accepted where the place is known
-_DOUBT_IN_SEARCH = 1e-3  # and among all the places of a search
+FALSE_MATCH = 0.02  # the accepted chance of a false match, where the position is known
+_FALSE_MATCH_IN_SEARCH = 1e-3  # the same, over all the positions of a search
 _SEARCHES = 4 * len(BINNINGS)  # one for each flip and binning
 Shape = tuple[int, int]
 Verdict = Literal["matches", "contradicts", "cannot tell"]
@@ -41,15 +41,15 @@ class View(NamedTuple):
             )
         )
         inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
-        moved = defects._replace(rows=rows, cols=cols).among(inside)
+        moved = defects._replace(rows=rows, cols=cols).subset(inside)
         # Where several fall into one bin, their offsets add up, and the first names it.
         _, first, bins = np.unique(moved.rows << 32 | moved.cols, True, True)
         offsets, variances = (np.bincount(bins, x, len(first)).astype(float) for x in moved[-2:])
-        return moved.among(first)._replace(offsets=offsets, variances=variances)
+        return moved.subset(first)._replace(offsets=offsets, variances=variances)
 
 
 class Match(NamedTuple):
-    """What an image says of a camera."""
+    """Whether an image is from a camera, and where it lies on the sensor."""
 
     verdict: Verdict
     view: View = View()
@@ -63,18 +63,20 @@ def colour_step(settings: Settings, plane: Array) -> int:
 
 
 def _point_defects(defects: FixedDefects) -> FixedDefects:
-    """Leave out lines and text, if there is more: their pixels are not evidence one by one."""
+    """Leave out lines and text if possible, since their pixels are not independent evidence."""
     is_point = ~np.isin(defects.kinds, (Kind.SENSOR_LINE, Kind.MARKER))
-    return defects.among(is_point) if np.count_nonzero(is_point) >= 3 else defects
+    return defects.subset(is_point) if np.count_nonzero(is_point) >= 3 else defects
 
 
-def check(defects: FixedDefects, plane: Array, step: int, doubt: float = DOUBT) -> Match:
+def check(
+    defects: FixedDefects, plane: Array, step: int, false_match: float = FALSE_MATCH
+) -> Match:
     """Tell whether a plane has these defects, which are given by their places in it."""
     rows, cols, _, _, offsets, _ = _point_defects(defects)
     evidence = fingerprint.compare(plane, rows, cols, offsets, step)
     if evidence.is_contradicted:
         return Match("contradicts")
-    if evidence.chance < doubt:
+    if evidence.chance < false_match:
         return Match("matches", scale=evidence.scale)
     return Match("cannot tell")
 
@@ -94,14 +96,18 @@ def locate(
     origin: tuple[int, int] | None,
     binnings: list[int],
 ) -> Match:
-    """Try the views that the `origin` and the `binnings` leave open.
+    """Try each view that `origin` and `binnings` allow, and return the first that matches.
 
-    If none matches, the verdict is that of the likeliest, which is returned too.
+    If none does, return the result for the most likely view.
     """
     shape, matches = (len(plane), plane.shape[1]), list[Match]()
     for view, places in _views(defects, sensor, plane, step, origin, binnings):
-        doubt = DOUBT if places == 1 and not matches else _DOUBT_IN_SEARCH / places / _SEARCHES
-        match = check(view.of(defects, sensor, shape), plane, step, doubt)._replace(view=view)
+        false_match = (
+            FALSE_MATCH
+            if places == 1 and not matches
+            else _FALSE_MATCH_IN_SEARCH / places / _SEARCHES
+        )
+        match = check(view.of(defects, sensor, shape), plane, step, false_match)._replace(view=view)
         if match.verdict == "matches":
             return match
         matches.append(match)

@@ -1,4 +1,4 @@
-"""Calling bad pixels by their names, from their values and their shapes."""
+"""Telling hot pixels, dead pixels and tracks apart, by their values and shapes."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .detect import Pixels
 from .fit_frames import FittedFrames
 
 
-def named(
+def refine_kinds(
     frames: Frames, fitted: FittedFrames, defects: Pixels, sites: Array, kinds: Array
 ) -> Array:
     """Return the `kinds` of sorted `sites`, with dead pixels and tracks told from hot pixels."""
@@ -37,10 +37,10 @@ def is_too_dark(
     around = known_medians(patches.reshape(len(sites), 25))
     is_impulse = np.isin(kinds, (Kind.SALT_PEPPER, Kind.EXTREME))
     around = np.where(is_impulse | np.isnan(around), scale.reduce(middles), around)
-    lifts = scale.reduce(defects.values.take(sites)) - around
+    contrasts = scale.reduce(defects.values.take(sites)) - around
     if (fixed := fitted.model.fixed) is not None:  # a faint one may be lost in this frame's noise
         is_fixed, (_, _, down, across) = kinds == Kind.FIXED.value, frames.part
         offsets = fixed.at(rows[is_fixed] + down.start, cols[is_fixed] + across.start).offsets
-        lifts[is_fixed] += offsets / scale.unit / 2
-    is_dark: Mask = lifts < 0
+        contrasts[is_fixed] += offsets / scale.unit / 2
+    is_dark: Mask = contrasts < 0
     return is_dark

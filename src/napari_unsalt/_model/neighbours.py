@@ -11,7 +11,8 @@ from .block import NEIGHBOURS, Frames, nearest_frames
 from .pipeline import Pipeline
 from .survey import Survey
 
-_UNLIKE = 2.5  # times as far apart as other frames are
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_DISSIMILAR_FACTOR = 2.5  # a frame is dissimilar at this many times the usual distance
 _PIXELS = 200  # of each frame, that the distance between two is measured on
 
 
@@ -27,25 +28,25 @@ def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
 
 
 def _ranked(values: Array, places: Array, nearest: Array) -> tuple[Array, Mask]:
-    """Put the neighbours last that are unlike their frame, and tell which frames are odd."""
+    """Sort dissimilar neighbours last, and tell which frames are unlike all their neighbours."""
     step = max(int((values[0].size / _PIXELS) ** 0.5), 4)
-    few = values[:, ::step, ::step].reshape(len(values), -1)
-    few = few.astype(np.result_type(few.dtype, np.float32))
-    steps = np.abs(np.diff(few[places]))
-    least = np.where(steps > 0, steps, np.inf).min(axis=1, initial=np.inf)  # one count, say
-    spreads, offsets = _differences(few[places, None], few[nearest])
-    limit = _UNLIKE * (np.sort(spreads + offsets, axis=1)[:, 1] + least)
+    sampled = values[:, ::step, ::step].reshape(len(values), -1)
+    sampled = sampled.astype(np.result_type(sampled.dtype, np.float32))
+    steps = np.abs(np.diff(sampled[places]))
+    smallest_step = np.where(steps > 0, steps, np.inf).min(axis=1, initial=np.inf)  # one count, say
+    spreads, offsets = _differences(sampled[places, None], sampled[nearest])
+    limit = _DISSIMILAR_FACTOR * (np.sort(spreads + offsets, axis=1)[:, 1] + smallest_step)
     is_alike, is_later = spreads + offsets <= limit[:, None], nearest > places[:, None]
-    # The next frame on the same side stands in, so that motion is still bracketed.
-    turns = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
-    order = np.argsort(np.where(is_alike, turns, NEIGHBOURS + 1), axis=1, kind="stable")
+    # Replace it by the next frame on the same side, so that motion is still bracketed.
+    ranks = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
+    order = np.argsort(np.where(is_alike, ranks, NEIGHBOURS + 1), axis=1, kind="stable")
     nearest = np.take_along_axis(nearest, order, axis=1)
-    apart, _ = _differences(few[nearest[:, 0]], few[nearest[:, 1]])
-    return nearest, np.fmin.reduce(spreads, axis=1) > _UNLIKE * (apart + least)
+    apart, _ = _differences(sampled[nearest[:, 0]], sampled[nearest[:, 1]])
+    return nearest, np.fmin.reduce(spreads, axis=1) > _DISSIMILAR_FACTOR * (apart + smallest_step)
 
 
 class Neighbours(NamedTuple):
-    """The frames around some that are being cleaned, which are among them."""
+    """The frames that are being cleaned, together with their neighbouring frames."""
 
     values: Array  # (all frames, H, W)
     marks: Array | None

@@ -12,6 +12,7 @@ from .._base.layout import Axis, Index, Layout
 from .._base.scale import part_dtype
 from .._base.settings import Settings
 from ..core._errors import InputError
+from ..core._types import DType
 from .detect import NOISES, Search
 from .detectors import WITH_MASK
 from .detectors.hot_pixels import HotPixels
@@ -19,7 +20,7 @@ from .fill import METHODS
 from .fixed import FixedDefects
 
 OUTPUTS = "denoised", "cartoon", "texture", "mask"
-# The inputs beside "source". Each marks pixels as of one kind, and the first to do so counts.
+# The optional inputs, and the kind that each gives its pixels. The first one wins.
 MARKS = {
     "given": Kind.GIVEN,
     "defects": Kind.MAPPED,
@@ -27,11 +28,11 @@ MARKS = {
     "reserved": Kind.MARKER,
 }
 PROTECT = "protect"  # one more input, which no detector sees: where nothing may change
-_MOST_WITNESSES = 4
-FEWEST_FRAMES = 3  # that can say anything of each other
+_MAX_COMPARED_CHANNELS = 4  # bounds the time on images with many channels
+MIN_FRAMES = 3  # for frames to be compared with each other
 
 
-def output_dtype(output: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+def output_dtype(output: str, dtype: DType) -> DType:
     """Return the dtype of one of the `OUTPUTS` for an image of `dtype`."""
     return {"denoised": dtype, "mask": np.dtype(bool)}.get(output, part_dtype(dtype))
 
@@ -42,7 +43,7 @@ class Pipeline:
 
     layout: Layout
     settings: Settings
-    dtype: np.dtype[Any]
+    dtype: DType
     marks: tuple[str, ...] = ()  # which of the MARKS there are, and PROTECT
     fills: bool = True  # False if the bad pixels are only to be found
     axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
@@ -60,9 +61,9 @@ class Pipeline:
     def __post_init__(self) -> None:
         if self.search.transients and not self.compares_frames:
             raise InputError(
-                f"Transients are found in a stack of at least {FEWEST_FRAMES} frames, and an image "
-                f"of shape {self.layout.shape} has {self.layout.frame_count}. Name the axis of its "
-                "frames, or choose another kind of noise."
+                f"Finding transients needs at least {MIN_FRAMES} frames, and an image of shape "
+                f"{self.layout.shape} has {self.layout.frame_count}. Set frame_axis, or choose "
+                "another kind of noise."
             )
 
     @property
@@ -72,7 +73,7 @@ class Pipeline:
 
     @property
     def evidence(self) -> tuple[str, ...]:
-        """What it is told beside the settings: its `marks`, and any camera."""
+        """The names of the inputs besides the image: its `marks`, and any camera."""
         return (*self.marks, "camera") if self.camera else self.marks
 
     @cached_property
@@ -83,7 +84,7 @@ class Pipeline:
     @cached_property
     def is_stack(self) -> bool:
         """Whether each channel has enough frames for them to share a model."""
-        return self.layout.frame_count >= FEWEST_FRAMES and min(self.layout.plane_shape) >= 3
+        return self.layout.frame_count >= MIN_FRAMES and min(self.layout.plane_shape) >= 3
 
     @property
     def is_too_narrow(self) -> bool:
@@ -111,12 +112,12 @@ class Pipeline:
             return []
         return self.layout.neighbours(plane)
 
-    def witnesses(self, channel: Index) -> list[Index]:
-        """Return the nearest colours or linked channels, which would show a real speck too."""
+    def compared_channels(self, channel: Index) -> list[Index]:
+        """Return the nearest colours or linked channels, in which a real spot would show too."""
         if not self.search.verifies:
             return []
         axes = set(self.layout.colour_axes) - {self.layout.frames, self.layout.depth}
         others = [other for other in self.layout.along(channel, axes) if other != channel]
         others = [other for other in others if not self.layout.is_alpha(other)]
         others.sort(key=lambda other: np.abs(np.subtract(other, channel)).sum())
-        return others[:_MOST_WITNESSES]
+        return others[:_MAX_COMPARED_CHANNELS]

@@ -12,7 +12,7 @@ from ..core._types import Array, Floats, Mask
 from .detect import Noise
 from .fill import Filler
 
-# These are not judged one by one.
+# These kinds are not detected pixel by pixel, and have a confidence of 1.
 _CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, Kind.BAND, *CAMERA_KINDS
 
 
@@ -31,7 +31,7 @@ class Repairs:
     old: Array
     new: Array
     kinds: Array
-    posterior: Floats  # of the detector that took the pixel; 0 if it has none
+    posterior: Floats  # from the detector that marked the pixel; 0 if it has none
     filler: Filler | None = None  # what made the new values
     noise: Noise | None = None
     is_skipped: bool = False  # whether the frames have no good pixel, and are left as they are
@@ -57,10 +57,10 @@ class Repairs:
 
     @property
     def confidence(self) -> Floats:
-        """How sure each verdict is, from 0 to 1.
+        """The confidence in each detection, from 0 to 1.
 
-        Where there is no posterior, it is the chance that noise alone would lie nearer to the new
-        value than the old one does.
+        Without a posterior, it is the probability that noise alone would lie closer to the new
+        value than the old value does.
         """
         confidence = np.where(np.isin(self.kinds, _CERTAIN), np.float32(1), self.posterior)
         if self.noise is not None:
@@ -88,7 +88,7 @@ class Repairs:
             *self.sites.searchsorted(np.array([k * area, (k + 1) * area], self.sites.dtype))
         )
         return replace(
-            self._among(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
+            self._subset(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
         )
 
     def overlaps(self, part: Part) -> bool:
@@ -106,9 +106,9 @@ class Repairs:
         down, across = down + self.rows.start - rows.start, across + self.cols.start - cols.start
         inside = (down >= 0) & (down < len(rows)) & (across >= 0) & (across < len(cols))
         sites = ((frames * len(rows) + down) * len(cols) + across)[inside].astype(self.sites.dtype)
-        return replace(self._among(inside), rows=rows, cols=cols, sites=sites)
+        return replace(self._subset(inside), rows=rows, cols=cols, sites=sites)
 
-    def _among(self, chosen: slice | Mask) -> "Repairs":
+    def _subset(self, chosen: slice | Mask) -> "Repairs":
         names = "sites", "old", "new", "kinds", "posterior"
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 

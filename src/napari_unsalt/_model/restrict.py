@@ -1,4 +1,4 @@
-"""What must not change though it was taken for bad: by the user's wish, or as a camera's stamp."""
+"""Detected pixels that must not change: protected ones, the wrong polarity, camera stamps."""
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from .fit_frames import FittedFrames
 from .naming import is_too_dark
 from .repairs import Repairs
 
-_WITHOUT_SIGN = Kind.GIVEN, Kind.NON_FINITE  # their values say nothing
+_WITHOUT_SIGN = Kind.GIVEN, Kind.NON_FINITE  # these are neither too bright nor too dark
 _STAMP_ROWS = 8  # that a stamp is compared with
 
 
 def may_change(
     frames: Frames, fitted: FittedFrames, polarity: str, defects: Pixels, sites: Array, kinds: Array
 ) -> Mask:
-    """Tell this of some sorted `sites` of the `defects`, which were found in the `frames`."""
+    """Tell which of the sorted `sites` of the `defects` may be repaired."""
     allowed = ~_in_stamps(frames, fitted, defects, sites, kinds)
     if frames.protected is not None:
         frame, rows, cols = np.unravel_index(sites, defects.kinds.shape)
@@ -29,7 +29,7 @@ def may_change(
     return allowed
 
 
-def hold_to_polarity(polarity: str, repairs: Repairs) -> None:
+def clip_to_polarity(polarity: str, repairs: Repairs) -> None:
     """Keep the old value wherever a repair has moved it the way that is not wanted, in place."""
     if polarity != "both":
         limit = np.minimum if polarity == "bright" else np.maximum

@@ -1,4 +1,4 @@
-"""The sample of a plane that everything is fitted to, so that nothing is fitted to a tile."""
+"""The sample of a plane. Everything is fitted to it, so that no result depends on the tiling."""
 
 from dataclasses import dataclass, replace
 
@@ -14,11 +14,11 @@ from ..core.detection.noise_model import NoiseFloor, fit_noise
 from ..core.inpainting.averages import first_guess
 from ..core.inpainting.likeness import slope
 from ..core.inpainting.tuning import CELL
-from .detect import Chain, Clues, Noise, Pixels, Search
+from .detect import Chain, FitContext, Noise, Pixels, Search
 from .detectors import WITH_MASK
 from .survey import Survey
 
-_SPARSE_IMPULSES = 0.005  # of the pixels
+_SPARSE_IMPULSES = 0.005  # tuned: with a smaller share of impulses, frames may share a model
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Sample:
 
     values: Array
     kinds: Array
-    low: float  # the range of the whole plane, which repaired values keep to
+    low: float  # the range of the whole plane, to which repaired values are clipped
     high: float
     chain: Chain
     confidence: Floats  # of the pixels that a detector with a posterior took; 0 elsewhere
@@ -125,7 +125,9 @@ def fit_sample(
     pixels, chain, (_, _, low, high) = Pixels.of(survey.values, survey.marks), Chain(), survey
     if low < high:
         is_all = bool(np.greater(cells, survey.values.shape).all())
-        clues = Clues(settings, search.expected, low, high, cells, search.verifies, is_all=is_all)
+        clues = FitContext(
+            settings, search.expected, low, high, cells, search.verifies, is_whole_input=is_all
+        )
         chain = Chain.fit(search, pixels, clues, channel)
     return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 

@@ -66,7 +66,7 @@ class RollingGuidance(Splitter):
 def cartoon(splitter: Splitter, denoised: Window, repaired: Window, tick: Tick) -> Floats:
     """Return the cartoon of a block."""
     out = np.empty(denoised.block.shape, part_dtype(denoised.array.dtype))
-    if not np.isfinite(denoised.block).all():  # a stranded plane
+    if not np.isfinite(denoised.block).all():  # a skipped plane
         tick(out.size)
         return denoised.block.astype(out.dtype)
     limit = float(min(np.finfo(out.dtype).max, np.finfo(np.float64).max))

@@ -16,7 +16,7 @@ from ..core.inpainting import holes as large_holes
 from ..core.inpainting.tuning import CELL
 from .block import Frames
 
-SAMPLE_SIDE = 512
+SAMPLE_SIDE = 512  # a larger plane is sampled in cells that add up to a square of this side
 
 
 class Survey(NamedTuple):
@@ -44,7 +44,7 @@ class Surveys(NamedTuple):
         marks = None if self.marks is None else self.marks[k]
         return Survey(self.values[k], marks, float(self.low[k]), float(self.high[k]))
 
-    def among(self, chosen: Array) -> "Surveys":
+    def subset(self, chosen: Array) -> "Surveys":
         """Return those at the `chosen` places in `frames`."""
         marks = None if self.marks is None else self.marks[chosen]
         ranges, coarse = (self.low[chosen], self.high[chosen]), [self.coarse[k] for k in chosen]
@@ -72,7 +72,7 @@ def is_own_sample(shape: tuple[int, int]) -> bool:
 
 
 def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True) -> Surveys:
-    """Survey whole frames, or a part of them for `join_parts`."""
+    """Measure the range, the holes and the sample of some frames, or of a part of them."""
     part, values, marks, _ = frames
     rows, cols = (
         lines[(lines >= span.start) & (lines < span.stop)] - span.start
@@ -120,8 +120,11 @@ def _ranges(values: Array, unusable: Mask | None) -> tuple[Floats, Floats]:
     is_empty = np.zeros(len(values), bool)
     if unusable is not None:  # a usable value of the same frame stands in for the others
         flat = unusable.reshape(len(values), -1)
-        stand_ins = values[np.arange(len(values)), *np.divmod(flat.argmin(1), values.shape[2])]
-        values, is_empty[:] = np.where(unusable, stand_ins[:, None, None], values), flat.all(axis=1)
+        fillers = values[np.arange(len(values)), *np.divmod(flat.argmin(1), values.shape[2])]
+        values, is_empty[:] = (
+            np.where(unusable, fillers[:, None, None], values),
+            flat.all(axis=1),
+        )
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = values.min(axis=(1, 2)).astype(float), values.max(axis=(1, 2)).astype(float)
     if (~is_empty & (np.isinf(low) | np.isinf(high))).any():

@@ -11,14 +11,16 @@ from .detect import Chain, Noise, Pixels
 from .fixed import FixedDefects, known_pixels
 from .survey import Surveys
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 _PIXELS = 8000  # of each frame, that its level and its noise are measured on
 _CLIP = 1.5  # sigmas; what lies beyond is detail or a defect, and must not count as noise
-_ROUGHER = 0.18  # by this share, the clipped mean rises when the noise rises by 30 %
-_SLACK = 30  # suspects that any frame may have beyond the usual: a long track, say
-_SOLID = 12  # likewise, pixels in patches of its lowest or highest value
+_ROUGHNESS_TOLERANCE = 0.18  # the clipped mean rises by this share if the noise rises by 30 %
+_EXTRA_SUSPECTS = 30  # that any frame may have above the usual number, such as a long track
+_EXTRA_SOLID = 12  # the same for pixels in patches of its lowest or highest value
+_MAX_NOISE_RATIO = 1.5  # of a typical frame's noise to the usual range
 
 
-def _few_rows(frames: Pixels, scale: Scale) -> Floats:
+def _sampled_rows(frames: Pixels, scale: Scale) -> Floats:
     return frames[:, :: frames.values[0].size // _PIXELS | 1].on(scale)
 
 
@@ -38,19 +40,22 @@ def _usual_range(values: Floats) -> tuple[float, float]:
 
 def typical_frames(surveys: Surveys) -> Surveys:
     """Leave out blank frames, and those whose light or noise is unlike that of the rest."""
-    surveys = surveys.among(np.flatnonzero(surveys.low < surveys.high))
+    surveys = surveys.subset(np.flatnonzero(surveys.low < surveys.high))
     frames = Pixels.of(surveys.values, surveys.marks)
     if not frames.values.size or not len(usable := frames[:, ::7].usable):
         return surveys
-    x = _few_rows(frames, Scale.spanning(*bulk_range(usable)))
+    x = _sampled_rows(frames, Scale.spanning(*bulk_range(usable)))
     levels, steps = _quantile(x, 0.5), _quantile(np.abs(np.diff(x)), 0.75)
     if not (is_known := np.isfinite(levels + steps)).any():
         return surveys
-    (low, high), (least, most) = _usual_range(levels[is_known]), _usual_range(steps[is_known])
-    margin = max((high - low) / 2, 2 * most)
+    (low, high), (min_step, max_step) = (
+        _usual_range(levels[is_known]),
+        _usual_range(steps[is_known]),
+    )
+    margin = max((high - low) / 2, 2 * max_step)
     is_usual = (levels >= low - margin) & (levels <= high + margin)
-    is_usual &= (steps >= least / 1.5) & (steps <= 1.5 * most)
-    return surveys.among(np.flatnonzero(is_usual)) if is_usual.any() else surveys
+    is_usual &= (steps >= min_step / _MAX_NOISE_RATIO) & (steps <= _MAX_NOISE_RATIO * max_step)
+    return surveys.subset(np.flatnonzero(is_usual)) if is_usual.any() else surveys
 
 
 def _solid_extremes(surveys: Surveys) -> Array:
@@ -68,42 +73,45 @@ def _solid_extremes(surveys: Surveys) -> Array:
 
 @dataclass(frozen=True)
 class FrameTest:
-    """The cheap test of whether a channel's model describes a frame, by the frame's sample."""
+    """A quick test, on a frame's sample, of whether its channel's model describes it."""
 
     chain: Chain
     noise: Noise
     fixed: FixedDefects | None  # by their places in the sample
     levels: tuple[float, float]  # the range of the values that the model has seen
     roughness: float = np.nan  # the usual size of the second differences, in sigmas
-    most_suspects: float = np.inf
-    most_solid: float = np.inf
+    max_suspects: float = np.inf
+    max_solid: float = np.inf
 
     def fitted_to(self, surveys: Surveys) -> "FrameTest":
         """Set its limits from the frames that the model was fitted to."""
         _, roughness, suspects, solid = self._measure(surveys)
         usual = float(np.median(np.nan_to_num(roughness)))
-        most_suspects = 2 * _usual_range(suspects)[1] + _SLACK
-        most_solid = 4 * _usual_range(solid)[1] + _SOLID
-        return replace(self, roughness=usual, most_suspects=most_suspects, most_solid=most_solid)
+        most_suspects = 2 * _usual_range(suspects)[1] + _EXTRA_SUSPECTS
+        most_solid = 4 * _usual_range(solid)[1] + _EXTRA_SOLID
+        return replace(self, roughness=usual, max_suspects=most_suspects, max_solid=most_solid)
 
     def passes(self, surveys: Surveys) -> Mask:
         """Tell which frames the model describes."""
         levels, roughness, suspects, solid = self._measure(surveys)
         sites = min(surveys.values[0].size, _PIXELS)
-        tolerance = self.roughness * (_ROUGHER + 3 / sites**0.5) + 0.02
+        tolerance = self.roughness * (_ROUGHNESS_TOLERANCE + 3 / sites**0.5) + 0.02
         is_alike = (np.abs(roughness - self.roughness) < tolerance) & (surveys.low < surveys.high)
         is_alike &= (levels >= self.levels[0]) & (levels <= self.levels[1])
-        return is_alike & (suspects <= self.most_suspects) & (solid <= self.most_solid)
+        return is_alike & (suspects <= self.max_suspects) & (solid <= self.max_solid)
 
     def _measure(self, surveys: Surveys) -> tuple[Floats, Floats, Array, Array]:
         frames = known_pixels(surveys.values, surveys.marks, self.fixed)
-        x = _few_rows(frames[:, *self.chain.colours[0]], self.noise.scale)
+        x = _sampled_rows(frames[:, *self.chain.colours[0]], self.noise.scale)
         beside = (x[..., 2:] + x[..., :-2]) / 2
         with np.errstate(invalid="ignore", divide="ignore"):
-            bends = np.abs(x[..., 1:-1] - beside) / (
+            second_differences = np.abs(x[..., 1:-1] - beside) / (
                 self.noise.floor.sigma(beside) * np.float32(1.5**0.5)
             )
-            known = np.count_nonzero(bends >= 0, axis=(1, 2))
-            roughness = np.fmax(np.minimum(bends, _CLIP), 0).sum(axis=(1, 2), dtype=float) / known
+            known = np.count_nonzero(second_differences >= 0, axis=(1, 2))
+            roughness = (
+                np.fmax(np.minimum(second_differences, _CLIP), 0).sum(axis=(1, 2), dtype=float)
+                / known
+            )
         suspects = self.chain.count_suspects(frames)
         return _quantile(x, 0.5), roughness, suspects, _solid_extremes(surveys)

@@ -1,4 +1,4 @@
-"""Checking the detectors' verdicts against the scene, the other channels and the other frames."""
+"""Checking each detection against the scene, the other channels and the other frames."""
 
 from collections.abc import Sequence
 
@@ -18,64 +18,70 @@ from .fixed import FixedDefects
 from .neighbours import Neighbours
 from .pipeline import Pipeline
 
-_LIKELY, _FEWEST_LIKELY = 0.2, 5  # the mean posterior of doubtful pixels; a number of defects
-_LARGEST_CLUSTER = 4  # pixels
-_BEYOND_CHANCE = 10  # so that at most a tenth of what is repaired could be photons
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MIN_MEAN_POSTERIOR = 0.2  # of a frame's doubtful pixels, for them to be listed
+_MIN_LIKELY = 5  # expected defects in a frame, for the same
+_MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
+_BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
 
 
 def verify(
-    pipeline: Pipeline, model: Model, defects: Pixels, near: Neighbours, witnesses: Sequence[Array]
+    pipeline: Pipeline,
+    model: Model,
+    defects: Pixels,
+    near: Neighbours,
+    other_channels: Sequence[Array],
 ) -> None:
-    """Correct the kinds of some frames, in place. The `witnesses` are those of other channels."""
+    """Correct the labels of some frames, in place."""
     if model.chain.is_drawn:
         return
     if pipeline.search.verifies:
         model.chain.verify(defects)
     if not (pipeline.search.verifies or pipeline.compares_frames):
         return
-    sites = _open_sites(defects.kinds)
-    if witnesses:
-        _against_channels(defects, sites, witnesses)
+    sites = _classified_sites(defects.kinds)
+    if other_channels:
+        _against_channels(defects, sites, other_channels)
         sites = sites[defects.kinds.take(sites) != 0]
     if pipeline.compares_frames:
         _against_frames(defects, sites, near, model, pipeline.search)
         _mark_bands(defects, near, pipeline.search)
     if pipeline.search.verifies:
-        _drop_unlikely_doubts(defects, sites)
+        _drop_unlikely_doubtful(defects, sites)
 
 
-def _open_sites(kinds: Array) -> Array:
-    """Return where the classifier has found something."""
+def _classified_sites(kinds: Array) -> Array:
+    """Return the sites that the classifier has marked."""
     sites = marked_sites(kinds)
     return sites[np.isin(kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL, Kind.UNPROVEN))]
 
 
-def _drop_unlikely_doubts(defects: Pixels, sites: Array) -> None:
+def _drop_unlikely_doubtful(defects: Pixels, sites: Array) -> None:
     """Keep a frame's doubtful pixels only if they are likely defects, or it has several hot ones.
 
-    Dense specks are worth a note even so, but not the advice to repair them.
+    Dense ones are still listed, but without the advice to repair them.
     """
     sites = sites[np.isin(defects.kinds.take(sites), (Kind.HOT, Kind.DOUBTFUL))]
     frames = sites // defects.kinds[0].size
-    is_doubt, counts = defects.kinds.take(sites) == Kind.DOUBTFUL.value, np.bincount(frames)
+    is_doubtful, counts = defects.kinds.take(sites) == Kind.DOUBTFUL.value, np.bincount(frames)
     expected = np.bincount(frames, defects.confidence.take(sites))
-    is_likely = expected >= np.maximum(_FEWEST_LIKELY, _LIKELY * counts)
-    is_likely |= np.bincount(frames, ~is_doubt) >= _FEWEST_LIKELY
-    is_unlikely, is_dense = is_doubt & ~is_likely[frames], counts > DENSE * defects.kinds[0].size
+    is_likely = expected >= np.maximum(_MIN_LIKELY, _MIN_MEAN_POSTERIOR * counts)
+    is_likely |= np.bincount(frames, ~is_doubtful) >= _MIN_LIKELY
+    is_unlikely, is_dense = is_doubtful & ~is_likely[frames], counts > DENSE * defects.kinds[0].size
     kinds = np.where(is_dense[frames], Kind.UNPROVEN, Kind.GOOD)
     defects.kinds.put(sites[is_unlikely], kinds[is_unlikely])
 
 
-def _against_channels(defects: Pixels, sites: Array, witnesses: Sequence[Array]) -> None:
-    """Take back the specks on another channel's spots, and doubt the shapes that it has too."""
+def _against_channels(defects: Pixels, sites: Array, other_channels: Sequence[Array]) -> None:
+    """Unmark outliers on another channel's spots, and doubt shapes that it shows too."""
     places = np.unravel_index(sites, defects.kinds.shape)
     patches = patches_in(defects.values, places, 2)
-    others = [patches_in(witness, places, 2) for witness in witnesses]
+    others = [patches_in(witness, places, 2) for witness in other_channels]
     groups = group_labels(sites, defects.kinds.shape)
     sizes = np.bincount(groups)
     # Only a sensor's lone pixels and small clusters are likely to be in several channels.
     is_shared = np.any([shows_same_shape(patches, other) for other in others], axis=0)
-    is_object = (sizes > _LARGEST_CLUSTER) & (np.bincount(groups, is_shared) * 2 > sizes)
+    is_object = (sizes > _MAX_CLUSTER) & (np.bincount(groups, is_shared) * 2 > sizes)
     defects.kinds.put(sites[is_object[groups]], Kind.UNPROVEN)
     # A track may cross a spot by chance.
     is_light = np.any([shows_light(patches, other) for other in others], axis=0)
@@ -90,35 +96,37 @@ def _against_frames(
     kinds = defects.kinds
     places, before = np.unravel_index(sites, kinds.shape), kinds.take(sites)
     others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
-    stays_put, is_spot, is_lasting = recurs(patches_in(defects.values, places, 2), others)
-    # A still scene repeats its sharp details too, so that proves nothing where it is sharp.
-    is_doubt = before == Kind.DOUBTFUL.value
-    is_back = is_doubt & stays_put & ~is_lasting
-    proven = sites[is_back & _beyond_chance(places[0], is_doubt, is_back, kinds[0].size)]
+    is_repeated, is_spot, is_lasting = recurs(patches_in(defects.values, places, 2), others)
+    # A static scene repeats its sharp details too, so repetition proves nothing there.
+    is_doubtful = before == Kind.DOUBTFUL.value
+    is_recurring = is_doubtful & is_repeated & ~is_lasting
+    proven = sites[
+        is_recurring & _beyond_chance(places[0], is_doubtful, is_recurring, kinds[0].size)
+    ]
     kinds.put(proven, Kind.HOT)
     defects.confidence.put(proven, 0)  # its posterior is overruled
     if model.fixed is not None and not search.expected:
-        # Were something that lasts a defect, the average would have shown it more clearly.
+        # A lasting defect would have shown more clearly in the average.
         kinds.put(sites[is_lasting & (before == Kind.HOT.value)], Kind.UNPROVEN)
     # A defect that is too faint to be sure of in one frame would be there in the next.
-    kinds.put(sites[is_spot | (~stays_put & is_doubt)], Kind.GOOD)
-    if model.hits is not None:
-        model.hits.mark(defects, near, sites[kinds.take(sites) == Kind.HOT])
+    kinds.put(sites[is_spot | (~is_repeated & is_doubtful)], Kind.GOOD)
+    if model.cosmic_rays is not None:
+        model.cosmic_rays.mark(defects, near, sites[kinds.take(sites) == Kind.HOT])
     if model.jumps is not None:
         model.jumps.mark(defects, near)
 
 
-def _beyond_chance(frames: Array, is_doubt: Mask, is_back: Mask, area: int) -> Mask:
-    """Tell where far more specks come back in two other frames than as many photons would."""
-    specks = np.bincount(frames, is_doubt)
+def _beyond_chance(frames: Array, is_doubtful: Mask, is_recurring: Mask, area: int) -> Mask:
+    """Tell where far more outliers repeat in two other frames than photons would by chance."""
+    specks = np.bincount(frames, is_doubtful)
     by_chance = specks * (specks / area) ** 2
-    is_beyond: Mask = np.bincount(frames, is_back) > _BEYOND_CHANCE * by_chance
+    is_beyond: Mask = np.bincount(frames, is_recurring) > _BEYOND_CHANCE * by_chance
     return is_beyond[frames]
 
 
 def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
     """Mark the rows that are unlike the nearest frames: to repair, if the user has asked."""
-    if defects.kinds.shape[2] < (bands.NARROWEST if search.transients else bands.NARROWEST_UNASKED):
+    if defects.kinds.shape[2] < (bands.MIN_WIDTH if search.transients else bands.MIN_WIDTH_UNASKED):
         return
     suspects = np.arange(len(near.places))
     if not search.transients:
@@ -127,7 +135,7 @@ def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
         before, after = near.values[near.nearest[k, :2]]
         rows = bands.rows_in_bands(defects.values[k], before, after, search.transients)
         kinds = defects.kinds[k, rows]
-        # A saturated band looks like an area without data, but for the user's own marks.
+        # Overrule no-data labels, since a saturated band looks the same. The user's masks stay.
         is_free = np.ones(kinds.shape, bool)
         if near.marks is not None:
             is_free = near.marks[near.places[k], rows] == 0
@@ -138,7 +146,7 @@ def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
 
 
 def verify_beside(fixed: FixedDefects, frames: Pixels, scales: Floats, step: int) -> None:
-    """Mend the verdicts that went wrong because the detectors could not see the fixed defects."""
+    """Correct the labels next to fixed defects, which were hidden from the detectors."""
     kinds, (_, height, width), ring = frames.kinds, frames.kinds.shape, step * np.array(RING)
     down = mirrored(fixed.rows[:, None] + ring[:, 0], height)
     across = mirrored(fixed.cols[:, None] + ring[:, 1], width)
@@ -146,11 +154,11 @@ def verify_beside(fixed: FixedDefects, frames: Pixels, scales: Floats, step: int
     frame, which, side = np.unravel_index(marked_sites(rings), rings.shape)
     defect = frame, fixed.rows[which], fixed.cols[which]
     beside = frame, down[which, side], across[which, side]
-    # One that lies amid pixels without data has none itself.
+    # A defect that is surrounded by no-data pixels has no data either.
     markers = np.count_nonzero(rings[frame, which] == Kind.MARKER.value, axis=1)
     in_gap = (markers >= 5) & (kinds[defect] == Kind.FIXED.value)
     kinds[tuple(axis[in_gap] for axis in defect)] = Kind.MARKER
-    # Where one hides the top of a spot, the flanks look like hot pixels.
+    # Where a defect hides the top of a spot, the spot's flanks look like hot pixels.
     with np.errstate(invalid="ignore"):
         light = frames.values[defect] - fixed.offsets[which] * scales[frame]
     darkest = frames.values[frame[:, None], down[which], across[which]].min(axis=1)

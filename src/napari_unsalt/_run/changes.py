@@ -10,7 +10,7 @@ import numpy as np
 from .._base.findings import KIND_NAMES, Findings, Kind, is_repaired
 from .._base.layout import Index, Layout
 from .._model.repairs import Repairs
-from ..core._types import Array
+from ..core._types import Array, DType
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,7 +27,7 @@ def axis_columns(layout: Layout, names: Sequence[str] = ()) -> list[str]:
 
 
 def table(
-    layout: Layout, columns: Sequence[str], repairs: Sequence[Repairs], dtype: np.dtype[Any]
+    layout: Layout, columns: Sequence[str], repairs: Sequence[Repairs], dtype: DType
 ) -> "DataFrame":
     """Return a row for each listed pixel, the doubtful ones too, in the order of the planes."""
     import pandas as pd
@@ -54,8 +54,8 @@ def table(
     return pd.DataFrame({name: values[order] for name, values in cells.items()})
 
 
-def parted(listed: "DataFrame") -> tuple["DataFrame", "DataFrame"]:
-    """Return the repaired and the doubtful rows of a `table`."""
+def split_doubtful(listed: "DataFrame") -> tuple["DataFrame", "DataFrame"]:
+    """Split a `table` into its repaired and its doubtful rows."""
     left = listed["kind"] == KIND_NAMES[Kind.DOUBTFUL]
     return listed[~left].reset_index(drop=True), listed[left].reset_index(drop=True)
 
@@ -100,7 +100,7 @@ def repaired_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index,
 
 
 def light(denoised: Array, repairs: Iterable[Repairs]) -> Array:
-    """Return the sum of some repaired values, and the sum that their `repairs` took away."""
+    """Return the sum of the cleaned values, and the sum that the `repairs` removed."""
     with np.errstate(all="ignore"):
         left = denoised.sum(dtype=float)
         if not np.isfinite(left):
@@ -110,9 +110,9 @@ def light(denoised: Array, repairs: Iterable[Repairs]) -> Array:
 
 
 def grey_crops(before: Array, after: Array) -> list[Array]:
-    """Return the surroundings of a change as uint8, both on the scale of what is left."""
+    """Return two crops as uint8, both with the contrast of the cleaned one."""
     crops = [np.nan_to_num(crop.astype(float), posinf=0, neginf=0) for crop in (before, after)]
     low, high = np.quantile(crops[1], [0.01, 0.995])
-    # With room at both ends, what was removed stands out from what is left.
+    # Leave room at both ends, so that the removed values stand out.
     span = high - low or 1
     return [(255 * ((c - low) / span / 1.7 + 0.1).clip(0, 1)).astype(np.uint8) for c in crops]

@@ -17,11 +17,11 @@ from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, in_channel, mark_repairs
 from ..core._types import Array, Mask
 from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
-from .source import Source, avoid
+from .source import Source, avoid_reserved
 from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together
 
-_RECENT_PLANES = 4
-_RECENT_PIXELS = 2_000_000  # that are listed, in the blocks that were asked for last
+_RECENT_PLANES = 4  # whose fits are cached
+_RECENT_PIXELS = 2_000_000  # listed pixels in the cached blocks
 
 
 def _listed(repairs: Sequence[Repairs]) -> int:
@@ -29,7 +29,7 @@ def _listed(repairs: Sequence[Repairs]) -> int:
 
 
 def _blocks_under(span: range, length: int) -> list[range]:
-    """Return the rows, or the columns, of the blocks that some touch."""
+    """Return the rows, or the columns, of the blocks that `span` touches."""
     return split_range(range(length), BLOCK)[span.start // BLOCK : -(-span.stop // BLOCK)]
 
 
@@ -69,7 +69,7 @@ class Cleaner:
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""
         slabs = all_slabs(self.pipeline, frames_per_slab(self.pipeline))
-        self.models(slabs[0], tick)  # with all the threads, before they go their own ways
+        self.models(slabs[0], tick)  # fit first, while all threads are free to help
 
         def clean(slab: Slab) -> list[Repairs]:
             return clean_slab(self.pipeline, slab, self.source, self.models(slab, tick), tick)
@@ -106,7 +106,7 @@ class Cleaner:
     def _joined(self, lists: Sequence[list[Repairs]]) -> list[Repairs]:
         blocks = [block for each in lists for block in each]
         for block in blocks if self.source.reserved else ():
-            avoid(self.source.reserved, block.new, is_repaired(block.kinds))
+            avoid_reserved(self.source.reserved, block.new, is_repaired(block.kinds))
         return blocks
 
     def _fit_planes(self, slab: Slab, tick: Tick) -> list[FittedFrames]:

@@ -17,8 +17,8 @@ from .._model.sample import masked_sample
 from .._model.survey import Survey, sampled_lines
 from .source import Source
 
-_MOST_PLANES = 16
-# A longer stack may have drifted more, and its trials cost less of the time.
+_MAX_PLANES = 16  # that the error is estimated on; bounds the time
+# One more plane is tried for this many frames, since a long stack may drift.
 _FRAMES_PER_TRIAL = 100
 RepairsOf: TypeAlias = Callable[[Index], Sequence[Repairs]]  # gives those of one plane
 
@@ -57,18 +57,18 @@ def prepare_trials(
         assert filler is not None  # the plane has repairs
         return filler
 
-    # At random, as a fixed stride could miss a channel. Frames that share a fill are much alike,
-    # so a few of them stand for the others.
-    planes, alike = [plane for plane, count in repaired.items() if count], dict[Any, list[Index]]()
-    for k in np.random.default_rng(0).permutation(len(planes))[:_MOST_PLANES]:
+    # Choose at random, since a fixed stride could miss a channel. Frames that share a fill are
+    # similar, so a few of them represent the rest.
+    planes, groups = [plane for plane, count in repaired.items() if count], dict[Any, list[Index]]()
+    for k in np.random.default_rng(0).permutation(len(planes))[:_MAX_PLANES]:
         is_shared = filler_of(planes[k]).is_shared
         key = layout.channel_of(planes[k]) if is_shared else planes[k], is_shared
-        alike.setdefault(key, []).append(planes[k])
-    few = 2 + layout.frame_count // _FRAMES_PER_TRIAL
+        groups.setdefault(key, []).append(planes[k])
+    trials_per_group = 2 + layout.frame_count // _FRAMES_PER_TRIAL
     return [
-        trial_of(group[k], sum(repaired[plane] for plane in group[k::few]))
-        for group in alike.values()
-        for k in range(min(few, len(group)))
+        trial_of(group[k], sum(repaired[plane] for plane in group[k::trials_per_group]))
+        for group in groups.values()
+        for k in range(min(trials_per_group, len(group)))
     ]
 
 

@@ -17,7 +17,7 @@ from .._base.layout import Layout, Part
 from .._base.pieces import Excerpt, Piece
 from .._base.tiles import split_range
 from .._model.survey import join_parts
-from ..core._types import Array
+from ..core._types import Array, DType
 from .source import Source, chunk_grid, chunk_shape, region_in
 
 Task: TypeAlias = tuple[Any, ...]  # a function, then its arguments: keys, tasks, or lists of them
@@ -25,7 +25,7 @@ Key: TypeAlias = tuple[Any, ...]
 
 
 def _as_dask(layout: Layout, frames: int, array: Any) -> Any:
-    """Chunk a mask in memory, so that each task gets only its share. A store stays as it is."""
+    """Chunk an in-memory mask, so that each task gets only its part. A store stays as it is."""
     if not isinstance(array, np.ndarray):
         return array
     return da.from_array(array, chunk_shape(layout, frames), name=False)
@@ -58,7 +58,7 @@ class Graph:
             name: [[0, *accumulate(sizes)] for sizes in array.chunks]
             for name, array in self._arrays.items()
         }
-        # What a store holds may change, so no two graphs on one may share their keys.
+        # A store's contents may change, so graphs that read one must not share keys.
         unique = uuid.uuid4().hex if self._stores else None
         self._token = tokenize(purpose, {n: a.name for n, a in self._arrays.items()}, unique)
 
@@ -103,7 +103,7 @@ class Graph:
             needs |= array.dask.dependencies
         return HighLevelGraph(layers, needs)
 
-    def array(self, output: str, dtype: np.dtype[Any], tasks: Mapping[Part, Task]) -> Any:
+    def array(self, output: str, dtype: DType, tasks: Mapping[Part, Task]) -> Any:
         """Return a dask array, given a task for each chunk."""
         name, sizes, last = f"{output}-{self._token}", chunk_shape(self._layout, self._frames), {}
         for part, task in tasks.items():
@@ -119,12 +119,12 @@ class Graph:
     def compute(self, step: str, tasks: Sequence[Task | Key]) -> list[Any]:
         """Return the results of some tasks."""
         name = f"unsalt-{step}-{self._token}"
-        last = {(name, k): (_same, task) for k, task in enumerate(tasks)}
+        last = {(name, k): (_identity, task) for k, task in enumerate(tasks)}
         graph = self._with(name, {**last, (name, -1): (list, list(last))})
         return list(compute(Delayed((name, -1), graph, layer=name))[0])
 
 
-def _same(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
 
 
@@ -139,7 +139,7 @@ def _read_chunk(layout: Layout, read: Callable[[Part], Array], block_id: Any = N
     return layout.from_frames(read(chunk_grid(layout.whole_plane(plane))[row][col]))
 
 
-def array_on_demand(layout: Layout, dtype: np.dtype[Any], read: Callable[[Part], Array]) -> Any:
+def array_on_demand(layout: Layout, dtype: DType, read: Callable[[Part], Array]) -> Any:
     """Return a dask array whose chunks, each within one plane, come from a function."""
     name, meta = f"unsalt-{uuid.uuid4().hex}", np.empty((0,) * len(layout.shape), dtype)
     chunk = partial(_read_chunk, layout, read)

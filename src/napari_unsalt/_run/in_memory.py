@@ -16,9 +16,9 @@ from .._model.repairs import Repairs, apply_repairs, mark_repairs
 from .._model.split import texture
 from ..core._types import Array, Mask
 from . import changes
+from .cartoon import cartoon_in_memory
 from .cleaner import Cleaner
 from .estimate import Trial, prepare_trials
-from .parts import cartoon_in_memory
 from .result import Label, Result, bare
 from .source import Source
 

@@ -15,16 +15,16 @@ from .._model.pipeline import Pipeline, output_dtype
 from .._model.repairs import Repairs, mark_repairs
 from .._model.split import texture
 from . import changes
+from .cartoon import cartoon_of, fit_splitters, with_split_halo
 from .cleaner import Cleaner
 from .estimate import Trial, prepare_trials
 from .graph import Graph, Key, Task
-from .parts import cartoon_of, fit_splitters, with_split_halo
 from .result import Label, Result
 from .slabs import all_slabs, frames_per_slab, parts_to_read, parts_to_survey
 from .source import Source, chunk_grid
 from .steps import clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together, parts_to_fit
 
-_BLOCK_PIXELS = 600_000  # fewer than in memory, as one frame costs all those of its chunk
+_BLOCK_PIXELS = 600_000  # fewer than in memory, since reading one frame computes its whole chunk
 
 
 class LazyResult(Result):

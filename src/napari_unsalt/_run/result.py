@@ -21,18 +21,34 @@ Label: TypeAlias = Callable[[Any], Any]  # gives an output the input's coordinat
 
 
 def bare(array: Any) -> Any:
-    """The `Label` of an input that has none."""
+    """Return an output unchanged: the `Label` for an input without coordinates."""
     return array
 
 
 class Result(ABC):
-    """A repaired image. All but `denoised` and `mask` is worked out when it is first read.
+    """A repaired image, as returned by `denoise`.
 
-    The arrays are dask arrays if the image was lazy; the numbers then cost a pass over it.
+    Everything except `denoised` is computed when it is first read. If the image was lazy, the
+    arrays are dask arrays, and each number or table costs a pass over the image.
+
+    Attributes
+    ----------
+    denoised, mask : array
+        The repaired image, and which pixels were repaired.
+    cartoon, texture : array
+        The smooth part of `denoised`, and the rest.
+    changes, doubtful : pandas.DataFrame
+        The repaired pixels, and those that were left as doubtful.
+    findings : Findings
+        The counts by kind. `findings_by_plane` has them for each plane.
+    estimated_rmse : float
+        The expected error of the repaired pixels.
+    methods : str
+        A sentence for the methods section of a paper.
     """
 
     denoised: Any
-    """The input's shape and dtype; outside the mask, the input's very bits."""
+    """Of the input's shape and dtype. Outside the mask, it is bit-identical to the input."""
 
     mask: Any
     """Boolean, of the input's shape, and True where a pixel was repaired."""
@@ -115,7 +131,9 @@ class Result(ABC):
             self._ticker(progress)(0)
             layout, dtype = self._pipeline.layout, self._pipeline.dtype
             columns = changes.axis_columns(layout, [*map(str, getattr(self.denoised, "dims", ()))])
-            self._tables = changes.parted(changes.table(layout, columns, self._repairs(), dtype))
+            self._tables = changes.split_doubtful(
+                changes.table(layout, columns, self._repairs(), dtype)
+            )
         return self._tables
 
     @property

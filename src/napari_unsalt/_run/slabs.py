@@ -11,10 +11,10 @@ from .._base.tiles import BLOCK, grow_range, split_range
 from .._model.block import HALO, Slab, with_neighbours
 from .._model.pipeline import Pipeline
 
-_FEWEST_BLOCK_PIXELS = 1_100_000  # with fewer, a call of `clean_block` is mostly overhead
-_SLABS = 12  # that an image is cut into if it can be, so that the threads end together
-_SLAB_PIXELS = 17_000_000  # are held while a slab is cleaned
-_AHEAD_PIXELS = 70_000_000  # may be cleaned before their turn to be written has come
+_MIN_BLOCK_PIXELS = 1_100_000  # with fewer, a call of `clean_block` is mostly overhead
+_SLABS = 12  # per image if possible, so that the threads finish together
+_SLAB_PIXELS = 17_000_000  # bounds the memory of one slab
+_AHEAD_PIXELS = 70_000_000  # bounds the memory of planes that are cleaned but not yet written
 _SLICES = 8  # in a slab of a volume, which has two more on either side as helpers
 
 
@@ -24,7 +24,7 @@ def frames_per_slab(pipeline: Pipeline, block_pixels: int | None = None) -> int:
     if layout.frames is None:
         return 1
     if block_pixels is None:
-        block_pixels = max(math.prod(layout.shape) // _SLABS, _FEWEST_BLOCK_PIXELS)
+        block_pixels = max(math.prod(layout.shape) // _SLABS, _MIN_BLOCK_PIXELS)
     height, width = layout.plane_shape
     linked = math.prod(layout.shape[axis] for axis in layout.linked)
     interleaved = math.prod(layout.shape[a] for a in layout.other_axes if a > layout.frames)
@@ -73,7 +73,7 @@ def with_helpers(pipeline: Pipeline, slab: Slab) -> Slab:
         if layout.depth == layout.frames:
             frames = grow_range(frames, 2, layout.frame_count)
         else:
-            channels += [c for own in slab.channels for c in layout.neighbours(own, [layout.depth])]
+            channels += [n for c in slab.channels for n in layout.neighbours(c, [layout.depth])]
     return Slab(tuple(c for c in dict.fromkeys(channels) if not layout.is_alpha(c)), frames)
 
 
@@ -90,8 +90,8 @@ def parts_to_read(
     layout, (channels, frames) = pipeline.layout, with_helpers(pipeline, slab)
     if pipeline.uses_neighbours:
         frames = with_neighbours(frames, layout.frame_count)
-    witnesses = (other for channel in channels for other in pipeline.witnesses(channel))
+    compared = (other for channel in channels for other in pipeline.compared_channels(channel))
     height, width = layout.plane_shape
     rows, cols = box or (range(height), range(width))
     outer = grow_range(rows, HALO, height), grow_range(cols, HALO, width)
-    return [Part(channel, frames, *outer) for channel in dict.fromkeys([*channels, *witnesses])]
+    return [Part(channel, frames, *outer) for channel in dict.fromkeys([*channels, *compared])]

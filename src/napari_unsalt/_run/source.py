@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.findings import claim
+from .._base.findings import merge_labels
 from .._base.layout import Layout, Part, Region
 from .._base.tiles import split_range
 from .._model.block import Frames
@@ -26,8 +26,8 @@ def is_among(values: Array, reserved: Sequence[float]) -> Mask:
     return found | np.isnan(values) if np.isnan(reserved).any() else found
 
 
-def avoid(reserved: Sequence[float], values: Array, repaired: Mask) -> None:
-    """Move each repair that has come to a `reserved` value to the nearest other, in place."""
+def avoid_reserved(reserved: Sequence[float], values: Array, repaired: Mask) -> None:
+    """Move each repair that equals a `reserved` value to the nearest other value, in place."""
     if not reserved or not (taken := repaired & np.isin(values, reserved)).any():
         return
     if values.dtype.kind == "f":
@@ -70,7 +70,7 @@ class Source:
 
     layout: Layout
     readers: Mapping[str, Reader]
-    reserved: tuple[float, ...] = ()  # values that are no intensities
+    reserved: tuple[float, ...] = ()  # values that mean "no data" or an overlay
 
     @classmethod
     def of(
@@ -101,7 +101,7 @@ class Source:
             return Frames(part, values, None, protected)
         marks = np.zeros(np.broadcast_shapes(*(mask.shape for mask in masks.values())), np.uint8)
         for name, mask in masks.items():
-            claim(marks, MARKS[name].at(mask))
+            merge_labels(marks, MARKS[name].at(mask))
         return Frames(part, values, np.broadcast_to(marks, values.shape), protected)
 
     def survey_part(self, part: Part, find_holes: bool = True) -> Surveys:

@@ -51,7 +51,7 @@ def fit_channels(
     for channel in channels:
         surveys, whole = _read_sample(pipeline, source, channel, runs, tick)
         models[channel] = fit(pipeline, channel, surveys, whole, tick)
-        middle_frames[channel] = surveys.among(np.array([len(surveys.frames) // 2]))
+        middle_frames[channel] = surveys.subset(np.array([len(surveys.frames) // 2]))
     if len(channels) > 1 and pipeline.layout.depth is None:
         return link_channels(pipeline, models, middle_frames)
     return models

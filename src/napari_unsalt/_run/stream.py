@@ -18,8 +18,8 @@ from .._model.block import Slab
 from .._model.pipeline import Pipeline
 from .._model.repairs import Repairs, mark_repairs
 from ..core._types import Array, Floats
+from .cartoon import cartoon_in_memory
 from .cleaner import Cleaner
-from .parts import cartoon_in_memory
 from .slabs import parts_to_read
 from .source import Source, region_in
 from .steps import Models, clean_slab, fit_channels, fitted_together, parts_to_fit
@@ -73,7 +73,7 @@ def _in_order(futures: Iterable[Any], ahead: int, poll: Poll) -> Slabs:
         yield sent.popleft().result()
 
 
-class _Parcel:
+class _WorkerInput:
     """What a worker needs to read some parts: the file's reader, and their marks as packed bits."""
 
     def __init__(self, source: Source, inputs: Mapping[str, Any], parts: Sequence[Part]) -> None:
@@ -100,19 +100,21 @@ class _Parcel:
         return Source.of(self._layout, inputs, self._reserved)
 
 
-def _fit_on_worker(pipeline: Pipeline, channels: Sequence[Index], parcel: _Parcel) -> Models:
-    return fit_channels(pipeline, parcel.open(), channels)
+def _fit_on_worker(
+    pipeline: Pipeline, channels: Sequence[Index], worker_input: _WorkerInput
+) -> Models:
+    return fit_channels(pipeline, worker_input.open(), channels)
 
 
 def _clean_on_worker(
     pipeline: Pipeline,
     slab: Slab,
-    parcel: _Parcel,
+    worker_input: _WorkerInput,
     with_cartoons: bool,
     *models: Models,
 ) -> CleanedSlab:
-    own = [pipeline.layout.whole_frames(channel, slab.frames) for channel in slab.channels]
-    source = parcel.open(own + parts_to_read(pipeline, slab))
+    slab_parts = [pipeline.layout.whole_frames(channel, slab.frames) for channel in slab.channels]
+    source = worker_input.open(slab_parts + parts_to_read(pipeline, slab))
     return _clean(pipeline, source, slab, models, with_cartoons)
 
 
@@ -154,14 +156,14 @@ class Stream:
 
         def fit(channels: tuple[Index, ...]) -> Any:
             if channels not in self._fits:
-                parcel = _Parcel(source, self._inputs, parts_to_fit(pipeline, channels))
-                work = partial(_fit_on_worker, pipeline, channels, parcel)
+                worker_input = _WorkerInput(source, self._inputs, parts_to_fit(pipeline, channels))
+                work = partial(_fit_on_worker, pipeline, channels, worker_input)
                 self._fits[channels] = client.submit(work, pure=False)
             return self._fits[channels]
 
         def submit(slab: Slab) -> Any:
-            parcel = _Parcel(source, self._inputs, parts_to_read(pipeline, slab))
-            work = partial(_clean_on_worker, pipeline, slab, parcel, with_cartoons)
+            worker_input = _WorkerInput(source, self._inputs, parts_to_read(pipeline, slab))
+            work = partial(_clean_on_worker, pipeline, slab, worker_input, with_cartoons)
             return client.submit(work, *map(fit, fitted_together(pipeline, slab)), pure=False)
 
         yield from _in_order(map(submit, slabs), 2 * max(sum(client.nthreads().values()), 1), poll)

@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError, TypeError):
-    """Something that the user gave cannot be used. The message names the cause and the remedy.
+    """An image, a file or a setting cannot be used. The message names the cause and the remedy.
 
-    It is both a `ValueError` and a `TypeError`, so code that catches either catches it.
+    It is both a `ValueError` and a `TypeError`, so code that catches either one catches it.
     """

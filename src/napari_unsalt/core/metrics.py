@@ -1,4 +1,4 @@
-"""Measures of how near an image is to a clean one."""
+"""Measures of how close an image is to a clean reference."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,6 +7,8 @@ from scipy import ndimage
 from ._errors import InputError
 from ._types import Floats
 from .colours import ends_in_colours
+
+_GMSD_CONSTANT = 170  # from Xue et al., for a 0..255 scale
 
 
 def _pair(
@@ -44,15 +46,20 @@ def psnr(
 ) -> float:
     """Return the peak signal-to-noise ratio in dB; infinite for equal images.
 
-    Parameters
-    ----------
-    clean, image : array, shape (..., H, W) or (..., H, W, colours)
-        Of the same shape and units.
-    data_range : float, optional
-        In those units. It defaults to 255 for uint8, and to the range of `clean` otherwise.
-    channel_axis : int, optional
-        The axis of channels; the planes are the last two others. Without it, a last axis of
-        up to four is taken for colours, as in `denoise`.
+        Parameters
+        ----------
+        clean, image : array, shape (..., H, W) or (..., H, W, colours)
+            The reference and the image to score, of the same shape and units.
+        data_range : float, optional
+            In those units. It defaults to 255 for uint8, and to the range of `clean` otherwise.
+        channel_axis : int, optional
+            The axis of channels; the planes are the last two others. Without it, a last axis of
+            up to four is taken for colours, as in `denoise`.
+
+    \t    Returns
+    \t-------
+    \tfloat
+    \t\tHigher is better.
     """
     a, b, peak = _pair(clean, image, data_range, channel_axis)
     error = np.mean((a - b) ** 2)
@@ -68,16 +75,24 @@ def ssim(
 ) -> float:
     """Return the mean structural similarity, in 11 x 11 Gaussian windows of sigma 1.5.
 
-    Parameters
-    ----------
-    clean, image, data_range, channel_axis
-        As for `psnr`. The score is the mean over the planes.
+        Parameters
+        ----------
+        clean, image, data_range, channel_axis
+            As for `psnr`. The score is the mean over the planes.
+
+    \t    Returns
+    \t-------
+    \tfloat
+    \t\tUp to 1, for equal images.
     """
     from skimage.metrics import structural_similarity
 
     a, b, peak = _pair(clean, image, data_range, channel_axis)
     if min(a.shape[-2:]) < 11:
-        raise InputError(f"SSIM needs planes of at least 11 x 11 pixels, not {a.shape[-2:]}.")
+        raise InputError(
+            f"SSIM needs planes of at least 11 x 11 pixels, not {a.shape[-2:]}. "
+            "Use a larger image, or psnr."
+        )
     options = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
     scores = [
         structural_similarity(a[i], b[i], data_range=peak, **options)
@@ -96,12 +111,17 @@ def gmsd(
 ) -> float:
     """Return the gradient magnitude similarity deviation (Xue et al., 2014); 0 is best.
 
-    Parameters
-    ----------
-    clean, image, data_range, channel_axis
-        As for `psnr`. The constant is 170 on a 0..255 scale, and all planes are pooled.
-    halve : bool
-        Whether to halve both images first by 2 x 2 averaging, as is usual.
+        Parameters
+        ----------
+        clean, image, data_range, channel_axis
+            As for `psnr`. The constant is 170 on a 0..255 scale, and all planes are pooled.
+        halve : bool
+            Whether to halve both images first by 2 x 2 averaging, as is usual.
+
+    \t    Returns
+    \t-------
+    \tfloat
+    \t\tLower is better.
     """
     a, b, peak = _pair(clean, image, data_range, channel_axis)
     prewitt = np.array([[1, 0, -1]] * 3).reshape((1,) * (a.ndim - 2) + (3, 3)) / 3
@@ -116,4 +136,4 @@ def gmsd(
         return result
 
     ga, gb = magnitude(a), magnitude(b)
-    return float(np.std((2 * ga * gb + 170) / (ga**2 + gb**2 + 170)))
+    return float(np.std((2 * ga * gb + _GMSD_CONSTANT) / (ga**2 + gb**2 + _GMSD_CONSTANT)))

@@ -84,7 +84,7 @@ def iterate(
     step: Callable[[Floats, Floats, float, float, float], Floats] = split_step,
     split: bool = True,
 ) -> Iterator[Parts]:
-    """Yield the two parts after each round, until they settle.
+    """Yield the cartoon and the texture after each round, until they converge.
 
     Parameters
     ----------
@@ -93,10 +93,11 @@ def iterate(
     M : float array, shape (H, W)
         1 on trusted pixels, and 0 elsewhere.
     k : Parameters
+                The weights, penalties and exponents.
     D, Dt : callable
         Any tight frame, and its adjoint.
     step : callable
-        `split_step`, or its compiled form.
+        `split_step`, or its compiled version.
     split : bool
         If false, the texture stays zero.
     """

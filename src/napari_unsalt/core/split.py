@@ -9,11 +9,12 @@ from scipy import ndimage
 
 from ._types import Floats
 
-_ROUNDS = 4
+_ROUNDS = 4  # of the filter; the paper finds that it converges in about four
+_EDGE_FACTOR = 1.5  # tuned on simulated textures: an edge's step over the texture's RMS
 
 
 def reach(scale: float) -> int:
-    """Return how far a pixel has a say in the cartoon, for the overlap of tiles.
+    """Return how many pixels away a pixel influences the cartoon; tiles overlap by that much.
 
     Parameters
     ----------
@@ -41,7 +42,7 @@ def edge_contrast(image: Floats, scale: float) -> float:
     typical, strong = np.quantile(
         ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9]
     )
-    return max(1.5 * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
+    return max(_EDGE_FACTOR * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
 
 
 def cartoon(image: Floats, scale: float, contrast: float) -> Floats:

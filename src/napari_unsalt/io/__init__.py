@@ -1,4 +1,4 @@
-"""Files and their metadata."""
+"""Cleaning files and folders, and reading and writing masks."""
 
 from ._batch.outcome import Outcome, Outcomes
 from ._batch.run import clean_files

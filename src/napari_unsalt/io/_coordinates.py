@@ -22,8 +22,9 @@ _NAMES = (
 # Without a header: dcraw's "x y time", and the "x y width height" of RELION and MotionCor2.
 _UNNAMED = {2: ["x", "y"], 3: ["x", "y", "time"], 4: ["x", "y", "w", "h"]}
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but a spreadsheet's #REF! is an error
-_MOST_TITLES = 30  # lines
+_MAX_TITLE_LINES = 30  # above the header
 _HEADER = 'Start it with a line that names its columns, such as "x,y" or "row,column".'
+_FALSE_MATCH = 0.01  # the accepted chance that the wrong order of x and y seems to match
 
 
 def _cells(line: str) -> list[str]:
@@ -54,7 +55,7 @@ class Coordinates(NamedTuple):
         except UnicodeError as error:
             raise InputError(f"{path} is not UTF-8 text. Save it as CSV UTF-8.") from error
         # Whatever stands above a header is a title.
-        titles = [_cells(line.lstrip("# ")) for line in lines[:_MOST_TITLES]]
+        titles = [_cells(line.lstrip("# ")) for line in lines[:_MAX_TITLE_LINES]]
         start = next((k + 1 for k, cells in enumerate(titles) if _is_header(cells)), 0)
         header, boxes, is_ambiguous = titles[start - 1] if start else None, [], False
         for number, line in enumerate(lines[start:], start + 1):
@@ -65,7 +66,7 @@ class Coordinates(NamedTuple):
                     boxes.append(_box(dict(zip(header, cells, strict=False))))
                 except (ValueError, KeyError, OverflowError) as error:
                     raise InputError(
-                        f"Line {number} of {path} is not the place of a pixel: {line[:40]!r}. Give "
+                        f"Line {number} of {path} is not a pixel's position: {line[:40]!r}. Give "
                         f"numbers from 0, one pixel to a line. {_HEADER}"
                     ) from error
         if not boxes:
@@ -74,7 +75,8 @@ class Coordinates(NamedTuple):
 
     def mask(self, shape: tuple[int, int], read_plane: Callable[[], Array]) -> Mask:
         """Return the map of an image. If the file is ambiguous, one of its planes decides."""
-        choices = [self.boxes, self.boxes[:, [1, 0, 3, 2]]][: 1 + self.is_ambiguous]
+        swapped = self.boxes[:, [1, 0, 3, 2]]
+        choices = [self.boxes, swapped] if self.is_ambiguous else [self.boxes]
         choices = [boxes for boxes in choices if (boxes[:, :2] + boxes[:, 2:] <= shape).all()]
         if not choices:
             raise InputError(
@@ -110,4 +112,6 @@ def _mask(boxes: Array, shape: tuple[int, int]) -> Mask:
 
 def _stands_out(mask: Mask, plane: Array) -> bool:
     rows, cols = np.nonzero(mask)
-    return any(compare(plane, rows, cols, np.full(len(rows), s), 2).chance < 0.01 for s in (1, -1))
+    return any(
+        compare(plane, rows, cols, np.full(len(rows), s), 2).chance < _FALSE_MATCH for s in (1, -1)
+    )

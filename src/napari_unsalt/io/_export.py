@@ -1,4 +1,4 @@
-"""Saving an image that is in no file yet, plane by plane."""
+"""Saving an image from the viewer as a new file, plane by plane."""
 
 import json
 import math
@@ -18,19 +18,19 @@ from .._base.threads import thread_count
 from ..core._errors import InputError
 from ..core._types import Array
 from ._batch import readback
-from ._batch.drafts import flushing, sweep
+from ._batch.drafts import flushing, remove_stale_drafts
 from ._batch.outcome import explain
 from ._formats import FORMATS, Format, folder_format, new_tiff, open_document
 from ._formats.image import Image, Write
 from ._formats.limits import Limits
 
-_MOST_AHEAD = 256 << 20  # bytes of planes that are under way
+_MAX_PENDING_BYTES = 256 << 20  # of planes that are computed but not yet written
 
 
 def _ome_tiff(path: Path, image: Image, record: Any) -> AbstractContextManager[Write]:
     note = {"Namespace": "napari-unsalt/record", "Value": json.dumps(record)}
-    known = replace(image.calibration, ome={"CommentAnnotation": note})
-    return new_tiff.write_ome(path, [replace(image, calibration=known)])
+    calibration = replace(image.calibration, ome={"CommentAnnotation": note})
+    return new_tiff.write_ome(path, [replace(image, calibration=calibration)])
 
 
 def _imagej(path: Path, image: Image, record: Any) -> AbstractContextManager[Write]:
@@ -64,7 +64,7 @@ def target_for(path: Path) -> Target:
     for target in TARGETS.values():
         if path.name.lower().endswith(target.suffixes):
             return target
-    raise InputError(f"{path.name} names no format. End it in .ome.tif, .tif or .ome.zarr.")
+    raise InputError(f"{path.name} has no known suffix. End it in .ome.tif, .tif or .ome.zarr.")
 
 
 def _stream(image: Image, write: Write, progress: Callable[[float], object]) -> list[int]:
@@ -74,7 +74,7 @@ def _stream(image: Image, write: Write, progress: Callable[[float], object]) -> 
     def load(index: tuple[int, ...]) -> Array:
         return image.load((*(slice(k, k + 1) for k in index), *map(slice, page))).reshape(page)
 
-    room = _MOST_AHEAD // (8 * math.prod(page) * image.dtype.itemsize)
+    room = _MAX_PENDING_BYTES // (8 * math.prod(page) * image.dtype.itemsize)
     with ThreadPoolExecutor(threads := max(min(thread_count(), room), 1), "unsalt-save") as pool:
         submitted = (pool.submit(load, index) for index in np.ndindex(outer))
         ahead = deque(islice(submitted, threads))
@@ -91,11 +91,11 @@ def export(path: Path, image: Image, record: Any, progress: Callable[[float], ob
     """Write `image`, whose axes are in its target's order; a failure leaves what was there."""
     target, draft = target_for(path), files.draft_for(path)
     if path.is_dir() and not (folder_format(path) is target.kind or not any(path.iterdir())):
-        raise InputError(f"{path} is a folder of other things. Choose another name.")
+        raise InputError(f"{path} is a folder that holds other files. Choose another name.")
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}. Choose one that exists.")
     try:
-        sweep(path.parent)
+        remove_stale_drafts(path.parent)
         with flushing([draft]), target.start(draft, image, record) as write:
             sums = _stream(image, write, lambda share: progress(0.95 * share))
         written = open_document(draft, Limits(math.inf, math.inf, True), target.kind).images[0]

@@ -20,7 +20,15 @@ from ._formats.limits import Limits
 
 
 def save_mask(path: str | os.PathLike[str], mask: Any) -> None:
-    """Save a mask as a TIFF in which bad pixels are 255."""
+    """Save a mask as an 8-bit TIFF, with 255 at bad pixels and 0 elsewhere.
+
+    Parameters
+    ----------
+    path : str or path
+        A name that ends in .tif. A file that exists is replaced.
+    mask : array
+        Any value other than 0 marks a bad pixel.
+    """
     if format_named(Path(path)) is not TIFF:
         raise InputError(f"A mask is saved as a TIFF. Give a name that ends in .tif, not {path}.")
     file, marks = io.BytesIO(), (np.asarray(mask) != 0) * np.uint8(255)
@@ -37,7 +45,18 @@ def _read(path: str | os.PathLike[str]) -> Array:
 
 
 def load_mask(path: str | os.PathLike[str]) -> Mask:
-    """Read an image file as a mask: whatever is not zero is bad."""
+    """Read an image file as a mask.
+
+    Parameters
+    ----------
+    path : str or path
+        An image in any format that `clean_files` reads.
+
+    Returns
+    -------
+    array of bool
+        True wherever the file's first image is not 0.
+    """
     return np.not_equal(_read(path), 0)
 
 
@@ -51,6 +70,6 @@ def load_map(path: Path) -> Mask | Coordinates:
 
 
 def load_map_image(path: Path) -> Mask:
-    """Read an image file as a map of defects, unless it is plainly none."""
+    """Read an image file as a defect map, unless it is clearly an ordinary image."""
     check_map(values := _read(path), str(path))
     return np.not_equal(values, 0)

@@ -15,9 +15,9 @@ from ._formats import format_names, format_of, open_document
 from ._formats.image import Image, Region
 from ._formats.limits import Limits
 
-POSITION = "P"  # the letter of an axis whose images are no frames of each other
+POSITION = "P"  # the letter of an axis whose images are separate fields, not frames
 Letters = Callable[[Image], str]
-_MOST_RUNS = 12  # of numbered files, that are taken for channels; more are fields or wells
+_MAX_CHANNEL_RUNS = 12  # up to this many runs of numbered files are channels; more are fields
 _ANY_SIZE = Limits(gigabytes=math.inf)  # as nothing is read until it is shown
 
 
@@ -65,7 +65,7 @@ def _joined(images: Sequence[Image], letter: str) -> Image:
     )
 
 
-def _likeness(image: Image) -> object:
+def _grouping_key(image: Image) -> object:
     steps = [(axis, f"{size:.4g}", unit) for axis, (size, unit) in image.calibration.steps.items()]
     return image.shape, image.dtype.name, image.axes, *(step for step in steps if step[0] != "T")
 
@@ -81,7 +81,7 @@ def _stacks_of_file(path: Path, letters: Letters | None) -> tuple[list[Stack], l
         document.images = [replace(image, axes=letters(image)) for image in document.images]
     alike: dict[object, list[int]] = {}
     for number, image in enumerate(document.images):
-        alike.setdefault((_likeness(image), image.channel_names), []).append(number)
+        alike.setdefault((_grouping_key(image), image.channel_names), []).append(number)
     stacks = []
     for numbers in alike.values():
         image = _joined([document.images[number] for number in numbers], POSITION)
@@ -92,7 +92,7 @@ def _stacks_of_file(path: Path, letters: Letters | None) -> tuple[list[Stack], l
     return stacks, document.warnings
 
 
-def _natural(path: Path) -> list[object]:
+def _natural_sort_key(path: Path) -> list[object]:
     pieces = re.split(r"(\d+)", path.name)
     return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
 
@@ -100,7 +100,7 @@ def _natural(path: Path) -> list[object]:
 def _stacks_of_folder(folder: Path) -> tuple[list[Stack], list[str]]:
     paths = [path for path in sorted(folder.iterdir()) if path.name[0] != "." and format_of(path)]
     images, warnings = dict[Path, Image](), []
-    for path in sorted(paths, key=_natural):
+    for path in sorted(paths, key=_natural_sort_key):
         try:
             images[path], *others = open_document(path, _ANY_SIZE).images
         except (ValueError, OSError) as error:
@@ -112,11 +112,11 @@ def _stacks_of_folder(folder: Path) -> tuple[list[Stack], list[str]]:
         raise InputError(f"It holds no image that opens. Give a folder of {format_names()} files.")
     alike: dict[object, list[Path]] = {}
     for path, image in images.items():
-        alike.setdefault(_likeness(image), []).append(path)
+        alike.setdefault(_grouping_key(image), []).append(path)
     groups = []
     for members in alike.values():
         runs = numbered_runs(members)
-        are_channels = len(runs) <= _MOST_RUNS and sum(map(len, runs)) == len(members)
+        are_channels = len(runs) <= _MAX_CHANNEL_RUNS and sum(map(len, runs)) == len(members)
         groups += runs if are_channels else [members]
     stacks = []
     for group in groups:

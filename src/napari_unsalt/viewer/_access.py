@@ -1,43 +1,46 @@
-"""Getting at what napari wraps."""
+"""Reading the viewer's state, across the napari versions that we support."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer
+from numpy.typing import ArrayLike
 
 from ..core._types import Array
 
+_Value = TypeVar("_Value")
 
-def unwrapped(value: Any) -> Any:
+
+def unwrapped(value: _Value) -> _Value:
     """Return the object behind one of the proxies that napari gives to plugins."""
     return getattr(value, "__wrapped__", value)
 
 
-def camera_of(viewer: Any) -> Any:
+def camera_of(viewer: ViewerModel) -> Any:
     """Return the camera, which napari 0.9 has moved."""
     return getattr(viewer, "scene", viewer).camera
 
 
-def canvas_size(viewer: Any) -> tuple[int, int]:
+def canvas_size(viewer: ViewerModel) -> tuple[int, int]:
     """Return the height and the width of the canvas, which napari 0.9 has moved."""
-    return viewer.canvas.size if hasattr(viewer, "canvas") else viewer._canvas_size
+    return viewer.canvas.size if hasattr(viewer, "canvas") else getattr(viewer, "_canvas_size")  # noqa: B009
 
 
-def go_to_slice(viewer: Any, point: list[float]) -> None:
+def go_to_slice(viewer: ViewerModel, point: list[float]) -> None:
     """Move the sliders to a point in the world."""
     axes = list(viewer.dims.not_displayed)
     viewer.dims.set_point(axes, [point[axis] for axis in axes])
 
 
-def full_resolution(layer: Any) -> Any:
+def full_resolution(layer: Layer) -> Any:
     """Return a layer's finest level."""
     return layer.data[0] if layer.multiscale else layer.data
 
 
 def _unit_factors(viewer: ViewerModel, layer: Layer) -> Array:
-    """Return the viewer's units in one of the layer's, which `data_to_world` leaves out."""
+    """Return the factors from the layer's units to the viewer's, which `data_to_world` omits."""
     shared = (getattr(viewer.dims, "units", None) or [None] * viewer.dims.ndim)[-layer.ndim :]
     return np.array(
         [
@@ -65,8 +68,8 @@ def _sliced_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
     return sorted([*range(-first), *order][: -viewer.dims.ndisplay])
 
 
-def data_place(viewer: ViewerModel, layer: Layer, shift: Any = 0) -> Array:
-    """Return where the sliders are, or would be after a `shift`, in pixels; it may be outside."""
+def data_place(viewer: ViewerModel, layer: Layer, shift: ArrayLike = 0) -> Array:
+    """Return the sliders' position, plus a `shift`, in the layer's pixels. It may lie outside."""
     world = np.append(np.zeros(layer.ndim), np.add(viewer.dims.point, shift))[-layer.ndim :]
     exact, place = (
         layer.world_to_data(world / _unit_factors(viewer, layer)),
@@ -78,13 +81,13 @@ def data_place(viewer: ViewerModel, layer: Layer, shift: Any = 0) -> Array:
 
 
 def shown_place(viewer: ViewerModel, layer: Layer) -> tuple[int, ...]:
-    """Return the place on show, on each axis of a layer; 0 on those that are displayed."""
+    """Return the current slice of a layer, as an index on each axis; 0 on displayed axes."""
     last = np.subtract(full_resolution(layer).shape[: layer.ndim], 1)
     return tuple(data_place(viewer, layer).clip(0, last).tolist())
 
 
 def shown_spans(viewer: ViewerModel, layer: Layer) -> dict[int, range]:
-    """Return the places on show on each axis that has a slider, where a slice may be thick."""
+    """Return the indices that the current, possibly thick, slice covers on each slider axis."""
     ends = [np.array(shown_place(viewer, layer))]
     if str(layer.projection_mode) != "none":
         margins = np.negative(viewer.dims.margin_left), viewer.dims.margin_right

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels, Shapes
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer, Shapes
 
 from .._api.camera import Camera
 from .._api.defects import Planes, camera_from
@@ -15,40 +16,46 @@ from .._base.settings import Settings
 from .._base.threads import Progress, parallel_map
 from .._run import changes
 from .._run.graph import array_on_demand
-from .._run.idle import idle_settings, warn
 from .._run.in_memory import mask_of
+from .._run.unused_settings import unused_settings, warn
 from ..core._errors import InputError
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
 from ._cleaning import Cleaning
+from ._decisions import Pixel, checked_pixels
 from ._gl_guard import changing
 from ._job import Job, Report, watched
 from ._outputs import EXTRAS, as_labels
 from ._request import Request
 from ._stored import STORED
-from ._verdicts import Pixel, checked_pixels
 
-_EDITABLE = 500_000_000  # the most pixels of a lazy image whose mask is brought into memory
-_MOST_SELECTED = 8  # napari takes seconds to show the controls of many more
+# Up to this size, a lazy image's mask is loaded, to be painted on.
+_MAX_EDITABLE_PIXELS = 500_000_000
+_MAX_SELECTED = 8  # layers; napari takes seconds to show the controls of many more
 
 
 @dataclass
 class Task:
     """One layer of a run."""
 
-    source: Any
+    source: Image
     cleaning: Cleaning
-    verdicts: dict[Pixel, bool]
+    decisions: dict[Pixel, bool]
     marks: dict[str, Any]  # the layers among its options
-    idle: list[str]
+    warnings: list[str]
     limits: _looks.Limits
     may_refit: bool
 
     @classmethod
     def of(
-        cls, viewer: Any, source: Any, sharing: int, options: dict[str, Any], stored: Any = None
+        cls,
+        viewer: ViewerModel,
+        source: Image,
+        sharing: int,
+        options: dict[str, Any],
+        stored: Any = None,
     ) -> "Task":
-        """Check the options, on the main thread. A batch's `stored` output is only to be shown."""
+        """Check the options, on the main thread. With a batch's `stored` output, only show that."""
         given = {name: options.pop(name, None) for name in ("rejected", "accepted")}
         request = replace(Request.of(viewer, source, **options), sharing=sharing)
         if stored is not None:
@@ -56,24 +63,32 @@ class Task:
         earlier = _layers.output_of(viewer, source, "denoised")
         if earlier is not None and earlier.data.shape == source.data.shape:
             kept = earlier.metadata[_layers.KEY].get("review", {})
-            given = {name: kept.get(name) if own is None else own for name, own in given.items()}
-        verdicts = {
+            given = {
+                name: kept.get(name) if value is None else value for name, value in given.items()
+            }
+        decisions = {
             pixel: name == "accepted"
-            for name, own in given.items()
-            for pixel in checked_pixels(() if own is None else own, request.layout.shape)
+            for name, value in given.items()
+            for pixel in checked_pixels(() if value is None else value, request.layout.shape)
         }
-        marks = {name: own for name, own in options.items() if isinstance(own, Labels | Shapes)}
-        # The settings of detection have had their effect, on a mask that we made.
-        is_own = "mask" in marks and marks["mask"] is _layers.output_of(viewer, source, "mask")
-        idle = idle_settings(replace(request.pipeline, marks=()) if is_own else request.pipeline)
-        idle += request.warnings
-        low, high = _outputs.own_limits(source)
+        marks = {
+            name: value for name, value in options.items() if isinstance(value, Labels | Shapes)
+        }
+        # If the mask came from Detect, the detection settings were used to make it.
+        is_detected_mask = "mask" in marks and marks["mask"] is _layers.output_of(
+            viewer, source, "mask"
+        )
+        warnings = unused_settings(
+            replace(request.pipeline, marks=()) if is_detected_mask else request.pipeline
+        )
+        warnings += request.warnings
+        low, high = _outputs.original_limits(source)
         return cls(
             source,
             Cleaning(request),
-            verdicts,
+            decisions,
             marks,
-            idle,
+            warnings,
             (low, high),
             _looks.may_be_refitted(source),
         )
@@ -81,37 +96,40 @@ class Task:
     def work(self, report: Report) -> dict[str, Any]:
         """Repair it, and return the notes for its layers."""
         (cleaning := self.cleaning).run(report)
-        if self.verdicts:
-            cleaning.judge(self.verdicts)
+        if self.decisions:
+            cleaning.decide(self.decisions)
         measures = cleaning.measures
-        if self.may_refit and cleaning.has_removed(self.limits):  # napari took those from defects
+        if self.may_refit and cleaning.has_removed(self.limits):  # napari took them from defects
             self.limits = _looks.refitted(self.limits, measures.ends)
         names = {name: layer.name for name, layer in self.marks.items()}
         notes = _summary.notes_of(cleaning) | {"needs": _summary.needs_of(cleaning, names)}
         if measures.is_whole:
             notes["estimated_rmse"] = measures.error
-        return notes | {"warnings": self.idle}
+        return notes | {"warnings": self.warnings}
 
 
-def _tasks(viewer: Any, layers: list[Any], options: dict[str, Any]) -> list[Task]:
+def _tasks(viewer: ViewerModel, layers: list[Image], options: dict[str, Any]) -> list[Task]:
     options = {name: unwrapped(value) for name, value in options.items()}
     mask = options.pop("mask", None)
-    own = [_layers.output_of(viewer, layer, "mask") for layer in layers if layer is not None]
-    # The mask of one of the channels is no mask for the others, which may have painted ones.
-    is_shared = not any(mask is one for one in own) or mask is None
-    masks = [
-        mask if is_shared else one if one is mask or (one and _masks.is_edited(one)) else None
-        for one in own or [None]
+    output_masks = [
+        _layers.output_of(viewer, layer, "mask") for layer in layers if layer is not None
     ]
+    # One channel's mask does not apply to the others, but those may have their own painted masks.
+    is_shared = not any(mask is layer_mask for layer_mask in output_masks) or mask is None
+    masks = [mask] * len(layers)
+    if not is_shared:
+        masks = [m if m is mask or (m and _masks.is_edited(m)) else None for m in output_masks]
     if len(layers) > 1 and any(options.get(name) is not None for name in ("rejected", "accepted")):
-        raise InputError("Verdicts on pixels belong to one layer. Give them to denoise_layer.")
+        raise InputError("rejected and accepted apply to one layer. Use denoise_layer.")
     return [
-        Task.of(viewer, layer, len(layers), options | {"mask": one})
-        for layer, one in zip(layers, masks, strict=True)
+        Task.of(viewer, layer, len(layers), options | {"mask": layer_mask})
+        for layer, layer_mask in zip(layers, masks, strict=True)
     ]
 
 
-def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_single: bool) -> Job:
+def cleaning_job(
+    viewer: ViewerModel, tasks: list[Task], extras: Collection[str], is_single: bool
+) -> Job:
     """Return a job, not yet started, that does the `tasks` and shows their layers."""
     if unknown := {*extras} - {*EXTRAS}:
         raise InputError(f"There is no layer {unknown.pop()!r}. Use {', '.join(EXTRAS)}.")
@@ -121,7 +139,7 @@ def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_sin
     def work(report: Report) -> list[dict[str, Any]]:
         shares = [0.0] * len(tasks)
 
-        def do(number: int) -> dict[str, Any]:
+        def run_task(number: int) -> dict[str, Any]:
             def report_share(share: float) -> None:
                 shares[number] = share
                 report(sum(shares) / len(shares))
@@ -130,30 +148,32 @@ def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_sin
 
         # Fitting a small layer keeps only one thread busy. Lazy ones would hold too much at once.
         is_lazy = any(task.cleaning.request.lazy for task in tasks)
-        return list((map if is_lazy else parallel_map)(do, range(len(tasks))))
+        return list((map if is_lazy else parallel_map)(run_task, range(len(tasks))))
 
-    def add(notes: list[dict[str, Any]], shown: list[list[Any]]) -> Iterator[None]:
-        for task, own, layers in zip(tasks, notes, shown, strict=True):
+    def add(notes: list[dict[str, Any]], shown: list[list[Layer]]) -> Iterator[None]:
+        for task, layer_notes, layers in zip(tasks, notes, shown, strict=True):
             if task.source in viewer.layers or task.source not in present:
                 show = _outputs.show_denoised
-                layers.append(show(viewer, task.source, task.cleaning, task.limits, own))
+                layers.append(show(viewer, task.source, task.cleaning, task.limits, layer_notes))
                 yield
-        for task, own, layers in zip(tasks, notes, shown, strict=True):
+        for task, layer_notes, layers in zip(tasks, notes, shown, strict=True):
             given = task.marks.get("mask")
-            for layer in _outputs.show_extras(viewer, task.source, extras, given, own):
+            for layer in _outputs.show_extras(viewer, task.source, extras, given, layer_notes):
                 layers.append(layer)
                 yield
 
     def finish(notes: list[dict[str, Any]]) -> Generator[None, None, list[Any]]:
-        shown: list[list[Any]] = [[] for _ in tasks]
+        shown: list[list[Layer]] = [[] for _ in tasks]
         viewer.layers.selection.clear()  # or napari would rebuild its controls for each layer
-        with changing(viewer) if len(tasks) > _MOST_SELECTED else nullcontext():
+        with changing(viewer) if len(tasks) > _MAX_SELECTED else nullcontext():
             yield from add(notes, shown)
         yield
-        if cleaned := [own[0] for own in shown if own and own[0] in viewer.layers]:
+        if cleaned := [outputs[0] for outputs in shown if outputs and outputs[0] in viewer.layers]:
             viewer.layers.selection.active = cleaned[0]  # which scrolls the list to them
             yield
-            if len(cleaned) <= _MOST_SELECTED and all(own in viewer.layers for own in cleaned):
+            if len(cleaned) <= _MAX_SELECTED and all(
+                outputs in viewer.layers for outputs in cleaned
+            ):
                 viewer.layers.selection = cleaned
         return shown[0] if is_single else shown
 
@@ -161,8 +181,8 @@ def cleaning_job(viewer: Any, tasks: list[Task], extras: Collection[str], is_sin
 
 
 def denoise_layer(
-    viewer: Any,
-    layer: Any,
+    viewer: ViewerModel,
+    layer: Image,
     *,
     block: bool = False,
     extras: Collection[str] = EXTRAS,
@@ -170,44 +190,81 @@ def denoise_layer(
 ) -> Job:
     """Repair an Image layer in the background, as the Run button does.
 
-    The options are those of `denoise`, and `mask`, `defects` and `protect` may be Labels layers, as
-    may a `camera` from `find_layer_defects`. `protect` may be a Shapes layer too, and `within` is
-    its opposite: nothing changes outside of it. A shape counts on every slice. RGB layers link
-    their colours by themselves, and a layer from a file takes its axes from that.
-    `rejected` and `accepted` list the indices of pixels to leave and to repair whatever is
-    detected; by default, those of the last run. Wrong options raise at once.
+    Parameters
+    ----------
+    viewer : napari.Viewer
+        Or a windowless ``napari.components.ViewerModel``.
+    layer : napari.layers.Image
+        It is hidden afterwards, and never changed. An RGB layer links its colours, and a layer from
+        a file takes its axes from that file.
+    block : bool
+        Whether to wait for the result. The viewer stays responsive meanwhile.
+    extras : list of {"cartoon", "texture", "mask"}
+        The hidden layers to add beside the denoised one.
+    **options
+        Those of `denoise`. Wrong ones raise at once. In addition:
 
-    Returns a `concurrent.futures.Future` of the list of the denoised layer and the `extras`
-    (cartoon, texture and mask), which are added or updated. With `block`, or through its
-    ``result()``, you wait while the viewer stays alive. It can be cancelled, and is if the layer
-    is deleted.
+        - `mask`, `defects` and `protect` may be Labels layers, and `camera` may be the layer from
+        `find_layer_defects`.
+        - `protect` may be a Shapes layer, whose shapes apply to every slice.
+        - `within` is the opposite of `protect`: nothing changes outside it.
+        - `rejected` and `accepted` list the indices of pixels to leave, and to repair, whatever is
+        detected. By default they are those of the layer's last run.
+
+    Returns
+    -------
+    concurrent.futures.Future
+        Its result is a list of the denoised layer and the `extras`, which are added or updated. It
+        can be cancelled, and is cancelled if the layer is deleted.
     """
     tasks = _tasks(viewer := unwrapped(viewer), [unwrapped(layer)], options)
-    warn(tasks[0].idle)
+    warn(tasks[0].warnings)
     return cleaning_job(viewer, tasks, extras, is_single=True).start(block)
 
 
 def denoise_layers(
-    viewer: Any,
-    layers: Iterable[Any],
+    viewer: ViewerModel,
+    layers: Iterable[Image],
     *,
     block: bool = False,
     extras: Collection[str] = EXTRAS,
     **options: Any,
 ) -> Job:
-    """Repair several layers, such as the channels of one image, as `denoise_layer` does one.
+    """Repair several layers, such as the channels of one image.
 
-    The future gives a list with what `denoise_layer` would give for each. Nothing is added
-    unless all of them succeed.
+    Parameters
+    ----------
+    viewer, block, extras, **options
+        As for `denoise_layer`, but without `rejected` and `accepted`.
+    layers : list of napari.layers.Image
+        The layers to repair.
+
+    Returns
+    -------
+    concurrent.futures.Future
+        Its result has one list for each layer, as from `denoise_layer`. Nothing is added unless all
+        the layers succeed.
     """
-    chosen = list(dict.fromkeys(map(unwrapped, layers))) or [None]
+    if not (chosen := list(dict.fromkeys(map(unwrapped, layers)))):
+        raise InputError("No image layer is selected. Open an image, and select its layer.")
     tasks = _tasks(viewer := unwrapped(viewer), chosen, options)
-    warn(dict.fromkeys(sentence for task in tasks for sentence in task.idle))
+    warn(dict.fromkeys(sentence for task in tasks for sentence in task.warnings))
     return cleaning_job(viewer, tasks, extras, is_single=False).start(block)
 
 
-def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
-    """Add the mask layer alone, as the Detect button does; the future gives that layer."""
+def detect_layer(viewer: ViewerModel, layer: Image, *, block: bool = False, **options: Any) -> Job:
+    """Find a layer's bad pixels and add them as a Labels layer, as the Detect button does.
+
+    Parameters
+    ----------
+    viewer, layer, block, **options
+        As for `denoise_layer`.
+
+    Returns
+    -------
+    concurrent.futures.Future
+        Its result is the Labels layer. It can be edited, and given as `mask` to `denoise_layer`.
+    """
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     options |= {"mask": None} | {
         name: unwrapped(options.get(name)) for name in ("defects", "camera", "protect", "within")
@@ -218,7 +275,7 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
     def work(report: Report) -> tuple[Any, str]:
         cleaner = request.loaded().cleaner(fills=False)
         layout = cleaner.pipeline.layout
-        if request.lazy and math.prod(layout.shape) > _EDITABLE:
+        if request.lazy and math.prod(layout.shape) > _MAX_EDITABLE_PIXELS:
             mask = array_on_demand(layout, np.dtype(bool), cleaner.mask)
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
         repairs = cleaner.clean_all(Progress(report, math.prod(layout.shape)))
@@ -236,10 +293,22 @@ def detect_layer(viewer: Any, layer: Any, *, block: bool = False, **options: Any
     return watched(viewer, [layer], work, finish).start(block)
 
 
-def find_layer_defects(viewer: Any, layer: Any, *, block: bool = False, **options: Any) -> Job:
+def find_layer_defects(
+    viewer: ViewerModel, layer: Image, *, block: bool = False, **options: Any
+) -> Job:
     """Calibrate a camera from a layer, and add its defects as a Labels layer.
 
-    The future gives that layer, which serves as `defects` or as `camera`.
+    Parameters
+    ----------
+    viewer, layer, block
+        As for `denoise_layer`. The layer holds dark frames, or different fields.
+    **options
+        Of those of `denoise`, `sensitivity` and `channel_axis` are used.
+
+    Returns
+    -------
+    concurrent.futures.Future
+        Its result is the Labels layer, which can be given as `camera` or as `defects`.
     """
     viewer, layer = unwrapped(viewer), unwrapped(layer)
     request = Request.of(viewer, layer, **{**options, "mask": None, "defects": None})
@@ -258,7 +327,7 @@ def find_layer_defects(viewer: Any, layer: Any, *, block: bool = False, **option
     return watched(viewer, [layer], work, finish).start(block)
 
 
-def _ready_to_paint(viewer: Any, labels: Any) -> Any:
+def _ready_to_paint(viewer: ViewerModel, labels: Labels) -> Any:
     labels.brush_size = 1
     viewer.layers.selection.active = labels
     return labels

@@ -1,4 +1,4 @@
-"""What the axes of a layer are, and how long its pixels."""
+"""Working out a layer's axes and pixel size, for saving."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -43,7 +43,7 @@ def _completed(letters: list[str], shape: tuple[int, ...]) -> str:
 def describe(
     shape: tuple[int, ...], meta: dict[str, Any], linked: Any, origin: Origin | None
 ) -> Described:
-    """Go by a layer's labels and units, and by its file where napari's reader has dropped those.
+    """Describe a layer by its labels and units, or by its file where napari has dropped those.
 
     `linked` is the axis that a run took for channels, if any.
     """
@@ -61,30 +61,34 @@ def describe(
             letters[number] = "T"
         elif number == linked:
             letters[number] = "C"
-    axes, known = (
+    axes, stored_calibration = (
         _completed(letters, shape),
         origin.stack.image.calibration if origin else Calibration(),
     )
-    steps, losses = {a: step for a, step in known.steps.items() if a not in axes}, []
+    steps, losses = {a: step for a, step in stored_calibration.steps.items() if a not in axes}, []
     for axis, stored, size, unit in zip(axes, in_file, np.abs(scale), units, strict=False):
-        theirs = known.steps.get(axis) if stored in (axis, "Q") else None
+        file_step = stored_calibration.steps.get(axis) if stored in (axis, "Q") else None
         # Split Stack keeps a scale, and drops its unit.
-        if theirs and not unit and (size == 1 or np.isclose(size, theirs[0])):
-            steps[axis] = theirs
+        if file_step and not unit and (size == 1 or np.isclose(size, file_step[0])):
+            steps[axis] = file_step
         elif axis != "C" and (unit or size != 1):
             steps[axis] = float(size), unit or ("s" if axis == "T" else "")
         if stored == "P":
             losses.append(f"Its positions are saved along {axis}, as the format has no such axis.")
     places = dict(zip(axes, map(float, shift), strict=True))
-    known = replace(known, steps=steps, origin=places, ome={}, times=())
+    stored_calibration = replace(stored_calibration, steps=steps, origin=places, ome={}, times=())
     losses += [
         f"The step along {axis}, {size:g} {unit}, is not saved: no format has that unit there."
         for axis, (size, unit) in steps.items()
-        if axis in axes and axis not in known.steps
+        if axis in axes and axis not in stored_calibration.steps
     ]
-    if not known.steps.get("X", (1, ""))[1] and origin is None and " layer " in meta["name"]:
+    if (
+        not stored_calibration.steps.get("X", (1, ""))[1]
+        and origin is None
+        and " layer " in meta["name"]
+    ):
         losses.append(
             "No pixel size is saved, as Split Stack has dropped the layer's file. Use Open in "
             "Unsalt, which splits the channels too."
         )
-    return Described(axes + "S" if ndim < len(shape) else axes, known, losses)
+    return Described(axes + "S" if ndim < len(shape) else axes, stored_calibration, losses)

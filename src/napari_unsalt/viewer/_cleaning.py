@@ -1,7 +1,7 @@
-"""One layer's repair, with the user's verdicts on single pixels. Nothing here touches a layer."""
+"""The result of cleaning one layer, with the user's decisions. Nothing here touches a layer."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -19,31 +19,31 @@ from .._model.sample import masked_sample
 from .._model.split import texture
 from .._model.survey import survey_plane
 from .._run import changes
+from .._run.cartoon import RECENT_BYTES, SplitOnDemand, cartoon_in_memory
 from .._run.cleaner import Cleaner
 from .._run.estimate import estimate_rmse, prepare_trials
 from .._run.graph import array_on_demand
 from .._run.in_memory import mask_of, put_repairs
-from .._run.parts import RECENT_BYTES, SplitOnDemand, cartoon_in_memory
 from .._run.source import Reader, Source, chunk_grid, read_array
 from ..core._types import Array
+from ._decisions import Decisions, Pixel
 from ._defects import pixel_table
 from ._job import Report
 from ._request import Request
-from ._verdicts import Pixel, Verdicts
 
-_MOST_LISTED = 2_000_000  # beyond this, changes are listed slice by slice
-_MOST_CHUNKS = 16  # of a lazy plane, that are repaired before it is shown
+_MAX_LISTED = 2_000_000  # pixels; beyond this, changes are listed slice by slice
+_MAX_CHUNKS = 16  # of a lazy plane, that are repaired before it is shown
 Limits = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Measures:
-    """What a run found, in all of the image or else in the slice on show."""
+    """What a run found, in all of the image or else in the slice in view."""
 
     findings: Findings
     is_whole: bool
-    ends: Limits  # of the clean values
-    light: Array  # the sum of what is left, and of what was removed
+    ends: Limits  # the range of the cleaned values
+    light: Array  # the sum of the cleaned values, and the sum that was removed
     error: float
     noise: float
 
@@ -52,13 +52,13 @@ class Cleaning:
     """The outputs of one `request`. Those of a lazy image are made as they are read."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.verdicts = request, Verdicts(request.layout)
+        self.request, self.decisions = request, Decisions(request.layout)
         self.listed: pd.DataFrame | None = None  # all changes and doubts, if they are few enough
         self.noise = 0.0  # at the image's typical level, once it has been run
         self._measures: Measures  # as the run left them
         self._arrays: dict[str, Array] = {}  # of an image in memory
         self._repairs: dict[Index, list[Repairs]] = {}  # by plane: of all those, or of the slice
-        self._ever_judged: set[Pixel] = set()
+        self._ever_decided: set[Pixel] = set()
         self._parts: SplitOnDemand | None = None
 
     @cached_property
@@ -67,9 +67,9 @@ class Cleaning:
         return self.request.cleaner()
 
     def run(self, report: Report) -> None:
-        """Repair an image that fits in memory, or the slice on show of a lazy one."""
+        """Repair an image that fits in memory, or the slice in view of a lazy one."""
         self.request = self.request.loaded()
-        self._measures = (self._run_on_show if self.request.lazy else self._run_whole)(report)
+        self._measures = (self._run_current_slice if self.request.lazy else self._run_whole)(report)
 
     def _run_whole(self, report: Report) -> Measures:
         cleaner, request = self.cleaner, self.request
@@ -79,19 +79,19 @@ class Cleaning:
         put_repairs(layout, repairs, apply_repairs, clean)
         self._arrays = {"denoised": clean, "mask": mask_of(layout, repairs)}
         found = changes.count(repairs, clean.size)
-        if found.repaired + found.doubtful <= _MOST_LISTED:
+        if found.repaired + found.doubtful <= _MAX_LISTED:
             self.listed = pixel_table(layout, repairs)
         error = self._error(changes.repaired_by_plane(layout, repairs), lambda _: report(0.9))
-        shown = np.stack([layout.stacked(clean)[plane] for plane in request.planes_on_show[:3]])
-        ends, near = _ends([clean]), _ends([shown])
-        # One bright channel must not leave the one on show black.
+        shown = np.stack([layout.stacked(clean)[plane] for plane in request.current_planes[:3]])
+        ends, near = _value_range([clean]), _value_range([shown])
+        # One bright channel must not leave the one in view black.
         ends = near if 0 < near[1] - near[0] < (ends[1] - ends[0]) / 4 else ends
         return Measures(found, True, ends, changes.light(clean, repairs), error, self._fit_noise())
 
-    def _run_on_show(self, report: Report) -> Measures:
-        cleaner, planes = self.cleaner, self.request.planes_on_show
-        layout, every = self.request.layout, self._chunks(planes)
-        parts = every[:: -(-len(every) // _MOST_CHUNKS)]
+    def _run_current_slice(self, report: Report) -> Measures:
+        cleaner, planes = self.cleaner, self.request.current_planes
+        layout, all_chunks = self.request.layout, self._chunks(planes)
+        parts = all_chunks[:: -(-len(all_chunks) // _MAX_CHUNKS)]
         tick = Progress(report, sum(math.prod(part.shape) for part in parts))
         ends, light, found = list[float](), np.zeros(2), list[Findings]()
         for part in parts:
@@ -99,14 +99,14 @@ class Cleaning:
             denoised = cleaner.source.repaired(repairs, part)
             plane = layout.at_frame(part.channel, part.frames.start)
             self._repairs.setdefault(plane, []).extend(repairs)
-            ends += _ends([denoised])
+            ends += _value_range([denoised])
             light += changes.light(denoised, repairs)
             found.append(changes.count(repairs, denoised.size))
         error = 0.0
-        if len(every) == len(planes):  # or it would take all of a large plane
+        if len(all_chunks) == len(planes):  # or it would take all of a large plane
             error = self._error({p: n.repaired for p, n in zip(planes, found, strict=True)}, tick)
         total = sum(found, Findings())
-        return Measures(total, False, _ends(ends), light, error, self._fit_noise())
+        return Measures(total, False, _value_range(ends), light, error, self._fit_noise())
 
     def _error(self, repaired: Mapping[Index, int], tick: Report) -> float:
         pipeline, source = self.cleaner.pipeline, self.cleaner.source
@@ -114,8 +114,8 @@ class Cleaning:
         return estimate_rmse(pipeline, trials, tick)
 
     def _fit_noise(self) -> float:
-        """Measure the noise of the plane on show; of a large one, in its middle chunk."""
-        chunks = self._chunks(self.request.planes_on_show[:1])
+        """Measure the noise of the plane in view; of a large one, in its middle chunk."""
+        chunks = self._chunks(self.request.current_planes[:1])
         values, mask = (self.reader(s)(chunks[len(chunks) // 2])[0] for s in ("denoised", "mask"))
         surveyed = survey_plane(values, Kind.GIVEN.at(mask))
         sample = masked_sample(self.request.settings, surveyed, values.shape)
@@ -151,7 +151,7 @@ class Cleaning:
         return fixed is not None and bool(((fixed.rows == row) & (fixed.cols == col)).any())
 
     def _run_output(self, output: str, part: Part) -> Array:
-        """Return a copy of a part of the denoised image or of the mask, without the verdicts."""
+        """Return a copy of a part of the denoised image or of the mask, without the decisions."""
         if not self._arrays:
             return self.cleaner.mask(part) if output == "mask" else self.cleaner.denoised(part)
         blocks = self._repairs.get(
@@ -162,17 +162,17 @@ class Cleaning:
             return mark_repairs(repairs, part)
         return self.cleaner.source.repaired(repairs, part)
 
-    def _judged_output(self, output: str) -> Reader:
+    def _decided_output(self, output: str) -> Reader:
         as_run = partial(self._run_output, output)
         if output == "mask":
-            return partial(self.verdicts.mask, as_run)
-        return partial(self.verdicts.denoised, as_run, self.cleaner.source.values)
+            return partial(self.decisions.mask, as_run)
+        return partial(self.decisions.denoised, as_run, self.cleaner.source.values)
 
     def reader(self, output: str) -> Reader:
-        """Return what gives parts of the denoised image or of the mask, verdicts included."""
+        """Return what gives parts of the denoised image or of the mask, decisions included."""
         if self._arrays:
             return partial(read_array, self.request.layout, self._arrays[output])
-        return self._judged_output(output)
+        return self._decided_output(output)
 
     def _split_on_demand(self) -> SplitOnDemand:
         if self._parts is None:
@@ -180,21 +180,21 @@ class Cleaning:
             self._parts = SplitOnDemand(self.request.settings, Source(self.request.layout, readers))
         return self._parts
 
-    def array(self, output: str, is_waiting: Any = lambda: False) -> Any:
+    def array(self, output: str, is_waiting: Callable[[], bool] = lambda: False) -> Any:
         """Return an output. The cartoon and the texture are lazy until they are `split`.
 
-        For as long as `is_waiting` says so, those two give a stand-in that costs nothing.
+        While `is_waiting` returns true, those two give a placeholder that costs nothing.
         """
         if output in self._arrays:
             return self._arrays[output]
         layout, dtype = self.request.layout, output_dtype(output, self.cleaner.pipeline.dtype)
         if output in ("denoised", "mask"):
             return array_on_demand(layout, dtype, self.reader(output))
-        work_out, denoised = getattr(self._split_on_demand(), output), self.reader("denoised")
+        compute, denoised = getattr(self._split_on_demand(), output), self.reader("denoised")
 
         def read(part: Part) -> Array:
             if not is_waiting():
-                return work_out(part)
+                return compute(part)
             return (
                 denoised(part).astype(dtype) if output == "cartoon" else np.zeros(part.shape, dtype)
             )
@@ -212,11 +212,11 @@ class Cleaning:
             return parts.texture(chunks[0])
         if "texture" in self._arrays:
             return self._arrays["texture"]
-        verdicts, clean, mask = self.verdicts, self._arrays["denoised"], self._arrays["mask"]
+        decisions, clean, mask = self.decisions, self._arrays["denoised"], self._arrays["mask"]
         tick = Progress(report, clean.size)
         cartoon = cartoon_in_memory(self.request.settings, self.request.layout, clean, mask, tick)
         both = {"cartoon": cartoon, "texture": texture(clean, cartoon)}
-        if verdicts is self.verdicts:  # or the image has changed meanwhile
+        if decisions is self.decisions:  # or the image has changed meanwhile
             self._arrays |= both
         return both["texture"]
 
@@ -230,22 +230,22 @@ class Cleaning:
         before, after = (np.asarray(a[part]) for a in (self.request.image, self.array("denoised")))
         return before, after, (row - top, col - left)
 
-    def judge(self, changes: Mapping[Pixel, bool | None]) -> None:
-        """Repair some pixels (True), restore them (False), or leave them to the run (None)."""
+    def decide(self, changes: Mapping[Pixel, bool | None]) -> None:
+        """Record decisions: repair a pixel (True), restore it (False), or undo (None)."""
         layout, raw = self.request.layout, self.cleaner.source.values
         run_mask = partial(self._run_output, "mask")
-        self.verdicts = self.verdicts.updated(changes, self.request.settings, raw, run_mask)
-        self._ever_judged |= {*changes}
+        self.decisions = self.decisions.updated(changes, self.request.settings, raw, run_mask)
+        self._ever_decided |= {*changes}
         self._parts = None
         if not self._arrays:
             return
         self._arrays = {output: self._arrays[output] for output in ("denoised", "mask")}
-        for part in map(layout.whole_plane, self.verdicts.planes_touched([*changes])):
+        for part in map(layout.whole_plane, self.decisions.planes_touched([*changes])):
             for output, array in self._arrays.items():
-                array[layout.region(part)] = layout.from_frames(self._judged_output(output)(part))
+                array[layout.region(part)] = layout.from_frames(self._decided_output(output)(part))
 
     def _as_run(self, pixels: Iterable[Pixel]) -> dict[Pixel, tuple[float, int]]:
-        """Return how much the run took off each pixel, and the kind that it gave it."""
+        """Return how much the run subtracted from each pixel, and the kind that it gave it."""
         layout, found = self.request.layout, dict.fromkeys(pixels, (0.0, 0))
         by_plane: dict[Index, dict[tuple[int, ...], Pixel]] = {}
         for pixel in found:
@@ -263,39 +263,39 @@ class Cleaning:
                         )
         return found
 
-    def decisions(self) -> list[tuple[Pixel, Any, int]]:
-        """Return each pixel that has had a verdict, its value if it is repaired, and its kind."""
-        layout, decisions = self.request.layout, []
-        for pixel, (_, kind) in self._as_run(sorted(self._ever_judged)).items():
+    def pixel_edits(self) -> list[tuple[Pixel, Any, int]]:
+        """Return each pixel that has had a decision, its value if it is repaired, and its kind."""
+        layout, pixel_edits = self.request.layout, []
+        for pixel, (_, kind) in self._as_run(sorted(self._ever_decided)).items():
             rows, cols = (range(k, k + 1) for k in layout.position_of(pixel))
             plane = layout.whole_plane(layout.plane_of(pixel))
             part = plane._replace(rows=rows, cols=cols)
             is_masked = self.reader("mask")(part).any()
-            decisions.append(
+            pixel_edits.append(
                 (pixel, self.reader("denoised")(part).flat[0] if is_masked else None, kind)
             )
-        return decisions
+        return pixel_edits
 
     @property
     def measures(self) -> Measures:
-        """Those of the run, as the verdicts leave them. An accepted pixel counts as masked."""
+        """The run's measures, updated for the decisions. An accepted pixel counts as masked."""
         run, request = self._measures, self.request
         counted = [
-            pixel for pixel in self.verdicts if request.layout.plane_of(pixel) in self._repairs
+            pixel for pixel in self.decisions if request.layout.plane_of(pixel) in self._repairs
         ]
         findings, light, tally = run.findings, run.light.copy(), dict[tuple[int, bool], int]()
         for pixel, (removed, kind) in self._as_run(counted).items():
-            if (wanted := self.verdicts[pixel]) != is_repaired(np.array([kind], np.uint8))[0]:
+            if (wanted := self.decisions[pixel]) != is_repaired(np.array([kind], np.uint8))[0]:
                 tally[kind, wanted] = tally.get((kind, wanted), 0) + 1
                 if wanted:
-                    removed = float(self.verdicts.value(pixel)) - float(request.image[pixel])
+                    removed = float(self.decisions.value(pixel)) - float(request.image[pixel])
                 light += np.nan_to_num(removed, posinf=0, neginf=0) * np.array([1, -1])
         for (kind, wanted), count in tally.items():
             findings = findings.after_review(kind, wanted, count)
         return replace(run, findings=findings, light=light)
 
 
-def _ends(arrays: Iterable[Any]) -> Limits:
+def _value_range(arrays: Iterable[Any]) -> Limits:
     values = [float(f(array)) for array in arrays for f in (np.min, np.max)]
     values = [value for value in values if math.isfinite(value)] or [0.0]
     return min(values), max(values)

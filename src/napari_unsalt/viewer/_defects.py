@@ -15,9 +15,10 @@ from ..core._types import Array
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
 _OF_ONE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
 _LINES = Kind.LINE, Kind.SENSOR_LINE, *_OF_ONE_FRAME[1:]
-_FEWEST_RETURNS, _LEAST_SHARE = 3, 0.01  # of the planes, in which a sensor's defect shows
+_MIN_RECURRENCES = 3  # planes in which a pixel is bad, for it to be a sensor defect
+_MIN_RECURRING_SHARE = 0.01  # the same, as a share of the planes
 _LARGE_CHANGE = 20  # sigmas of the noise, beyond which a larger change matters no more
-_LEAST_DOUBT = 0.05  # that even a sure change is given, so that the larger ones come first
+_MIN_UNCERTAINTY = 0.05  # of any change, so that large, certain ones are still sorted by size
 
 
 def pixel_table(layout: Layout, repairs: Sequence[Repairs]) -> pd.DataFrame:
@@ -48,14 +49,14 @@ def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
     names = "sensor", "layer", "plane", "y", "x", "kind"
     sensor, layer, plane, y, x, kinds = (pixels[name].to_numpy() for name in names)
     is_dense = np.isin(kinds, _DENSE)
-    sort = 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
-    may_return = ~is_dense & ~np.isin(kinds, _OF_ONE_FRAME)
-    _, sites = np.unique(_number(sort, sensor, y, x), return_inverse=True)
-    returns = np.bincount(sites, may_return)[sites]
-    enough = min(max(_FEWEST_RETURNS, _LEAST_SHARE * planes), max(planes / 2, 2))
-    on_sensor = may_return & (returns >= enough)
+    category = 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
+    may_recur = ~is_dense & ~np.isin(kinds, _OF_ONE_FRAME)
+    _, sites = np.unique(_number(category, sensor, y, x), return_inverse=True)
+    recurrences = np.bincount(sites, may_recur)[sites]
+    enough = min(max(_MIN_RECURRENCES, _MIN_RECURRING_SHARE * planes), max(planes / 2, 2))
+    on_sensor = may_recur & (recurrences >= enough)
     surface = np.where(on_sensor, sensor, sensor.max(initial=0) + 1 + _number(layer, plane))
-    keys = _number(np.where(is_dense, 4, sort), surface, y, x)
+    keys = _number(np.where(is_dense, 4, category), surface, y, x)
     nodes, first, members = np.unique(keys, return_index=True, return_inverse=True)
     width, joins = int(x.max(initial=0)) + 2, np.flatnonzero(~is_dense[first])
     pairs = []
@@ -68,10 +69,10 @@ def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
 
 
 def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
-    """Return a row for each defect, indexed by its number, with those that matter most first.
+    """Return a row for each defect, indexed by its number, with the most important first.
 
-    It is the row of its largest change, with the counts of its `pixels` and `planes`. A change
-    matters as it is large, beside its layer's noise, and uncertain.
+    Each row is that of the defect's largest change, with the counts of its `pixels` and `planes`. A
+    change is important if it is large compared with its layer's noise, and uncertain.
     """
     with np.errstate(all="ignore"):
         change = pixels["new"].to_numpy() - pixels["old"].to_numpy()
@@ -98,6 +99,6 @@ def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
     sure = defects["confidence"].to_numpy()
     is_left = is_doubtful(defects["kind"].to_numpy())
     # The confidence of dense noise only restates the size of the change.
-    doubt = np.where(np.isin(defects["kind"], _DENSE), 0, 1 - sure) + _LEAST_DOUBT
-    matters = np.where(is_left, sure, sigmas[largest] * doubt)
-    return defects.iloc[np.lexsort((-size[largest], -matters))]
+    uncertainty = np.where(np.isin(defects["kind"], _DENSE), 0, 1 - sure) + _MIN_UNCERTAINTY
+    importance = np.where(is_left, sure, sigmas[largest] * uncertainty)
+    return defects.iloc[np.lexsort((-size[largest], -importance))]

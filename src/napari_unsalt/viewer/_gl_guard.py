@@ -1,7 +1,7 @@
 """Changing many layers without crashing or stalling napari 0.9.
 
 On removing a layer, napari runs its queued OpenGL commands in whichever context is current.
-After any other widget has been painted that is Qt's own, and a later draw ends the process.
+Once any other widget has been painted, that is Qt's context, and a later draw then crashes.
 """
 
 import weakref
@@ -9,17 +9,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-_guarded: weakref.WeakSet[Any] = weakref.WeakSet()
+from napari.components import ViewerModel
+from napari.utils.events import Event
+
+_guarded: weakref.WeakSet[ViewerModel] = weakref.WeakSet()
 
 
-def guard(viewer: Any) -> None:
+def guard(viewer: ViewerModel) -> None:
     """From now on, make the canvas current before a layer is removed."""
     if viewer in _guarded:
         return
     _guarded.add(viewer)
     reference: Any = weakref.ref(viewer)
 
-    def make_current(event: Any) -> None:
+    def make_current(event: Event) -> None:
         with suppress(AttributeError, RuntimeError):  # no window, or no longer
             reference().window._qt_viewer.canvas.native.makeCurrent()
 
@@ -27,10 +30,10 @@ def guard(viewer: Any) -> None:
 
 
 @contextmanager
-def changing(viewer: Any) -> Iterator[None]:
-    """Keep napari from going through all its layers, and drawing, for each of many changes.
+def changing(viewer: ViewerModel) -> Iterator[None]:
+    """Stop napari from updating its scene and redrawing after each of many changes.
 
-    Its own `batched_update` would do, but ends with a collection of garbage that takes seconds.
+    napari's `batched_update` does the same, but ends with a garbage collection that takes seconds.
     """
     canvas = getattr(getattr(getattr(viewer, "window", None), "_qt_viewer", None), "canvas", None)
     if canvas is None or getattr(canvas, "_pause_scene_graph", True):

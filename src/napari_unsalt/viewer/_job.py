@@ -1,4 +1,4 @@
-"""Work in one of napari's thread workers, whose result is taken up on the main one."""
+"""Running work in one of napari's thread workers, and finishing it on the main thread."""
 
 import gc
 import inspect
@@ -11,6 +11,9 @@ from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from typing import Any
 
+from napari.components import ViewerModel
+from napari.layers import Layer
+from napari.utils.events import Event
 from napari.utils.notifications import show_error
 
 Report = Callable[[float], None]
@@ -161,15 +164,15 @@ class Job(Future[Any]):
 
 
 def watched(
-    viewer: Any,
-    layers: Collection[Any],
+    viewer: ViewerModel,
+    layers: Collection[Layer],
     work: Callable[[Report], Any],
     finish: Callable[[Any], Any],
 ) -> Job:
     """Return a job that is cancelled if one of `layers` is deleted, as when the viewer closes."""
     job = Job(work, finish)
 
-    def on_removed(event: Any) -> None:
+    def on_removed(event: Event) -> None:
         if event.value in layers:
             job.cancel()
 

@@ -7,7 +7,8 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer
 from napari.utils.transforms import CompositeAffine
 
 from .._api.camera import Camera
@@ -21,20 +22,21 @@ _NAPARI = tuple(map(int, version("napari").split(".")[:2]))
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
 
 
-def role_of(layer: Any) -> str | None:
+def role_of(layer: Layer) -> str | None:
     """Return which of our outputs a layer is, if any."""
     notes = layer.metadata.get(KEY)
     # A duplicate has our notes too, but is the user's own.
-    ours = isinstance(notes, dict) and notes.get("layer_id") == str(layer.unique_id)
-    return notes["role"] if ours else None
+    if isinstance(notes, dict) and notes.get("layer_id") == str(layer.unique_id):
+        return str(notes["role"])
+    return None
 
 
-def is_input(layer: Any) -> bool:
+def is_input(layer: Layer) -> bool:
     """Tell whether a layer is there to be cleaned: the user's own, or the noisy one of a trial."""
     return role_of(layer) in (None, "noisy")
 
 
-def output_of(viewer: Any, source: Any, role: str) -> Any:
+def output_of(viewer: ViewerModel, source: Image, role: str) -> Any:
     """Return the layer that we made from `source` in that role, or None."""
     wanted = str(source.unique_id)
     for layer in viewer.layers:
@@ -44,13 +46,13 @@ def output_of(viewer: Any, source: Any, role: str) -> Any:
     return None
 
 
-def source_of(viewer: Any, layer: Any) -> Any:
+def source_of(viewer: ViewerModel, layer: Layer) -> Layer:
     """Return the layer that one of ours was made from, if it is still there; else `layer`."""
     wanted = not is_input(layer) and layer.metadata[KEY].get("source_id")
     return next((x for x in viewer.layers if wanted and str(x.unique_id) == wanted), layer)
 
 
-def placement(source: Any, corner: tuple[int, ...] | None = None) -> dict[str, Any]:
+def placement(source: Layer, corner: tuple[int, ...] | None = None) -> dict[str, Any]:
     """Return what lines a layer up with `source`, or with its part that starts at `corner`."""
     place = {name: getattr(source, name) for name in _PLACEMENT}
     place["affine"] = source.affine.affine_matrix.copy()
@@ -68,12 +70,12 @@ def _subsampled(data: Any, shape: tuple[int, ...]) -> Any:
     return data
 
 
-def _levels_like(source: Any, data: Any) -> list[Any]:
+def _levels_like(source: Image, data: Any) -> list[Any]:
     """Return a pyramid of `data` with the shapes of that of `source`, by subsampling."""
     return [_subsampled(data, level.shape[: source.ndim]) for level in source.data]
 
 
-def set_data(layer: Any, source: Any, data: Any) -> None:
+def set_data(layer: Layer, source: Image, data: Any) -> None:
     """Give an output of `source` new values, or show those that have changed in place."""
     if layer.data is data:
         layer.refresh()
@@ -82,19 +84,19 @@ def set_data(layer: Any, source: Any, data: Any) -> None:
     elif isinstance(layer, Image) or _NAPARI >= (0, 9):
         layer.data = _levels_like(source, data)
     else:  # its setter fails on levels; their shapes stay, so nothing else need be told
-        layer._data = type(layer.data)(_levels_like(source, data))
+        vars(layer)["_data"] = type(layer.data)(_levels_like(source, data))
         layer.refresh()
 
 
 @contextmanager
-def keeping_selection(viewer: Any) -> Iterator[None]:
+def keeping_selection(viewer: ViewerModel) -> Iterator[None]:
     """Undo what adding or moving a layer does to the selection."""
     selected = list(viewer.layers.selection)
     yield
     viewer.layers.selection = [layer for layer in selected if layer in viewer.layers]
 
 
-def insert(viewer: Any, place: int, layer: Any) -> None:
+def insert(viewer: ViewerModel, place: int, layer: Layer) -> None:
     """Add a layer without selecting it, which would rebuild napari's controls each time."""
     layers = viewer.layers
     before, layers._activate_on_insert = layers._activate_on_insert, False
@@ -105,8 +107,8 @@ def insert(viewer: Any, place: int, layer: Any) -> None:
 
 
 def show(
-    viewer: Any,
-    source: Any,
+    viewer: ViewerModel,
+    source: Image,
     role: str,
     data: Any,
     looks: dict[str, Any] | None,
@@ -120,10 +122,10 @@ def show(
     multiscale = source.multiscale and corner is None and np.ndim(data) >= source.ndim
     rgb = bool(looks and looks["rgb"])
     place, ndim = placement(source, corner), data.ndim - rgb
-    if ndim < source.ndim:  # one plane that stands for all
+    if ndim < source.ndim:  # one plane that applies to all
         place = _last_axes(place, ndim)
     layer = output_of(viewer, source, role)
-    if layer is not None and _masks.is_edited(layer):  # the user's work is not ours to replace
+    if layer is not None and _masks.is_edited(layer):  # never replace the user's painting
         del layer.metadata[KEY]
         layer.name, layer.visible, layer = f"{layer.name} (edited)", False, None
     if layer is not None and (
@@ -133,21 +135,26 @@ def show(
         viewer.layers.remove(layer)
         layer = None
     if layer is None:
-        # Hidden at first, or a lazy layer would compute its first slice and not the one on show.
-        options = {"name": f"{source.name} {role}", "visible": False, "multiscale": multiscale}
+        # Hidden at first, or a lazy layer would compute its first slice and not the one in view.
+        options: dict[str, Any] = {
+            "name": f"{source.name} {role}",
+            "visible": False,
+            "multiscale": multiscale,
+        }
         options["cache"] = False  # we hold our own latest results
-        # Older naparis fail on the thumbnail of labels that enter a 3-D view unseen.
+        # Older versions of napari fail on the thumbnail of a hidden Labels layer in a 3-D view.
         options["visible"] = not looks and viewer.dims.ndisplay > 2 and _NAPARI < (0, 9)
         levels = _levels_like(source, data) if multiscale else data
         layer = (Image if looks else Labels)(levels, **options, **place, **(looks or of_mask()))
-        if role in ("denoised", "cartoon"):  # the slider keeps its reach
+        # Keep the range of the contrast slider.
+        if isinstance(layer, Image) and role in ("denoised", "cartoon"):
             ends = [*source.contrast_limits_range, *layer.contrast_limits]
             layer.contrast_limits_range = min(ends), max(ends)
     else:
         layer.visible &= visible
         set_data(layer, source, data)
-        own = placement(layer)
-        apply(layer, {k: v for k, v in place.items() if not np.array_equal(own[k], v)})
+        current = placement(layer)
+        apply(layer, {k: v for k, v in place.items() if not np.array_equal(current[k], v)})
         apply(layer, looks or {})
     identity = {"source": source.name, "source_id": str(source.unique_id)}
     origin = _origin.origin_of(source)
@@ -169,7 +176,9 @@ def show(
     return layer
 
 
-def add_mask(viewer: Any, source: Any, mask: Any, name: str, camera: Camera | None = None) -> Any:
+def add_mask(
+    viewer: ViewerModel, source: Image, mask: Any, name: str, camera: Camera | None = None
+) -> Any:
     """Add a saved mask as a Labels layer, lined up with `source` if there is one."""
     by_colour = bool(
         source is not None and source.rgb and mask.ndim > source.ndim
@@ -182,7 +191,7 @@ def add_mask(viewer: Any, source: Any, mask: Any, name: str, camera: Camera | No
     return viewer.add_layer(layer)
 
 
-def _own_transform(place: dict[str, Any]) -> Any:
+def _own_transform(place: dict[str, Any]) -> CompositeAffine:
     return CompositeAffine(**{name: place[name] for name in _PLACEMENT[:4]})
 
 

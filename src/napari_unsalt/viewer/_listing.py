@@ -15,21 +15,21 @@ from .._base.layout import Index, Layout
 from ..core._types import Array, Mask
 from ._access import shown_place, shown_spans
 from ._cleaning import Cleaning
+from ._decisions import Pixel
 from ._defects import defect_numbers, defect_table
 from ._job import Report
 from ._marks import Marked, Style
-from ._verdicts import Pixel
 
-_MOST_HIGHLIGHTED = 4000  # pixels of the selected defects
+_MAX_HIGHLIGHTED = 4000  # pixels of the selected defects; more would slow the viewer
 
 
 class Viewed(NamedTuple):
-    """A layer's repair, and the part of it that is on show."""
+    """A layer's repair, and the part of it that is in view."""
 
     source: Image
     cleaning: Cleaning
     shown: Index
-    spans: dict[int, range]  # the places on show, on each axis that is sliced
+    spans: dict[int, range]  # the places in view, on each axis that is sliced
 
     @classmethod
     def of(cls, viewer: ViewerModel, source: Image, cleaning: Cleaning) -> "Viewed":
@@ -42,10 +42,10 @@ class Viewed(NamedTuple):
         return self.cleaning.request.layout
 
     def rows(self, report: Report) -> pd.DataFrame:
-        """Return all its changes and doubts if they are at hand, or else those on show."""
+        """Return all its changes and doubts if they are at hand, or else those in view."""
         if self.cleaning.listed is not None:
             return self.cleaning.listed
-        planes = self.cleaning.request.at(self.shown).planes_on_show
+        planes = self.cleaning.request.at(self.shown).current_planes
         return self.cleaning.list_planes(planes, report)
 
     def places(self, rows: pd.DataFrame) -> Array:
@@ -57,7 +57,7 @@ class Viewed(NamedTuple):
             places[:, layout.other_axes] = np.transpose(planes)
         return places
 
-    def is_on_show(self, places: Array) -> Mask:
+    def is_on_slice(self, places: Array) -> Mask:
         """Tell which of some `places` lie on the slice."""
         here = np.ones(len(places), bool)
         for axis, span in self.spans.items():
@@ -95,7 +95,7 @@ class Listing:
 
     @property
     def is_whole(self) -> bool:
-        """Whether it has all the planes, and not just those on show."""
+        """Whether it has all the planes, and not just those in view."""
         return all(each.cleaning.listed is not None for each in self.viewed)
 
     def still_holds(self, viewed: Sequence[Viewed]) -> bool:
@@ -112,17 +112,17 @@ class Listing:
         viewed = self.viewed[int(row["layer"].iat[0])]
         return viewed, tuple(viewed.places(row)[0].tolist())
 
-    def verdict(self, defect: int) -> bool | None:
+    def decision(self, defect: int) -> bool | None:
         """Tell whether the user has accepted a defect, or rejected it; None if neither."""
         viewed, pixel = self.largest_change(defect)
-        return viewed.cleaning.verdicts.get(pixel)
+        return viewed.cleaning.decisions.get(pixel)
 
     def overruled(self, defects: pd.DataFrame) -> int:
-        """Count those of some `defects` that the user has a verdict on."""
+        """Count those of some `defects` that the user has a decision on."""
         return sum(
-            int(each.cleaning.verdicts.find(each.places(defects[defects["layer"] == k]))[0].sum())
+            int(each.cleaning.decisions.find(each.places(defects[defects["layer"] == k]))[0].sum())
             for k, each in enumerate(self.viewed)
-            if each.cleaning.verdicts
+            if each.cleaning.decisions
         )
 
     def members(self, defects: Sequence[int]) -> Iterator[tuple[Viewed, list[Pixel]]]:
@@ -145,15 +145,15 @@ class Listing:
         marked = []
         for number, each in enumerate(viewed):
             rows = self.pixels[self.pixels["layer"] == number]
-            here = each.is_on_show(places := each.places(rows))
+            here = each.is_on_slice(places := each.places(rows))
             places, defects = places[here], rows["defect"].to_numpy()[here]
-            is_judged, is_accepted = each.cleaning.verdicts.find(places)
+            is_decided, is_accepted = each.cleaning.decisions.find(places)
             is_left = is_doubtful(rows["kind"].to_numpy()[here]) & ~is_accepted
-            live = np.flatnonzero(~is_judged | is_accepted)
+            live = np.flatnonzero(~is_decided | is_accepted)
             live = live[np.argsort(defects[live], kind="stable")]
             _, starts, counts = np.unique(defects[live], return_index=True, return_counts=True)
             rings = live[starts + counts // 2]  # in the middle of a track or a line
-            chosen = np.flatnonzero(np.isin(defects, selected))[:_MOST_HIGHLIGHTED]
+            chosen = np.flatnonzero(np.isin(defects, selected))[:_MAX_HIGHLIGHTED]
             styles = np.where(is_left[rings], Style.DOUBTFUL, Style.REPAIRED)
             both = np.append(rings, chosen)
             styles = np.append(styles, np.full(len(chosen), Style.SELECTED))

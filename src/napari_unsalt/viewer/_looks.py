@@ -1,8 +1,9 @@
-"""How our layers are drawn."""
+"""The display settings ("looks") of the layers that we add."""
 
 from typing import Any
 
 import numpy as np
+from napari.layers import Image, Layer
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
 
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
@@ -14,8 +15,8 @@ _LOOKS = (
 Limits = tuple[float, float]
 
 
-def looks_of(layer: Any, limits: Limits | None = None) -> dict[str, Any]:
-    """Return the looks of a layer that stands in for `layer`, with its contrast or another."""
+def looks_of(layer: Image, limits: Limits | None = None) -> dict[str, Any]:
+    """Return the display settings of `layer`, with its contrast limits or with others."""
     looks = {name: getattr(layer, name) for name in _LOOKS if hasattr(layer, name)}
     # Only this gives the next two in the form that the constructor takes.
     _, state, _ = layer.as_layer_data_tuple()
@@ -23,14 +24,14 @@ def looks_of(layer: Any, limits: Limits | None = None) -> dict[str, Any]:
     return looks | {"contrast_limits": limits or tuple(layer.contrast_limits)}
 
 
-def apply(layer: Any, looks: dict[str, Any]) -> None:
+def apply(layer: Layer, looks: dict[str, Any]) -> None:
     """Give an existing layer these looks."""
     for name, value in looks.items():
         if name != "rgb" and not np.array_equal(getattr(layer, name), value):
             setattr(layer, name, value)
 
 
-def may_be_refitted(layer: Any) -> bool:
+def may_be_refitted(layer: Image) -> bool:
     """Tell whether napari takes a layer's contrast from its values, and not from its type."""
     return not layer.rgb and layer.dtype != np.uint8
 
@@ -43,8 +44,8 @@ def refitted(limits: Limits, ends: Limits) -> Limits:
 
 def diverging(values: Any) -> dict[str, Any]:
     """Return the looks of a layer whose zero is neutral."""
-    few = values.ravel()[:: values.size // 100_000 | 1]
-    reach = float(np.quantile(np.abs(few), 0.999)) or float(np.abs(values).max()) or 1.0
+    sampled = values.ravel()[:: values.size // 100_000 | 1]
+    reach = float(np.quantile(np.abs(sampled), 0.999)) or float(np.abs(values).max()) or 1.0
     return {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
 
 

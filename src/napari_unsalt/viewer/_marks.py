@@ -15,7 +15,7 @@ from ._gl_guard import guard
 from ._looks import apply
 
 ROLE, NAME = "marks", "Unsalt marks"
-MOST = 150  # rings in view; more would hide the image, so none is drawn
+MAX_RINGS = 150  # in view; more would hide the image, so then none is drawn
 _RING = 13  # screen pixels
 
 
@@ -48,7 +48,7 @@ class Marked(NamedTuple):
     styles: Array  # (N,)
     defects: Array  # (N,): their numbers, which the layers share
 
-    def among(self, chosen: Array | slice) -> "Marked":
+    def subset(self, chosen: Array | slice) -> "Marked":
         """Return some of them."""
         return Marked(self.source, self.places[chosen], self.styles[chosen], self.defects[chosen])
 
@@ -94,7 +94,8 @@ class Marks:
     @property
     def layer(self) -> Points | None:
         """The layer, if it is in the viewer."""
-        return next((x for x in self._viewer.layers if str(x.unique_id) == self._id), None)
+        points = (layer for layer in self._viewer.layers if isinstance(layer, Points))
+        return next((layer for layer in points if str(layer.unique_id) == self._id), None)
 
     @property
     def was_deleted(self) -> bool:
@@ -110,10 +111,10 @@ class Marks:
         defects = np.concatenate([each.defects for each in marked])
         is_selected = styles == Style.SELECTED
         rings = _first_of_each(defects, ~is_selected & with_rings)
-        if len(rings) > MOST:
+        if len(rings) > MAX_RINGS:
             rings = rings[_is_in_view(viewer, first, places[rings])]
-        self.are_too_many = len(rings) > MOST
-        around = _first_of_each(defects, is_selected)[:MOST]
+        self.are_too_many = len(rings) > MAX_RINGS
+        around = _first_of_each(defects, is_selected)[:MAX_RINGS]
         kept = np.concatenate(
             [rings[:0] if self.are_too_many else rings, np.flatnonzero(is_selected)]
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from napari.layers import Labels, Layer
 
 from .._api.camera import Camera
 from ..core._types import Array, Mask
@@ -17,20 +18,20 @@ class _Made(NamedTuple):
     camera: Camera | None = None  # whose defects it shows
 
 
-_made: WeakKeyDictionary[Any, _Made] = WeakKeyDictionary()
+_made: WeakKeyDictionary[Layer, _Made] = WeakKeyDictionary()
 
 
-def _checksum(layer: Any) -> int:
+def _checksum(layer: Labels) -> int:
     data = full_resolution(layer)
     return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else 0
 
 
-def remember(layer: Any, by_colour: Any, camera: Camera | None = None) -> None:
+def remember(layer: Labels, by_colour: Any, camera: Camera | None = None) -> None:
     """Note a mask layer as it was made."""
     _made[layer] = _Made(_checksum(layer), by_colour, camera)
 
 
-def mark(layer: Any, places: tuple[Array, ...], is_bad: Mask) -> None:
+def mark(layer: Labels, places: tuple[Array, ...], is_bad: Mask) -> None:
     """Set some pixels of a mask layer, which does not count as the user's painting."""
     was_edited = is_edited(layer)
     layer.data[places] = is_bad
@@ -39,12 +40,12 @@ def mark(layer: Any, places: tuple[Array, ...], is_bad: Mask) -> None:
         _made[layer] = _made[layer]._replace(checksum=_checksum(layer))
 
 
-def is_edited(layer: Any) -> bool:
+def is_edited(layer: Labels) -> bool:
     """Tell whether the user has changed a mask layer of ours."""
     return layer in _made and _made[layer].checksum != _checksum(layer)
 
 
-def camera_shown_by(layer: Any) -> Camera | None:
+def camera_shown_by(layer: Labels) -> Camera | None:
     """Return the camera that a layer stands for. Once it is painted on, it is a plain map."""
     return (
         _made[layer].camera
@@ -53,7 +54,7 @@ def camera_shown_by(layer: Any) -> Camera | None:
     )
 
 
-def mask_data(layer: Any, shape: tuple[int, ...]) -> Any:
+def mask_data(layer: Labels, shape: tuple[int, ...]) -> Any:
     """Return a copy of a Labels layer's marks, for an image of `shape`.
 
     In our own mask of an RGB image, a mark that we made stands for its bad colours alone.

@@ -26,13 +26,13 @@ from ._origin import Origin
 LayerData = tuple[Any, dict[str, Any], str]
 _CACHE_BYTES = 256 << 20  # of the planes that were read last
 _COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"  # for channels that name none
-_MOST_VISIBLE = 6  # channels; more would add up to white
+_MAX_VISIBLE = 6  # channels; more would add up to white
 _ARRAY_PREFIX = "unsalt-file-"  # of the dask names of the arrays that read a file
 _LABELS = {POSITION: "position", "Q": "stack"}
 
 
 def origins_in(path: Path, stack: Stack) -> Iterator[Origin]:
-    """Yield a layer's worth for each channel: its other axes, then Y, X and any RGB."""
+    """Yield the origin of each channel's layer, with its other axes, then Y, X and any RGB."""
     image = stack.image
     sizes = dict(zip(image.axes, image.shape, strict=True))
     last = "YXS" if sizes.get("S") in (3, 4) else "YX"
@@ -96,11 +96,11 @@ def _contrast(origin: Origin, data: da.Array) -> tuple[float, float]:
 
 
 def _placement(origin: Origin) -> dict[str, Any]:
-    known, letters = origin.stack.image.calibration, origin.letters.removesuffix("S")
-    steps = [known.steps.get(letter, (1.0, "")) for letter in letters]
-    origins = [known.origin.get(letter, 0.0) for letter in letters]
+    calibration, letters = origin.stack.image.calibration, origin.letters.removesuffix("S")
+    steps = [calibration.steps.get(letter, (1.0, "")) for letter in letters]
+    origins = [calibration.origin.get(letter, 0.0) for letter in letters]
     # napari draws all lengths on one scale, so they get the unit of X.
-    if (unit := known.steps.get("X", (1, ""))[1]) in MICROMETRES:
+    if (unit := calibration.steps.get("X", (1, ""))[1]) in MICROMETRES:
         for k, (size, other) in enumerate(steps):
             if other in MICROMETRES:
                 factor = MICROMETRES[other] / MICROMETRES[unit]
@@ -113,28 +113,30 @@ def _placement(origin: Origin) -> dict[str, Any]:
     }
 
 
-def _at(values: Any, channel: int) -> Any:
+def _item_or_none(values: Any, channel: int) -> Any:
     return values[channel] if channel < len(values) else None
 
 
 def layer_data(origin: Origin, pixels: CachedArray, count: int) -> LayerData:
     """Return the layer of one of the `count` channels of a stack."""
     image, channel, data = origin.stack.image, origin.channel or 0, lazy_array(origin, pixels)
-    known, is_rgb = image.calibration, origin.letters.endswith("S")
-    notes = _at(known.record.get("channels", ()), channel) or {}
-    name = _at(image.channel_names, channel) or (f"channel {channel}" if count > 1 else "")
-    limits = _at(known.limits, channel) or notes.get("contrast_limits")
+    calibration, is_rgb = image.calibration, origin.letters.endswith("S")
+    notes = _item_or_none(calibration.record.get("channels", ()), channel) or {}
+    name = _item_or_none(image.channel_names, channel) or (
+        f"channel {channel}" if count > 1 else ""
+    )
+    limits = _item_or_none(calibration.limits, channel) or notes.get("contrast_limits")
     meta = {
         "name": name if name and count > 1 else origin.stack.name,
         "rgb": is_rgb,
         "contrast_limits": limits if limits and limits[0] < limits[1] else _contrast(origin, data),
         "blending": "additive" if channel else "translucent_no_depth",
-        "visible": channel < _MOST_VISIBLE,
+        "visible": channel < _MAX_VISIBLE,
         "cache": False,
         "metadata": {_origin.KEY: origin} | ({_layers.KEY: notes} if notes else {}),
     }
     if not is_rgb:
-        meta["colormap"] = _colormap(_at(known.colours, channel), channel, count)
+        meta["colormap"] = _colormap(_item_or_none(calibration.colours, channel), channel, count)
     return data, meta | _placement(origin), "image"
 
 
@@ -159,13 +161,15 @@ def layers_of(path: Path, stacks: list[Stack]) -> list[LayerData]:
 
 def read_layers(path: str | os.PathLike[str]) -> tuple[list[LayerData], list[str]]:
     """Return the layers of a file or a folder of frames, and any warnings."""
-    stacks, told = open_stacks(path := Path(path).expanduser().absolute())
-    return layers_of(path, stacks), told
+    stacks, notes_to_user = open_stacks(path := Path(path).expanduser().absolute())
+    return layers_of(path, stacks), notes_to_user
 
 
 def add_layers(viewer: ViewerModel, layers: list[LayerData]) -> list[Image]:
     """Add what `read_layers` gave, and select what is visible."""
-    added = [viewer.add_layer(Image(data, **meta)) for data, meta, _ in layers]
+    added = [Image(data, **meta) for data, meta, _ in layers]
+    for layer in added:
+        viewer.add_layer(layer)
     labels = added[0].axis_labels
     if len(viewer.layers) == len(added) and len(labels) == viewer.dims.ndim:
         viewer.dims.axis_labels = labels
@@ -198,8 +202,8 @@ def open_file(viewer: ViewerModel, path: str | os.PathLike[str]) -> list[Image]:
 
 
 def _read(path: str | os.PathLike[str]) -> list[LayerData]:
-    layers, told = read_layers(path)
-    for sentence in told:
+    layers, notes_to_user = read_layers(path)
+    for sentence in notes_to_user:
         warnings.warn(sentence, stacklevel=3)
     return layers
 

@@ -93,6 +93,17 @@ def _shape(layer: Image) -> tuple[int, ...]:
     return tuple(full_resolution(layer).shape)
 
 
+def matching_axes(shape: tuple[int, ...], stored: tuple[int, ...]) -> tuple[int | None, ...] | None:
+    """Return the `stored` axis for each axis of `shape`, ignoring those of length one.
+
+    The result is None if the shapes differ in more than such axes.
+    """
+    long = [axis for axis, length in enumerate(stored) if length > 1]
+    if [stored[axis] for axis in long] != [length for length in shape if length > 1]:
+        return None
+    return tuple(long.pop(0) if length > 1 else None for length in shape)
+
+
 def _in_file(path: Path, shape: tuple[int, ...]) -> Origin | None:
     """Find what another plugin has read from a file. Readers drop or add axes of length one."""
     if path.is_dir() and path.suffix != ".zarr":
@@ -100,10 +111,11 @@ def _in_file(path: Path, shape: tuple[int, ...]) -> Origin | None:
     with suppress(ValueError, OSError, IndexError):  # it is none of our formats
         stack = open_stacks(path)[0][0]
         place = (0,) * len(stack.image.shape)
-        for first in range(1 + stack.is_joined):  # napari reads only the first series
-            long = [k for k, n in enumerate(stack.image.shape) if n > 1 and k >= first]
-            if [stack.image.shape[k] for k in long] == [n for n in shape if n > 1]:
-                axes = tuple(long.pop(0) if n > 1 else None for n in shape)
+        shapes = [stack.image.shape]
+        if stack.is_joined:  # napari reads only the first series
+            shapes.append((1, *stack.image.shape[1:]))
+        for stored in shapes:
+            if (axes := matching_axes(shape, stored)) is not None:
                 return Origin(path, stack, axes, place)
     return None
 
@@ -134,7 +146,7 @@ def follow_splits(viewer: ViewerModel) -> None:
     if viewer in _followed:
         return
     _followed.add(viewer)
-    removed: dict[str, tuple[str, tuple[int, ...], Origin | None]] = {}
+    removed: dict[str, tuple[str | None, tuple[int, ...], Origin | None]] = {}
 
     def on_removed(event: Event) -> None:
         removed.clear()
@@ -144,8 +156,8 @@ def follow_splits(viewer: ViewerModel) -> None:
     def on_inserted(event: Event) -> None:
         match = _SPLIT_NAME.fullmatch(event.value.name)
         if isinstance(event.value, Image) and match and match["parent"] in removed:
-            path, shape, known = removed[match["parent"]]
-            if parent := known or (path and _in_file(Path(path).absolute(), shape)):
+            path, shape, origin = removed[match["parent"]]
+            if parent := origin or (path and _in_file(Path(path).absolute(), shape)):
                 _found[event.value] = _split_from(parent, event.value)
 
     viewer.layers.events.removed.connect(on_removed)

@@ -1,24 +1,28 @@
-"""The layers of one run: showing them, and keeping them true to the user's verdicts."""
+"""Showing the layers of one run, and updating them after the user's decisions."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+from napari.utils.events import Event
 
 from . import _layers, _looks, _masks
 from ._access import shown_place
 from ._cleaning import Cleaning
+from ._decisions import Pixel
 from ._job import watched
 from ._summary import notes_of
-from ._verdicts import Pixel
 
 EXTRAS = "cartoon", "texture", "mask"
-_cleanings: WeakKeyDictionary[Any, Cleaning] = WeakKeyDictionary()  # by denoised layer
-_lent: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()  # a source's own looks
+_cleanings: WeakKeyDictionary[Layer, Cleaning] = WeakKeyDictionary()  # by denoised layer
+# A source's original looks, while it is flipped.
+_original_looks: WeakKeyDictionary[Layer, dict[str, Any]] = WeakKeyDictionary()
 
 
-def cleaning_of(viewer: Any, source: Any) -> Cleaning | None:
+def cleaning_of(viewer: ViewerModel, source: Image) -> Cleaning | None:
     """Return the latest run on `source`, as long as its denoised layer is there."""
     layer = _layers.output_of(viewer, source, "denoised")
     return None if layer is None else _cleanings.get(layer)
@@ -37,13 +41,13 @@ def _data(cleaning: Cleaning, role: str, is_waiting: Callable[[], bool] = lambda
 
 
 class _SplitWhenShown:
-    """Works a cartoon or a texture out in the background, when its layer is first switched on.
+    """Computes a cartoon or a texture in the background, when its layer is first made visible.
 
-    napari reads a layer's slice before it announces that the layer is visible. In that moment
-    alone, the layer's data give a stand-in.
+    napari reads a layer's slice before it announces that the layer is visible. Only in that moment
+    do the layer's data give a placeholder.
     """
 
-    def __init__(self, viewer: Any, source: Any, role: str, cleaning: Cleaning) -> None:
+    def __init__(self, viewer: ViewerModel, source: Image, role: str, cleaning: Cleaning) -> None:
         self._viewer, self._source, self._role = ref(viewer), ref(source), role
         self._cleaning, self._is_announced = cleaning, False
         self._layer: Callable[[], Any] = lambda: None
@@ -53,14 +57,14 @@ class _SplitWhenShown:
         layer = self._layer()
         return layer is not None and layer.visible and not self._is_announced
 
-    def follow(self, layer: Any) -> None:
+    def follow(self, layer: Image) -> None:
         """Wait for a hidden layer that has the `data`, and stop any earlier wait for it."""
         if (earlier := _waiting.get(layer)) is not None:
             layer.events.visible.disconnect(earlier._on_visible)
         self._layer, _waiting[layer] = ref(layer), self
         layer.events.visible.connect(self._on_visible)
 
-    def _on_visible(self, event: Any) -> None:
+    def _on_visible(self, event: Event) -> None:
         layer, viewer, source = self._layer(), self._viewer(), self._source()
         if self._is_announced or not layer.visible:
             return
@@ -68,7 +72,7 @@ class _SplitWhenShown:
         if viewer is None or source is None or layer not in viewer.layers:
             layer.refresh()
             return
-        planes = cleaning.request.at(shown_place(viewer, source)).planes_on_show
+        planes = cleaning.request.at(shown_place(viewer, source)).current_planes
 
         def finish(texture: Any) -> None:
             if _waiting.get(layer) is self:
@@ -80,11 +84,16 @@ class _SplitWhenShown:
         watched(viewer, [layer], lambda report: cleaning.split(planes, report), finish).start()
 
 
-_waiting: WeakKeyDictionary[Any, _SplitWhenShown] = WeakKeyDictionary()
+_waiting: WeakKeyDictionary[Layer, _SplitWhenShown] = WeakKeyDictionary()
 
 
 def _show_part(
-    viewer: Any, source: Any, role: str, cleaning: Cleaning, looks: Any, notes: dict[str, Any]
+    viewer: ViewerModel,
+    source: Image,
+    role: str,
+    cleaning: Cleaning,
+    looks: Any,
+    notes: dict[str, Any],
 ) -> Any:
     if role == "texture":
         looks = _looks.diverging(np.array([3 * cleaning.noise]))
@@ -94,9 +103,13 @@ def _show_part(
 
 
 def show_denoised(
-    viewer: Any, source: Any, cleaning: Cleaning, limits: _looks.Limits, notes: dict[str, Any]
+    viewer: ViewerModel,
+    source: Image,
+    cleaning: Cleaning,
+    limits: _looks.Limits,
+    notes: dict[str, Any],
 ) -> Any:
-    """Put the denoised layer in the stead of its source, which is hidden."""
+    """Show the denoised layer in place of its source, which is hidden."""
     earlier = _layers.output_of(viewer, source, "denoised")
     flip(viewer, [source], before=False)
     # What the user has been looking at, and perhaps adjusting, is what stays.
@@ -109,7 +122,7 @@ def show_denoised(
 
 
 def show_extras(
-    viewer: Any, source: Any, extras: Collection[str], given: Any, notes: dict[str, Any]
+    viewer: ViewerModel, source: Image, extras: Collection[str], given: Any, notes: dict[str, Any]
 ) -> Iterator[Any]:
     """Add the `extras` one by one, and remove the others; `given` is the run's mask, if a layer."""
     for role in EXTRAS:
@@ -133,8 +146,8 @@ def show_extras(
             yield _show_part(viewer, source, role, cleaning, looks, notes)
 
 
-def show_verdicts(viewer: Any, source: Any, pixels: Sequence[Pixel]) -> None:
-    """Bring all the layers of a run up to date, after new verdicts on some `pixels`."""
+def show_decisions(viewer: ViewerModel, source: Image, pixels: Sequence[Pixel]) -> None:
+    """Bring all the layers of a run up to date, after new decisions on some `pixels`."""
     if (cleaning := cleaning_of(viewer, source)) is None:
         return
     notes = notes_of(cleaning)
@@ -156,21 +169,21 @@ def show_verdicts(viewer: Any, source: Any, pixels: Sequence[Pixel]) -> None:
             layer.visible = visible
 
 
-def own_limits(source: Any) -> Any:
+def original_limits(source: Image) -> Any:
     """Return a source's contrast limits, also while it shows in those of its denoised layer."""
-    return _lent.get(source, {}).get("contrast_limits", source.contrast_limits)
+    return _original_looks.get(source, {}).get("contrast_limits", source.contrast_limits)
 
 
-def flip(viewer: Any, sources: Collection[Any], before: bool) -> None:
-    """Show the `sources` in the stead of their denoised layers, and in their contrast; or back."""
+def flip(viewer: ViewerModel, sources: Collection[Image], before: bool) -> None:
+    """Show the `sources` in place of their denoised layers, with the same contrast; or back."""
     for source in sources:
         layer = _layers.output_of(viewer, source, "denoised")
         if before and layer is not None and layer.visible:
             names = "contrast_limits", "gamma", "colormap"
-            _lent.setdefault(source, {name: getattr(source, name) for name in names})
+            _original_looks.setdefault(source, {name: getattr(source, name) for name in names})
             _looks.apply(source, {name: getattr(layer, name) for name in names})
             source.visible, layer.visible = True, False
-        elif not before and source in _lent:
+        elif not before and source in _original_looks:
             if layer is not None and source.visible:
                 layer.visible, source.visible = True, False
-            _looks.apply(source, _lent.pop(source))
+            _looks.apply(source, _original_looks.pop(source))

@@ -1,9 +1,11 @@
-"""Repairing only the slice and the region on show, to the very values that Run would give."""
+"""Repairing only the visible part of the current slice, to the same values that Run would give."""
 
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
 
 from .._base.findings import Findings
 from .._base.tiles import WIDE_TILE
@@ -16,20 +18,20 @@ from ._looks import looks_of, may_be_refitted, refitted
 from ._request import Request
 
 ROLE = "preview"
-_WIDEST = 4096  # of a wider view, the middle is previewed
+_MAX_SIDE = 4096  # pixels; of a wider view, only the middle is previewed
 
 
-def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int, int]]:
-    """Return the first and the last row on show, and the same for the columns."""
+def visible_region(viewer: ViewerModel, layer: Image, request: Request) -> list[tuple[int, int]]:
+    """Return the first and the last row in view, and the same for the columns."""
     axes = request.layout.plane_axes
     displayed = [axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.displayed]
     if sorted(displayed) != list(axes):
-        raise InputError("The preview shows the image's own planes, in 2-D. Turn the view back.")
+        raise InputError("The preview needs a 2-D view of the image's planes. Reset the view.")
     corners = layer.corner_pixels[:, axes] * layer.downsample_factors[layer.data_level][[*axes]]
     region = []
     for (first, last), length in zip(corners.T, request.layout.plane_shape, strict=True):
         first, last = (0, length - 1) if last <= first else (first, min(last, length - 1))
-        spare = max(last - first - _WIDEST, 0) / 2
+        spare = max(last - first - _MAX_SIDE, 0) / 2
         region.append(
             (
                 int(first + spare) // WIDE_TILE * WIDE_TILE,
@@ -40,10 +42,14 @@ def region_on_show(viewer: Any, layer: Any, request: Request) -> list[tuple[int,
 
 
 def preview_job(
-    viewer: Any, layer: Any, request: Request, cleaning: Cleaning, region: list[tuple[int, int]]
+    viewer: ViewerModel,
+    layer: Image,
+    request: Request,
+    cleaning: Cleaning,
+    region: list[tuple[int, int]],
 ) -> Job:
     """Return a job, not yet started, that shows `region` repaired and gives a sentence."""
-    layout, own = request.layout, tuple(layer.contrast_limits)
+    layout, original_limits = request.layout, tuple(layer.contrast_limits)
     may_refit = may_be_refitted(layer)
     rows, cols = (
         range(first, min(last + WIDE_TILE, length))
@@ -52,14 +58,16 @@ def preview_job(
 
     def work(report: Report) -> tuple[Any, Findings, Any]:
         cleaner = cleaning.cleaner
-        wholes = map(cleaner.pipeline.layout.whole_plane, request.planes_on_show)
+        wholes = map(cleaner.pipeline.layout.whole_plane, request.current_planes)
         parts = [whole._replace(rows=rows, cols=cols) for whole in wholes]
         repairs = [cleaner.repairs_in(part, lambda _: report(0)) for part in parts]
         planes = [cleaner.denoised(part)[0] for part in parts]
         found = changes.count(chain(*repairs), sum(plane.size for plane in planes))
-        data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], own
-        if may_refit and any(np.isin(block.old, own).any() for block in chain(*repairs)):
-            limits = refitted(own, (data.min(), data.max()))
+        data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], original_limits
+        if may_refit and any(
+            np.isin(block.old, original_limits).any() for block in chain(*repairs)
+        ):
+            limits = refitted(original_limits, (data.min(), data.max()))
         return data, found, limits
 
     def finish(value: tuple[Any, Findings, Any]) -> str:
@@ -79,9 +87,9 @@ def preview_job(
     return watched(viewer, [layer], work, finish)
 
 
-def remove_previews(viewer: Any, but: Any = None) -> None:
+def remove_previews(viewer: ViewerModel, keep: Any = None) -> None:
     """Remove every preview layer, but for that of one source."""
-    kept = None if but is None else _layers.output_of(viewer, but, ROLE)
+    kept = None if keep is None else _layers.output_of(viewer, keep, ROLE)
     for layer in list(viewer.layers):
         if _layers.role_of(layer) == ROLE and layer is not kept:
             viewer.layers.remove(layer)

@@ -23,6 +23,7 @@ from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
 from ..core._errors import InputError
+from ..core._types import DType
 from ..io._batch.axes import layout_for
 from ..io._batch.experiment import Experiment
 from ..io._batch.options import Options
@@ -35,19 +36,19 @@ from ._origin import Origin, origin_of
 from ._regions import protected_area
 from ._stored import STORED, RoundingCleaner, StoredCleaner
 
-_BUDGET = 32 << 20  # bytes of lazy pixels to hold for all the layers of a run, beside those in use
-_MOST = 768 << 20
+_SPARE_CACHE_BYTES = 32 << 20  # of lazy pixels for all the layers of a run, besides those in use
+_MAX_CACHE_BYTES = 768 << 20  # of lazy pixels for one layer
 _LOADED = 400 << 20  # bytes of all the layers of a run, up to which a file is cleaned in memory
 
 
-def _dtype_of(data: Any) -> np.dtype[Any]:
+def _dtype_of(data: Any) -> DType:
     try:
         return np.dtype(data.dtype)
     except TypeError:  # it is a tensor, with a type of its library's own
         return np.asarray(data[(slice(0, 1),) * len(data.shape)]).dtype
 
 
-def _piecewise(data: Any, rgb: bool) -> Any:
+def _as_lazy(data: Any, rgb: bool) -> Any:
     """Return data that is neither in memory nor chunked as a dask array, without reading it."""
     if isinstance(data, np.ndarray) or is_lazy(data):
         return data
@@ -63,7 +64,7 @@ def _given_camera(camera: Any, origin: Any, binning: Any) -> GivenCamera | None:
         return GivenCamera.of(camera, origin, binning)
     if (given := GivenCamera.of(camera_shown_by(camera), origin, binning)) is None:
         raise InputError(
-            f"{camera.name} is a plain map, or has been painted on. Give it as defects."
+            f"{camera.name} is a defect map, or has been painted on. Give it as defects."
         )
     return replace(given, trusts_shape=True)
 
@@ -100,13 +101,13 @@ def _cached_experiment(paths: tuple[Path, ...], modified: int, settings: Setting
 
 @dataclass(frozen=True)
 class Request:
-    """What to do, and to which pixels."""
+    """The checked arguments for cleaning one layer."""
 
     inputs: dict[str, Any]
     layout: Layout
     settings: Settings
     rgb: bool
-    shown: tuple[int, ...]  # the place on show, on each axis of the layer
+    shown: tuple[int, ...]  # the place in view, on each axis of the layer
     origin: Origin | None = None
     frame_axis: Axis = None  # as the user gave it
     sharing: int = 1  # how many layers are repaired together
@@ -140,7 +141,7 @@ class Request:
             raise InputError(f"{what}. Open an image, and select its layer.")
         data = full_resolution(layer)
         if not is_xarray(data):
-            data = _piecewise(data, layer.rgb)
+            data = _as_lazy(data, layer.rgb)
         settings, inputs = Settings.of(**options), checked_inputs(data)
         file = origin_of(layer)
         layout = _layout(layer, file, settings.volume, channel_axis, frame_axis)
@@ -160,7 +161,7 @@ class Request:
         return replace(request, camera=given, placed=placed, warnings=tuple(warnings))
 
     def at(self, shown: tuple[int, ...]) -> "Request":
-        """Return the same with another place on show."""
+        """Return the same with another place in view."""
         return replace(self, shown=shown)
 
     def loaded(self) -> "Request":
@@ -214,8 +215,8 @@ class Request:
         return self.settings.as_dict() | self.axes
 
     @property
-    def planes_on_show(self) -> list[Index]:
-        """The plane on show, or one for each of its colours."""
+    def current_planes(self) -> list[Index]:
+        """The plane in view, or one for each of its colours."""
         index = tuple(self.shown[a] for a in self.layout.other_axes if a < len(self.shown))
         return [(*index, c) for c in range(self.layout.shape[-1])] if self.rgb else [index]
 
@@ -228,9 +229,9 @@ class Request:
         """Return what cleans it as the command would. This may read its file, to learn a camera."""
         pipeline, layout = replace(self.pipeline, fills=fills), self.layout
         unit = chunk_shape(layout, 1)
-        parts = parts_to_read(pipeline, slab_of_plane(pipeline, self.planes_on_show[0]))
+        parts = parts_to_read(pipeline, slab_of_plane(pipeline, self.current_planes[0]))
         in_use = sum(math.prod(part.shape) for part in parts) * pipeline.dtype.itemsize
-        budget = min(_BUDGET // self.sharing + in_use, _MOST)
+        budget = min(_SPARE_CACHE_BYTES // self.sharing + in_use, _MAX_CACHE_BYTES)
         inputs = {
             name: CachedArray(array.__getitem__, array.shape, unit, budget)
             if is_lazy(array)

@@ -38,7 +38,7 @@ def _chosen(layers: Sequence[LayerData]) -> tuple[list[LayerData], list[str]]:
     chosen = [layer for layer in images if _notes(layer[1]).get("role") == "denoised"] or images
     if not chosen:
         raise InputError("There is no image layer to save. Press Run, or select some.")
-    return chosen, [own[1]["name"] for own in layers if not any(own is c for c in chosen)]
+    return chosen, [each[1]["name"] for each in layers if not any(each is c for c in chosen)]
 
 
 def _colour(meta: dict[str, Any]) -> Colour:
@@ -55,8 +55,8 @@ def _check_alike(layers: Sequence[LayerData], axes: str) -> None:
     (data, first, _), names = layers[0], [meta["name"] for _, meta, _ in layers]
     if len(layers) > 1 and {*"CS"} & {*axes}:
         raise InputError(f"{names[0]} has channels of its own. Save each layer by itself.")
-    for own, meta, _ in layers:
-        is_alike = _levels(own, meta)[0].shape == _levels(data, first)[0].shape
+    for other, meta, _ in layers:
+        is_alike = _levels(other, meta)[0].shape == _levels(data, first)[0].shape
         if not (is_alike and np.allclose(meta.get("scale", 1), first.get("scale", 1))):
             raise InputError(
                 f"{meta['name']} and {names[0]} differ in shape or scale, so they are not channels "
@@ -66,8 +66,8 @@ def _check_alike(layers: Sequence[LayerData], axes: str) -> None:
 
 def _origin(data: Any, meta: dict[str, Any]) -> Origin | None:
     origin = (meta.get("metadata") or {}).get(ORIGIN_KEY)
-    is_true = isinstance(origin, Origin) and origin.shape == tuple(_levels(data, meta)[0].shape)
-    return origin if is_true else None
+    is_current = isinstance(origin, Origin) and origin.shape == tuple(_levels(data, meta)[0].shape)
+    return origin if is_current else None
 
 
 def _described(data: Any, meta: dict[str, Any]) -> Described:
@@ -88,8 +88,8 @@ def _in_file(origin: Origin | None, number: int, shown: _Channel) -> _Channel:
     """Return a channel as its file describes it, and otherwise as it is `shown`."""
     if origin is None:
         return shown
-    image, known = origin.stack.image, origin.stack.image.calibration
-    stored = image.channel_names, known.colours, known.limits, known.tables
+    image, calibration = origin.stack.image, origin.stack.image.calibration
+    stored = image.channel_names, calibration.colours, calibration.limits, calibration.tables
     fields = (listed[number] if number < len(listed) else None for listed in stored)
     name, colour, limits, table = fields
     return _Channel(name or shown.name, colour or shown.colour, limits or shown.limits, table)  # type: ignore[arg-type]
@@ -123,12 +123,12 @@ def _channels(layers: Sequence[LayerData], axes: str, shape: Sequence[int]) -> l
 def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
     """Return the layers as one image, with its axes in that `order`."""
     arrays = [_levels(data, meta)[0] for data, meta, _ in layers]
-    own, known, _ = _described(*layers[0][:2])
-    _check_alike(layers, own)
+    layer_axes, calibration, _ = _described(*layers[0][:2])
+    _check_alike(layers, layer_axes)
     if "S" not in order:
-        own = own.replace("S", "C")
-    channels = _channels(layers, own, arrays[0].shape)
-    sizes = dict(zip(own, arrays[0].shape, strict=True)) | {"C": len(channels)}
+        layer_axes = layer_axes.replace("S", "C")
+    channels = _channels(layers, layer_axes, arrays[0].shape)
+    sizes = dict(zip(layer_axes, arrays[0].shape, strict=True)) | {"C": len(channels)}
     names, colours, limits, tables = zip(*channels, strict=True)
     axes = "".join(axis for axis in order if axis in sizes)
     shape, pages = tuple(sizes[axis] for axis in axes), axes[axes.index("Y") :]
@@ -138,15 +138,21 @@ def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
 
     def load(region: Region) -> Array:
         at = {axis: part.start for axis, part in zip(axes, region, strict=True)}
-        array = arrays[0 if "C" in own else at["C"]]
-        plane = np.asarray(array[tuple(slice(None) if a in pages else at[a] for a in own)], dtype)
-        stored = [axis for axis in own if axis in pages]
+        array = arrays[0 if "C" in layer_axes else at["C"]]
+        plane = np.asarray(
+            array[tuple(slice(None) if a in pages else at[a] for a in layer_axes)], dtype
+        )
+        stored = [axis for axis in layer_axes if axis in pages]
         return np.ascontiguousarray(plane.transpose([stored.index(axis) for axis in pages]))
 
-    smaller = [dict(zip(own, level.shape, strict=True)) for level in _levels(*layers[0][:2])[1:]]
+    smaller = [
+        dict(zip(layer_axes, level.shape, strict=True)) for level in _levels(*layers[0][:2])[1:]
+    ]
     levels = tuple({(level["Y"], level["X"]): 0 for level in smaller if level["X"] < sizes["X"]})
     tables = tables if all(table is not None for table in tables) else ()
-    known = Calibration(name, known.steps, known.origin, colours, limits, tables=tables)
+    calibration = Calibration(
+        name, calibration.steps, calibration.origin, colours, limits, tables=tables
+    )
     return Image(
         shape,
         dtype,
@@ -156,7 +162,7 @@ def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
         len(pages),
         names,
         False,
-        known,
+        calibration,
         levels,
     )
 
@@ -180,12 +186,15 @@ def _lost_looks(layers: Sequence[LayerData], target: Target) -> list[str]:
     origin = _origin(*layers[0][:2])
     if origin is None or target is TARGETS["ImageJ TIFF"]:
         return []
-    known, lost = origin.stack.image.calibration, []
-    ramps = (np.outer(table[:, -1], np.linspace(0, 1, 256)) for table in known.tables)
-    if any(np.abs(table - ramp).max() > 2 for table, ramp in zip(known.tables, ramps, strict=True)):
-        lost.append("lookup tables, but for their last colours")
-    if known.tables and known.limits and target is TARGETS["OME-TIFF"]:
-        lost.append("display ranges, but for Unsalt")
+    calibration, lost = origin.stack.image.calibration, []
+    ramps = (np.outer(table[:, -1], np.linspace(0, 1, 256)) for table in calibration.tables)
+    if any(
+        np.abs(table - ramp).max() > 2
+        for table, ramp in zip(calibration.tables, ramps, strict=True)
+    ):
+        lost.append("lookup tables, except for their last colours")
+    if calibration.tables and calibration.limits and target is TARGETS["OME-TIFF"]:
+        lost.append("display ranges, except when Unsalt opens it")
     return (
         [f"This format loses the {' and the '.join(lost)}. An ImageJ TIFF keeps them."]
         if lost
@@ -197,13 +206,21 @@ def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
     """Return a job, not yet started, that saves `layers` and gives any warnings."""
     target, (chosen, others) = target_for(path := Path(path)), _chosen(layers)
     notes = [_notes(meta) for _, meta, _ in chosen]
-    if Protected([Path(own["source_path"]) for own in notes if own.get("source_path")]).covers(
-        path
-    ):
+    if Protected(
+        [
+            Path(layer_notes["source_path"])
+            for layer_notes in notes
+            if layer_notes.get("source_path")
+        ]
+    ).covers(path):
         raise InputError(f"{path} holds the raw image. Save under another name.")
-    channels = [{key: own[key] for key in _RECORDED if key in own} for own in notes]
+    channels = [
+        {key: layer_notes[key] for key in _RECORDED if key in layer_notes} for layer_notes in notes
+    ]
     record = {"format": RECORD_FORMAT, "version": VERSION, "channels": channels}
-    told = [f"Only the cleaned images are saved, and not {', '.join(others)}."] * bool(others)
+    messages = (
+        [f"Only the cleaned images are saved, and not {', '.join(others)}."] if others else []
+    )
 
     def work(report: Report) -> list[str]:
         image = _as_image(chosen, target.axes, path.name.partition(".")[0])
@@ -211,7 +228,10 @@ def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
             channel["contrast_limits"] = limits  # for which OME-TIFF has no field
         export(path, image, record, report)
         return (
-            told + _described(*chosen[0][:2]).losses + _lost_looks(chosen, target) + _losses(chosen)
+            messages
+            + _described(*chosen[0][:2]).losses
+            + _lost_looks(chosen, target)
+            + _losses(chosen)
         )
 
     return Job(work, lambda sentences: sentences)
@@ -225,9 +245,9 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
 
         progress_dialog(job, f"Saving {Path(path).name}")
     try:
-        told = job.start(block=True).result()
+        messages = job.start(block=True).result()
     except CancelledError:
         return []
-    for sentence in told:
+    for sentence in messages:
         warnings.warn(sentence, stacklevel=2)
     return [path]

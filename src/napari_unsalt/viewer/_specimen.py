@@ -34,12 +34,13 @@ def _specimens(rng: np.random.Generator) -> dict[str, Array]:
 
     def walks(count: int, start: float, length: int, bend: float) -> Array:
         first = rng.uniform(0, 2 * np.pi, (count, 1))
-        way = np.exp(1j * (first + rng.normal(0, bend, (count, length)).cumsum(axis=1)))
+        direction = np.exp(1j * (first + rng.normal(0, bend, (count, length)).cumsum(axis=1)))
         path = (
-            start * np.exp(1j * first) * rng.uniform(1, 1.6, first.shape) + way.cumsum(axis=1) / 2
+            start * np.exp(1j * first) * rng.uniform(1, 1.6, first.shape)
+            + direction.cumsum(axis=1) / 2
         )
-        own = centres[:, rng.integers(_CELLS, size=count), None]
-        return (own + np.array([path.imag, path.real])).reshape(2, -1)
+        origins = centres[:, rng.integers(_CELLS, size=count), None]
+        return (origins + np.array([path.imag, path.real])).reshape(2, -1)
 
     return {
         "blue": 500 * (distance < 24) * (1 + 2 * grain),

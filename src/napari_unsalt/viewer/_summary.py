@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.findings import Findings
+from .._base.words import plural
 from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
 from ..io._batch.overview import percent
@@ -23,13 +24,13 @@ def _rounded(value: float) -> str:
 
 
 def _error(measures: Sequence[Measures]) -> str:
-    known = [own for own in measures if own.error and own.noise]
-    if not known:
+    measured = [each for each in measures if each.error and each.noise]
+    if not measured:
         return ""
     if len(measures) == 1:
-        error, noise = _rounded(known[0].error), _rounded(known[0].noise)
-        return f"Estimated error of a repair: {error}, beside the image's own noise of {noise}"
-    ratios = [_rounded(ratio) for ratio in sorted(own.error / own.noise for own in known)]
+        error, noise = _rounded(measured[0].error), _rounded(measured[0].noise)
+        return f"Estimated error of a repair: {error}, compared with the image's noise of {noise}"
+    ratios = [_rounded(ratio) for ratio in sorted(each.error / each.noise for each in measured)]
     span = " to ".join(dict.fromkeys([ratios[0], ratios[-1]]))
     return f"Estimated error of a repair: {span} times each layer's own noise"
 
@@ -50,18 +51,18 @@ def headline(measures: Sequence[Measures]) -> str:
 
 def summary(measures: Sequence[Measures]) -> str:
     """Say what was found in some layers, what that cost in light, and how sure the repairs are."""
-    found = sum((own.findings for own in measures), Findings())
+    found = sum((each.findings for each in measures), Findings())
     if not found.repaired:
         sentences = [str(found)]
     else:
         sentences = [str(found).removesuffix(f". {found.advice}")]
-        left, removed = np.sum([own.light for own in measures], axis=0)
+        left, removed = np.sum([each.light for each in measures], axis=0)
         if left + removed > 0 and math.isfinite(share := 100 * removed / (left + removed)):
             verb = "removed" if share >= 0 else "added"
             sentences.append(f"That {verb} {_rounded(abs(share))} % of the light")
         sentences += [_error(measures), found.advice]
     text = ". ".join(filter(None, sentences))
-    if all(own.is_whole for own in measures):
+    if all(each.is_whole for each in measures):
         return f"in {len(measures)} layers: {text}" if len(measures) > 1 else text
     return f"this slice: {text}. The rest is repaired as it is shown or saved"
 
@@ -87,23 +88,23 @@ def needs_of(cleaning: Cleaning, names: dict[str, str]) -> dict[str, Any]:
 def methods_of(cleanings: Sequence[Cleaning]) -> str:
     """Return a sentence for a paper, or one for each set of settings."""
     groups: dict[Any, list[Cleaning]] = {}
-    for own in cleanings:
-        request = own.request
-        key = request.settings, tuple(request.axes.items()), own.cleaner.evidence
-        groups.setdefault(key, []).append(own)
+    for cleaning in cleanings:
+        request = cleaning.request
+        key = request.settings, tuple(request.axes.items()), cleaning.cleaner.evidence
+        groups.setdefault(key, []).append(cleaning)
     sentences = []
     for (settings, axes, marks), group in groups.items():
         measures = [each.measures for each in group]
         counts = [each.findings for each in measures if each.is_whole]
         total = sum(counts, Findings()) if len(counts) == len(group) else None
         sentences.append(methods_sentence(settings, dict(axes), marks, total))
-    if count := sum(len(own.verdicts) for own in cleanings):
-        sentences.append(f"The decision on {count:,} pixel{'s' * (count > 1)} was made by eye.")
+    if count := sum(len(cleaning.decisions) for cleaning in cleanings):
+        sentences.append(f"The decision on {count:,} {plural('pixel', count)} was made by eye.")
     return " ".join(sentences)
 
 
 def notes_of(cleaning: Cleaning) -> dict[str, Any]:
-    """Return what the layers of a run say of it, and what changes with each verdict."""
+    """Return what the layers of a run say of it, and what changes with each decision."""
     notes = {"version": version("napari-unsalt"), "settings": cleaning.request.options}
-    notes |= {"review": cleaning.verdicts.review, "methods": methods_of([cleaning])}
+    notes |= {"review": cleaning.decisions.review, "methods": methods_of([cleaning])}
     return notes | {"summary": summary([cleaning.measures])}

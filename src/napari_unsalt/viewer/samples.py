@@ -42,7 +42,7 @@ def worn_camera() -> LayerData:
 
 
 def demo() -> None:
-    """Open napari with a noisy sample and our widget."""
+    """Open napari with a noisy sample and the Unsalt widget. This is ``unsalt-demo``."""
     import napari
 
     from .widgets._warm_up import warm_up

@@ -19,20 +19,22 @@ from ...core.detection import (
     mosaic,
 )
 from ...core.detection.raw import RawFrames
-from ...core.detection.sharpness import Sensor, Verdicts
+from ...core.detection.sharpness import DetectionCheck, Detections
 from ...core.detection.windows import box_sum
-from ..detect import Clues, Detector, Noise, Pixels
+from ..detect import Detector, FitContext, Noise, Pixels
 
-_AMID_IMPULSES = 3
-_SUSPECT = 0.2  # a posterior above this keeps a bin of the gate open
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_CAUTION_AMID_IMPULSES = 3  # divides the sensitivity where there are dense impulses
+_SUSPECT_POSTERIOR = 0.2  # a candidate above this keeps its bin of the gate open
+_DENSE_IMPULSES = 0.005  # the share of impulses from which that applies
 
 
 @dataclass(frozen=True)
 class HotPixels(Detector):
-    """Hot and dead pixels, clusters and tracks, by the classifier.
+    """Finds hot and dead pixels, clusters and tracks, with the classifier.
 
-    Unless the user has said that there are some, it also judges as if they had: what only that
-    would repair is doubtful.
+    Unless the user has asked for hot pixels, it classifies twice: without and with that assumption.
+    What only the second pass would repair is doubtful.
     """
 
     reads = ("sensitivity",)
@@ -41,73 +43,74 @@ class HotPixels(Detector):
     model: classifier.Model
     threshold: float
     is_open: Mask  # for each bin of the gate
-    sensor: Sensor | None = None  # how much proof its verdicts need, if they are checked
+    check: DetectionCheck | None = None  # None if detections are not checked
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
-        if min(sample.values.shape) < 3 or sample.is_swamped:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
+        if min(sample.values.shape) < 3 or sample.has_dense_impulses:
             return None
-        expectations = (True,) if clues.expected else (False, True)
-        shared = (d for d in clues.channel if isinstance(d, HotPixels))
+        expectations = (True,) if context.expected else (False, True)
+        shared = (d for d in context.channel if isinstance(d, HotPixels))
         pooled = next(
-            (d for d in shared if classifier.describes(d.model, sample.on(d.scale))), None
+            (d for d in shared if classifier.has_same_noise(d.model, sample.on(d.scale))), None
         )
-        scale = pooled.scale if pooled else sample.bulk_scale(clues.high - clues.low)
+        scale = pooled.scale if pooled else sample.bulk_scale(context.high - context.low)
         start = pooled.model if pooled else None
         model, posteriors = classifier.fit(
-            sample.on(scale), expectations, clues.cells, start, mapper_for(sample.values.size)
+            sample.on(scale), expectations, context.cells, start, mapper_for(sample.values.size)
         )
         # The gaps that impulses leave make detail look sharper than it is.
-        caution = _AMID_IMPULSES if sample.impulse_share > 0.005 else 1
-        threshold = classifier.threshold(clues.settings.sensitivity / caution)
+        caution = _CAUTION_AMID_IMPULSES if sample.impulse_share > _DENSE_IMPULSES else 1
+        threshold = classifier.threshold(context.settings.sensitivity / caution)
         fitted = cls(scale, model, threshold, np.ones(math.prod(gate.SHAPE), bool))
-        if not clues.is_all:
-            fitted = fitted._with_gate(sample, clues.cells, posteriors)
+        if not context.is_whole_input:
+            fitted = fitted._with_gate(sample, context.cells, posteriors)
         kinds = fitted._mark(sample, posteriors, np.zeros_like(sample.kinds))
-        if clues.verifies:
-            fitted = replace(fitted, sensor=fitted._fit_sensor(sample, kinds == Kind.HOT.value))
-            if pooled and pooled.sensor and pooled.sensor.has_hot_pixels:
-                fitted = replace(fitted, sensor=pooled.sensor)
+        if context.verifies:
+            fitted = replace(fitted, check=fitted._fit_check(sample, kinds == Kind.HOT.value))
+            if pooled and pooled.check and pooled.check.has_hot_pixels:
+                fitted = replace(fitted, check=pooled.check)
         return fitted, kinds
 
-    def _fit_sensor(self, sample: Pixels, is_hot: Mask) -> Sensor:
+    def _fit_check(self, sample: Pixels, is_hot: Mask) -> DetectionCheck:
         frames = self.scale.raw(sample.values[None], (is_hot | (sample.kinds != 0))[None])
-        verdicts = Verdicts.of(frames, np.flatnonzero(is_hot), sample.confidence[is_hot])
-        sensor = Sensor.fit(frames, verdicts, self.noise.floor)
+        detections = Detections.of(frames, np.flatnonzero(is_hot), sample.confidence[is_hot])
+        check = DetectionCheck.fit(frames, detections, self.noise.floor)
         if is_hot.mean() < dense_check.DENSE:
-            return sensor
-        follows_scene = not sensor.has_hot_pixels and dense_check.is_uneven(
+            return check
+        follows_scene = not check.has_hot_pixels and dense_check.is_uneven(
             is_hot, sample.kinds == 0
         )
-        return sensor._replace(is_scene=follows_scene or dense_check.has_pattern(is_hot))
+        return check._replace(is_scene=follows_scene or dense_check.has_pattern(is_hot))
 
     def verify(self, frames: Pixels) -> None:
-        if self.sensor is None:
+        if self.check is None:
             return
         kinds = np.ascontiguousarray(frames.kinds)
         sites = marked_sites(kinds)
         hot, doubtful = (sites[kinds.take(sites) == k.value] for k in (Kind.HOT, Kind.DOUBTFUL))
         if not len(hot) + len(doubtful):
             return
-        # Doubtful pixels are a part of the scene for the hot ones, but not for each other.
+        # Doubtful pixels count as scene when hot ones are checked, but not when they are checked
+        # themselves.
         raw = self.scale.raw(frames.values, kinds)
         raw.unknown.put(doubtful, Kind.GOOD)
-        unproven = self._unproven(frames, raw, hot, self.sensor)
+        unproven = self._unproven(frames, raw, hot, self.check)
         raw.unknown.put(doubtful, Kind.DOUBTFUL)
-        if not self.sensor.has_hot_pixels:
-            frames.kinds[self._unproven(frames, raw, doubtful, self.sensor)] = Kind.GOOD
+        if not self.check.has_hot_pixels:
+            frames.kinds[self._unproven(frames, raw, doubtful, self.check)] = Kind.GOOD
         frames.kinds[unproven] = Kind.UNPROVEN
 
     def _unproven(
-        self, frames: Pixels, raw: RawFrames, sites: Array, sensor: Sensor
+        self, frames: Pixels, raw: RawFrames, sites: Array, check: DetectionCheck
     ) -> tuple[Array, ...]:
-        """Return the places of those of the `sites` that the scene does not bear out."""
+        """Return the indices of the `sites` that fail the check."""
         shape = frames.kinds.shape
         posteriors = frames.confidence[np.unravel_index(sites, shape)]
-        is_open = sensor.need_proof(sites, shape, posteriors)
-        if len(sites := sites[is_open]):
-            verdicts = Verdicts.of(raw, sites, posteriors[is_open])
-            sites = sites[sensor.are_unproven(raw, verdicts, self.noise.floor)[verdicts.labels]]
+        needs_check = check.need_proof(sites, shape, posteriors)
+        if len(sites := sites[needs_check]):
+            detections = Detections.of(raw, sites, posteriors[needs_check])
+            sites = sites[check.are_unproven(raw, detections, self.noise.floor)[detections.labels]]
         return np.unravel_index(sites, shape)
 
     def _with_gate(
@@ -116,18 +119,20 @@ class HotPixels(Detector):
         shape = pixels.kinds.shape[-2:]
         sites, bins = classifier.screen_frames(pixels.raw(self.scale), self.model)
         places = sites // shape[1] % shape[0], sites % shape[1]
-        # Every block has a border, so that of the sample is worth learning from; its seams are not.
+        # Learn from the sample's border, since every block has one too, but not from its seams.
         is_real = ~classifier.is_at_seam(places, cells, shape)
         for at, length in zip(places, shape, strict=True):
             is_real |= np.minimum(at, length - 1 - at) < 2
         is_suspect = np.zeros(pixels.kinds.size, bool)
         for posterior in posteriors:
-            suspects = posterior.above(min(_SUSPECT, self.threshold / 2))
+            suspects = posterior.above(min(_SUSPECT_POSTERIOR, self.threshold / 2))
             is_suspect.reshape(-1, shape[1])[suspects] = True
         return replace(self, is_open=gate.fit_gate(bins[is_real], is_suspect[sites[is_real]]))
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
-        posteriors = classifier.judge_frames(frames.raw(self.scale), self.model, self.is_open)
+        posteriors = classifier.posteriors_of_frames(
+            frames.raw(self.scale), self.model, self.is_open
+        )
         return self._with_gate(frames, cells, posteriors)
 
     @property
@@ -136,22 +141,22 @@ class HotPixels(Detector):
 
     def count_suspects(self, frames: Pixels) -> Array:
         sites, bins = classifier.screen_frames(frames.raw(self.scale), self.model)
-        holders = sites[self.is_open[bins]] // frames.values[0].size
-        return np.bincount(holders, minlength=len(frames.values))
+        site_frames = sites[self.is_open[bins]] // frames.values[0].size
+        return np.bincount(site_frames, minlength=len(frames.values))
 
     def apply(self, tile: Pixels) -> Array:
-        judged = replace(tile, kinds=tile.kinds.copy())
-        self.apply_to_frames(judged)
-        return judged.kinds
+        labelled = replace(tile, kinds=tile.kinds.copy())
+        self.apply_to_frames(labelled)
+        return labelled.kinds
 
     def apply_to_frames(self, frames: Pixels) -> None:
-        posteriors = classifier.judge_frames(
+        posteriors = classifier.posteriors_of_frames(
             frames.raw(self.scale), self.model, self.is_open, frames.box, parallel_map
         )
         self._mark(frames, posteriors, frames.kinds)
 
     def _mark(self, pixels: Pixels, posteriors: list[classifier.Posterior], kinds: Array) -> Array:
-        """Write the verdicts into `kinds`. They are only of pixels that were left to judge."""
+        """Write the detections into `kinds`. They include only pixels that were still good."""
 
         def places(rows: Array, cols: Array) -> tuple[Array, ...]:
             return (rows, cols) if kinds.ndim == 2 else (*np.divmod(rows, kinds.shape[-2]), cols)
@@ -168,11 +173,11 @@ class HotPixels(Detector):
 
 
 def _spare_spots(kinds: Array, whole: Array, colour: Box) -> None:
-    """Take back the verdicts in one colour of a mosaic, where the others show a real spot."""
-    is_judged = (kinds == Kind.HOT.value) | (kinds == Kind.DOUBTFUL.value)
-    rows, cols = np.nonzero(is_judged)
+    """Unmark detections in one colour of a mosaic, where the other colours show a real spot."""
+    is_detected = (kinds == Kind.HOT.value) | (kinds == Kind.DOUBTFUL.value)
+    rows, cols = np.nonzero(is_detected)
     if len(rows):
         real = np.zeros(kinds.shape, np.uint8)
         places = 2 * rows + colour[0].start, 2 * cols + colour[1].start
         real[rows, cols] = mosaic.lights_other_colours(whole, *places)
-        kinds[is_judged & (box_sum(real, 1) > 0)] = Kind.GOOD  # with the flanks it was grown into
+        kinds[is_detected & (box_sum(real, 1) > 0)] = Kind.GOOD  # with its neighbours

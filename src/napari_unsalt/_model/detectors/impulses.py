@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._base.findings import Kind, claim
+from ..._base.findings import Kind, merge_labels
 from ..._base.scale import FULL_SCALES, Scale
 from ..._base.threads import mapper_for, parallel_map
 from ..._base.tiles import WIDE_TILE, Tile, Window
@@ -19,7 +19,9 @@ from ...core.detection import (
     impulses,
 )
 from ..block import HALO
-from ..detect import Clues, Detector, Pixels
+from ..detect import Detector, FitContext, Pixels
+
+_MISS_COST = 1.5  # tuned: the cost of leaving an impulse, over that of refilling a good pixel
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class Extremes(Detector):
     high: float
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array]:
-        return cls(clues.low, clues.high).marking(sample)
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array]:
+        return cls(context.low, context.high).marking(sample)
 
     def apply(self, tile: Pixels) -> Array:
         low, high = np.float64(self.low), np.float64(self.high)
@@ -46,15 +48,17 @@ class _ByTile(Detector):
         whole = Window(found[0], (slice(0, found.shape[1]), slice(0, found.shape[2])))
         side = WIDE_TILE + HALO  # two of them span a block with its halo
 
-        def judge(job: tuple[int, Tile]) -> None:
+        def detect_in_tile(job: tuple[int, Tile]) -> None:
             frame, (outer, inner, target) = job
             tile = frames[frame][outer]
             tile = replace(tile, confidence=tile.confidence.copy())
             found[frame][target] = self.apply(tile)[inner]
             frames.confidence[frame][target] = tile.confidence[inner]
 
-        parallel_map(judge, product(range(len(found)), whole.tiles(clean_areas.REACH, side)))
-        claim(frames.kinds, found)
+        parallel_map(
+            detect_in_tile, product(range(len(found)), whole.tiles(clean_areas.REACH, side))
+        )
+        merge_labels(frames.kinds, found)
 
 
 @dataclass(frozen=True)
@@ -69,15 +73,15 @@ class RandomValued(_ByTile):
     threshold: float
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         sites = sample.quiet_sites
-        density = dense_impulses.random_density(sites, clues.expected) if sites else 0
+        density = dense_impulses.random_density(sites, context.expected) if sites else 0
         if not sites or density < dense_impulses.LEAST_DENSITY:
             return None
         step = float(np.diff(np.unique(sites.values)).min(initial=1 / 255))
-        threshold = 1 / (1 + 1.5 * clues.settings.sensitivity**2)
+        threshold = 1 / (1 + _MISS_COST * context.settings.sensitivity**2)
         fitted, kinds = cls(sample.full_scale, density, step, threshold).marking(sample)
-        if clues.verifies and not dense_check.are_random_values(
+        if context.verifies and not dense_check.are_random_values(
             sample.on(sample.full_scale), density, kinds != 0
         ):
             sample.confidence[:] = 0
@@ -104,18 +108,18 @@ class SaltPepper(_ByTile):
         return plane if bands is None else plane.clip(*np.array(bands, np.float32))
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         scale, sites = sample.full_scale, sample.quiet_sites
-        bands = dense_impulses.extreme_bands(sites, clues.expected) if sites else None
+        bands = dense_impulses.extreme_bands(sites, context.expected) if sites else None
         plane = cls._collapsed(sample.on(scale), bands)
-        if not (found := impulses.fit_impulses(plane, clues.expected, mapper_for(plane.size))):
+        if not (found := impulses.fit_impulses(plane, context.expected, mapper_for(plane.size))):
             return None
         fitted, kinds = cls(scale, bands, found).marking(sample)
         is_full_scale = sample.range[0] == 0 and (
             sample.range[1] in FULL_SCALES
             or (sample.range[1] == 1 and sample.values.dtype.kind == "f")
         )
-        if clues.verifies and not dense_check.are_salt_and_pepper(
+        if context.verifies and not dense_check.are_salt_and_pepper(
             plane, found, kinds != 0, is_full_scale
         ):
             return None

@@ -1,7 +1,7 @@
 """Detectors of what software has done to a plane: gaps, drawings and thresholds."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from ...core.detection import (
     drawings,
     markers,
 )
-from ..detect import Clues, Detector, Pixels
+from ..detect import Detector, FitContext, Pixels
+
+_RARE_SHARE = 0.01  # an extreme value that is commoner in the sample would have been tested
 
 
 @dataclass(frozen=True)
@@ -19,13 +21,14 @@ class Markers(Detector):
     """Areas that hold no data. They stay as they are, and no other detector sees them."""
 
     values: list[float]
-    unseen: list[float]  # the sample of a large plane may miss a gap, but not its extreme value
+    # The plane's extremes, if they may be markers of gaps that the sample missed.
+    unseen: list[float]
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         found = markers.fit_markers(sample.values, sample.kinds == 0)
-        ends = (clues.low, clues.high) if clues.is_pieced(sample) else ()
-        unseen = [end for end in ends if markers.has_value(sample.values, end).mean() < 0.01]
+        ends = (context.low, context.high) if context.is_pieced(sample) else ()
+        unseen = [end for end in ends if markers.has_value(sample.values, end).mean() < _RARE_SHARE]
         if not found + unseen:
             return None
         return cls(found, unseen), cls(found, []).apply(sample)
@@ -60,28 +63,28 @@ class _Observation(Detector):
 
 @dataclass(frozen=True)
 class Drawing(_Observation):
-    """A plane that no sensor produced. No hot pixels are sought in it."""
+    """A plane without sensor noise. It is not searched for hot pixels."""
 
     ends_search = True
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         is_drawn = sample.mosaic is None and drawings.is_drawn(sample.on(sample.full_scale))
         return cls().marking(sample) if is_drawn else None
 
 
 @dataclass(frozen=True)
 class Threshold(_Observation):
-    """A plane whose ground was set to zero.
+    """A plane whose background was set to zero.
 
-    It shows the later detectors that ground at the level of the cut, so that
-    what barely survived stands out no more than it did before.
+    Later detectors see that background raised to the threshold. So a pixel just above the threshold
+    stands out no more than it did originally.
     """
 
-    level: Any  # in the image's own dtype
+    level: np.generic  # in the image's own dtype
 
     @classmethod
-    def fit(cls, sample: Pixels, clues: Clues) -> tuple[Self, Array] | None:
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
         if not drawings.was_thresholded(sample.on(sample.full_scale)):
             return None
         return cls(sample.usable[sample.usable > sample.usable.min()].min()).marking(sample)

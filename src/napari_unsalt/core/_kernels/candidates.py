@@ -21,7 +21,7 @@ def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
 
 
 def reorder(rows: Floats, orders: Array, choices: Array) -> None:
-    """Put the first columns of each of the `rows` in the one of the `orders` that it chooses."""
+    """Permute the first columns of each row by ``orders[choices[row]]``, in place."""
     _reorder(rows, orders, choices, np.empty(orders.shape[1], _F))
 
 
@@ -90,13 +90,21 @@ def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats
     for n in range(len(sites)):
         site, row, median = sites[n], out[n], measured[n, 1]
         sign, height = _F(-1) if measured[n, 0] < median else _F(1), abs(measured[n, 0] - median)
-        fine, own, far = _F(0.5) / measured[n, 2], _F(16) / height, _F(8) / height
+        per_grain, per_height, per_cell_height = (
+            _F(0.5) / measured[n, 2],
+            _F(16) / height,
+            _F(8) / height,
+        )
         for i in range(11):
             for j in range(11):
-                row[11 * i + j] = sign * (x[_U(site + (i - 5) * width + j - 5)] - median) * fine
+                row[11 * i + j] = (
+                    sign * (x[_U(site + (i - 5) * width + j - 5)] - median) * per_grain
+                )
         for i in range(7):
             for j in range(7):
-                row[121 + 7 * i + j] = sign * (x[_U(site + (i - 3) * width + j - 3)] - median) * own
+                row[121 + 7 * i + j] = (
+                    sign * (x[_U(site + (i - 3) * width + j - 3)] - median) * per_height
+                )
         for cell in range(5):
             for j in range(25):
                 tops[j] = -np.inf
@@ -107,7 +115,9 @@ def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats
             for j in range(5):
                 v = max(tops[5 * j], tops[5 * j + 1], tops[5 * j + 2])
                 v = max(v, tops[5 * j + 3], tops[5 * j + 4])
-                row[170 + 5 * cell + j] = (v - sign * median) * far if v > -np.inf else _F(0)
+                row[170 + 5 * cell + j] = (
+                    (v - sign * median) * per_cell_height if v > -np.inf else _F(0)
+                )
         for k in range(195):
             v = row[k] if row[k] == row[k] else _F(0)
             size = _F(np.int32(_F(_F(1) + abs(v)).view(np.int32) - 0x3F800000)) * _F(2**-24)

@@ -13,6 +13,7 @@ _WIDE = 2 * LANES
 # Twelve vectors of sums fit the registers only with AVX-512. Elsewhere the second of each pair is
 # never stored, and the compiler drops it.
 _STEP = _WIDE if "+avx512f" in get_host_cpu_features() else LANES
+_ROW_BLOCK = 240  # rows that stay in the level-2 cache while all the columns pass
 
 
 def dense(x: Floats, weights: Floats, bias: Floats) -> Floats:
@@ -34,16 +35,16 @@ def _add(total: Any, left: Any, right: Any, value: Any) -> Any:
 @kernel
 def _dense(x: Floats, weights: Floats, bias: Floats, out: Floats) -> None:
     count, (depth, width) = len(x), weights.shape
-    # The columns in hand are copied together: spread out, they would evict each other from cache.
+    # Copy the current columns together. Spread out, they would evict each other from the cache.
     panel = np.empty(depth * _STEP, np.float32)
-    for first in range(0, count, 240):  # rows that stay in the next cache, while the columns pass
+    for first in range(0, count, _ROW_BLOCK):
         for j in range(0, width, _STEP):
             second = _STEP - LANES
             for k in range(depth):
                 store(panel, k * _STEP, load(weights, k * width + j))
                 store(panel, k * _STEP + second, load(weights, k * width + j + second))
-            for i in range(first, min(first + 240, count), 6):
-                last = count - 1  # it stands in for the rows that are beyond the end
+            for i in range(first, min(first + _ROW_BLOCK, count), 6):
+                last = count - 1  # repeated in place of the rows beyond the end
                 rows = i, min(i + 1, last), min(i + 2, last)
                 more = min(i + 3, last), min(i + 4, last), min(i + 5, last)
                 a = b = c = d = e = f = load(bias, j), load(bias, j + second)

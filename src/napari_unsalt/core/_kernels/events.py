@@ -9,29 +9,29 @@ from .jit import inlined, kernel
 
 _F, _U = np.float32, np.uint64
 # As in `detection.frames`.
-_SEED, _SKIRT = 5.6, 2.6
-_GAP, _LEAST_GAP = 1.128, 0.453
-_DRIFT, _NOISE = 32, 8
-_SPOT = 0.3
+_SEED_SIGMAS, _FRINGE_SIGMAS, _SPOT_WINGS = 5.6, 2.6, 0.3
+_MEAN_GAP, _MEAN_SMALLEST_GAP = 1.128, 0.453
+_DRIFT_BLOCK, _NOISE_BLOCK = 32, 8
+_MIN_BLOCK_WEIGHT = 0.75
 
 
 def events(
-    frames: Floats, triples: Array, ignored: Mask, least: float, sensitivity: float
+    frames: Floats, triples: Array, ignored: Mask, min_sigma: float, sensitivity: float
 ) -> tuple[Array, Mask, Mask]:
-    """Return the fields of `Events`, with the events numbered on through the `triples`.
+    """Return the fields of `Events`, with event numbers continuing across the `triples`.
 
-    Each of those gives the places in `frames` of one frame and of its two neighbours, and has a
-    plane of `ignored` pixels.
+    Each triple holds the indices of one frame and of its two neighbours, and has a plane of
+    `ignored` pixels.
     """
     labels, seeds = np.zeros(ignored.shape, np.int32), np.zeros(ignored.shape, bool)
     is_round, triples = np.empty(ignored.size, bool), np.ascontiguousarray(triples, np.intp)
-    limits = _F(least), _F(_SEED / sensitivity**0.5)
+    limits = _F(min_sigma), _F(_SEED_SIGMAS / sensitivity**0.5)
     count = _events(frames, triples, ignored, *limits, labels, seeds, is_round)
     return labels, seeds, is_round[:count].copy()
 
 
 @inlined
-def _folded(place: int, length: int) -> int:
+def _mirrored(place: int, length: int) -> int:
     """Mirror a place beyond the end, as NumPy's "symmetric" padding does."""
     place = place if place < 2 * length else place % (2 * length)
     return min(place, 2 * length - 1 - place)
@@ -54,23 +54,23 @@ def _median(values: Floats) -> Any:
 def _drift(frame: Floats, other: Floats, ignored: Mask) -> Floats:
     """Return the slow change of the light between two frames, for each block and each column."""
     height, width = frame.shape
-    rows, cols, side = -(-height // _DRIFT), -(-width // _DRIFT), _DRIFT // 4
-    medians, few, near = np.empty((rows, cols), _F), np.empty(side * side, _F), np.empty(9, _F)
+    rows, cols, side = -(-height // _DRIFT_BLOCK), -(-width // _DRIFT_BLOCK), _DRIFT_BLOCK // 4
+    medians, sampled, near = np.empty((rows, cols), _F), np.empty(side * side, _F), np.empty(9, _F)
     for i in range(rows):
         for j in range(cols):
             for k in range(side * side):
-                y = _U(4 * _folded(side * i + k // side, (height + 3) // 4))
-                x = _U(4 * _folded(side * j + k % side, (width + 3) // 4))
+                y = _U(4 * _mirrored(side * i + k // side, (height + 3) // 4))
+                x = _U(4 * _mirrored(side * j + k % side, (width + 3) // 4))
                 step = frame[y, x] - other[y, x]
-                few[k] = 0 if ignored[y, x] or step != step else step
-            medians[i, j] = _median(few)
+                sampled[k] = 0 if ignored[y, x] or step != step else step
+            medians[i, j] = _median(sampled)
     drift = np.empty((rows, width), _F)
     for i in range(rows):
         for j in range(cols):
             for k in range(9):
                 up = abs(rows - 1 - abs(rows - 1 - abs(i + k // 3 - 1))) % rows
                 near[k] = medians[up, abs(cols - 1 - abs(cols - 1 - abs(j + k % 3 - 1))) % cols]
-            drift[i, _DRIFT * j : _DRIFT * (j + 1)] = _median(near)
+            drift[i, _DRIFT_BLOCK * j : _DRIFT_BLOCK * (j + 1)] = _median(near)
     return drift
 
 
@@ -80,21 +80,21 @@ def _local_mean(means: Floats, i: int, j: int) -> Any:
     for k in range(9):
         row = min(max(i + k // 3 - 1, 0), len(means) - 1)
         total += means[_U(row), _U(min(max(j + k % 3 - 1, 0), means.shape[1] - 1))]
-    return max(total / _F(9), _F(0.75) * means[i, j])
+    return max(total / _F(9), _F(_MIN_BLOCK_WEIGHT) * means[i, j])
 
 
 @kernel
-def _sigmas(frame: Floats, others: Any, drifts: Any, ignored: Mask, least: Any) -> Floats:
+def _sigmas(frame: Floats, others: Any, drifts: Any, ignored: Mask, min_sigma: Any) -> Floats:
     """Return the noise and the motion, for each block and each column."""
     height, width = frame.shape
-    rows, cols = -(-height // _NOISE), -(-width // _NOISE)
+    rows, cols = -(-height // _NOISE_BLOCK), -(-width // _NOISE_BLOCK)
     gaps, aparts = np.empty((rows, cols), _F), np.empty((rows, cols), _F)
     gap_sums, apart_sums = np.empty(width, _F), np.empty(width, _F)
     for i in range(rows):
         gap_sums[:], apart_sums[:] = 0, 0
-        for k in range(_NOISE):
-            y = _U(_folded(_NOISE * i + k, height))
-            block = y // _U(_DRIFT)
+        for k in range(_NOISE_BLOCK):
+            y = _U(_mirrored(_NOISE_BLOCK * i + k, height))
+            block = y // _U(_DRIFT_BLOCK)
             for x in range(width):
                 before = others[0][y, x] + drifts[0][block, x]
                 after = others[1][y, x] + drifts[1][block, x]
@@ -110,31 +110,34 @@ def _sigmas(frame: Floats, others: Any, drifts: Any, ignored: Mask, least: Any) 
                 apart_sums[x] += apart if (apart < np.inf) & ~ignored[y, x] else _F(0)
         for j in range(cols):
             gap = apart = _F(0)
-            for k in range(_NOISE):
-                at = _U(_folded(_NOISE * j + k, width))
+            for k in range(_NOISE_BLOCK):
+                at = _U(_mirrored(_NOISE_BLOCK * j + k, width))
                 gap, apart = gap + gap_sums[at], apart + apart_sums[at]
-            gaps[i, j], aparts[i, j] = gap / _F(_NOISE**2), apart / _F(_NOISE**2)
+            gaps[i, j], aparts[i, j] = gap / _F(_NOISE_BLOCK**2), apart / _F(_NOISE_BLOCK**2)
     sigmas = np.empty((rows, width), _F)
     for i in range(rows):
         for j in range(cols):
             sigma = min(
-                _local_mean(gaps, i, j) / _F(_LEAST_GAP), _local_mean(aparts, i, j) / _F(_GAP)
+                _local_mean(gaps, i, j) / _F(_MEAN_SMALLEST_GAP),
+                _local_mean(aparts, i, j) / _F(_MEAN_GAP),
             )
-            for x in range(_NOISE * j, min(_NOISE * (j + 1), width)):
-                sigmas[i, _U(x)] = max(sigma, least)
+            for x in range(_NOISE_BLOCK * j, min(_NOISE_BLOCK * (j + 1), width)):
+                sigmas[i, _U(x)] = max(sigma, min_sigma)
     return sigmas
 
 
 @inlined
-def _over_and_lift(frame: Floats, others: Any, drifts: Any, sigmas: Floats, y: Any, x: Any) -> Any:
-    block = _U(y) // _U(_DRIFT)
+def _excess_and_contrast(
+    frame: Floats, others: Any, drifts: Any, sigmas: Floats, y: Any, x: Any
+) -> Any:
+    block = _U(y) // _U(_DRIFT_BLOCK)
     before, after = others[0][y, x] + drifts[0][block, x], others[1][y, x] + drifts[1][block, x]
-    over = frame[y, x] - (before if (before > after) | (before != before) else after)
+    excess = frame[y, x] - (before if (before > after) | (before != before) else after)
     mean, most = (
         frame[y, x] - (before + after) / _F(2),
-        over + _F(2) * sigmas[_U(y) // _U(_NOISE), x],
+        excess + _F(2) * sigmas[_U(y) // _U(_NOISE_BLOCK), x],
     )
-    return over, max(over, min(mean, most)) if mean == mean else mean
+    return excess, max(excess, min(mean, most)) if mean == mean else mean
 
 
 @kernel
@@ -142,24 +145,24 @@ def _events(
     frames: Floats,
     triples: Array,
     ignored: Mask,
-    least: Any,
+    min_sigma: Any,
     seed_sigmas: Any,
     labels: Array,
     seeds: Mask,
     is_round: Mask,
 ) -> int:
     _, height, width = frames.shape
-    count, todo, near = 0, np.empty(height * width, np.int64), np.empty(9, _F)
+    count, stack, near = 0, np.empty(height * width, np.int64), np.empty(9, _F)
     for n in range(len(triples)):
         frame, others = frames[triples[n, 0]], (frames[triples[n, 1]], frames[triples[n, 2]])
         skip, seed, label = ignored[n], seeds[n], labels[n]
         drifts = _drift(frame, others[0], skip), _drift(frame, others[1], skip)
-        sigmas, seeded = _sigmas(frame, others, drifts, skip, least), np.zeros(height, np.bool_)
+        sigmas, seeded = _sigmas(frame, others, drifts, skip, min_sigma), np.zeros(height, np.bool_)
         for y in range(height):
             has_seed = False
             for x in range(width):
-                over = _over_and_lift(frame, others, drifts, sigmas, _U(y), x)[0]
-                is_seed = (over > sigmas[_U(y // _NOISE), x] * seed_sigmas) & ~skip[y, x]
+                excess = _excess_and_contrast(frame, others, drifts, sigmas, _U(y), x)[0]
+                is_seed = (excess > sigmas[_U(y // _NOISE_BLOCK), x] * seed_sigmas) & ~skip[y, x]
                 seed[y, x], has_seed = is_seed, has_seed | is_seed
             seeded[y] = has_seed
         for row in range(height):
@@ -168,27 +171,27 @@ def _events(
                     continue
                 # Flood the event from this seed, and note its highest seed on the way.
                 count += 1
-                label[row, col], todo[0], waiting = count, row * width + col, 1
-                peak, top = todo[0], _F(-np.inf)
+                label[row, col], stack[0], waiting = count, row * width + col, 1
+                peak, top = stack[0], _F(-np.inf)
                 while waiting:
                     waiting -= 1
-                    site = todo[waiting]
+                    site = stack[waiting]
                     for k in range(9):
                         y, x = site // width + k // 3 - 1, site % width + k % 3 - 1
                         if not (0 <= y < height and 0 <= x < width) or skip[y, x]:
                             continue
-                        lift = _over_and_lift(frame, others, drifts, sigmas, y, x)[1]
-                        if k == 4 and seed[y, x] and lift > top:
-                            peak, top = site, lift
-                        is_skirt = lift > sigmas[y // _NOISE, x] * _F(_SKIRT)
-                        if not label[y, x] and (seed[y, x] or is_skirt):
-                            label[y, x], todo[waiting] = count, y * width + x
+                        contrast = _excess_and_contrast(frame, others, drifts, sigmas, y, x)[1]
+                        if k == 4 and seed[y, x] and contrast > top:
+                            peak, top = site, contrast
+                        is_fringe = contrast > sigmas[y // _NOISE_BLOCK, x] * _F(_FRINGE_SIGMAS)
+                        if not label[y, x] and (seed[y, x] or is_fringe):
+                            label[y, x], stack[waiting] = count, y * width + x
                             waiting += 1
                 for k in range(9):
                     y = max(height - 1 - abs(height - 1 - abs(peak // width + k // 3 - 1)), 0)
                     x = max(width - 1 - abs(width - 1 - abs(peak % width + k % 3 - 1)), 0)
-                    lift = _over_and_lift(frame, others, drifts, sigmas, y, x)[1]
-                    near[k] = 0 if skip[y, x] or lift != lift else lift
+                    contrast = _excess_and_contrast(frame, others, drifts, sigmas, y, x)[1]
+                    near[k] = 0 if skip[y, x] or contrast != contrast else contrast
                 flanks = min(near[1] + near[7], near[3] + near[5]) / _F(2)
-                is_round[count - 1] = flanks > _F(_SPOT) * near[4]
+                is_round[count - 1] = flanks > _F(_SPOT_WINGS) * near[4]
     return count

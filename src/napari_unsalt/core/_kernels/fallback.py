@@ -1,4 +1,4 @@
-"""Running without `simd`, which relies on parts of numba that are not promised to stay."""
+"""Falling back to NumPy if `simd` fails. It relies on parts of numba that may change."""
 
 import logging
 from collections.abc import Callable
@@ -11,27 +11,30 @@ from numba import NumbaError
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def vectorised(module: str, plain: _Function) -> _Function:
-    """Return the kernel in `module` that has the name of `plain`, or `plain` if that ever fails.
+def vectorised(module: str, reference: _Function) -> _Function:
+    """Return a function that runs the kernel in `module`, or `reference` if that ever fails.
 
-    A change in numba shows when `simd` is imported or a kernel is compiled, before it has run.
+    The kernel has the same name as `reference`. A change in numba shows when `simd` is imported or
+    when the kernel is compiled, so before it has touched any data.
     """
     is_broken = False
 
-    @wraps(plain)
+    @wraps(reference)
     def call(*arguments: Any) -> Any:
         nonlocal is_broken
         if not is_broken:
             try:
-                return getattr(import_module(f".{module}", __package__), plain.__name__)(*arguments)
+                return getattr(import_module(f".{module}", __package__), reference.__name__)(
+                    *arguments
+                )
             except (ImportError, AttributeError, TypeError, NumbaError) as error:
                 is_broken = True
                 logging.getLogger("napari_unsalt").warning(
-                    "Unsalt: the fast form of %r does not work with this numba (%s), so a slower "
-                    "one is used. Update napari-unsalt, or install an older numba.",
-                    plain.__name__,
+                    "Unsalt: the fast version of %r does not work with this numba (%s), so a "
+                    "slower one is used. Update napari-unsalt, or install an older numba.",
+                    reference.__name__,
                     str(error).strip().partition("\n")[0],
                 )
-        return plain(*arguments)
+        return reference(*arguments)
 
     return cast("_Function", call)

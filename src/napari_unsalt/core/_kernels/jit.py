@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached, and how users hear of it."""
+"""Compiling and caching kernels, and telling the user while that happens."""
 
 import logging
 from collections.abc import Callable

@@ -9,8 +9,10 @@ from .jit import inlined, kernel
 
 _F = np.float32
 # As in `detection.lines`; the last two are a little lower, to leave room for rounding.
-_WIDEST, _SHORTEST, _WINDOW, _STRIDE = 3, 40, 25, 5
-_STRONG, _STRONG_SHARE = 1.95, 0.7
+_MAX_WIDTH, _MIN_LENGTH, _WINDOW, _STRIDE = 3, 40, 25, 5
+_STRONG_STEP, _STRONG_SHARE = 1.95, 0.7
+_SUSPECT_STEP = 0.4  # a little lower too
+_MIN_TO_MEAN = 1.7  # as in `detection.lines`
 
 
 def may_have_lines(values: Array, unknown: Array, sensitivity: float) -> Mask:
@@ -18,7 +20,7 @@ def may_have_lines(values: Array, unknown: Array, sensitivity: float) -> Mask:
     found, (_, height, width) = np.zeros(len(values), bool), values.shape
     flat, flags = values.reshape(len(values), -1), unknown.reshape(len(values), -1)
     for grid in ((height, width, width, 1), (width, height, 1, width)):  # columns, then rows
-        if grid[0] >= _SHORTEST and grid[1] >= 8:
+        if grid[0] >= _MIN_LENGTH and grid[1] >= 8:
             _mark_frames(flat, flags, grid, float(sensitivity), _scratch(*grid[:2]), found)
     return found
 
@@ -27,7 +29,7 @@ def _scratch(height: int, width: int) -> tuple[Array, ...]:
     """Return the arrays that `_mark_frames` works in: a kernel that makes them compiles slowly."""
     odd_groups = (height - 1) // (4 * _STRIDE) // 2
     rows = np.empty((4 * odd_groups, width | 16), _F)  # a power of two would thrash the cache
-    rises, falls, tried = np.zeros((3, width + _WIDEST), np.uint8)
+    rises, falls, tried = np.zeros((3, width + _MAX_WIDTH), np.uint8)
     return rows, rises, falls, tried, *np.empty((3, height), _F)
 
 
@@ -50,8 +52,8 @@ def _edge(plane: Any, group: int, col: int) -> int:
             left + abs(a - _at(plane, i + 1, col)),
             right + abs(b - _at(plane, i + 1, col + 1)),
         )
-    least = _F(0.4) * _fmin(left, right)
-    return int(lowest > least) - int(highest < -least)
+    min_step = _F(_SUSPECT_STEP) * _fmin(left, right)
+    return int(lowest > min_step) - int(highest < -min_step)
 
 
 @inlined
@@ -81,7 +83,7 @@ def _mark_frames(
         plane = values[frame], unknown[frame], down, across
         for j in range(width):
             tried[j] = 0
-        # A line shows in two groups running, one of which is odd. Its signs alone rule out most.
+        # A line shows in two consecutive groups, one of which is odd. Signs alone rule out most.
         _read_odd_groups(plane, width, rows)
         for group in range(1, groups, 2):
             for j in range(width - 1):
@@ -95,15 +97,15 @@ def _mark_frames(
                 if not (up | (falls[j] & (rises[j + 1] | rises[j + 2] | rises[j + 3]))):
                     continue
                 sign = _edge(plane, group, j)
-                for wide in range(1, min(_WIDEST + 1, width - 1 - j) if sign else 0):
-                    if tried[j] >> wide & 1 or _edge(plane, group, j + wide) != -sign:
+                for line_width in range(1, min(_MAX_WIDTH + 1, width - 1 - j) if sign else 0):
+                    if tried[j] >> line_width & 1 or _edge(plane, group, j + line_width) != -sign:
                         continue
                     for other in range(group - 1, min(group + 2, groups), 2):
-                        if _edge(plane, other, j) * _edge(plane, other, j + wide) == -1:
-                            tried[j] |= 1 << wide
-                    if tried[j] >> wide & 1:
+                        if _edge(plane, other, j) * _edge(plane, other, j + line_width) == -1:
+                            tried[j] |= 1 << line_width
+                    if tried[j] >> line_width & 1:
                         found[frame] |= _is_strong(
-                            plane, j, wide, sensitivity, (steps, along, votes)
+                            plane, j, line_width, sensitivity, (steps, along, votes)
                         )
 
 
@@ -123,10 +125,10 @@ def _mirrored(row: int, height: int) -> int:
 
 
 @kernel
-def _is_strong(plane: Any, left: int, wide: int, sensitivity: float, scratch: Any) -> bool:
+def _is_strong(plane: Any, left: int, line_width: int, sensitivity: float, scratch: Any) -> bool:
     """Tell whether the columns right of `left` step away from both sides for long enough."""
     steps, along, votes = scratch
-    height, right = len(steps), left + wide + 1
+    height, right = len(steps), left + line_width + 1
     for i in range(height):
         below = i + 1 if i + 1 < height else i - 1
         a, b = _at(plane, i, left), _at(plane, i, right)
@@ -139,7 +141,7 @@ def _is_strong(plane: Any, left: int, wide: int, sensitivity: float, scratch: An
         total = 0.0
         for k in range(i - _WINDOW // 2, i + _WINDOW // 2 + 1):
             total += along[np.uint64(_mirrored(k, height))]
-        is_strong = steps[i] * sensitivity > _STRONG * 1.7 * total / _WINDOW
+        is_strong = steps[i] * sensitivity > _STRONG_STEP * _MIN_TO_MEAN * total / _WINDOW
         votes[i] = 0 if np.isnan(steps[i]) else is_strong - _STRONG_SHARE
     strong = 0
     for i in range(height):
@@ -147,4 +149,4 @@ def _is_strong(plane: Any, left: int, wide: int, sensitivity: float, scratch: An
         for k in range(i - _WINDOW // 2, i + _WINDOW // 2 + 1):
             total += votes[np.uint64(_mirrored(k, height))]
         strong += total > 0
-    return strong >= _SHORTEST - _WINDOW // 2
+    return strong >= _MIN_LENGTH - _WINDOW // 2

@@ -37,7 +37,7 @@ def vote(
     """Add each patch's weighted estimate to ``votes[0]`` and its weight to ``votes[1]``."""
     _, height, width = planes.shape
     n = len(offsets)
-    x, lost, tally = planes.reshape(-1), missing.reshape(-1), votes.reshape(2, -1)
+    x, is_missing, tally = planes.reshape(-1), missing.reshape(-1), votes.reshape(2, -1)
     index, offset = np.empty(n, np.uint64), np.empty(n, np.uint64)
     members = np.empty(DOWN * ACROSS + 1, np.uint64)
     distance, weight = np.empty(DOWN * ACROSS, np.float32), np.empty(2 * GROUP, np.float32)
@@ -54,18 +54,20 @@ def vote(
             here, corner = np.uint64(row * width + col), top * width + left
             known, back = 0, n
             for d in range(n):
-                gone = int(lost[here + np.uint64(offsets[d])])
-                back -= gone
-                slot = back if gone else known
+                is_unknown = int(is_missing[here + np.uint64(offsets[d])])
+                back -= is_unknown
+                slot = back if is_unknown else known
                 index[slot], offset[slot] = d, offsets[d]
-                known += 1 - gone
+                known += 1 - is_unknown
             if known == 0 or known == n:
                 continue
 
             _distances(x, here, corner, width, offset, known, distance)
             distance[(row - top) * ACROSS + col - left] = _FAR
             _nearest(distance, members)
-            unlike = _weigh(distance, members, weight) / np.float32(known + TRUST * (n - known))
+            mean_distance = _weigh(distance, members, weight) / np.float32(
+                known + TRUST * (n - known)
+            )
             for m in range(GROUP):
                 members[m] = (
                     corner
@@ -74,13 +76,16 @@ def vote(
                 )
             _centre(x, offset, members, weight, group, mean)
 
-            smooth, nugget = np.float32(SMOOTHNESS * unlike), np.float32(NUGGET * (1 + unlike))
+            smooth, nugget = (
+                np.float32(SMOOTHNESS * mean_distance),
+                np.float32(NUGGET * (1 + mean_distance)),
+            )
             for d in range(known):
-                mine = _row(group, d)
+                own_row = _row(group, d)
                 for e in range(d & -LANES, (known | (LANES - 1)) + 1):
                     system[d, np.uint64(e)] = 0
                 for e in range(d, known):
-                    value = _dot(mine, _row(group, e)) + smooth * field[index[d], index[e]]
+                    value = _dot(own_row, _row(group, e)) + smooth * field[index[d], index[e]]
                     system[d, np.uint64(e)] = value
                 system[d, d] += nugget
                 system[d, known] = x[here + offset[d]] - mean[d]
@@ -91,11 +96,11 @@ def vote(
                 r, g = _row(group, d), gain[d]
                 a, b, c, f = a + r[0] * g, b + r[1] * g, c + r[2] * g, f + r[3] * g
             for d in range(known, n):
-                backing = np.float32(0)
+                smooth_term = np.float32(0)
                 for e in range(known):
-                    backing += field[index[d], index[e]] * gain[e]
-                value = mean[d] + _dot((a, b, c, f), _row(group, d)) + smooth * backing
-                share = window[index[d]] / (unlike + np.float32(NUGGET))
+                    smooth_term += field[index[d], index[e]] * gain[e]
+                value = mean[d] + _dot((a, b, c, f), _row(group, d)) + smooth * smooth_term
+                share = window[index[d]] / (mean_distance + np.float32(NUGGET))
                 tally[0, here + offset[d]] += share * value
                 tally[1, here + offset[d]] += share
 

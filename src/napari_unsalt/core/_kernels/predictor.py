@@ -9,14 +9,14 @@ from .jit import inlined, kernel
 
 _F = np.float32
 _SIZE, _CENTRE = 25, 12
-_MOST_UNKNOWN = 3, 12
+_MAX_UNKNOWN = 3, 12
 _DOWN, _ACROSS = np.mgrid[-2:3, -2:3].reshape(2, -1).astype(_F)
 _TAN = np.tan(np.pi / 8)
 
 
 @inlined
 def _dot(a: Floats, b: Floats) -> Any:
-    """Sum five products at a time, which do not wait for each other."""
+    """Return the dot product, in five independent sums so that the processor can overlap them."""
     p = q = r = s = t = _F(0)
     for k in range(0, _SIZE, 5):
         p, q, r = p + a[k] * b[k], q + a[k + 1] * b[k + 1], r + a[k + 2] * b[k + 2]
@@ -82,7 +82,7 @@ def predict(patches: Floats, classes: Array, precisions: Floats) -> Floats:
                 beside += 0 < k // 5 < 4 and 0 < k % 5 < 4
             elif k != _CENTRE:
                 total += patches[n, k]
-        if beside > _MOST_UNKNOWN[0] or count > _MOST_UNKNOWN[1]:
+        if beside > _MAX_UNKNOWN[0] or count > _MAX_UNKNOWN[1]:
             out[n] = np.nan
             continue
         unknown[count], count = _CENTRE, count + 1
@@ -90,12 +90,12 @@ def predict(patches: Floats, classes: Array, precisions: Floats) -> Floats:
         for k in range(_SIZE):
             detail[k] = 0 if k == _CENTRE or np.isnan(patches[n, k]) else patches[n, k] - mean
         for i in range(count):
-            pull = 0.0
+            right_side = 0.0
             for k in range(_SIZE):
-                pull -= precisions[classes[n], unknown[i], k] * detail[k]
+                right_side -= precisions[classes[n], unknown[i], k] * detail[k]
             for j in range(count):
                 system[i, j] = precisions[classes[n], unknown[i], unknown[j]]
-            system[i, count] = pull
+            system[i, count] = right_side
         for i in range(count - 1):  # eliminate all but the centre, which comes last
             for row in range(i + 1, count):
                 factor = system[row, i] / system[i, i]

@@ -9,7 +9,7 @@ from .jit import inlined, kernel
 
 _F, _U = np.float32, np.uint64
 # As in `detection.gate`.
-_TWISTS, _HEIGHTS, _SHARPNESSES = 4, 14, 8
+_MIXED_BINS, _HEIGHT_BINS, _SHARPNESS_BINS = 4, 14, 8
 
 
 @inlined
@@ -58,7 +58,7 @@ def screen(frames: Any, noise: tuple[float, float, float], sigmas: float) -> tup
     """Return the sites that `candidates.screen` would, and the `gate.bins` of each."""
     sites, bins = np.empty(frames.values.size, np.intp), np.empty(frames.values.size, np.int16)
     values, unknown, offset, unit = frames
-    # The last five rows, with a margin of two, go round in eight.
+    # A ring buffer of eight rows holds the last five, each with a margin of two.
     rows = np.full((8, values.shape[2] + 4), np.nan, _F)
     marks = np.zeros((values.shape[2] + 7) // 8 * 8, np.uint8)
     scratch = rows, marks, marks.view(_U), *np.empty((2, len(marks) + 8), np.int32)
@@ -98,7 +98,8 @@ def _screen(
             for j in range(width):
                 ring = _ring(rows, a, b, c, j)
                 marks[j] = _stands_out(rows[b, j + 2], ring, read, shot, dark, sigmas)
-            # List the marks, first by the eight, without a branch that could be mispredicted.
+            # List the marks, skipping empty words of eight, without branches that could be
+            # mispredicted.
             listed = in_row = 0
             for word in range(len(words)):
                 busy[_U(listed)] = 8 * word
@@ -124,10 +125,10 @@ def _screen(
 @inlined
 def _stands_out(value: Any, ring: Any, read: Any, shot: Any, dark: Any, k: Any) -> Any:
     """Tell whether a value lies `k` sigmas above or below five of the eight in its `ring`."""
-    lean, least = k * k * shot * _F(0.5), k * np.sqrt(read)
-    root = np.sqrt(max(lean * lean + k * k * (read + shot * (value - dark)), _F(0)))
-    low = value - max(root - lean, least)
-    high = value + (root + lean if value + least > dark else least)
+    shot_term, read_limit = k * k * shot * _F(0.5), k * np.sqrt(read)
+    root = np.sqrt(max(shot_term * shot_term + k * k * (read + shot * (value - dark)), _F(0)))
+    low = value - max(root - shot_term, read_limit)
+    high = value + (root + shot_term if value + read_limit > dark else read_limit)
     not_below = not_above = np.int32(0)  # in 32 bits, so that it vectorises with the floats
     for neighbour in ring:
         not_below = np.int32(not_below + np.int32(neighbour > low))
@@ -154,7 +155,7 @@ def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> A
     )
     known = (a == a) + (b == b) + (c == c) + (d == d) + (e == e) + (f == f) + (g == g) + (h == h)
     mean = total / _F(known) if known else value
-    is_partial = (known < 8) | np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
+    has_unknown = (known < 8) | np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
 
     def filled(v: Any) -> Any:
         return v if v == v else mean
@@ -168,12 +169,18 @@ def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> A
     )
     sharpness = max(across, along) / (span + _F(1e-20))
     corners = (filled(ring[0]) + filled(ring[2])) + (filled(ring[5]) + filled(ring[7]))
-    twist = value - _F(0.5) * ((left + right) + (up + down)) + _F(0.25) * corners
+    mixed_derivative = value - _F(0.5) * ((left + right) + (up + down)) + _F(0.25) * corners
     variance = read + shot * max(mean - dark, _F(0))
-    place = 2 * is_partial + (value >= mean)
-    place = place * _TWISTS + _octave(twist * twist / variance, 3, _TWISTS)
-    place = place * _HEIGHTS + _octave((value - mean) * (value - mean) / variance, 2, _HEIGHTS)
-    return place * _SHARPNESSES + (int(sharpness) if sharpness < _SHARPNESSES else _SHARPNESSES - 1)
+    place = 2 * has_unknown + (value >= mean)
+    place = place * _MIXED_BINS + _octave(
+        mixed_derivative * mixed_derivative / variance, 3, _MIXED_BINS
+    )
+    place = place * _HEIGHT_BINS + _octave(
+        (value - mean) * (value - mean) / variance, 2, _HEIGHT_BINS
+    )
+    return place * _SHARPNESS_BINS + (
+        int(sharpness) if sharpness < _SHARPNESS_BINS else _SHARPNESS_BINS - 1
+    )
 
 
 @inlined
@@ -183,9 +190,9 @@ def _octave(x: Any, first: int, count: int) -> Any:
 
 
 def lookup(sorted_sites: Array, wanted: Array) -> Array:
-    """Return the place of each of `wanted` among the sites, counted from 1; 0 if it is not there.
+    """Return the position of each `wanted` site among `sorted_sites`, from 1; 0 if absent.
 
-    It is quick where one is near the one before.
+    It is fastest when the wanted sites are consecutive.
     """
     places = np.zeros(len(wanted), np.intp)
     _lookup(sorted_sites, wanted, places)

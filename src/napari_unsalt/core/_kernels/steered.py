@@ -13,14 +13,14 @@ from .._types import Array, Floats
 from .jit import inlined, kernel
 from .simd import LANES, load, root, splat, store
 
-_ROUNDNESS = 0.01
+_ROUNDNESS = 0.01  # as in `inpainting.steered`
 
 
 def relax(planes: Floats, pattern: Array, table: Floats, prior: Any) -> Floats:
     """Descend from `planes`, shape ``(K, H, W)``; see `steered.relax`."""
     count, height, width = planes.shape
     if table.shape[1:] != (count, count) or pattern.max() >= len(table):
-        raise ValueError(f"A table of {table.shape} does not serve these {count} planes.")
+        raise ValueError(f"A table of {table.shape} does not match these {count} planes.")
     stride = (-(-width // LANES) + 2) * LANES
     padded = _aligned((count, height + 2, stride))
     inside = padded[:, 1:-1, LANES : LANES + width]
@@ -179,11 +179,11 @@ def _descend(
                 for k in range(count):
                     d = _differences(x, k * plane + (i + 1) * stride + j, stride)
                     dx, dy, xx, yy, xy, xxy, xyy, _ = d
-                    own_xx = dx * dx * w1 + (xx * xx + xy * xy) * w2 + xxy * xxy * w3
-                    own_yy = dy * dy * w1 + (yy * yy + xy * xy) * w2 + xyy * xyy * w3
+                    plane_xx = dx * dx * w1 + (xx * xx + xy * xy) * w2 + xxy * xxy * w3
+                    plane_yy = dy * dy * w1 + (yy * yy + xy * xy) * w2 + xyy * xyy * w3
                     jxy = jxy + dx * dy * w1 + xy * (xx + yy) * w2 + xxy * xyy * w3
-                    jxx, jyy = jxx + own_xx, jyy + own_yy
-                    weight = root(root(knee / (own_xx + own_yy + knee))) * load(real, j)
+                    jxx, jyy = jxx + plane_xx, jyy + plane_yy
+                    weight = root(root(knee / (plane_xx + plane_yy + knee))) * load(real, j)
                     for n in range(8):
                         store(bands, (k * 8 + n) * stride + j, d[n] * weight)
                 floor = (jxx + jyy) * _ROUNDNESS + flat

@@ -7,12 +7,13 @@ import numpy as np
 from .._types import Array, Floats, Mask
 from .jit import inlined, kernel
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 _F, _U = np.float32, np.uint64
-_WIDEST = 3
-_SIGMAS = 2.0  # by which the mean of four pixels must step away from the row above, twice running
-_BEYOND = 0.35  # the share of that step by which three pixels in four must top both sides
-# For one row and for more: the pixels that are tested, and the most that the rows beside may rise
-# with them, as a share of the step. Fibres come near the first pair where they run level.
+_MAX_ROWS = 3  # in one streak
+_SIGMAS = 2.0  # by which two consecutive means of four pixels must differ from the row above
+_MIN_BEYOND = 0.35  # the share of that step by which three pixels in four exceed both sides
+# For one row and for several: how many pixels are tested, and the largest wings, as a share of the
+# step. Horizontal fibres come close to the lenient limits.
 _LENIENT, _STRICT = np.array([[[8, 0.4], [8, 0.4]], [[8, 0.25], [16, 0.15]]])
 
 
@@ -25,10 +26,10 @@ def suspect_rows(
 ) -> Array:
     """Return, by frame, height and top row, where `RawFrames` may have a streak.
 
-    `is_unknown` tells for each of the 256 values of their flags whether it counts.
+    `is_unknown` tells for each of the 256 flag values whether such a pixel is ignored.
     """
     values, flags, offset, unit = frames
-    found, quads = np.zeros((len(values), _WIDEST, values.shape[1]), bool), values.shape[2] // 4
+    found, quads = np.zeros((len(values), _MAX_ROWS, values.shape[1]), bool), values.shape[2] // 4
     limit = _SIGMAS**2 / sensitivity
     numbers = np.array([limit * noise[0], limit * noise[1], noise[2], offset, 1 / unit], float)
     scratch = np.zeros((2, quads), _F), np.zeros(quads + 1, np.uint8)
@@ -61,7 +62,7 @@ def _suspect_rows(
                 if not hits[j] & hits[j + 1]:
                     continue
                 per_step = 2 * gain / (here[j] + here[j + 1] - above[j] - above[j + 1])
-                for rows in range(1, min(_WIDEST + 1, height - top)):
+                for rows in range(1, min(_MAX_ROWS + 1, height - top)):
                     box = top, rows, 4 * j
                     if _is_thin(values[frame], flags[frame], rules, box, per_step):
                         found[frame, rows - 1, top] = True
@@ -71,7 +72,7 @@ def _suspect_rows(
 def _is_thin(plane: Array, flags: Array, rules: Any, box: Any, per_step: float) -> bool:
     """Tell whether some pixels of some rows step back again below, and have no wings."""
     (top, rows, left), (is_unknown, limits) = box, rules
-    length, most_wings = int(limits[min(rows - 1, 1), 0]), limits[min(rows - 1, 1), 1]
+    length, max_wings = int(limits[min(rows - 1, 1), 0]), limits[min(rows - 1, 1), 1]
     outer, beyond = max(top - 2, 0), min(top + rows + 1, len(plane) - 1)
     count, wings = 0, _F(0)
     if left + length > plane.shape[1]:
@@ -79,9 +80,9 @@ def _is_thin(plane: Array, flags: Array, rules: Any, box: Any, per_step: float) 
     for col in range(left, left + length):
         above, below = _F(plane[top - 1, col]) * per_step, _F(plane[top + rows, col]) * per_step
         lowest = min(_F(plane[top, col]) * per_step, _F(plane[top + rows - 1, col]) * per_step)
-        if lowest - max(above, below) > _BEYOND and not is_unknown[flags[top, col]]:
+        if lowest - max(above, below) > _MIN_BEYOND and not is_unknown[flags[top, col]]:
             count += 1
             wings += above + below - (_F(plane[outer, col]) + _F(plane[beyond, col])) * per_step
         elif col - left - count >= length // 4:
             return False
-    return bool(abs(wings) < 2 * most_wings * count)
+    return bool(abs(wings) < 2 * max_wings * count)

@@ -1,7 +1,10 @@
-"""The pixels that stand out at all, and what lies around each, free of gain and offset.
+"""Candidate pixels, and descriptions of their surroundings that ignore gain and offset.
 
-These are the reference forms of `_kernels.candidates` and `_kernels.raw`. Planes come padded by
-`REACH` NaNs, and a site is a flat index into the padded plane.
+These are the NumPy reference versions of `_kernels.candidates` and `_kernels.raw`. Planes are
+padded with `REACH` NaNs, and a site is a flat index into the padded plane. A candidate's *grain* is
+the standard deviation of its surroundings: noise and fine detail together.
+
+The network was trained with these values, so changing any of them needs new weights.
 """
 
 import numpy as np
@@ -10,11 +13,11 @@ from .._types import Array, Floats
 from .noise_model import NoiseFloor
 from .windows import RING, shifted
 
-REACH = 12
-SIGMAS = 3.27  # over five of the eight neighbours
-LOCAL_SIGMAS = 3.13  # over the median, where the local grain is coarser than the noise
-# The sides of the square maps in a description: in local sigmas, in the candidate's own
-# height, the peaks of 5 x 5 cells in that height, and the pixels that are unknown.
+REACH = 12  # pixels; the radius of the square that describes a candidate
+SIGMAS = 3.27  # by which a candidate differs from five of its eight neighbours
+LOCAL_SIGMAS = 3.13  # by which it differs from the local median, in units of the grain
+# The sides of the four square maps in a description: values in local sigmas, values relative to the
+# candidate's height, the maxima of 5 x 5 cells on that scale, and unknown pixels.
 MAPS = 11, 7, 5, 5
 MAP_COLUMNS = sum(side * side for side in MAPS)
 VALUE, MEDIAN, GRAIN, SIGMA, GAP = range(5)  # the columns of the measurements
@@ -32,7 +35,7 @@ def padded(plane: Floats) -> Floats:
     return out
 
 
-def squash(x: Floats) -> Floats:
+def signed_log2(x: Floats) -> Floats:
     """Return ``sign(x) log2(1 + |x|)``, with the logarithm linear between powers of two.
 
     Parameters
@@ -48,7 +51,8 @@ def squash(x: Floats) -> Floats:
 def screen(x: Floats, noise: NoiseFloor, sigmas: float) -> Array:
     """Return the sites that lie `sigmas` above or below five of their neighbours.
 
-    The noise is that of the neighbours' level, and an unknown neighbour agrees with any.
+    The noise is taken at the neighbours' level. An unknown neighbour counts as either lower or
+    higher.
 
     Parameters
     ----------
@@ -59,14 +63,15 @@ def screen(x: Floats, noise: NoiseFloor, sigmas: float) -> Array:
     sigmas : float
     """
     read, shot, dark, k = np.array([*noise, sigmas], np.float32)
-    value, lean = shifted(x, REACH, 0, 0), k * k * shot * np.float32(0.5)
-    least = k * np.sqrt(read)
-    root = np.sqrt(np.maximum(lean * lean + k * k * (read + shot * (value - dark)), 0))
-    low = value - np.maximum(root - lean, least)
-    high = value + np.where(value + least > dark, root + lean, least)
+    # The limits solve (value - level)**2 = k**2 * variance(level) for the neighbours' level.
+    value, shot_term = shifted(x, REACH, 0, 0), k * k * shot * np.float32(0.5)
+    read_limit = k * np.sqrt(read)
+    root = np.sqrt(np.maximum(shot_term * shot_term + k * k * (read + shot * (value - dark)), 0))
+    low = value - np.maximum(root - shot_term, read_limit)
+    high = value + np.where(value + read_limit > dark, root + shot_term, read_limit)
     ring = [shifted(x, REACH, *step) for step in RING]
-    peak, pit = sum(n > low for n in ring) < 4, sum(n < high for n in ring) < 4
-    return np.flatnonzero(np.pad((peak | pit) & ~np.isnan(value), REACH))
+    is_peak, is_pit = sum(n > low for n in ring) < 4, sum(n < high for n in ring) < 4
+    return np.flatnonzero(np.pad((is_peak | is_pit) & ~np.isnan(value), REACH))
 
 
 def _square(x: Floats, sites: Array, side: int, shift: int = 0) -> Floats:
@@ -77,8 +82,8 @@ def _square(x: Floats, sites: Array, side: int, shift: int = 0) -> Floats:
 def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
     """Return the measurements of `sites`, shape ``(len(sites), 5)``.
 
-    They are the value, the median of 5 x 5, the local grain as a sigma, the noise at that
-    median, and how far the value lies beyond its four nearest neighbours.
+    The columns are the value, the 5 x 5 median, the grain, the noise at that median, and the
+    distance of the value from its four nearest neighbours.
 
     Parameters
     ----------
@@ -88,11 +93,11 @@ def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
     noise : NoiseFloor
     """
     read, shot, dark = np.array(noise, np.float32)
-    value, near = x.take(sites), np.sort(_square(x, sites, 5).reshape(-1, 25), axis=1)
-    median = near[np.arange(len(sites)), np.isfinite(near).sum(axis=1) // 2]
+    value, neighbourhood = x.take(sites), np.sort(_square(x, sites, 5).reshape(-1, 25), axis=1)
+    median = neighbourhood[np.arange(len(sites)), np.isfinite(neighbourhood).sum(axis=1) // 2]
     sigma = np.sqrt(read + shot * np.maximum(median - dark, 0))
-    # The harmonic mean of the lesser slope is blind to straight edges and to other outliers.
-    # Each slope is taken outwards, so that a flipped image has the same grain.
+    # The harmonic mean of the smaller slope ignores straight edges and other outliers. Each slope
+    # is taken outwards, so that a flipped image has the same grain.
     steps, square = np.array([1, 2, 3, 4, 6, 7, 8, 9]), _square(x, sites, 11)
     here, outer = square[:, steps][:, :, steps], steps + np.sign(steps - 5)
     beyond = square[:, outer][:, :, steps], square[:, steps][:, :, outer]
@@ -108,7 +113,7 @@ def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
 def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     """Write the `MAPS` of each site to the first `MAP_COLUMNS` of its row of `out`.
 
-    The surroundings of a dark candidate are turned over, so that every one is a peak.
+    The surroundings of a dark candidate are negated, so that every candidate is a peak.
 
     Parameters
     ----------
@@ -123,9 +128,9 @@ def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     wide = sign * (_square(x, sites, 25) - median)
     cells = np.fmax.reduce(wide.reshape(-1, 5, 5, 5, 5), axis=(2, 4))
     maps = [
-        squash(np.nan_to_num(wide[:, 7:-7, 7:-7]) * (0.5 / grain)) * 0.5,
-        squash(np.nan_to_num(wide[:, 9:-9, 9:-9]) * (16 / height)) * 0.5,
-        squash(np.nan_to_num(cells) * (8 / height)) * 0.5,
+        signed_log2(np.nan_to_num(wide[:, 7:-7, 7:-7]) * (0.5 / grain)) * 0.5,
+        signed_log2(np.nan_to_num(wide[:, 9:-9, 9:-9]) * (16 / height)) * 0.5,
+        signed_log2(np.nan_to_num(cells) * (8 / height)) * 0.5,
         np.isnan(wide[:, 10:-10, 10:-10]),
     ]
     out[:, :MAP_COLUMNS] = np.hstack([m.reshape(len(m), m.shape[1] ** 2) for m in maps])

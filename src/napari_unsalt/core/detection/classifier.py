@@ -1,8 +1,8 @@
-"""Hot and dead pixels, clusters and tracks: the posterior of each pixel, with the plane's priors.
+"""The probability that each pixel is a hot or dead pixel, or part of a cluster or a track.
 
-The network gives each candidate a likelihood for each class. How common each class is, is
-fitted to the plane by expectation-maximisation: a clean plane drives the defects' share to
-nothing, and a plane full of sharp spots raises theirs.
+The network gives each candidate a likelihood for each class. The share of each class is then fitted
+to the plane by expectation-maximisation. In a clean plane the defects' share falls to zero, and in
+a plane full of sharp spots the spots' share rises.
 """
 
 from dataclasses import dataclass
@@ -20,36 +20,42 @@ from .noise_model import fit_noise, steps_of
 from .orientation import turn_maps, turned_back
 from .raw import RawFrames
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = candidates.REACH + EXTENT // 2 + 1
-_BATCH = 2048  # candidates; with fewer, threads spend their time waiting for the interpreter
-_ODDS = 2.0
-_SKIRT_ODDS = np.log(2.0)  # a skirt that is left also spoils the fill of its defect
-# To alter the core of a spot is worse than to alter a pixel of noise.
+_BATCH = 2048  # candidates; with fewer, threads mostly wait for Python's global lock
+_MIN_ODDS = 2.0  # the posterior odds at which a pixel is repaired, at sensitivity 1
+# Favours repairing the dim pixels around a defect: leaving one also spoils the defect's fill.
+_FRINGE_LOG_ODDS = np.log(2.0)
+# The cost of wrongly altering each class. The core of a spot matters more than noise.
 _LOSSES = np.where(np.isin(list(Class), (Class.GRAIN, Class.POINT, Class.SHARP_SPOT)), 3.0, 1.0)
-_FEW_SPECKS = 5
-_UNLIKELY, _DOUBT, _SURE = 0.05, 0.4, 0.75
-_LEAST_CLAIM = logit(_UNLIKELY) - _SKIRT_ODDS
+_MAX_SPECKS_ON_BLANK = 5  # up to this many outliers on a constant plane are defects
+_MIN_CHANCE = 0.05  # a less likely defect has no influence on its neighbours
+_DOUBTFUL_CHANCE = 0.4  # a less likely candidate is harder for its neighbours to overrule
+_SURE_CHANCE = 0.75  # from here on, a defect has its full influence on its neighbours
+# For a pixel to count as part of a nearby defect.
+_MIN_EXTENT_LOG_ODDS = logit(_MIN_CHANCE) - _FRINGE_LOG_ODDS
 _DOWN, _ACROSS = np.indices((EXTENT, EXTENT)).reshape(2, -1) - EXTENT // 2
 _NEARNESS = (_DOWN | _ACROSS != 0) / np.maximum(_DOWN**2 + _ACROSS**2, 1)
 _CERTAIN = 0.999  # above the threshold of any sensitivity
-_MOST_SIGMAS = 4.3  # the screen is never coarser than this
-_BLANK = 0.03  # the share of neighbours that differ
-_ALIKE = 1.3  # the ratio of two sigmas
-_GROWTH_ROUNDS = (
-    3  # in which candidates that a likely defect claims are judged, whatever the gate says
-)
-_SEAM = 3  # pixels, on either side of the joint of two cells
+_MAX_SCREEN_SIGMAS = 4.3  # the highest threshold that the fitted screen may have
+_MIN_DIFFERING_SHARE = 0.03  # of neighbouring pairs, for a plane to show its noise
+_MAX_SIGMA_RATIO = 1.3  # between two planes that have the same noise
+_GROWTH_ROUNDS = 3  # in which candidates beside a likely defect are classified, even if gated out
+_SEAM = 3  # pixels on either side of the joint between two cells of a sample
+_SCREEN_MARGIN = 0.9  # the screen is set this far below the faintest defect of the sample
+_MIN_STEP_RATIO = 0.9  # of a nearly blank plane's smallest step to that of the model
+_MAX_STEP_RATIO = 8  # the upper limit of the same ratio
 
 
 class Prior(NamedTuple):
-    """What a plane's candidates say of each other."""
+    """What all the candidates of a plane imply for each one of them."""
 
     summary: Floats  # from `network.summarise`
     shares: Floats  # (classes,), as numbers of candidates
 
 
 class Posterior(NamedTuple):
-    """The chance that pixels are bad. Those that are not listed have next to none."""
+    """The probability that pixels are bad. It is close to zero for pixels that are not listed."""
 
     rows: Array
     cols: Array
@@ -63,13 +69,13 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """What was fitted to a plane."""
+    """The classifier, as fitted to a plane."""
 
     profile: Profile
     priors: tuple[Prior, ...]
-    sigmas: float  # of the screen: what stands out by less had no chance in the sample
+    sigmas: float  # the screen's threshold; nothing fainter was a defect in the sample
     pooled: Floats  # from `network.pool`
-    pixels: int  # that it was pooled over
+    pixels: int  # how many pixels `pooled` covers
 
 
 def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
@@ -90,18 +96,18 @@ def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
 
 
 def _batches(count: int) -> list[Array]:
-    """Divide so many candidates evenly: into one batch, or an even number of them."""
+    """Split `count` candidates evenly into one batch, or into an even number of batches."""
     return np.array_split(np.arange(count), 1 if count <= _BATCH else 2 * -(-count // (2 * _BATCH)))
 
 
 def _codes(found: Candidates, profile: Profile, mapper: Mapper = map) -> tuple[Floats, Array]:
-    """Return each candidate's code, and how its surroundings were turned for the network."""
+    """Return each candidate's code, and the orientation in which the network saw it."""
 
     def encode(part: Candidates) -> tuple[Floats, Array]:
         turns = turn_maps(inputs := features(part, profile))
         return network.encode(inputs), turns
 
-    codes, turns = zip(*mapper(encode, map(found.among, _batches(len(found.sites)))), strict=True)
+    codes, turns = zip(*mapper(encode, map(found.subset, _batches(len(found.sites)))), strict=True)
     return np.vstack(codes), np.concatenate(turns)
 
 
@@ -111,62 +117,67 @@ def _likelihoods(logits: Floats) -> Floats:
 
 
 def _chances(likelihoods: Floats, shares: Floats) -> Floats:
-    """Return each candidate's posterior of being a defect, with each class weighed by its loss."""
+    """Return each candidate's probability of being a defect, with classes weighted by loss."""
     joint = likelihoods * (shares * _LOSSES)
     return np.einsum("nc->n", joint[:, Class.WARM :]) / np.einsum("nc->n", joint)
 
 
-class _Verdicts(NamedTuple):
-    """What the network says of some candidates, by one prior."""
+class _Predictions(NamedTuple):
+    """The network's output for some candidates, under one prior."""
 
     sites: Array
     chances: Floats
     extents: Floats  # (sites, EXTENT**2): the log odds that each pixel around shares the defect
 
 
-def _around(frames: RawFrames, verdicts: _Verdicts) -> tuple[Array, Array, Array]:
-    """Return the likely defects, the square of sites around each, and the sites that they claim.
+def _covered_sites(frames: RawFrames, predictions: _Predictions) -> tuple[Array, Array, Array]:
+    """Return the likely defects, the square of sites around each, and the sites they cover.
 
     Unknown pixels are -1 in the squares.
     """
-    likely = np.flatnonzero(verdicts.chances > _UNLIKELY)
-    sites = verdicts.sites[likely]
+    likely = np.flatnonzero(predictions.chances > _MIN_CHANCE)
+    sites = predictions.sites[likely]
     is_known = ~np.isnan(frames.patches(sites, EXTENT // 2)).reshape(len(sites), EXTENT**2)
     around = np.where(is_known, sites[:, None] + (_DOWN * frames.values.shape[2] + _ACROSS), -1)
-    return likely, around, around[is_known & (verdicts.extents[likely] > _LEAST_CLAIM)]
+    return likely, around, around[is_known & (predictions.extents[likely] > _MIN_EXTENT_LOG_ODDS)]
 
 
-def _grown(frames: RawFrames, verdicts: _Verdicts) -> Posterior:
-    """Spread the chance of each judged site over the pixels that share its defect."""
-    (judged, own, extents), (likely, around, claimed) = verdicts, _around(frames, verdicts)
-    sites = np.sort(np.append(judged[likely], claimed))
+def _spread_to_neighbours(frames: RawFrames, predictions: _Predictions) -> Posterior:
+    """Spread each candidate's probability over the pixels that belong to the same defect."""
+    (classified, own_chances, extents), (likely, around, covered) = (
+        predictions,
+        _covered_sites(frames, predictions),
+    )
+    sites = np.sort(np.append(classified[likely], covered))
     sites = sites[np.diff(sites, prepend=-1) > 0]
-    heard = lookup(sites, around.ravel()).reshape(around.shape)  # slot 0 takes what is not listed
-    # Each pixel takes the mean of what the defects around it say, the nearest above all.
-    voter, step = np.divmod(np.flatnonzero(heard != 0), EXTENT**2)
-    at, chance = heard[voter, step], own[likely[voter]]
+    slots = lookup(sites, around.ravel()).reshape(around.shape)  # slot 0 collects unlisted sites
+    # Each pixel takes a weighted mean of the votes of the defects around it. Near ones count most.
+    voter, step = np.divmod(np.flatnonzero(slots != 0), EXTENT**2)
+    at, chance = slots[voter, step], own_chances[likely[voter]]
     weights = chance**2 * _NEARNESS[step]
-    shared = expit(extents[likely[voter], step] + _SKIRT_ODDS)
-    said = weights * np.minimum(chance / _SURE, 1) * shared
-    chances = np.bincount(at, said, len(sites) + 1) / (
+    shared = expit(extents[likely[voter], step] + _FRINGE_LOG_ODDS)
+    votes = weights * np.minimum(chance / _SURE_CHANCE, 1) * shared
+    chances = np.bincount(at, votes, len(sites) + 1) / (
         np.bincount(at, weights, len(sites) + 1) + 1e-12
     )
-    # A candidate has been judged by itself, and they can sway it only if that left doubt.
-    at = lookup(sites, judged)
-    chances[at] = np.maximum(own, chances[at] * np.minimum(own / _DOUBT, 1))
+    # A candidate has its own probability, which the votes can raise only if it is doubtful.
+    at = lookup(sites, classified)
+    chances[at] = np.maximum(
+        own_chances, chances[at] * np.minimum(own_chances / _DOUBTFUL_CHANCE, 1)
+    )
     return Posterior(*np.divmod(sites, frames.values.shape[2]), chances[1:])
 
 
-def _is_blank_but_for(found: Candidates) -> bool:
-    """Tell whether a plane is constant but for a few specks, which leaves nothing to weigh."""
-    if not 0 < len(found.sites) <= _FEW_SPECKS:
+def _is_constant_apart_from(found: Candidates) -> bool:
+    """Tell whether a plane is constant apart from a few outliers."""
+    if not 0 < len(found.sites) <= _MAX_SPECKS_ON_BLANK:
         return False
     others = np.abs(found.padded - found.measured[0, candidates.MEDIAN]) > 0
     return bool(np.count_nonzero(others) == len(found.sites))
 
 
 def is_at_seam(places: tuple[Array, ...], cells: tuple[int, ...], shape: tuple[int, ...]) -> Mask:
-    """Tell which pixels lie so near a joint between cells that they show what is not in the image.
+    """Mark the pixels next to a joint between cells, whose surroundings are artificial.
 
     Parameters
     ----------
@@ -189,7 +200,7 @@ def fit(
     start: Model | None = None,
     mapper: Mapper = map,
 ) -> tuple[Model, list[Posterior]]:
-    """Fit the priors to a plane, and judge its pixels.
+    """Fit the priors to a plane, and classify its pixels.
 
     Parameters
     ----------
@@ -216,36 +227,42 @@ def fit(
         profile, found = start.profile, Candidates.of(plane, start.profile.noise)
     cells = cells or (len(plane), plane.shape[1])
     codes, turns = _codes(found, profile, mapper)
-    whole = ~is_at_seam(found.places, cells, plane.shape)
+    is_off_seam = ~is_at_seam(found.places, cells, plane.shape)
     pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
     for cell, length in zip(cells, plane.shape, strict=True):
         if cell < length:
             pixels = max(pixels * (cell - 2 * _SEAM) // cell, 1)
-    pooled = network.pool(codes[whole])
+    pooled = network.pool(codes[is_off_seam])
     if start is not None:
         pooled, pixels = pooled + start.pooled, pixels + start.pixels
     frames, sites = RawFrames.of_plane(plane), np.ravel_multi_index(found.places, plane.shape)
 
     def fit_prior(k: int) -> tuple[Prior, Posterior, float]:
         summary = network.summarise(pooled, pixels, profile.traits, expectations[k])
-        logits, extents = network.judge(codes, summary)
+        logits, extents = network.classify(codes, summary)
         pseudocounts = (
             start.priors[k].shares if start else np.exp(network.weights()["log_pseudocounts"])
         )
         likelihoods = _likelihoods(logits)
-        prior = Prior(summary, fit_shares(likelihoods[whole], pseudocounts))
-        own = _chances(likelihoods, prior.shares)
-        if start is None and _is_blank_but_for(found):
-            own, extents = np.ones_like(own), np.full_like(extents, -np.inf)
-        faintest = found.sigmas[whole & (own > _DOUBT)].min(initial=np.inf)
-        return prior, _grown(frames, _Verdicts(sites, own, turned_back(extents, turns))), faintest
+        prior = Prior(summary, fit_shares(likelihoods[is_off_seam], pseudocounts))
+        chances = _chances(likelihoods, prior.shares)
+        if start is None and _is_constant_apart_from(found):
+            chances, extents = np.ones_like(chances), np.full_like(extents, -np.inf)
+        faintest = found.sigmas[is_off_seam & (chances > _DOUBTFUL_CHANCE)].min(initial=np.inf)
+        return (
+            prior,
+            _spread_to_neighbours(
+                frames, _Predictions(sites, chances, turned_back(extents, turns))
+            ),
+            faintest,
+        )
 
     priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
-    sigmas = np.clip(0.9 * min(faintest), candidates.SIGMAS, _MOST_SIGMAS)
+    sigmas = np.clip(_SCREEN_MARGIN * min(faintest), candidates.SIGMAS, _MAX_SCREEN_SIGMAS)
     return Model(profile, priors, float(sigmas), pooled, pixels), list(posteriors)
 
 
-def describes(model: Model, plane: Floats) -> bool:
+def has_same_noise(model: Model, plane: Floats) -> bool:
     """Tell whether a plane has the noise of those that `model` was fitted to.
 
     Parameters
@@ -254,23 +271,24 @@ def describes(model: Model, plane: Floats) -> bool:
     plane : float32 array, shape (H, W)
         On the same scale.
     """
-    steps, theirs = steps_of(plane), model.profile
-    if steps.share < _BLANK:  # too dim to show its noise; but its few counts are like theirs
+    steps, fitted = steps_of(plane), model.profile
+    # Too dim to show its noise, so compare the size of one count.
+    if steps.share < _MIN_DIFFERING_SHARE:
         return (
-            0.9 * theirs.step < steps.small < 8 * theirs.step
-            and theirs.step > theirs.noise.read**0.5
+            _MIN_STEP_RATIO * fitted.step < steps.small < _MAX_STEP_RATIO * fitted.step
+            and fitted.step > fitted.noise.read**0.5
         )
-    few = plane[:: len(plane) // 32 | 1]
-    levels = np.sort(few[np.isfinite(few)])
+    rows = plane[:: len(plane) // 32 | 1]
+    levels = np.sort(rows[np.isfinite(rows)])
     if not len(levels):
         return False
     levels = levels[[len(levels) // 4, 3 * len(levels) // 4]]
-    ratios = fit_noise(plane, steps).sigma(levels) / theirs.noise.sigma(levels)
-    return bool((np.abs(np.log(ratios)) < np.log(_ALIKE)).all())
+    ratios = fit_noise(plane, steps).sigma(levels) / fitted.noise.sigma(levels)
+    return bool((np.abs(np.log(ratios)) < np.log(_MAX_SIGMA_RATIO)).all())
 
 
-def judge(plane: Floats, model: Model) -> list[Posterior]:
-    """Return a posterior for each of the model's priors.
+def posteriors_of(plane: Floats, model: Model) -> list[Posterior]:
+    """Classify the pixels of a plane, and return a posterior for each of the model's priors.
 
     Parameters
     ----------
@@ -278,7 +296,7 @@ def judge(plane: Floats, model: Model) -> list[Posterior]:
         Any part of the plane that `model` was fitted to, on the same scale.
     model : Model
     """
-    return judge_frames(RawFrames.of_plane(plane), model, np.ones(gate.SHAPE, bool).ravel())
+    return posteriors_of_frames(RawFrames.of_plane(plane), model, np.ones(gate.SHAPE, bool).ravel())
 
 
 def screen_frames(frames: RawFrames, model: Model) -> tuple[Array, Array]:
@@ -293,30 +311,31 @@ def screen_frames(frames: RawFrames, model: Model) -> tuple[Array, Array]:
     return screen(frames, model.profile.noise, model.sigmas)
 
 
-def _judge_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Verdicts]:
-    """Judge those that top their local grain. What one prior is sure of, the next is not asked."""
+def _classify_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Predictions]:
+    """Classify the sites that exceed their grain. Certain defects skip the later priors."""
     found = Candidates.at(frames, sites, model.profile.noise)
     is_tall = found.sigmas > candidates.LOCAL_SIGMAS
-    sites, verdicts = sites[is_tall], []
-    codes, turns = _codes(found.among(is_tall), model.profile)
+    sites, predictions = sites[is_tall], []
+    codes, turns = _codes(found.subset(is_tall), model.profile)
     for summary, shares in model.priors:
-        logits, extents = network.judge(codes, summary)
+        logits, extents = network.classify(codes, summary)
         chances = _chances(_likelihoods(logits), shares)
-        verdicts.append(_Verdicts(sites, chances, turned_back(extents, turns)))
+        predictions.append(_Predictions(sites, chances, turned_back(extents, turns)))
         sites, codes, turns = (each[chances < _CERTAIN] for each in (sites, codes, turns))
-    return verdicts
+    return predictions
 
 
-def judge_frames(
+def posteriors_of_frames(
     frames: RawFrames,
     model: Model,
     is_open: Mask,
     box: tuple[slice, slice] = np.s_[:, :],
     mapper: Mapper = map,
 ) -> list[Posterior]:
-    """Return a posterior for each prior; its rows run on through the frames.
+    """Classify the pixels of several frames, and return a posterior for each prior.
 
-    No frame's result depends on which others are judged with it.
+    Row numbers continue from one frame to the next. A frame's result does not depend on the other
+    frames.
 
     Parameters
     ----------
@@ -339,21 +358,23 @@ def judge_frames(
             [(at >= s.start) & (at < s.stop) for at, s in zip(places, spans, strict=True)], axis=0
         )
     ]
-    todo, is_waiting = sites[passed], np.arange(len(sites) + 1) > 0  # counted from 1
+    pending, is_waiting = sites[passed], np.arange(len(sites) + 1) > 0  # counted from 1
     is_waiting[passed + 1] = False
-    batches: list[list[_Verdicts]] = []
+    batches: list[list[_Predictions]] = []
     for _ in range(_GROWTH_ROUNDS):
-        parts = map(todo.take, _batches(len(todo)))
-        latest = list(mapper(lambda part: _judge_sites(frames, part, model), parts))
+        parts = map(pending.take, _batches(len(pending)))
+        latest = list(mapper(lambda part: _classify_sites(frames, part, model), parts))
         batches += latest
-        # A candidate that a defect claims may be a part of it, or real and in need of a verdict.
-        claimed = [_around(frames, verdicts)[2] for batch in latest for verdicts in batch]
-        beside = lookup(sites, np.concatenate(claimed))
-        if not len(beside := np.unique(beside[is_waiting[beside]])):
+        # A candidate that a defect seems to cover may be real, so it must be classified too.
+        covered = [
+            _covered_sites(frames, predictions)[2] for batch in latest for predictions in batch
+        ]
+        neighbours = lookup(sites, np.concatenate(covered))
+        if not len(neighbours := np.unique(neighbours[is_waiting[neighbours]])):
             break
-        todo, is_waiting[beside] = sites[beside - 1], False
+        pending, is_waiting[neighbours] = sites[neighbours - 1], False
     by_prior = (map(np.concatenate, zip(*each, strict=True)) for each in zip(*batches, strict=True))
-    return [_grown(frames, _Verdicts(*verdicts)) for verdicts in by_prior]
+    return [_spread_to_neighbours(frames, _Predictions(*predictions)) for predictions in by_prior]
 
 
 def threshold(sensitivity: float) -> float:
@@ -364,4 +385,4 @@ def threshold(sensitivity: float) -> float:
     sensitivity : float
         From 0.1 to 4. The odds that are asked for fall with its square.
     """
-    return _ODDS / (_ODDS + sensitivity**2)
+    return _MIN_ODDS / (_MIN_ODDS + sensitivity**2)

@@ -1,4 +1,4 @@
-"""Bars, labels and patches that were drawn after the noise, and so have none."""
+"""Data bars, labels and patches that were drawn after the noise, and so have none."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,13 @@ from scipy import ndimage
 from .._types import Floats, Mask
 from .windows import opening
 
-LEAST_DENSITY = 0.046  # below this, no window within reach can prove an area clean
+# Unless a comment derives them, these values were tuned on the benchmark images.
+# At a lower density, no window within `REACH` can prove that an area is clean.
+LEAST_DENSITY = 0.046
 REACH = 32
-_FALSE_ALARM = 1e-9  # for each window
-_LONGEST = 65
-_TEXT = 19  # the tallest line of text between clean strips
+_FALSE_ALARM = 1e-9  # the chance that a window in a noisy area has no impulse
+_MAX_WINDOW_SIDE = 65  # 2 * REACH + 1
+_MAX_TEXT_HEIGHT = 19  # pixels, for a line of text between clean strips
 
 
 def clean_areas(plane: Floats, values: Sequence[float], density: float) -> Mask:
@@ -28,11 +30,13 @@ def clean_areas(plane: Floats, values: Sequence[float], density: float) -> Mask:
     """
     area = np.log(_FALSE_ALARM) / np.log1p(-min(density, 0.99))
     sides = {(n, max(int(area / n) + 1, n)) for n in (3, 7, int(area**0.5) + 1)}
-    shapes = [shape for a, b in sides for shape in ((a, b), (b, a)) if b <= _LONGEST]
+    shapes = [shape for a, b in sides for shape in ((a, b), (b, a)) if b <= _MAX_WINDOW_SIDE]
     masks = [plane == value for value in values]
     clean = opening(~np.logical_or.reduce(masks), shapes)
     for same in masks:  # black or white paper
         clean |= opening(same, shapes)
-    # Close the gaps, but not along the rim, where the area may have grown by chance.
-    between = ndimage.minimum_filter(ndimage.maximum_filter(clean, _TEXT), _TEXT + 6)
+    # Close the gaps, but not along the edge, where the area may have grown by chance.
+    between = ndimage.minimum_filter(
+        ndimage.maximum_filter(clean, _MAX_TEXT_HEIGHT), _MAX_TEXT_HEIGHT + 6
+    )
     return np.asarray(clean | between)

@@ -1,7 +1,7 @@
 """Telling true black and true saturation from impulses of the same value.
 
-A logistic model of the surroundings, fitted to the plane itself, gives the chance that a
-pixel truly has the value. The *other* pixels are those that have neither impulse value.
+A logistic model of the surroundings, fitted to the plane itself, gives the probability that a pixel
+really has that value. The *other* pixels are those that have neither impulse value.
 """
 
 from dataclasses import dataclass
@@ -15,13 +15,18 @@ from .._types import Array, Floats, Mask
 from . import clean_areas
 from .windows import RING, box_sum, shifted
 
-REACH = 8  # how far the model looks
-# The loss from keeping an impulse, over that from refilling a true pixel: the true one changes
-# little, and an impulse that is kept also spoils the fill of its neighbours.
+# Unless a comment derives them, these values were tuned on the benchmark images.
+REACH = 8  # pixels; the radius of the surroundings
+# The cost of keeping an impulse, relative to that of refilling a true pixel. A refilled true pixel
+# changes little, while a kept impulse also spoils the fill of its neighbours.
 _LOSS_RATIO = 2.5
-_LEAST_EVIDENCE = 3.0  # log likelihood ratio, beyond the cost of leaving the prior
-_SITES_PER_STRATUM = 700
-_CHANCE_CROWD = 1e-9
+_MIN_LOG_LIKELIHOOD_RATIO = 3.0  # by which the model must beat a constant rate
+_SITES_PER_STRATUM = 700  # bounds the time of the fit
+_CLUSTER_FALSE_ALARM = 1e-9  # the chance that impulses alone fill a 5 x 5 square so densely
+_MAX_STEPS = 15  # of Fisher scoring
+_MIN_LOSS_GAIN = 0.5  # a step that gains less ends the fit
+_DENSITY_MARGIN = 1.2  # allows for an underestimated density
+_DENSE_CLEAN_SHARE = 0.7  # with fewer clean pixels, a quarter of the sites is enough
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,19 @@ class Impulse:
     patchy: bool = False  # whether the plane has areas without noise
 
 
-def _features(plane: Floats, impulse: Impulse, twin: Impulse, sites: Array) -> Floats:
-    """Describe the surroundings of the flat indices `sites`; shape ``(features, sites)``."""
+def _features(plane: Floats, impulse: Impulse, opposite_impulse: Impulse, sites: Array) -> Floats:
+    """Describe the surroundings of `sites`; the shape is ``(features, sites)``.
+
+    The small constants only keep ratios and logarithms finite. The fitted weights absorb their
+    scale.
+    """
     padded = np.pad(plane, REACH, "reflect")
     same = (padded == impulse.value).view(np.uint8)
-    opposite = (padded == twin.value).view(np.uint8)
+    opposite = (padded == opposite_impulse.value).view(np.uint8)
     others = np.isfinite(padded).view(np.uint8) - same - opposite
     rows, cols = np.divmod(sites, plane.shape[1])
     centres = (rows + REACH) * padded.shape[1] + cols + REACH
-    clean = 1 - impulse.density - twin.density
+    clean = 1 - impulse.density - opposite_impulse.density
 
     def total(values: Array, steps: list[tuple[int, int]]) -> Array:
         result: Array = np.add.reduce(
@@ -50,44 +59,44 @@ def _features(plane: Floats, impulse: Impulse, twin: Impulse, sites: Array) -> F
         )
         return result.take(sites)
 
-    def ringed(values: Array, radius: int) -> Floats:
+    def sum_around(values: Array, radius: int) -> Floats:
         result: Floats = np.subtract(
             box_sum(values, radius).take(centres), values.take(centres), dtype=np.float32
         )
         return result
 
     sides, corners = [s for s in RING if 0 in s], [s for s in RING if 0 not in s]
-    near = [[total(v, sides), total(v, corners), ringed(v, 2)] for v in (same, others)]
+    near = [[total(v, sides), total(v, corners), sum_around(v, 2)] for v in (same, others)]
     features = [
         (n - size * impulse.density) / size for n, size in zip(near[0], (4, 4, 24), strict=True)
     ]
     features += [n / size for n, size in zip(near[1], (4, 4, 24), strict=True)]
-    # Where it is dense, the mere absence of other pixels is the best sign.
-    counts = [near[1][2], ringed(others, 4), ringed(others, REACH - 1)]
+    # In dense noise, the best sign is that there are no other pixels nearby.
+    counts = [near[1][2], sum_around(others, 4), sum_around(others, REACH - 1)]
     for count, size in zip(counts, (24, 80, 224), strict=True):
         features.append(np.log((count + 0.5) / (clean * size + 0.5)))
     for radius, size in ((4, 80), (REACH - 1, 224)):
-        features.append((ringed(same, radius) / size - impulse.density) / max(clean, 0.1))
+        features.append((sum_around(same, radius) / size - impulse.density) / max(clean, 0.1))
     # Lines: the value on both sides, or twice in a row on one.
     shift = {s: shifted(same, REACH, *s) for s in RING}
     across = sum(shift[dy, dx] & shift[-dy, -dx] for dy, dx in RING[:4])
     runs = sum(shift[dy, dx] & shifted(same, REACH, 2 * dy, 2 * dx) for dy, dx in RING)
     features += [np.take(across, sites) > 0, np.minimum(np.take(runs, sites), 2) / 2]
-    # How near the other pixels come to the value: the nearest, and on average.
+    # How close the other pixels come to the value: the closest one, and on average.
     gap = np.fmin(np.abs(padded - np.float32(impulse.value)), 1e6) * others  # fmin drops NaN
-    mean = (ringed(gap, 2) + 0.02) / (counts[0] + 0.2)
-    mean = (ringed(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
+    mean = (sum_around(gap, 2) + 0.02) / (counts[0] + 0.2)
+    mean = (sum_around(gap, 1) + 0.3 * mean) / (near[1][0] + near[1][1] + 0.3)
     gap += 2 * (1 - others)
-    least = np.min([gap.take(centres + (dy * gap.shape[1] + dx)) for dy, dx in RING], axis=0)
+    nearest = np.min([gap.take(centres + (dy * gap.shape[1] + dx)) for dy, dx in RING], axis=0)
     features += [
-        np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(least < 2, least, mean))
+        np.log(np.maximum(g, 0) * 10 + 0.03) for g in (mean, np.where(nearest < 2, nearest, mean))
     ]
     return np.array([np.ones(len(sites)), *features], np.float32)
 
 
 @lru_cache(4)
 def _prior(clean: float) -> Floats:
-    """Return the weights to lean on where the plane has few examples, in `_features` order."""
+    """Return the prior weights, in `_features` order. They were tuned on the benchmark images."""
     counts = [8 * clean, 3 * clean, 2 * clean, -2, -1, 0, -0.5, -0.5, -0.5 * (1 - clean), 0.5, 1]
     return np.array([-5, *counts, 3 * clean**2, 2 * clean**2, -0.7, -0.7])
 
@@ -99,15 +108,16 @@ def _chance(weights: Floats, features: Floats) -> Floats:
 
 
 def _stratified_sites(plane: Floats, marked: Mask) -> tuple[Array, Floats]:
-    """Sample each count of marked neighbours alike; return the sites and their weights.
+    """Sample equally from each count of marked neighbours; return the sites and their weights.
 
-    Most is learnt where the value is neither rare nor the rule, and such sites are few.
+    The most informative sites are those with a mix of marked and unmarked neighbours, and they are
+    rare.
     """
     stratum = box_sum(marked.view(np.uint8), 2).ravel() * np.uint8(2) + marked.ravel()
     sizes = np.bincount(stratum, minlength=52)
     steps = sizes // _SITES_PER_STRATUM + 1
     strata = np.split(np.argsort(stratum, kind="stable"), np.cumsum(sizes)[:-1])
-    sites = np.concatenate([own[::step] for own, step in zip(strata, steps, strict=True)])
+    sites = np.concatenate([members[::step] for members, step in zip(strata, steps, strict=True)])
     sites = sites[np.isfinite(plane.take(sites))]
     return sites, steps[stratum[sites]].astype(np.float32)
 
@@ -123,7 +133,7 @@ class _Regression(NamedTuple):
 
     @property
     def precision(self) -> Floats:
-        """Of the prior. The denser the noise, the less each pixel tells, and the more it must."""
+        """The precision of the prior. It is stronger in dense noise, where each pixel says less."""
         return np.append(0.1, np.full(len(self.features) - 1, 0.5 / max(self.clean, 0.1) ** 3))
 
     def _rate(self, chance: Floats) -> Floats:
@@ -141,15 +151,15 @@ class _Regression(NamedTuple):
         return -float(sum(xlogy(n, n / (hits + misses)) for n in (hits, misses)))
 
     def scoring_step(self, weights: Floats) -> Floats:
-        """Return the score over the Fisher information."""
+        """Return the Fisher scoring step: the gradient, divided by the Fisher information."""
         chance = _chance(weights, self.features)
         rate, slope = self._rate(chance), self.clean * chance * (1 - chance)
         gain = self.counts * slope / (rate * (1 - rate))
         score = np.einsum("fn,n->f", self.features, gain * (self.hit - rate))
         score = score - self.precision * (weights - _prior(self.clean))
-        thin = 4 if self.clean < 0.7 else 1  # amid dense noise, a part of the sites will do
-        few = np.ascontiguousarray(self.features[:, ::thin])
-        information = np.einsum("fn,gn->fg", few * (thin * (gain * slope)[::thin]), few)
+        stride = 4 if self.clean < _DENSE_CLEAN_SHARE else 1
+        subset = np.ascontiguousarray(self.features[:, ::stride])
+        information = np.einsum("fn,gn->fg", subset * (stride * (gain * slope)[::stride]), subset)
         return np.linalg.solve(information + np.diag(self.precision), score)
 
 
@@ -173,26 +183,30 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
     features = _features(plane, impulse, other, sites)
     model = _Regression(features, marked.take(sites), counts, impulse.density, clean)
     best = model.loss(weights := _prior(clean).copy())
-    for _ in range(15):
+    for _ in range(_MAX_STEPS):
         step = model.scoring_step(weights)
         for length in 0.5 ** np.arange(8):
             if (loss := model.loss(weights + length * step)) < best:
                 weights = weights + length * step
                 break
         gained, best = best - loss, min(best, loss)
-        if gained < 0.5:
+        if gained < _MIN_LOSS_GAIN:
             break
-    return weights if best < model.null_loss() - _LEAST_EVIDENCE else None
+    return weights if best < model.null_loss() - _MIN_LOG_LIKELIHOOD_RATIO else None
 
 
 @lru_cache(64)
 def _binomial_limit(density: float) -> int:
-    """Return the most impulses that a 5 x 5 square holds by any real chance."""
-    return 1 + int(np.argmax(bdtrc(np.arange(25), 24, min(1.2 * density, 1)) < _CHANCE_CROWD))
+    """Return the most impulses that chance could put into a 5 x 5 square."""
+    return 1 + int(
+        np.argmax(
+            bdtrc(np.arange(25), 24, min(_DENSITY_MARGIN * density, 1)) < _CLUSTER_FALSE_ALARM
+        )
+    )
 
 
 def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
-    """Mark the pixels whose refilling has the lesser expected loss.
+    """Mark the pixels for which refilling has a lower expected loss than keeping.
 
     Parameters
     ----------
@@ -212,11 +226,11 @@ def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:
             marked.put(
                 sites, chance * (1 - other.density) < _LOSS_RATIO * (1 - chance) * impulse.density
             )
-        else:  # no true ones in the sample, but a crowd that chance cannot gather is true
+        else:  # the sample had no true ones, but a cluster too dense for chance is real
             marked &= box_sum(marked.view(np.uint8), 2) <= _binomial_limit(impulse.density)
         found |= marked
-    if struck := [i for i in impulses if i.patchy and i.density > clean_areas.LEAST_DENSITY]:
-        density = min(impulse.density for impulse in struck)
-        clean = clean_areas.clean_areas(plane, [impulse.value for impulse in struck], density)
-        found &= box_sum((~clean).view(np.uint8), 1) > 0  # its rim may have grown by chance
+    if patchy := [i for i in impulses if i.patchy and i.density > clean_areas.LEAST_DENSITY]:
+        density = min(impulse.density for impulse in patchy)
+        clean = clean_areas.clean_areas(plane, [impulse.value for impulse in patchy], density)
+        found &= box_sum((~clean).view(np.uint8), 1) > 0  # its edge may have grown by chance
     return found

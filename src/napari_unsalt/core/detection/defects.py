@@ -1,4 +1,4 @@
-"""Sensor defects in the average of many frames, where noise has shrunk and they have not."""
+"""Finding sensor defects in the average of many frames, where they stand out from the noise."""
 
 from typing import Any
 
@@ -12,13 +12,24 @@ from .noise_model import NoiseFloor
 from .sensor import middle_of_four
 from .windows import RING, box_sum, shifted
 
-_SIGMAS = 5.5
-_NOISY = 4.0  # times the usual variance
-_FEWEST_FRAMES = 6
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_SIGMAS = 5.5  # by which a faint defect must differ from its neighbours
+_NOISY_VARIANCE_RATIO = 4.0  # of a noisy pixel to the pixels around it
+_MIN_FRAMES = 6  # to estimate a pixel's variance
+_CONTRAST_NOISE = 1.06  # sqrt(1 + 1/8): the noise of a pixel minus the mean of eight
+_MAX_WINGS = 0.25  # as a share of the contrast; higher wings mean a spot
+_MAX_ANISOTROPY = 0.5  # as a share of the contrast; more means a line
+_STUCK_FALSE_ALARM = 1e-9  # the chance that a good pixel never changes
+_MIN_WING_SHARE = 0.03  # of a pixel's variation that its neighbours share
+_WING_SIGMAS = 2.5  # by which that share must exceed chance
+_NEIGHBOUR_WEIGHT = 0.6  # how far a noisy neighbour raises the usual variance
+_MAX_CORRELATION = 0.6  # with the neighbours; more means a blinking spot
+_NOISY_FALSE_ALARM = 1e-5  # the chance that a good pixel shows so high a variance
+_MIN_VARIANCE_OVER_SCENE = 0.5  # a pixel's variance over that of the passing scene
 
 
 def middle_mean(frames: Array) -> Floats:
-    """Average over the first axis, less the highest and lowest quarter; NaN counts as high.
+    """Average over the first axis, without the highest and lowest quarter. NaN counts as high.
 
     Parameters
     ----------
@@ -38,7 +49,7 @@ def middle_mean(frames: Array) -> Floats:
 
 
 def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
-    """Mark pixels that stand off from level or sloping surroundings, even by little.
+    """Mark pixels that differ, even slightly, from flat or evenly sloping surroundings.
 
     Parameters
     ----------
@@ -52,15 +63,16 @@ def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
     padded = np.pad(mean, 4, "reflect")
     pairs = [(shifted(padded, 4, y, x) + shifted(padded, 4, -y, -x)) / 2 for y, x in RING[:4]]
     ring = np.mean(pairs, axis=0)
-    lift = mean - ring
+    contrast = mean - ring
     outer = shifted(box_sum(padded, 2) - box_sum(padded, 1), 4, 0, 0) / 16
-    energy = np.pad(np.nan_to_num(lift * lift), 4, "reflect")
+    energy = np.pad(np.nan_to_num(contrast * contrast), 4, "reflect")
     grain = shifted(box_sum(energy, 4) - box_sum(energy, 1), 4, 0, 0) / 72
-    sigma = np.maximum(1.06 * floor.sigma(ring), np.sqrt(np.maximum(grain, 0)))
-    found: Mask = np.abs(lift) * sensitivity > _SIGMAS * sigma
-    found &= (ring - outer) * np.sign(lift) < 0.25 * np.abs(lift)  # not the top of a spot
-    found &= np.ptp(pairs, axis=0) < 0.5 * np.abs(lift)  # not on a line
-    found[[0, -1]] = found[:, [0, -1]] = False  # a slope would pass for a lift
+    sigma = np.maximum(_CONTRAST_NOISE * floor.sigma(ring), np.sqrt(np.maximum(grain, 0)))
+    found: Mask = np.abs(contrast) * sensitivity > _SIGMAS * sigma
+    # Not the top of a spot.
+    found &= (ring - outer) * np.sign(contrast) < _MAX_WINGS * np.abs(contrast)
+    found &= np.ptp(pairs, axis=0) < _MAX_ANISOTROPY * np.abs(contrast)  # not on a line
+    found[[0, -1]] = found[:, [0, -1]] = False  # at the border, a slope looks like contrast
     return found
 
 
@@ -74,17 +86,19 @@ def stuck_pixels(repeats: Array, frames: int) -> Mask:
     frames : int
         How many there were.
     """
-    still = repeats == frames - 1
-    lively = box_sum((~still).view(np.uint8), 1)
-    rate = (box_sum(repeats * ~still, 1) + 1) / (lively * (frames - 1.0) + 1)
-    found: Mask = still & (lively >= 3) & (rate ** (frames - 1) < 1e-9)
+    is_constant = repeats == frames - 1
+    changing_neighbours = box_sum((~is_constant).view(np.uint8), 1)
+    rate = (box_sum(repeats * ~is_constant, 1) + 1) / (changing_neighbours * (frames - 1.0) + 1)
+    found: Mask = (
+        is_constant & (changing_neighbours >= 3) & (rate ** (frames - 1) < _STUCK_FALSE_ALARM)
+    )
     return found
 
 
 class Scatter:
-    """Sums, over the frames, of how far each pixel lies from the four beside it.
+    """Running sums, over frames, of each pixel's contrast to its four neighbours.
 
-    The scene cancels in that difference, even where it moves, and a pixel's own noise does not.
+    The scene cancels out of that contrast, even where it moves. A pixel's own noise does not.
     """
 
     def __init__(self) -> None:
@@ -92,8 +106,9 @@ class Scatter:
         self._total: Any = 0.0
         self._squares: Any = 0.0
         self._largest: Any = 0.0
-        self._beside: Any = 0.0  # the sums of the four, of their squares, and times the lift
-        self._wings: Any = 0.0  # the sums of how far the four top the corners, and times the lift
+        # Sums of the neighbours' level, of its square, and times the contrast.
+        self._beside: Any = 0.0
+        self._wings: Any = 0.0  # sums of the wings (sides minus corners), and times the contrast
 
     def add(self, frames: Floats) -> None:
         """Add some more frames, shape ``(N, H, W)``, all on one scale of about unit range."""
@@ -103,20 +118,22 @@ class Scatter:
                 shifted(padded, 1, *s) for s in ((0, -1), (0, 1), (-1, 0), (1, 0))
             )
             beside = middle_of_four(left, right, up, down).astype(float)
-            lift = frame - beside
+            contrast = frame - beside
             if not self.frames:
-                self._first = lift, beside
-            lift, beside = lift - self._first[0], beside - self._first[1]
-            self._beside += np.array([beside, beside * beside, beside * lift])
+                self._first = contrast, beside
+            contrast, beside = contrast - self._first[0], beside - self._first[1]
+            self._beside += np.array([beside, beside * beside, beside * contrast])
             corners = sum(shifted(padded, 1, *step) for step in RING if 0 not in step)
             wings = (left + right + up + down - corners) / 4
-            self._wings += np.array([wings, wings * lift])
-            self._total, self._squares = self._total + lift, self._squares + lift * lift
-            self._largest = np.where(np.abs(lift) > np.abs(self._largest), lift, self._largest)
+            self._wings += np.array([wings, wings * contrast])
+            self._total, self._squares = self._total + contrast, self._squares + contrast * contrast
+            self._largest = np.where(
+                np.abs(contrast) > np.abs(self._largest), contrast, self._largest
+            )
             self.frames += 1
 
     def correlation(self) -> Floats:
-        """Return how each pixel's lift goes with the four beside it, as it does in a real spot."""
+        """Return how each pixel's contrast correlates with its neighbours, as in a real spot."""
         total, squares, products = self._beside
         spreads = (squares - total**2 / self.frames) * (
             self._squares - self._total**2 / self.frames
@@ -124,31 +141,33 @@ class Scatter:
         return (products - total * self._total / self.frames) / np.sqrt(np.abs(spreads) + 1e-60)
 
     def variance_beside(self) -> Floats:
-        """Return the variance over time of the pixels beside each, which a passing scene raises."""
+        """Return the variance over time of each pixel's neighbours. A moving scene raises it."""
         total, squares, _ = self._beside
         variance: Floats = (squares - total**2 / self.frames) / (self.frames - 1)
         return variance
 
     def has_wings(self, noise: Floats) -> Mask:
-        """Tell where the pixels beside rise with the lift, given the variance of a usual lift."""
+        """Mark where the neighbours rise with the pixel. `noise` is the usual variance."""
         total, products = self._wings
         energy = np.maximum(self._squares - self._total**2 / self.frames, 0)
         shared = np.abs(products - total * self._total / self.frames)
-        winged: Mask = (shared > 0.03 * energy) & (shared > 2.5 * np.sqrt(noise * energy))
+        winged: Mask = (shared > _MIN_WING_SHARE * energy) & (
+            shared > _WING_SIGMAS * np.sqrt(noise * energy)
+        )
         return winged
 
     def variance(self) -> Floats:
-        """Return each pixel's variance over time, less its one wildest value: that may be a hit."""
+        """Return each pixel's variance over time, without one outlier such as a cosmic ray."""
         count = self.frames - 1
-        without = [
-            (self._squares - one * one - (self._total - one) ** 2 / count) / (count - 1)
-            for one in (self._largest, 0)  # the first frame's lift is 0
+        variances = [
+            (self._squares - outlier * outlier - (self._total - outlier) ** 2 / count) / (count - 1)
+            for outlier in (self._largest, 0)  # contrasts are relative to the first frame
         ]
-        return np.maximum(np.minimum(*without), 0)
+        return np.maximum(np.minimum(*variances), 0)
 
 
 def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
-    """Mark blinking and noisy pixels: their variance is far above that of the pixels around.
+    """Mark blinking and noisy pixels: their variance is far above that of their neighbours.
 
     Parameters
     ----------
@@ -157,17 +176,17 @@ def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
     sensitivity : float
         At 1, twice the usual sigma will do, if there are enough frames to be sure of it.
     """
-    if scatter.frames < _FEWEST_FRAMES:
+    if scatter.frames < _MIN_FRAMES:
         return np.zeros((1, 1), bool)
-    variance, freedom = scatter.variance(), scatter.frames - 2
+    variance, degrees_of_freedom = scatter.variance(), scatter.frames - 2
     typical = float(np.median(variance)) or float(variance.mean())
-    # Where real things blink, the pixels beside are lively too.
+    # Where real objects blink, the neighbouring pixels vary too.
     padded = np.pad(variance, 1, "reflect")
     beside = np.sort([shifted(padded, 1, *step) for step in RING], axis=0)[6]
     wide = np.exp(ndimage.uniform_filter(np.log(variance + typical / 4 + 1e-30), 9)) - typical / 4
-    usual = np.maximum(np.maximum(wide, 0.6 * beside), typical / 2)
-    chance = chdtri(freedom, 1e-5) / chdtri(freedom, 0.5)
-    found: Mask = variance > usual * max(chance, _NOISY) / sensitivity + 1e-12
-    found &= variance > 0.5 * scatter.variance_beside()
+    usual = np.maximum(np.maximum(wide, _NEIGHBOUR_WEIGHT * beside), typical / 2)
+    chance_ratio = chdtri(degrees_of_freedom, _NOISY_FALSE_ALARM) / chdtri(degrees_of_freedom, 0.5)
+    found: Mask = variance > usual * max(chance_ratio, _NOISY_VARIANCE_RATIO) / sensitivity + 1e-12
+    found &= variance > _MIN_VARIANCE_OVER_SCENE * scatter.variance_beside()
     found &= ~scatter.has_wings(np.minimum(usual, beside))
-    return found & (np.abs(scatter.correlation()) < 0.6 + 2 / scatter.frames)
+    return found & (np.abs(scatter.correlation()) < _MAX_CORRELATION + 2 / scatter.frames)

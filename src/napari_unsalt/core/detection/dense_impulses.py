@@ -1,7 +1,7 @@
-"""Impulses that have no one value: any value at all, or one of a few near the extremes.
+"""Impulses without one fixed value: any value at all, or a few values near the extremes.
 
-An impulse is independent of its surroundings, so the pixels that lie far from the quietest
-surroundings show the histogram of the impulses' values.
+An impulse is independent of its surroundings. So, in the flattest places, the pixels that are far
+from their surroundings give the histogram of the impulses' values.
 """
 
 from typing import NamedTuple
@@ -14,21 +14,37 @@ from .._types import Floats
 from .statistics import Proportion
 from .windows import shifted
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 16
-LEAST_DENSITY = 0.015  # sparser ones are the classifier's
-_MOST_DENSITY = 0.8  # an image that is all noise is not made of impulses
-_MOST_HOT = 0.17
-_SITES = 16_000
-_QUIET = 0.4  # the share of the sites that are used
-_FAR = 0.25  # of the range
-_BINS, _BAND_BINS, _WIDEST_BAND = 8, 256, 28
-_ROUNDS = 12
-_FREEDOM, _STUDENT = 3, 0.3676  # the degrees of freedom of the residual, and its density at 0
+LEAST_DENSITY = 0.015  # sparser impulses are left to the classifier
+_MAX_DENSITY = 0.8  # an image that is all noise is not made of impulses
+_MAX_HOT_DENSITY = 0.17  # up to this, bright outliers alone may be hot pixels
+_SAMPLED_SITES = 16_000  # bounds the time of the fit
+_QUIET_SHARE = 0.4  # of those sites, the share with the flattest surroundings is used
+_FAR = 0.25  # the distance of an outlier from its surroundings, as a share of the range
+_BINS = 8  # of the histogram of random values
+_BAND_BINS = 256  # of the histogram in which bands near the extremes are sought
+_MAX_BAND_BINS = 28  # the width of such a band
+_ROUNDS = 12  # of mean-field iteration
+_DEGREES_OF_FREEDOM = 3  # of the Student's t that models a good pixel's residual
+_STUDENT_PEAK = 0.3676  # the density of that distribution at 0
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
+_MIN_JUMP_SHARE = 0.004  # of neighbouring pairs that are `_FAR` apart
+_FLAT_TOLERANCE = 0.2  # of each bin's rate around the mean, beyond counting noise
+_MAX_FLAT_TOLERANCE = 0.45  # the same, with counting noise
+_MIN_DARK_SHARE = 0.03  # of the outliers, to rule out hot pixels
+_MIN_BAND_SHARE = 0.003  # of the quiet sites, that a band must hold
+_BAND_CONTRAST = 50  # times as many values in a band as just beyond it
+_SINGLE_VALUE_SHARE = 0.9  # a band with this share at one value is plain salt or pepper
+_MIN_TRUST = 0.15  # keeps a prediction defined between two impulses
+_RESIDUAL_WEIGHT = 0.62  # of nearby residuals, in the scale of a good pixel's residual
+_DISAGREEMENT_WEIGHT = 0.2  # of the spread between the predictions, in that scale
+_EXPECTED_OUTLIERS = 0.85  # the share of the impulses that show as outliers
+_DETAIL_GAIN = 1.2  # how fast an excess of outliers widens that scale
 
 
 class QuietSites(NamedTuple):
-    """The pixels whose surroundings are the most even."""
+    """The pixels with the flattest surroundings."""
 
     values: Floats
     medians: Floats  # of the 24 pixels around each
@@ -41,16 +57,16 @@ class QuietSites(NamedTuple):
         """
         if min(plane.shape) < 12:
             return None
-        rows = plane[:: plane.size // _SITES | 1]
-        if np.mean(np.abs(rows[:, 1:] - rows[:, :-1]) > _FAR) < 0.004:
+        rows = plane[:: plane.size // _SAMPLED_SITES | 1]
+        if np.mean(np.abs(rows[:, 1:] - rows[:, :-1]) > _FAR) < _MIN_JUMP_SHARE:
             return None
-        stride = max(int((plane.size / _SITES) ** 0.5), 1)
+        stride = max(int((plane.size / _SAMPLED_SITES) ** 0.5), 1)
         patches = sliding_window_view(plane, (5, 5))[::stride, ::stride].reshape(-1, 25)
         around = np.sort(np.delete(patches, 12, axis=1), axis=1)
-        unevenness = around[:, 15] - around[:, 8] + 0 * patches[:, 12]
+        unevenness = around[:, 15] - around[:, 8] + 0 * patches[:, 12]  # NaN if the centre is
         if not np.isfinite(unevenness).any():
             return None
-        quiet = unevenness <= np.nanquantile(unevenness, _QUIET, method="lower") + 1e-5
+        quiet = unevenness <= np.nanquantile(unevenness, _QUIET_SHARE, method="lower") + 1e-5
         return cls(patches[quiet, 12], around[quiet, 12])
 
 
@@ -72,14 +88,15 @@ def random_density(sites: QuietSites, expected: bool) -> float:
     hits, trials = np.sum([(0, 1), *rates], axis=0)
     mean = float(hits / trials)
     is_flat = len(rates) >= 3 and all(
-        abs(rate.rate - mean) < min(0.2 * mean + 3 * (mean / rate.trials) ** 0.5, 0.45 * mean)
+        abs(rate.rate - mean)
+        < min(_FLAT_TOLERANCE * mean + 3 * (mean / rate.trials) ** 0.5, _MAX_FLAT_TOLERANCE * mean)
         for rate in rates
     )
-    is_flat = is_flat and hits >= 10 * len(rates) and _BINS * mean < _MOST_DENSITY
-    # Bright ones alone may as well be hot pixels, among which the classifier spares real spots.
+    is_flat = is_flat and hits >= 10 * len(rates) and _BINS * mean < _MAX_DENSITY
+    # Bright outliers alone may be hot pixels. Those go to the classifier, which spares real spots.
     dark = np.count_nonzero(sites.values < sites.medians - _FAR - 1e-4)
-    is_flat = is_flat and (dark >= 0.03 * hits or _BINS * mean > _MOST_HOT)
-    return min(_BINS * mean, _MOST_DENSITY) * (expected or is_flat)
+    is_flat = is_flat and (dark >= _MIN_DARK_SHARE * hits or _BINS * mean > _MAX_HOT_DENSITY)
+    return min(_BINS * mean, _MAX_DENSITY) if expected or is_flat else 0.0
 
 
 def extreme_bands(sites: QuietSites, expected: bool) -> tuple[float, float] | None:
@@ -96,19 +113,21 @@ def extreme_bands(sites: QuietSites, expected: bool) -> tuple[float, float] | No
     for depth in (far, 1 - far):
         bins = (depth.clip(0, 1) * _BAND_BINS + 0.013).astype(int)
         within = np.cumsum(np.bincount(bins, minlength=_BAND_BINS))
-        width = np.arange(_WIDEST_BAND)
+        width = np.arange(_MAX_BAND_BINS)
         beyond = within[2 * width + 6] - within[width]
-        ends = (within[width] >= max(0.003 * len(sites.values), 10)) & (beyond < within[width] / 50)
+        ends = (within[width] >= max(_MIN_BAND_SHARE * len(sites.values), 10)) & (
+            beyond < within[width] / _BAND_CONTRAST
+        )
         if not ends.any():
             widths.append(-1.0)
             continue
         # The band's own thin tail belongs to it, up to the first gap.
         last = int(np.argmax(ends))
-        while last < _WIDEST_BAND and within[last + 2] > within[last]:
+        while last < _MAX_BAND_BINS and within[last + 2] > within[last]:
             last += 1
         band = depth[bins <= last]
         widths.append(float(band.max()) + 1e-5)
-        is_spread |= np.unique(band, return_counts=True)[1].max() < 0.9 * len(band)
+        is_spread |= np.unique(band, return_counts=True)[1].max() < _SINGLE_VALUE_SHARE * len(band)
     if not is_spread or (min(widths) < 0 and not expected):
         return None
     return max(widths[0], 0), 1 - max(widths[1], 0)
@@ -122,25 +141,25 @@ def _blurred(planes: list[Floats], *steps: int) -> Floats:
 
 
 def _mean_of_others(values: list[Floats], trust: Floats, default: float) -> Floats:
-    """Normalised convolution with a sigma of 1.2, each pixel itself left out."""
-    own = np.array([*(v * trust for v in values), trust])
-    others = _blurred(list(own), 1, 1, 1) - np.float32((20 / 64) ** 2) * own
+    """Average each pixel's trusted neighbours (Gaussian sigma 1.2), without the pixel itself."""
+    weighted = np.array([*(v * trust for v in values), trust])
+    others = _blurred(list(weighted), 1, 1, 1) - np.float32((20 / 64) ** 2) * weighted
     return (others[:-1] + np.float32(0.02 * default)) / (others[-1] + np.float32(0.02))
 
 
 def _isotropic(x: Floats, trust: Floats) -> Floats:
-    """Predict each pixel from the trusted others, the nearest above all."""
-    own = np.array([x * trust, trust])
-    near = _blurred(list(own), 1)
+    """Predict each pixel from its trusted neighbours. The nearest count most."""
+    weighted = np.array([x * trust, trust])
+    near = _blurred(list(weighted), 1)
     wide = _blurred(list(near), 1)
-    total = near + 0.05 * wide - np.float32(1 / 4 + 0.05 * 9 / 64) * own
+    total = near + 0.05 * wide - np.float32(1 / 4 + 0.05 * 9 / 64) * weighted
     total += 1e-3 * _blurred(list(wide), 2)
     return total[0] / np.maximum(total[1], 1e-9)
 
 
 def _directional(estimate: Floats, trust: Floats) -> list[Floats]:
     """Predict each pixel from its two neighbours in each direction."""
-    weight = np.pad(trust, 1) + np.float32(0.15)
+    weight = np.pad(trust, 1) + np.float32(_MIN_TRUST)
     value = np.pad(estimate, 1, "reflect") * weight
     return [
         (shifted(value, 1, y, x) + shifted(value, 1, -y, -x))
@@ -166,8 +185,8 @@ def impulse_posterior(plane: Floats, density: float, step: float) -> Floats:
     """
     known, x = np.isfinite(plane).astype(np.float32), np.nan_to_num(plane).clip(-1, 2)
     floor, trust = np.float32(max(0.4 * step, 1e-4)), known
-    cover = np.maximum(_blurred([known], 1, 1, 2)[0], 1e-6)
-    for width in (0.3, 0.15, 0.08):  # a start: a robust mean that narrows
+    known_share = np.maximum(_blurred([known], 1, 1, 2)[0], 1e-6)
+    for width in (0.3, 0.15, 0.08):  # start from a robust mean, with a shrinking tolerance
         weights = _blurred([x * trust, trust], 1, 1, 1)
         residual = x - weights[0] / np.maximum(weights[1], 1e-9)
         trust = known * (np.exp(-np.minimum(np.square(residual / width), 30)) + 1e-3)
@@ -179,12 +198,23 @@ def impulse_posterior(plane: Floats, density: float, step: float) -> Floats:
         weights = np.square(np.square(errors.min(axis=0) / errors))
         weights /= weights.sum(axis=0)
         prediction = (weights * guesses).sum(axis=0)
-        residual, discord = np.abs(x - prediction), (weights * np.abs(guesses - prediction)).sum(0)
-        scale = 0.62 * _mean_of_others([residual], trust, 1 / 64)[0] + 0.2 * discord + floor
+        residual, disagreement = (
+            np.abs(x - prediction),
+            (weights * np.abs(guesses - prediction)).sum(0),
+        )
+        scale = (
+            _RESIDUAL_WEIGHT * _mean_of_others([residual], trust, 1 / 64)[0]
+            + _DISAGREEMENT_WEIGHT * disagreement
+            + floor
+        )
         # More outliers than the density allows are a sign of fine detail.
-        crowd = _blurred([known - trust], 1, 1, 2)[0] / cover - np.float32(0.85 * density)
-        scale *= np.exp(crowd * np.float32(1.2 / (density * (1 - density) + 0.01) ** 0.5))
-        tail = 1 + np.square(residual / scale) / _FREEDOM
-        likelihood = np.float32((1 - density) * _STUDENT) / (scale * tail * tail)
+        excess_outliers = _blurred([known - trust], 1, 1, 2)[0] / known_share - np.float32(
+            _EXPECTED_OUTLIERS * density
+        )
+        scale *= np.exp(
+            excess_outliers * np.float32(_DETAIL_GAIN / (density * (1 - density) + 0.01) ** 0.5)
+        )
+        tail = 1 + np.square(residual / scale) / _DEGREES_OF_FREEDOM
+        likelihood = np.float32((1 - density) * _STUDENT_PEAK) / (scale * tail * tail)
         trust = known * likelihood / (likelihood + np.float32(density))
     return known - trust

@@ -1,4 +1,8 @@
-"""What the classifier is told of each candidate: its surroundings, and its place in the plane."""
+"""The classifier's input for each candidate: its surroundings, and how it compares with the plane.
+
+The numbers here scale each feature to about unit size. The network was trained with them, so
+changing any of them needs new weights.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +13,14 @@ from .._kernels import candidates as compiled
 from .._kernels.raw import screen
 from .._types import Array, Floats, Mask
 from . import candidates
-from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, squash
+from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, signed_log2
 from .noise_model import NoiseFloor, fit_noise, steps_of
 from .raw import RawFrames
 from .windows import spaced
 
 COLUMNS = MAP_COLUMNS + 23
 TRAITS = 8
-_OCTAVES = np.arange(-20, 27, 0.5)  # the grid of the tables of heights
+_OCTAVES = np.arange(-20, 27, 0.5)  # log2 of the heights at which `Profile.survival` is tabulated
 _HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
 _OPPOSITE_STEPS = np.array([-0.6, 0])
 
@@ -36,19 +40,28 @@ class Candidates(NamedTuple):
         x, (sites, _) = candidates.padded(plane), screen(RawFrames.of_plane(plane), noise, sigmas)
         sites += (sites // plane.shape[1] * 2 + x.shape[1] + 1) * REACH
         found = cls(x, sites, compiled.measure(x, sites, noise))
-        return found.among(found.sigmas > candidates.LOCAL_SIGMAS)
+        return found.subset(found.sigmas > candidates.LOCAL_SIGMAS)
 
     @classmethod
     def at(cls, frames: RawFrames, sites: Array, noise: NoiseFloor) -> "Candidates":
-        """Measure some sites of a stack. Their patches, one below the other, serve as the plane."""
+        """Measure some sites of a stack. Their patches, stacked vertically, serve as the plane."""
         side = 2 * REACH + 1
         x = frames.patches(sites, REACH).reshape(-1, side)
         centres = np.arange(len(sites)) * side**2 + side**2 // 2
         return cls(x, centres, compiled.measure(x, centres, noise))
 
-    def among(self, chosen: Array | slice) -> "Candidates":
+    def subset(self, chosen: Array | slice) -> "Candidates":
         """Return the `chosen` ones."""
         return Candidates(self.padded, self.sites[chosen], self.measured[chosen])
+
+    def among(self, chosen: Array | slice) -> "Candidates":
+        """Superseded by `subset`."""
+        return self.subset(chosen)
+
+    @property
+    def leans(self) -> Floats:
+        """Superseded by `asymmetry`."""
+        return self.asymmetry
 
     @property
     def places(self) -> tuple[Array, Array]:
@@ -58,12 +71,12 @@ class Candidates(NamedTuple):
 
     @property
     def is_dark(self) -> Mask:
-        """Which lie below their surroundings."""
+        """Whether each is darker than its surroundings."""
         return self.measured[:, VALUE] < self.measured[:, MEDIAN]
 
     @property
     def heights(self) -> Floats:
-        """How far they lie from their surroundings, either way."""
+        """The absolute difference of each from its surroundings."""
         return np.abs(self.measured[:, VALUE] - self.measured[:, MEDIAN])
 
     @property
@@ -72,8 +85,10 @@ class Candidates(NamedTuple):
         return self.heights / self.measured[:, GRAIN]
 
     @property
-    def leans(self) -> Floats:
-        """Which way each peak is lopsided beyond the noise, as ``down + 1j * right``; or 0."""
+    def asymmetry(self) -> Floats:
+        """The direction in which each peak is lopsided, as ``down + 1j * right``; 0 if within
+        noise.
+        """
         steps = np.array([[1], [-1]]) * [self.padded.shape[1], 1]
         sides = np.nan_to_num(self.padded.take(self.sites + steps[..., None]), nan=-np.inf)
         is_peak = (sides <= self.measured[:, VALUE]).all(axis=(0, 1)) & ~self.is_dark
@@ -94,13 +109,15 @@ class Profile:
     high: float
     pixels: int
     traits: Floats  # (TRAITS,)
-    lean: complex  # what its peaks share: tails and skirts all lean one way, real spots any way
-    # How common lone candidates beyond each of the _OCTAVES are: photons are many and alike.
-    survival: Floats  # (by height or by sigmas, bright or dark, octaves)
+    # The asymmetry that its peaks share. Readout tails all point one way, and real spots do not.
+    lean: complex
+    # How common isolated candidates above each of the `_OCTAVES` are; photons are many and alike.
+    # The axes are: by height or by sigmas, bright or dark, octave.
+    survival: Floats
 
 
 def _survival(sizes: Floats, weights: Floats, pixels: int) -> Floats:
-    """Return the log share of the pixels beyond each octave; smooth in the `sizes`."""
+    """Return the log share of pixels above each octave, interpolated smoothly in `sizes`."""
     place = np.interp(np.log2(sizes), _OCTAVES, np.arange(len(_OCTAVES)))
     below, length = place.astype(np.intp), len(_OCTAVES) + 1
     lower = np.bincount(below, weights * (below + 1 - place), length)
@@ -114,7 +131,7 @@ def _roughness(plane: Floats, noise: NoiseFloor, lag: int) -> float:
     ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(
         (rows[:, lag:] + rows[:, :-lag]) / 2
     )
-    known = squash(ratio[np.isfinite(ratio)])
+    known = signed_log2(ratio[np.isfinite(ratio)])
     return float(np.log(known.sum(dtype=np.float64) / max(len(known), 1) + 0.02))
 
 
@@ -130,18 +147,21 @@ def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
     noise = fit_noise(plane, steps)
     found = Candidates.of(plane, noise)
     pixels = max(plane.size - int(np.count_nonzero(np.isnan(plane))), 1)
-    loneness = np.clip(found.measured[:, GAP] / found.heights, 0, 1)
+    isolation = np.clip(found.measured[:, GAP] / found.heights, 0, 1)
     survival = [
-        [_survival(sizes, loneness * (found.is_dark == dark), pixels) for dark in (False, True)]
+        [_survival(sizes, isolation * (found.is_dark == dark), pixels) for dark in (False, True)]
         for sizes in (found.heights, found.sigmas)
     ]
     near, far = ([_roughness(x, noise, lag) for x in (plane, plane.T)] for lag in (1, 3))
     slopes = np.subtract(far, near)  # correlated noise has larger ones
     traits = [np.mean(near), 3 * slopes.min(), 3 * slopes.max(), 2 * steps.share - 1]
     traits += [np.log10(steps.share + 1e-3) / 2, 5 * (1 - pixels / plane.size)]
-    leans = found.leans
-    lean = complex(leans.sum() / (np.abs(leans).sum() + 2))
-    traits += [3 * abs(lean), np.log1p(abs(leans.sum()) ** 2 / (np.abs(leans**2).sum() + 1)) / 2]
+    asymmetries = found.asymmetry
+    lean = complex(asymmetries.sum() / (np.abs(asymmetries).sum() + 2))
+    traits += [
+        3 * abs(lean),
+        np.log1p(abs(asymmetries.sum()) ** 2 / (np.abs(asymmetries**2).sum() + 1)) / 2,
+    ]
     low, high = (float(f.reduce(plane, axis=None)) for f in (np.fmin, np.fmax))
     measures = np.array(traits), lean, np.array(survival)
     return Profile(noise, steps.small, low, high, pixels, *measures), found
@@ -162,9 +182,9 @@ def features(found: Candidates, profile: Profile) -> Floats:
     heights, sigmas, dark = found.heights, found.sigmas, found.is_dark
     ratios = [sigmas / 4, grain / sigma - 1, 4 * profile.step / grain, 4 * heights]
     ratios += [8 * median, median / grain / 4, 4 * median / heights]
-    columns = [*(squash(np.array(ratios)) / 3).clip(-4, 4), dark]
+    columns = [*(signed_log2(np.array(ratios)) / 3).clip(-4, 4), dark]
     columns += [value >= profile.high, value <= profile.low]
-    columns += [3 * (found.leans * np.conj(profile.lean)).real]
+    columns += [3 * (found.asymmetry * np.conj(profile.lean)).real]
     by_height, by_sigmas = profile.survival
     columns += _look_up(by_height, dark, heights, _HEIGHT_STEPS)
     columns += _look_up(by_sigmas, dark, sigmas, _SIGMA_STEPS)

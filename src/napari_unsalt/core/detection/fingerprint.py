@@ -1,4 +1,4 @@
-"""A sensor's pattern of defects as its fingerprint: whether an image shows it, and where."""
+"""Using a sensor's pattern of defects as a fingerprint: whether an image shows it, and where."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,29 @@ from scipy import fft, ndimage
 from scipy.special import bdtrc, ndtr
 
 from .._types import Array, Floats
-from .sensor import lifts_at, middle_of_four, offset_scales
+from .sensor import contrasts_at, middle_of_four, offset_scales
+from .statistics import MAD_TO_SIGMA
 from .windows import mirrored, shifted
 
-_COMPARED = 200  # the largest defects
-# Places around a defect, which show the noise and the grain of the scene there.
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_COMPARED = 200  # how many of the largest defects are looked for
+# Offsets from a defect, at which the noise and the texture of the scene are measured.
 _CONTROLS = np.array([(y, x) for y in (-6, -3, 0, 3, 6) for x in (-6, -3, 0, 3, 6) if y and x])
-_SHOWS, _PLAIN = 2.5, 6.0  # sigmas: that count as a sign of a defect, and that none could hide
-_FEWEST_PLAIN, _FEWEST_POOLED = 3, 20
-_RAREST_SIGN = 0.006  # the chance of a sign in Gaussian noise
-_CLIP = 5.0  # sigmas; a bright spot must not outweigh many faint defects
+_VISIBLE_SIGMAS = 2.5  # from which a defect counts as seen
+_OBVIOUS_SIGMAS = 6.0  # from which a defect could not be missed
+_MIN_OBVIOUS = 3  # defects, for their absence to rule a camera out
+_MIN_POOLED = 20  # defects, to test their mean contrast
+_MIN_FALSE_RATE = 0.006  # the chance that Gaussian noise exceeds `_VISIBLE_SIGMAS`
+_MAX_SIGMAS = 5.0  # so that one bright spot cannot outweigh many faint defects
+_SCALE_FALSE_ALARM = 1e-6  # the fitted scale is used only for a match this certain
 
 
 class Evidence(NamedTuple):
-    """What an image says of a list of defects."""
+    """How well an image agrees with a list of defects."""
 
-    chance: float  # that so many of them would show if they were not there
-    scale: float  # of their offsets in the image; 1 if it does not tell
-    is_contradicted: bool  # whether most of those that should be plain to see are missing
+    chance: float  # of seeing so many of them if they were not there
+    scale: float  # of their offsets in the image; 1 if unknown
+    is_contradicted: bool  # whether most of the defects that should be obvious are missing
 
 
 def compare(plane: Array, rows: Array, cols: Array, offsets: Floats, step: int) -> Evidence:
@@ -46,32 +51,32 @@ def compare(plane: Array, rows: Array, cols: Array, offsets: Floats, step: int) 
     rows, cols, offsets = rows[chosen], cols[chosen], offsets[chosen]
     down = mirrored(rows + np.append(0, _CONTROLS[:, 0])[:, None], len(plane))
     across = mirrored(cols + np.append(0, _CONTROLS[:, 1])[:, None], plane.shape[1])
-    lifts = lifts_at([plane], down.ravel(), across.ravel(), step).reshape(down.shape)
-    lifts = np.nan_to_num(lifts, posinf=0, neginf=0) * np.sign(offsets)
-    sizes = np.abs(lifts[1:])
-    finest = sizes[sizes > 0].min(initial=np.abs(offsets).min())  # one count, in coarse data
-    sigmas = np.maximum(1.48 * np.median(sizes, axis=0), 0.5 * finest)
-    heights, signs = np.abs(offsets) / sigmas, lifts > _SHOWS * sigmas
-    # The image may be too bright for all but the largest, so each number of those is tried.
+    contrasts = contrasts_at([plane], down.ravel(), across.ravel(), step).reshape(down.shape)
+    contrasts = np.nan_to_num(contrasts, posinf=0, neginf=0) * np.sign(offsets)
+    sizes = np.abs(contrasts[1:])
+    smallest_step = sizes[sizes > 0].min(initial=np.abs(offsets).min())  # one count, in coarse data
+    sigmas = np.maximum(MAD_TO_SIGMA * np.median(sizes, axis=0), 0.5 * smallest_step)
+    heights, is_visible = np.abs(offsets) / sigmas, contrasts > _VISIBLE_SIGMAS * sigmas
+    # A bright image may hide all but the largest defects, so test the largest k for every k.
     order = np.argsort(-heights, kind="stable")
-    shown, tried = np.cumsum(signs[0, order]), np.arange(1, len(order) + 1)
-    chances = bdtrc(shown - 1, tried, max(float(signs[1:].mean()), _RAREST_SIGN))
-    best = int(np.argmin(np.where(shown >= 0.5 * tried, chances, 1)))
-    chance = chances[best] * (1 + np.log(len(order))) if shown[best] >= 0.5 * tried[best] else 1.0
+    visible, tried = np.cumsum(is_visible[0, order]), np.arange(1, len(order) + 1)
+    chances = bdtrc(visible - 1, tried, max(float(is_visible[1:].mean()), _MIN_FALSE_RATE))
+    best = int(np.argmin(np.where(visible >= 0.5 * tried, chances, 1)))
+    chance = chances[best] * (1 + np.log(len(order))) if visible[best] >= 0.5 * tried[best] else 1.0
     # Defects that are too faint to show one by one, as along a line, may do so together.
-    clipped = (lifts / sigmas).clip(-_SHOWS, _SHOWS)
+    clipped = (contrasts / sigmas).clip(-_VISIBLE_SIGMAS, _VISIBLE_SIGMAS)
     excess = clipped[0].mean() - clipped[1:].mean()
-    if len(order) >= _FEWEST_POOLED and excess > 0.5 * np.minimum(heights, _SHOWS).mean():
+    if len(order) >= _MIN_POOLED and excess > 0.5 * np.minimum(heights, _VISIBLE_SIGMAS).mean():
         chance = min(chance, ndtr(-excess * len(order) ** 0.5 / max(clipped[1:].std(), 1)))
     warm = order[: best + 1][offsets[order[: best + 1]] > 0]
-    (scale,), _ = offset_scales(lifts[:1, warm], offsets[warm])
-    is_plain = heights * (scale if chance < 1e-6 else 1) > _PLAIN
-    is_missing = is_plain.sum() >= _FEWEST_PLAIN and signs[0, is_plain].mean() < 0.5
+    (scale,), _ = offset_scales(contrasts[:1, warm], offsets[warm])
+    is_obvious = heights * (scale if chance < _SCALE_FALSE_ALARM else 1) > _OBVIOUS_SIGMAS
+    is_missing = is_obvious.sum() >= _MIN_OBVIOUS and is_visible[0, is_obvious].mean() < 0.5
     return Evidence(float(chance), float(scale), bool(is_missing))
 
 
 def standing_out(plane: Floats, step: int) -> Floats:
-    """Return how many local sigmas each pixel lies above those beside it, up to a few.
+    """Return each pixel's contrast in local sigmas, clipped to a few.
 
     Parameters
     ----------
@@ -82,13 +87,13 @@ def standing_out(plane: Floats, step: int) -> Floats:
     """
     padded = np.pad(plane, step, "reflect")
     sides = (shifted(padded, step, *at) for at in ((0, step), (0, -step), (step, 0), (-step, 0)))
-    lifts = np.nan_to_num(plane - middle_of_four(*sides))
-    sizes = np.abs(lifts)
+    contrasts = np.nan_to_num(plane - middle_of_four(*sides))
+    sizes = np.abs(contrasts)
     finest = sizes[sizes > 0].min(initial=1)
     # A harmonic mean, which the defects themselves do not raise.
     usual = np.float32(max(np.median(sizes[::3, ::3]), finest))
     sigmas = 1.5 * (1 / ndimage.uniform_filter(1 / (sizes + usual), 9) - usual)
-    heights: Floats = (lifts / np.maximum(sigmas, 0.5 * finest)).clip(-_CLIP, _CLIP)
+    heights: Floats = (contrasts / np.maximum(sigmas, 0.5 * finest)).clip(-_MAX_SIGMAS, _MAX_SIGMAS)
     return heights
 
 

@@ -1,4 +1,4 @@
-"""What the frames before and after say of a frame: one-frame hits, and specks that recur."""
+"""Comparing a frame with its neighbouring frames: one-frame events, and outliers that recur."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,18 +9,31 @@ from scipy import ndimage
 from .._types import Array, Floats, Mask
 from .windows import patches_at
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 32
-_SEED, _SKIRT = 5.6, 2.6  # sigmas over both other frames, and over their mean
-_PERSISTENT = 5.0  # standard errors of the median lift
-_SAME_SHAPE = 0.8  # a correlation that 25 pixels of noise never reach
-_GAP, _LEAST_GAP = 1.128, 0.453  # the mean gap of two standard normal values; the least, of three
-_DRIFT, _NOISE = 32, 8  # the sides of the blocks in which those are measured
-_SPOT = 0.3  # neighbours over peak, along both axes, from which a hit could be a spot
-_LASTING = 0.4  # of a pixel's height, that it keeps in the other frames; others nearby, half
-_LONGEST_TAIL = 1.4
-_TEXTURE = 6  # of the 24 pixels around one
+_SEED_SIGMAS = 5.6  # above both other frames, to start an event
+_FRINGE_SIGMAS = 2.6  # above their mean, to extend it
+_PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
+_MIN_CORRELATION = 0.8  # of two 5 x 5 patches; noise never reaches it
+_MEAN_GAP = 1.128  # the mean distance between two standard normal values
+_MEAN_SMALLEST_GAP = 0.453  # the mean of the smallest distance among three
+_DRIFT_BLOCK = 32  # the side of the blocks in which changes of the light are measured
+_NOISE_BLOCK = 8  # the side of the blocks in which the noise is measured
+_SPOT_WINGS = 0.3  # neighbours over peak, along both axes, from which an event may be a spot
+_LASTING_SHARE = 0.4  # of a pixel's contrast that remains in other frames; half for neighbours
+_MAX_TAIL_RATIO = 1.4  # of the noise's upper tail to its lower one
+_TEXTURE_PIXELS = 6  # of the 24 around a pixel, that must last for it to lie in a texture
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _TOUCHING = np.ones((3, 3), bool)
+_MIN_BLOCK_WEIGHT = 0.75  # smoothing may lower a block's noise only this far
+_MAX_LONE_WINGS = 0.15  # of a hot pixel, summed over three frames, relative to its contrast
+_RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
+_MIN_SPOT_WINGS = 0.04  # of a real spot in the other frames, relative to the contrast
+_MIN_CHANNEL_WINGS = 0.1  # of a spot in another channel, relative to its peak
+_WING_SIGMAS = 1.5  # by which those wings must exceed the noise
+_MIN_AGREEING_SHARE = 0.8  # of the frames, in which a fixed defect has the same sign
+_MEAN_TO_SIGMA = 1.25  # sqrt(pi / 2): the sigma of Gaussian noise over its mean deviation
+_MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
 
 
 def _blocks(plane: Floats, side: int) -> Floats:
@@ -28,28 +41,28 @@ def _blocks(plane: Floats, side: int) -> Floats:
     return whole.reshape(len(whole) // side, side, -1, side)
 
 
-def _spread(coarse: Floats, side: int, shape: tuple[int, ...]) -> Floats:
+def _upsampled(coarse: Floats, side: int, shape: tuple[int, ...]) -> Floats:
     return coarse.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
 
 
 def _local_mean(plane: Floats) -> Floats:
-    coarse = _blocks(np.nan_to_num(plane), _NOISE).sum(axis=1).sum(axis=2) / _NOISE**2
-    return np.maximum(ndimage.uniform_filter(coarse, 3), 0.75 * coarse)
+    coarse = _blocks(np.nan_to_num(plane), _NOISE_BLOCK).sum(axis=1).sum(axis=2) / _NOISE_BLOCK**2
+    return np.maximum(ndimage.uniform_filter(coarse, 3), _MIN_BLOCK_WEIGHT * coarse)
 
 
-def _levelled(other: Floats, frame: Floats) -> Floats:
-    """Return `other` with the slow changes of the light between the two taken out."""
-    few = _blocks(np.nan_to_num(frame - other)[::4, ::4], _DRIFT // 4).swapaxes(1, 2)
-    drift = np.median(few.reshape(*few.shape[:2], -1), axis=2)
-    drift = ndimage.median_filter(drift, 3, mode="mirror")  # a hit may fill a block
-    return other + _spread(drift, _DRIFT, frame.shape)
+def _without_drift(other: Floats, frame: Floats) -> Floats:
+    """Return `other` with slow changes of the light between the two frames removed."""
+    sampled = _blocks(np.nan_to_num(frame - other)[::4, ::4], _DRIFT_BLOCK // 4).swapaxes(1, 2)
+    drift = np.median(sampled.reshape(*sampled.shape[:2], -1), axis=2)
+    drift = ndimage.median_filter(drift, 3, mode="mirror")  # a cosmic ray may fill a block
+    return other + _upsampled(drift, _DRIFT_BLOCK, frame.shape)
 
 
 class Events(NamedTuple):
     """The patches of a frame that are brighter than both of the other frames."""
 
     labels: Array  # (H, W); 0 outside, and else the event's number from 1
-    seeds: Mask  # (H, W); the pixels that are beyond doubt
+    seeds: Mask  # (H, W); the pixels that are certainly part of an event
     is_round: Mask  # (events,); whether each is as smooth as a real spot
 
     def seeds_in(self, marks: Mask) -> Array:
@@ -58,9 +71,9 @@ class Events(NamedTuple):
 
 
 def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: float) -> Events:
-    """Find what lasts for one frame only, of any size, with its skirt.
+    """Find bright patches of any size that last for one frame only, with their dim fringes.
 
-    The reference for the compiled form.
+    This is the NumPy reference for the compiled version.
 
     Parameters
     ----------
@@ -73,25 +86,26 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     sensitivity : float
         Divides the sigmas that an event must reach.
     """
-    before, after = (_levelled(other, frame) for other in others)
-    # Of three values, the two nearest show the noise and the motion, whatever hit the third.
-    apart = np.abs(before - after)
-    gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), apart)
-    coarse = np.minimum(_local_mean(gaps) / _LEAST_GAP, _local_mean(apart) / _GAP)
-    sigma = _spread(np.maximum(coarse, least), _NOISE, frame.shape)
-    over = frame - np.maximum(before, after)  # NaN if either is: one frame shows no noise
-    seeds = over > sigma * (_SEED / sensitivity**0.5)
-    lift = np.maximum(over, np.minimum(frame - (before + after) / 2, over + 2 * sigma))
-    labels, count = ndimage.label(seeds | (lift > sigma * _SKIRT), _TOUCHING)
+    before, after = (_without_drift(other, frame) for other in others)
+    # Of three values, the closest two show the noise and motion, whatever happened to the third.
+    difference = np.abs(before - after)
+    gaps = np.fmin(np.fmin(np.abs(frame - before), np.abs(frame - after)), difference)
+    coarse = np.minimum(_local_mean(gaps) / _MEAN_SMALLEST_GAP, _local_mean(difference) / _MEAN_GAP)
+    sigma = _upsampled(np.maximum(coarse, least), _NOISE_BLOCK, frame.shape)
+    # NaN if either is NaN: one frame gives no noise estimate.
+    excess = frame - np.maximum(before, after)
+    seeds = excess > sigma * (_SEED_SIGMAS / sensitivity**0.5)
+    contrast = np.maximum(excess, np.minimum(frame - (before + after) / 2, excess + 2 * sigma))
+    labels, count = ndimage.label(seeds | (contrast > sigma * _FRINGE_SIGMAS), _TOUCHING)
     sizes = np.bincount(labels[seeds], minlength=count + 1)
     labels = (np.cumsum(sizes > 0) * (sizes > 0)).astype(np.int32)[labels]
     sites = np.flatnonzero(seeds)
-    sites = sites[np.lexsort((-lift.take(sites), labels.take(sites)))]
+    sites = sites[np.lexsort((-contrast.take(sites), labels.take(sites)))]
     peaks = sites[np.unique(labels.take(sites), return_index=True)[1]]
     rows, cols = np.divmod(peaks, frame.shape[1])
-    near = np.nan_to_num(patches_at(lift, rows, cols, 1))
+    near = np.nan_to_num(patches_at(contrast, rows, cols, 1))
     flanks = np.minimum(near[:, 0, 1] + near[:, 2, 1], near[:, 1, 0] + near[:, 1, 2]) / 2
-    return Events(labels, seeds, flanks > _SPOT * near[:, 1, 1])
+    return Events(labels, seeds, flanks > _SPOT_WINGS * near[:, 1, 1])
 
 
 def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
@@ -102,23 +116,24 @@ def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
     frame, before, after : float32 arrays, shape (H, W)
         With NaN at pixels to ignore.
     """
-    lifts = (frame - (before + after) / 2).ravel()
-    if not len(lifts := lifts[np.isfinite(lifts)]):
+    contrasts = (frame - (before + after) / 2).ravel()
+    if not len(contrasts := contrasts[np.isfinite(contrasts)]):
         return 1.0
-    # Hits are fewer than 2 %. The far tail of amplified photons grows about as the square of this.
-    low, middle, high = np.quantile(lifts, [0.02, 0.5, 0.98])
-    return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _LONGEST_TAIL)) ** 2
+    # Events cover under 2 % of the pixels. For amplified photons, the far tail grows about as the
+    # square of this ratio.
+    low, middle, high = np.quantile(contrasts, [0.02, 0.5, 0.98])
+    return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _MAX_TAIL_RATIO)) ** 2
 
 
-def _lifts(patches: Array) -> Floats:
-    """Return how far each pixel of some 5 x 5 patches tops the median of their rim."""
+def _contrasts(patches: Array) -> Floats:
+    """Return each pixel's contrast to the median of the border of its 5 x 5 patch."""
     flat = patches.reshape(-1, 25).astype(float)
     rim = np.sort(flat[:, _RINGS == 2], axis=1)
     return flat - (rim[:, 7:8] + rim[:, 8:9]) / 2
 
 
 def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
-    """Look at the same places in the nearest frames.
+    """Compare outliers with the same places in the neighbouring frames.
 
     Parameters
     ----------
@@ -129,33 +144,38 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
 
     Returns
     -------
-    stays : bool array, shape (N,)
-        Whether it is a lone pixel in all three, as no photon is.
-    shows : bool array, shape (N,)
-        Whether both others have a wider spot there, as they do of a real one.
-    lasts : bool array, shape (N,)
-        Whether it is a part of something larger, or of a texture, which both others have too.
+    is_repeated : bool array, shape (N,)
+        Whether it is an isolated outlier in all three frames, which a photon never is.
+    is_real_spot : bool array, shape (N,)
+        Whether both other frames show a wider spot there, so that it is real.
+    is_in_structure : bool array, shape (N,)
+        Whether it belongs to a larger object or a texture that both other frames show too.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        lifts = np.array([_lifts(each) for each in (patches, *others)])
-        lifts /= lifts[0, :, 12:13].copy()  # in units of the pixel's own height
-        ring = np.sort(lifts[..., _RINGS == 1], axis=2)
-        centres, medians = lifts[1:, :, 12], (ring[..., 3] + ring[..., 4]) / 2
+        contrasts = np.array([_contrasts(each) for each in (patches, *others)])
+        contrasts /= contrasts[0, :, 12:13].copy()  # in units of the pixel's own height
+        ring = np.sort(contrasts[..., _RINGS == 1], axis=2)
+        centres, medians = contrasts[1:, :, 12], (ring[..., 3] + ring[..., 4]) / 2
         flank, flanks = medians[0], medians[1:]
-        is_lone = np.abs(flank + flanks.sum(axis=0)) < 0.15
-        stays = is_lone & (np.abs(centres - 1) < 0.4).all(axis=0)
-        shows = ((flanks > 0.04) & (centres > flanks) & (centres < 4 * flanks)).all(axis=0)
-        is_raised, is_sunk = lifts.min(axis=0) > _LASTING / 2, lifts.max(axis=0) < -_LASTING / 2
+        is_lone = np.abs(flank + flanks.sum(axis=0)) < _MAX_LONE_WINGS
+        is_repeated = is_lone & (np.abs(centres - 1) < _RECURRENCE_TOLERANCE).all(axis=0)
+        is_real_spot = (
+            (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < 4 * flanks)
+        ).all(axis=0)
+        is_raised, is_sunk = (
+            contrasts.min(axis=0) > _LASTING_SHARE / 2,
+            contrasts.max(axis=0) < -_LASTING_SHARE / 2,
+        )
         is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
-        is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE
-        lasts = (centres > _LASTING).all(axis=0) & (is_in_object | is_in_texture)
-        return stays, shows & (flank < 0.5 * flanks.min(axis=0)), lasts
+        is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
+        is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
+        return is_repeated, is_real_spot & (flank < 0.5 * flanks.min(axis=0)), is_in_structure
 
 
 def shows_light(patches: Array, others: Array) -> Mask:
-    """Tell where another channel has a spot at the very place of a speck, and of its sign.
+    """Tell where another channel has a spot of the same sign at exactly an outlier's place.
 
-    A lone pixel there is no such spot: the defects of a sensor are in all the channels it records.
+    An isolated pixel does not count as a spot, since a sensor's defects appear in all its channels.
 
     Parameters
     ----------
@@ -163,14 +183,14 @@ def shows_light(patches: Array, others: Array) -> Mask:
         Of any real dtype, around the same pixels in two channels.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        lifts = _lifts(others) * np.sign(_lifts(patches)[:, 12:13])
-        centres, ring = lifts[:, 12], lifts[:, _RINGS == 1]
-        scatter = 1.25 * np.abs(lifts[:, _RINGS == 2]).mean(axis=1)
-        is_peak = (centres > ring.max(axis=1)) & (centres > _PERSISTENT * scatter)
-        sides = lifts[:, [7, 11, 13, 17]]
-        # It spreads along both axes, as the tail of a readout does not.
+        contrasts = _contrasts(others) * np.sign(_contrasts(patches)[:, 12:13])
+        centres, ring = contrasts[:, 12], contrasts[:, _RINGS == 1]
+        scatter = _MEAN_TO_SIGMA * np.abs(contrasts[:, _RINGS == 2]).mean(axis=1)
+        is_peak = (centres > ring.max(axis=1)) & (centres > _PERSISTENT_SIGMAS * scatter)
+        sides = contrasts[:, [7, 11, 13, 17]]
+        # A spot spreads along both axes. A readout tail spreads along one.
         wings = np.minimum(sides[:, 0] + sides[:, 3], sides[:, 1] + sides[:, 2]) / 2
-        is_wide = (wings > 0.1 * centres) & (wings > 1.5 * scatter)
+        is_wide = (wings > _MIN_CHANNEL_WINGS * centres) & (wings > _WING_SIGMAS * scatter)
         shows: Mask = is_peak & is_wide
     return shows
 
@@ -184,14 +204,14 @@ def shows_same_shape(patches: Array, others: Array) -> Mask:
         Of any real dtype, around the same pixels in two channels.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(_lifts, (patches, others)))
+        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(_contrasts, (patches, others)))
         correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
-    shows: Mask = correlations > _SAME_SHAPE
+    shows: Mask = correlations > _MIN_CORRELATION
     return shows
 
 
 def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
-    """Tell whether each pixel stands off from its neighbours frame after frame.
+    """Tell whether each pixel differs from its neighbours in frame after frame.
 
     Parameters
     ----------
@@ -199,15 +219,17 @@ def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: flo
         Of any real dtype.
     rows, cols : int array, shape (N,)
     sensitivity : float
-        Divides the variance of the chance lift that must be exceeded.
+        Higher values accept fainter pixels: it divides the variance of the noise.
     """
     near = np.array([patches_at(frame, rows, cols, 1) for frame in frames], float)
     near = near.reshape(len(frames), len(rows), 9)
     with np.errstate(invalid="ignore", over="ignore"):
-        lifts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
-        usual = np.median(lifts, axis=0)
-        # The neighbours' scatter over time; each one's own lift may be a part of the defect.
-        sigma = 1.25 * np.median(np.delete(np.abs(lifts - usual), 4, axis=2).mean(axis=2), axis=0)
-        error = 1.4 * sigma / (len(frames) * sensitivity) ** 0.5
-        agreed = (lifts[..., 4] * usual[:, 4] > 0).mean(axis=0)
-    return (np.abs(usual[:, 4]) > _PERSISTENT * error) & (agreed >= 0.8)
+        contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
+        usual = np.median(contrasts, axis=0)
+        # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
+        sigma = _MEAN_TO_SIGMA * np.median(
+            np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
+        )
+        error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
+        agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
+    return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)

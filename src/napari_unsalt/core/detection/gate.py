@@ -1,7 +1,7 @@
-"""A cheap test that keeps most candidates from the network.
+"""A cheap test that spares the network most candidates.
 
-Each candidate falls into a bin, by its height and its sharpness. A bin is closed if the network
-cleared the sample's candidates in it. What the sample did not show always passes.
+Each candidate falls into a bin by its height and its sharpness. A bin is closed if the network
+found the sample's candidates in it to be harmless. A bin that the sample did not fill stays open.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Array, Floats, Mask
 from .noise_model import NoiseFloor
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 # The axes of the bins:
 # - whether a pixel nearby is unknown;
 # - whether the candidate is brighter than the mean of its eight neighbours;
@@ -17,8 +18,8 @@ from .noise_model import NoiseFloor
 # - its height over that mean, in half octaves from two sigmas;
 # - its sharpness along a row or a column, in sixths of a lone pixel's.
 SHAPE = 2, 2, 4, 14, 8
-_FEWEST = 3  # candidates, to close a bin
-_STRAY = 0.01  # the share of them that may be suspects; those lie beside defects, and are judged
+_MIN_CANDIDATES = 3  # to close a bin
+_MAX_SUSPECT_SHARE = 0.01  # in a closed bin; those lie beside defects, and are classified anyway
 # Over eight sigmas and nearly as sharp as a lone pixel: in photon counts, only the network can
 # tell these from the photons of the same bin.
 _ALWAYS_OPEN = np.s_[..., 4:, 4:]
@@ -39,16 +40,16 @@ def bins(patches: Floats, noise: NoiseFloor) -> Array:
     known = np.isfinite(ring).sum(axis=1, dtype=np.float32)
     mean = np.where(known, np.nansum(ring, axis=1) / np.maximum(known, 1), value)
     cross = np.stack([patches[:, 2], patches[:, :, 2]], axis=1)
-    is_partial = (known < 8) | np.isnan(cross).any(axis=(1, 2))
+    has_unknown = (known < 8) | np.isnan(cross).any(axis=(1, 2))
     cross = np.where(np.isnan(cross), mean[:, None, None], cross)
     sharpness = np.abs(cross @ _FOURTH_DIFFERENCE).max(axis=1) / (
         np.ptp(cross, axis=(1, 2)) + 1e-20
     )
     height = np.log2(np.square((value - mean) / noise.sigma(mean)) + 1e-9) - 2
     square = np.where(np.isnan(patches), mean[:, None, None], patches)[:, 1:4, 1:4]
-    twist = square @ _SECOND_DIFFERENCE @ _SECOND_DIFFERENCE
-    twist = np.log2(np.square(twist / noise.sigma(mean)) + 1e-9) - 3
-    places = np.array([is_partial, value >= mean, twist, height, sharpness]).astype(int)
+    mixed_derivative = square @ _SECOND_DIFFERENCE @ _SECOND_DIFFERENCE
+    mixed_derivative = np.log2(np.square(mixed_derivative / noise.sigma(mean)) + 1e-9) - 3
+    places = np.array([has_unknown, value >= mean, mixed_derivative, height, sharpness]).astype(int)
     return np.ravel_multi_index(tuple(places), SHAPE, mode="clip")
 
 
@@ -64,6 +65,6 @@ def fit_gate(candidate_bins: Array, is_suspect: Mask) -> Mask:
     """
     counts = np.bincount(candidate_bins, minlength=np.prod(SHAPE))
     suspects = np.bincount(candidate_bins[is_suspect], minlength=len(counts))
-    is_open = (counts < _FEWEST) | (suspects > _STRAY * counts)
+    is_open = (counts < _MIN_CANDIDATES) | (suspects > _MAX_SUSPECT_SHARE * counts)
     is_open.reshape(SHAPE)[_ALWAYS_OPEN] = True
     return is_open

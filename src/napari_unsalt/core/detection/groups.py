@@ -1,4 +1,4 @@
-"""Marked pixels that touch, given as sorted flat indices: they are too few to label a plane."""
+"""Groups of touching pixels, from sorted flat indices: faster than labelling a whole plane."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -7,8 +7,9 @@ from scipy.sparse.csgraph import connected_components
 from .._kernels.raw import lookup
 from .._types import Array, Floats, Mask
 
-_SHORTEST_TRACK = 6  # pixels; the tail that a CCD's readout gives a hot pixel is shorter
-_SLENDER = 2.5  # a track's length over its width
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MIN_TRACK_LENGTH = 6  # pixels; the readout tail of a CCD's hot pixel is shorter
+_MIN_TRACK_ASPECT = 2.5  # a track's length over its width
 
 
 def _links(sites: Array, shape: tuple[int, ...]) -> Array:
@@ -23,7 +24,7 @@ def _links(sites: Array, shape: tuple[int, ...]) -> Array:
 
 
 def touch_another(sites: Array, shape: tuple[int, ...]) -> Mask:
-    """Tell which pixels are not alone.
+    """Tell which pixels touch another of the `sites`.
 
     Parameters
     ----------
@@ -63,7 +64,7 @@ def in_tracks(sites: Array, shape: tuple[int, ...]) -> Mask:
         Of the frames that they lie in.
     """
     in_track = touch_another(sites, shape)
-    if len(sites := sites[in_track]) < _SHORTEST_TRACK:
+    if len(sites := sites[in_track]) < _MIN_TRACK_LENGTH:
         return np.zeros_like(in_track)
     labels = group_labels(sites, shape)
     sizes = np.bincount(labels)
@@ -75,5 +76,7 @@ def in_tracks(sites: Array, shape: tuple[int, ...]) -> Mask:
     spread, skew = means(y * y + x * x), np.hypot(means(y * y - x * x), 2 * means(y * x))
     # A row of n pixels has a variance of (n**2 - 1) / 12.
     length, width = (np.sqrt(6 * (spread + sign * skew) + 1 + 1e-6) for sign in (1, -1))
-    in_track[in_track] = ((length >= _SHORTEST_TRACK) & (length > _SLENDER * width))[labels]
+    in_track[in_track] = ((length >= _MIN_TRACK_LENGTH) & (length > _MIN_TRACK_ASPECT * width))[
+        labels
+    ]
     return in_track

@@ -1,27 +1,44 @@
 """Bad rows and columns, whole or in part, in a single frame or in an average.
 
-A bad line is up to three pixels wide, steps away from both sides (`_steps`), and has no wings
-(`_is_in_scene`): light cannot draw it. A strong one is followed pixel by pixel, so it may end
-anywhere. A faint one must be whole, and is judged in the medians along it. The noise is measured on
-the spot, so no model of it is needed.
+A bad line is up to three pixels wide, differs from both sides by a step (`_steps`), and has no
+wings (`_is_in_scene`), so light cannot have made it. A strong line is followed pixel by pixel, and
+may end anywhere. A faint one must be whole, and is found in the medians along it. The noise is
+measured locally, so no noise model is needed.
 """
 
 import numpy as np
 from scipy import ndimage
 
 from .._types import Array, Floats, Mask
+from .statistics import MAD_TO_MEDIAN_ERROR, MAD_TO_SIGMA
 from .windows import known_medians
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 32
-_WIDEST = 3
-_SHORTEST = 40  # for each pixel of width
-_WINDOW = 25
-_STRONG, _WEAK = 2.03, 0.77  # steps, in units of the mean difference along the line
-_WINGS = 0.05  # as a share of the step; those of a Gaussian of sigma 0.45 have 0.09
-_BREAK, _WHOLE_BREAK = 0.11, 0.5  # likewise, any other step across a part, and a whole line
-_BESIDE, _RIVAL = 12, 0.6  # how near another edge is to rival a line's, and the share of its step
-_STRIDE = 5
-_BINS, _SEGMENTS = 128, 4  # that a whole line is averaged in, and must be plain in each of
+_MAX_WIDTH = 3  # pixels
+_MIN_LENGTH = 40  # pixels, for each pixel of width
+_WINDOW = 25  # pixels, in the running means along a line
+_STRONG_STEP = 2.03  # to start a line, in units of the mean difference along it
+_WEAK_STEP = 0.77  # to extend it
+_MAX_WINGS = 0.05  # as a share of the step; a Gaussian of sigma 0.45 has 0.09
+_MAX_BREAK = 0.11  # any other step across a partial line, as a share of its step
+_MAX_WHOLE_BREAK = 0.5  # the same for a whole line
+_EDGE_REACH = 12  # pixels from a line, within which similar edges count against it
+_SIMILAR_EDGE = 0.6  # the share of the line's step that such an edge has
+_STRIDE = 5  # between the rows that the quick test reads
+_BINS = 128  # into which a whole line is averaged
+_SEGMENTS = 4  # of a whole line, each of which must show the step
+_SUSPECT_STEP = 0.41  # of the quick test, relative to the sum of four differences along
+_CONSTANT_SHARE = 0.93  # of equal neighbours, along a line that was drawn
+_MAX_SCATTER = 0.41  # of the step, relative to its size, if the line reaches the border
+_MAX_INNER_SCATTER = 0.103  # the same, if the line ends within the frame
+_GAIN_TOLERANCE = 0.25  # within which the step of a wrong gain follows the light
+_END_STEP = 0.47  # a line ends where its step falls to this share
+_MIN_TO_MEAN = 1.7  # the mean of two absolute Gaussian values, over the smaller one
+_WEAK_SHARE = 0.63  # of a window's pixels that must have a weak step
+_STRONG_SHARE = 0.75  # and a strong one
+_MIN_SEGMENT_STEP = 0.1  # as a share of the whole line's step
+_WHOLE_SIGMAS = 4  # standard errors, that the step of a whole line must reach
 
 
 def _suspects(plane: Floats) -> Mask:
@@ -30,10 +47,10 @@ def _suspects(plane: Floats) -> Mask:
     rows, below = (np.ascontiguousarray(plane[k : stop + k : _STRIDE]) for k in (0, 1))
     across = np.diff(rows, axis=1).reshape(-1, 4, plane.shape[1] - 1)
     along = np.abs(rows - below).reshape(-1, 4, plane.shape[1]).sum(axis=1)
-    least = 0.41 * np.fmin(along[:, 1:], along[:, :-1])
+    least = _SUSPECT_STEP * np.fmin(along[:, 1:], along[:, :-1])
     up, down = np.fmin.reduce(across, axis=1) > least, np.fmax.reduce(across, axis=1) < -least
-    suspects = np.zeros((_WIDEST, plane.shape[1]), bool)
-    for width in range(1, _WIDEST + 1):
+    suspects = np.zeros((_MAX_WIDTH, plane.shape[1]), bool)
+    for width in range(1, _MAX_WIDTH + 1):
         pairs = (up[:, :-width] & down[:, width:]) | (down[:, :-width] & up[:, width:])
         suspects[width - 1, 1:-width] = (pairs[1:] & pairs[:-1]).any(axis=0)
     return suspects
@@ -60,11 +77,11 @@ def _running_mean(values: Array) -> Floats:
 
 
 def _is_constant(values: Floats) -> bool:
-    return bool(np.count_nonzero(values[1:] == values[:-1]) > 0.93 * len(values))
+    return bool(np.count_nonzero(values[1:] == values[:-1]) > _CONSTANT_SHARE * len(values))
 
 
 def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
-    """Tell whether a line is a rule on paper, or a scale bar: a stuck one runs off the frame."""
+    """Tell whether a line is a rule on paper or a scale bar. A stuck line runs off the frame."""
     on_paper = _is_constant(strip[1]) or _is_constant(strip[-2])
     is_bar = not reaches_end and np.nanmedian(strip[2] - strip[1]) > 0
     if on_paper and not reaches_end:
@@ -72,25 +89,27 @@ def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
     return _is_constant(strip[2]) and bool(on_paper or is_bar)
 
 
-def _bias(differences: Floats, least_error: float) -> float:
-    """Return the median, less two of its standard errors; 0 if that leaves nothing."""
+def _significant_median(differences: Floats, min_error: float) -> float:
+    """Return the median, shrunk toward 0 by two of its standard errors."""
     if not len(known := differences[np.isfinite(differences)]):
         return 0.0
     middle = float(np.median(known))
-    error = 1.86 * float(np.median(np.abs(known - middle))) / len(known) ** 0.5
-    return float(np.sign(middle)) * max(abs(middle) - 2 * max(error, least_error), 0)
+    error = MAD_TO_MEDIAN_ERROR * float(np.median(np.abs(known - middle))) / len(known) ** 0.5
+    return float(np.sign(middle)) * max(abs(middle) - 2 * max(error, min_error), 0)
 
 
-def _is_in_scene(strip: Floats, step: Floats, most_break: float, least_error: float = 0) -> bool:
-    """Tell whether the sides rise with the line, or the scene does not run on across it.
+def _is_in_scene(strip: Floats, step: Floats, max_break: float, min_error: float = 0) -> bool:
+    """Tell whether a line is real: it has wings, or the scene differs on its two sides.
 
-    The `least_error` is that of the difference between two columns, however long they are.
+    `min_error` is the smallest error of the difference between two columns, however long they are.
     """
-    size, turned = float(np.median(np.abs(step))), strip * np.sign(step)
-    wings, width = turned[[1, -2]] - turned[[0, -1]], len(strip) - 4
-    breaks = [*wings, (turned[1] - turned[-2]) / 2, *np.diff(turned[2:-2], axis=0)]
-    has_wings = _bias(wings.mean(axis=0), least_error) > _WINGS / width**2 * size
-    return has_wings or any(abs(_bias(each, least_error)) > most_break * size for each in breaks)
+    size, signed = float(np.median(np.abs(step))), strip * np.sign(step)
+    wings, width = signed[[1, -2]] - signed[[0, -1]], len(strip) - 4
+    breaks = [*wings, (signed[1] - signed[-2]) / 2, *np.diff(signed[2:-2], axis=0)]
+    has_wings = _significant_median(wings.mean(axis=0), min_error) > _MAX_WINGS / width**2 * size
+    return has_wings or any(
+        abs(_significant_median(each, min_error)) > max_break * size for each in breaks
+    )
 
 
 def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
@@ -100,7 +119,7 @@ def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
     """
     size = np.abs(step)
     scatter = np.median(np.abs(size - np.median(size)))
-    if scatter <= (0.41 if reaches_end else 0.103) * np.median(size):
+    if scatter <= (_MAX_SCATTER if reaches_end else _MAX_INNER_SCATTER) * np.median(size):
         return False
     light = np.nan_to_num(strip[1] + strip[-2])
     thirds = np.array_split(np.argsort(light, kind="stable"), 3)[::2]
@@ -108,27 +127,30 @@ def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
     if not reaches_end or dim == bright:
         return True
     expected = small + (large - small) * (light - dim) / (bright - dim)
-    return bool(np.mean(np.abs(size - expected) < 0.25 * expected) < 0.5)
+    return bool(np.mean(np.abs(size - expected) < _GAIN_TOLERANCE * expected) < 0.5)
 
 
 def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
     """Mark the bad rows of a strip: the line, with two columns on either side."""
     bad = np.zeros(len(step), bool)
     for (run,) in ndimage.find_objects(ndimage.label(weak)[0]):
-        if np.count_nonzero(strong[run]) < _SHORTEST * (len(strip) - 4) - _WINDOW // 2:
+        if np.count_nonzero(strong[run]) < _MIN_LENGTH * (len(strip) - 4) - _WINDOW // 2:
             continue
         # The running mean blurs the ends: find them again, where the step halves.
         first, last = max(run.start - _WINDOW // 2, 0), run.stop + _WINDOW // 2
         size = np.abs(step[first:last])
         usual = [np.median(np.abs(step[run][end])) for end in (np.s_[:_WINDOW], np.s_[-_WINDOW:])]
-        gains = [np.cumsum(np.append(0, np.where(size > 0.47 * u, 1, -1))) for u in usual]
+        gains = [np.cumsum(np.append(0, np.where(size > _END_STEP * u, 1, -1))) for u in usual]
         start = first + int(np.argmin(gains[0][: 2 * _WINDOW]))
         stop = first + len(size) - int(np.argmax(gains[1][::-1][: 2 * _WINDOW]))
-        start, stop = start * (start > 3), stop if stop < len(step) - 3 else len(step)
+        start = start if start > 3 else 0
+        stop = stop if stop < len(step) - 3 else len(step)
         part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
         if stop > start and not _is_drawn(part, reaches_end):
-            own = step[start:stop]
-            is_scene = _is_in_scene(part, own, _BREAK) or _is_uneven(part, own, reaches_end)
+            part_step = step[start:stop]
+            is_scene = _is_in_scene(part, part_step, _MAX_BREAK) or _is_uneven(
+                part, part_step, reaches_end
+            )
             bad[start:stop] = not is_scene
     # A pixel with the wrong gain may be right at one brightness, and that breaks its line up.
     if bad.mean() > 0.5:
@@ -148,15 +170,15 @@ def _is_among_edges(plane: Floats, bad: Mask, column: int, width: int) -> bool:
     """Tell whether a line that ends in mid-frame runs beside edges of about its height."""
     if bad[0] or bad[-1] or not bad.any():
         return False
-    first = max(column - _BESIDE, 0)
-    edges = np.abs(known_medians(np.diff(plane[bad, first : column + width + _BESIDE]).T))
+    first = max(column - _EDGE_REACH, 0)
+    edges = np.abs(known_medians(np.diff(plane[bad, first : column + width + _EDGE_REACH]).T))
     left, right = column - first - 1, column - first + width - 1
     others = np.delete(edges, np.s_[left : right + 1])
-    return bool(np.count_nonzero(others > _RIVAL * edges[[left, right]].min()) > 2)
+    return bool(np.count_nonzero(others > _SIMILAR_EDGE * edges[[left, right]].min()) > 2)
 
 
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
-    if len(plane) < _SHORTEST or plane.shape[1] < 8:
+    if len(plane) < _MIN_LENGTH or plane.shape[1] < 8:
         return
     for width, suspects in enumerate(_suspects(plane), 1):
         if not len(columns := np.flatnonzero(suspects)):
@@ -164,12 +186,12 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
         strips = _strips(plane, columns, width)
         steps, sides = _steps(strips), strips[[1, -2]]
         known, steps = _running_mean(np.isfinite(steps)) + 1e-3, np.nan_to_num(steps)
-        # The lesser of the two sides is blind to hot pixels; 1.7 times it is their mean.
+        # The smaller difference of the two sides ignores hot pixels.
         along = np.fmin(*np.abs(np.diff(sides, axis=-1, append=sides[..., -2:-1])))
-        rough = 1.7 * _running_mean(np.nan_to_num(along)) / sensitivity + 1e-6
-        weak = _running_mean(np.abs(steps) > _WEAK * rough) > 0.63 * known
-        strong = _running_mean(np.abs(steps) > _STRONG * rough) > 0.75 * known
-        for k in np.flatnonzero(strong.sum(axis=1) >= _SHORTEST - _WINDOW // 2):
+        roughness = _MIN_TO_MEAN * _running_mean(np.nan_to_num(along)) / sensitivity + 1e-6
+        weak = _running_mean(np.abs(steps) > _WEAK_STEP * roughness) > _WEAK_SHARE * known
+        strong = _running_mean(np.abs(steps) > _STRONG_STEP * roughness) > _STRONG_SHARE * known
+        for k in np.flatnonzero(strong.sum(axis=1) >= _MIN_LENGTH - _WINDOW // 2):
             rows = _within_border(strips[:, k])
             bad = _bad_part(strips[:, k, rows], steps[k, rows], weak[k, rows], strong[k, rows])
             if not _is_among_edges(plane[rows], bad, columns[k], width):
@@ -177,7 +199,7 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
 
 
 def find_lines(plane: Floats, sensitivity: float) -> Mask:
-    """Mark the pixels of bad rows and columns. Those on the very border are not judged.
+    """Mark the pixels of bad rows and columns. The outermost ones are not tested here.
 
     Parameters
     ----------
@@ -200,23 +222,25 @@ def _whole_columns(mean: Floats, sensitivity: float) -> Mask:
         return bad
     parts = [slopes, *np.array_split(slopes, _SEGMENTS)]
     medians = np.stack([np.median(part, axis=0) for part in parts])
-    errors = 1.86 * np.median(np.abs(slopes - medians[0]), axis=0) / height**0.5
+    errors = MAD_TO_MEDIAN_ERROR * np.median(np.abs(slopes - medians[0]), axis=0) / height**0.5
     medians -= ndimage.median_filter(medians, (1, 9), mode="mirror")
-    pattern = max(1.48 * float(np.median(np.abs(medians[0]))), 1e-6)
+    pattern = max(MAD_TO_SIGMA * float(np.median(np.abs(medians[0]))), 1e-6)
     errors = np.pad(np.maximum(errors, pattern), 1, "reflect")  # of the step to the left of each
     errors[[0, -1]] *= 2  # a line on the border has only one side to show it
     profiles = np.cumsum(np.pad(medians, [(0, 0), (1, 0)]), axis=1)
-    for width in range(1, _WIDEST + 1):
+    for width in range(1, _MAX_WIDTH + 1):
         columns = np.arange(count) if width == 1 else np.arange(1, count - width)
         strips = _strips(profiles, columns, width)
-        if width == 1:  # on the border, one side stands for both
+        if width == 1:  # on the border, mirror the one side that exists
             strips[:2, 0], strips[3:, -1] = strips[:2:-1, 0], strips[1::-1, -1]
         steps, error = _steps(strips), np.maximum(errors[columns], errors[columns + width])
         whole = steps[:, :1]
-        # A column that is dead has the scatter of the scene, and yet steps the same way all along.
-        is_plain = (steps * np.sign(whole) > 0.1 * np.abs(whole)).all(axis=1)
-        for k in np.flatnonzero(is_plain & (np.abs(whole[:, 0]) * sensitivity > 4 * error)):
-            if not _is_in_scene(strips[:, k], steps[k], _WHOLE_BREAK, error[k]):
+        # A dead column has the scatter of the scene, but its step keeps one sign.
+        is_consistent = (steps * np.sign(whole) > _MIN_SEGMENT_STEP * np.abs(whole)).all(axis=1)
+        for k in np.flatnonzero(
+            is_consistent & (np.abs(whole[:, 0]) * sensitivity > _WHOLE_SIGMAS * error)
+        ):
+            if not _is_in_scene(strips[:, k], steps[k], _MAX_WHOLE_BREAK, error[k]):
                 bad[columns[k] : columns[k] + width] = True
     return bad
 
@@ -243,7 +267,8 @@ def whole_lines(mean: Floats, sensitivity: float, is_calibration: bool) -> Mask:
         Of about unit range, with NaN at pixels to ignore.
     sensitivity : float
     is_calibration : bool
-        If not, a line must be twice as plain, and lie off the border, which resampling may darken.
+        If not, a line needs twice the step, and must not be on the border, which resampling may
+        darken.
     """
 
     def rows_of(plane: Floats) -> Mask:

@@ -1,4 +1,4 @@
-"""Areas of a marker value: the gaps between a detector's modules, padding, masked regions."""
+"""Areas filled with a no-data marker: gaps between detector modules, padding, masked regions."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,11 +6,14 @@ from scipy import ndimage
 from .._types import Array, Mask
 from .windows import box_sum, opening
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 18
-LEAST_AREA = 60  # pixels
-_SHAPES = (4, 15), (15, 4)  # what is thinner is a bad line, and what is shorter a bad block
+MIN_AREA = 60  # pixels; the area of the `_SHAPES`
+_SHAPES = (4, 15), (15, 4)  # anything thinner is a bad line, and anything shorter is a bad block
 _LINES = (1, 15), (15, 1)
-_RIM = 3
+_EDGE_WIDTH = 3  # pixels by which an area is grown, and over which its edge is examined
+_MAX_DATA_BEYOND = 0.01  # the share of the data that may lie at or beyond a marker
+_MIN_EDGE_RATIO = 0.71  # the data's distance from the marker at the edge, over that further out
 
 
 def has_value(values: Array, marker: float) -> Mask:
@@ -43,27 +46,29 @@ def marker_areas(values: Array, marker: float, thin: bool = False) -> Mask:
     """
     same = has_value(values, marker)
     if (
-        np.count_nonzero(same) < LEAST_AREA
+        np.count_nonzero(same) < MIN_AREA
         or not (areas := opening(same, _LINES if thin else _SHAPES)).any()
     ):
         return np.zeros(values.shape, bool)
-    return np.asarray(ndimage.binary_dilation(areas, np.ones((3, 3)), _RIM, same))
+    return np.asarray(ndimage.binary_dilation(areas, np.ones((3, 3)), _EDGE_WIDTH, same))
 
 
 def _is_beyond_data(data: Array, marker: float) -> bool:
     reached = min(np.count_nonzero(data <= marker), np.count_nonzero(data >= marker))
-    return bool(reached <= 0.01 * len(data))
+    return bool(reached <= _MAX_DATA_BEYOND * len(data))
 
 
 def _is_abrupt(values: Array, areas: Mask, rest: Mask, marker: float) -> bool:
-    """Tell whether the data do not approach the marker, as they do black and saturation."""
-    rings = np.diff([box_sum(areas.view(np.uint8), r) > 0 for r in range(_RIM + 1)], axis=0)
+    """Tell whether the data jump to the marker. They approach black and saturation gradually."""
+    rings = np.diff([box_sum(areas.view(np.uint8), r) > 0 for r in range(_EDGE_WIDTH + 1)], axis=0)
     near, far = (values[rings[k] & rest].astype(float) / 2 - marker / 2 for k in (0, -1))
-    return bool(len(near) and len(far) and np.median(abs(near)) > 0.71 * np.median(abs(far)))
+    return bool(
+        len(near) and len(far) and np.median(abs(near)) > _MIN_EDGE_RATIO * np.median(abs(far))
+    )
 
 
 def _has_holes(areas: Mask, rest: Mask) -> bool:
-    """Tell whether lone pixels lie within: then it is a dark ground with photons or defects."""
+    """Tell whether isolated pixels lie inside, as photons or defects do on a dark background."""
     return bool((rest & (box_sum(areas.view(np.uint8), 1) == 8)).any())
 
 

@@ -1,12 +1,20 @@
-"""Colour mosaics: knowing one, and telling its real spots by their light in the other colours."""
+"""Recognising a colour mosaic, and recognising its real spots by their light in other colours."""
 
 import numpy as np
 
 from .._types import Array, Floats, Mask
 from .windows import RING, mirrored
 
-_SIGMAS = 2.07  # of a zigzag's every step
-_COMMON = 0.1  # the share of zigzags above which colours of any hue will do
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_ZIGZAG_STEP = 2.07  # each step of a zigzag, over the median difference within one colour
+_COMMON_SHARE = 0.1  # with more zigzags than this, their phase need not be constant
+_MIN_IN_STEP_RATIO = 10  # of zigzags in step with the next row, to those out of step
+_MIN_ZIGZAG_SHARE = 2e-4  # of the tested pixels
+_MIN_ZIGZAGS = 12  # in step, in a small plane
+_SAME_PHASE_SHARE = 0.9  # of the zigzags, in a true mosaic
+_LIT_DEVIATIONS = 3.1  # median deviations by which a lit neighbour stands out
+_MIN_LIT_SHARE = 0.03  # and its share of the pixel's own contrast
+_FLANK_SHARE = 0.7  # neighbours this bright put the pixel on a spot's flank
 
 
 def _zigzags(rows: Floats, least: float) -> Array:
@@ -27,14 +35,18 @@ def _alternates(plane: Floats) -> bool:
     same_colour = np.abs(rows[0, :, 2:] - rows[0, :, :-2]).ravel()[::3]
     if not len(same_colour := same_colour[np.isfinite(same_colour)]):
         return False
-    phases = _zigzags(rows, max(_SIGMAS * float(np.median(same_colour)), 1e-5))
+    phases = _zigzags(rows, max(_ZIGZAG_STEP * float(np.median(same_colour)), 1e-5))
     agreed = phases[:2] * phases[2:]
     in_step, out_of_step = int(np.count_nonzero(agreed > 0)), int(np.count_nonzero(agreed < 0))
-    if in_step < max(10 * out_of_step, 2e-4 * agreed.size, 12):
+    if in_step < max(
+        _MIN_IN_STEP_RATIO * out_of_step, _MIN_ZIGZAG_SHARE * agreed.size, _MIN_ZIGZAGS
+    ):
         return False
-    # Fine weaves zigzag too, but the phase of theirs drifts.
-    locked = np.abs((phases[:2] * (agreed > 0)).sum(axis=(1, 2))).sum() > 0.9 * in_step
-    return bool(locked or in_step > _COMMON * agreed.size)
+    # Fine fabric zigzags too, but its phase drifts.
+    locked = (
+        np.abs((phases[:2] * (agreed > 0)).sum(axis=(1, 2))).sum() > _SAME_PHASE_SHARE * in_step
+    )
+    return bool(locked or in_step > _COMMON_SHARE * agreed.size)
 
 
 def is_bayer(plane: Floats) -> bool:
@@ -66,13 +78,16 @@ def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
     across = mirrored(cols[:, None, None] + steps[..., 1], mosaic.shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
         values = mosaic[down, across].astype(float)
-        ground = np.median(values[..., 1:], axis=2)
-        scatter = np.median(np.abs(values[..., 1:] - ground[..., None]), axis=2)
-        lift = (values[..., 0] - ground) * np.sign(values[:, :1, 0] - ground[:, :1])
+        background = np.median(values[..., 1:], axis=2)
+        scatter = np.median(np.abs(values[..., 1:] - background[..., None]), axis=2)
+        contrast = (values[..., 0] - background) * np.sign(values[:, :1, 0] - background[:, :1])
         lit = (
-            lift[:, 1:] > np.maximum(3.1 * scatter[:, 1:].mean(axis=1), 0.03 * lift[:, 0])[:, None]
+            contrast[:, 1:]
+            > np.maximum(
+                _LIT_DEVIATIONS * scatter[:, 1:].mean(axis=1), _MIN_LIT_SHARE * contrast[:, 0]
+            )[:, None]
         )
-        above = lit & (lift[:, 1:] > 0.7 * lift[:, :1])
+        above = lit & (contrast[:, 1:] > _FLANK_SHARE * contrast[:, :1])
     is_flank = above[:, ::2].any(axis=1) & above[:, 1::2].any(axis=1)  # of a spot at its corner
     result: Mask = is_flank | (lit.sum(axis=1) >= 3)
     return result

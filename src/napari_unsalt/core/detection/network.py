@@ -1,8 +1,8 @@
-"""The small network that weighs candidates. `training/` makes its weights.
+"""The small neural network that classifies candidates. `training/` makes its weights.
 
-A trunk turns each candidate's features into a code. The codes of a plane are pooled into a
-summary, which tells the head what spots, photons and defects look like there. The head gives a
-likelihood for each class, and the chance that each pixel nearby shares the candidate's defect.
+The trunk turns each candidate's features into a code. The codes of a plane are pooled into a
+summary, which tells the head what spots, photons and defects look like in that plane. The head
+gives a likelihood for each class, and the odds that each nearby pixel is part of the same defect.
 """
 
 from enum import IntEnum
@@ -15,8 +15,8 @@ from .._kernels.fallback import vectorised
 from .._types import Floats
 
 EXTENT = 7  # the side of the square of pixels that may share a defect
-POOL_GAIN, POOL_FLOOR = 1000.0, 0.02
-EM_ROUNDS = 6  # of the fit of the priors, which the weights were trained through
+POOL_GAIN, POOL_FLOOR = 1000.0, 0.02  # scale the pooled densities to about unit size
+EM_ROUNDS = 6  # of the fit of the class shares; the weights were trained with this number
 
 
 class Class(IntEnum):
@@ -32,7 +32,7 @@ class Class(IntEnum):
     WIDE_SPOT = 7
     WARM = 8  # under 10 sigmas
     HOT = 9
-    CLUSTER = 10  # a block, or a hot pixel with a tail or a skirt
+    CLUSTER = 10  # a block, or a hot pixel with a tail or a dim fringe
     TRACK = 11
     DEAD = 12
 
@@ -78,7 +78,7 @@ def encode(features: Floats) -> Floats:
 
 
 def pool(codes: Floats) -> Floats:
-    """Return the sums of what some candidates' `codes` show, shape ``(units,)``.
+    """Return the pooled features of some candidates' `codes`, shape ``(units,)``.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def summarise(pooled: Floats, pixels: int, traits: Floats, expected: bool) -> Fl
     return _layer("plane3", hidden).reshape(2, -1)
 
 
-def judge(codes: Floats, summary: Floats) -> tuple[Floats, Floats]:
+def classify(codes: Floats, summary: Floats) -> tuple[Floats, Floats]:
     """Return the log likelihoods of the classes, and the log odds of the extent.
 
     The shapes are ``(candidates, len(Class))`` and ``(candidates, EXTENT**2)``.

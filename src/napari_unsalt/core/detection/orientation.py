@@ -1,7 +1,7 @@
-"""Turning each candidate's surroundings to one standard orientation.
+"""Rotating and flipping each candidate's surroundings to one standard orientation.
 
-The network then gives the same verdict on an image that is flipped or transposed, and has an
-eighth as much to learn.
+The network then gives the same result on a flipped or transposed image, and has an eighth as much
+to learn.
 """
 
 import numpy as np
@@ -34,7 +34,9 @@ _MOMENT_WEIGHTS = (_STEPS / np.maximum(np.hypot(*_STEPS), 1) ** 3.3).astype(np.f
 
 
 def turn_maps(features: Floats) -> Array:
-    """Turn the maps in each row so that they lean down, and less to the right; return the turns.
+    """Orient each row's maps so that their centre of mass lies below, and less to the right.
+
+    Returns the orientation that was applied to each row.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Frames in their own dtype, of which only what is needed becomes float32."""
+"""Frames in their own dtype. Only the pixels that are needed are converted to float32."""
 
 from typing import NamedTuple
 

@@ -9,11 +9,15 @@ from scipy.special import pdtrc
 from .._types import Array, Floats
 from .windows import box_sum
 
-_CELL = 4  # the side of the cells whose means are compared, which keeps a mosaic's colours together
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_CELL = 4  # pixels; an even side keeps the colours of a mosaic together
 _CHECKERS = np.kron([[1, -1], [-1, 1]], np.ones((2, 2), np.float32))
-_QUANTILE = 0.9  # of the cells: the rest may hold hits and hot pixels
-_PEAK = 3.2  # sigmas
-_CHANCE = 1e-6  # that two sensors share so many peaks
+_QUANTILE = 0.9  # of the cells; the rest may hold cosmic rays and hot pixels
+_PEAK_SIGMAS = 3.2  # by which a pixel must stand out to be compared between planes
+_FALSE_ALARM = 1e-6  # the chance that two different sensors share so many peaks
+_MAX_CHANGE = 0.5  # the detail of the difference, over that of the sum
+_NOISE_MARGIN = 1.3  # the detail of the difference, over that of noise alone
+_CHANCE_MARGIN = 3  # allows for peaks that cluster where the image is bright
 
 
 def same_scene(first: Floats, second: Floats) -> bool:
@@ -31,11 +35,13 @@ def same_scene(first: Floats, second: Floats) -> bool:
     def detail(plane: Floats, weights: Array | int = 1) -> float:
         cells = plane[: height * _CELL, : width * _CELL].reshape(height, _CELL, width, _CELL)
         means = (cells.swapaxes(1, 2) * weights).mean(axis=(2, 3))
-        # Without its broad shape, which the lighting gives to every field alike.
+        # Remove the broad shading, which the illumination gives to every field.
         return float(np.quantile(np.abs(means - ndimage.uniform_filter(means, 5)), _QUANTILE))
 
     noise = detail(first - second, _CHECKERS)
-    return detail(first - second) <= max(0.5 * detail(first + second), 1.3 * noise)
+    return detail(first - second) <= max(
+        _MAX_CHANGE * detail(first + second), _NOISE_MARGIN * noise
+    )
 
 
 def lone_peaks(heights: Floats) -> Array:
@@ -46,12 +52,12 @@ def lone_peaks(heights: Floats) -> Array:
     heights : float32 array, shape (H, W)
         From `fingerprint.standing_out`.
     """
-    is_peak = heights > _PEAK
+    is_peak = heights > _PEAK_SIGMAS
     return np.flatnonzero(is_peak & (box_sum(is_peak.view(np.uint8), 2) == 1))
 
 
 def sensors_of(peaks: Sequence[Array], pixels: int) -> Array:
-    """Give planes the same label if they share more peaks than chance allows, or through others.
+    """Label planes by sensor: two are linked if they share more peaks than chance allows.
 
     Parameters
     ----------
@@ -63,8 +69,10 @@ def sensors_of(peaks: Sequence[Array], pixels: int) -> Array:
     counts = np.array([len(sites) for sites in peaks])
     places = np.repeat(range(len(peaks)), counts), np.concatenate(peaks)
     marks = sparse.csr_array((np.ones(counts.sum()), places), (len(peaks), pixels))
-    # Peaks gather where the image is bright, so chance is given a margin.
-    shared, expected = (marks @ marks.T).toarray(), 3 * np.outer(counts, counts) / pixels
-    is_linked = (shared > 0) & (pdtrc(np.maximum(shared - 1, 0), expected) < _CHANCE)
+    shared, expected = (
+        (marks @ marks.T).toarray(),
+        _CHANCE_MARGIN * np.outer(counts, counts) / pixels,
+    )
+    is_linked = (shared > 0) & (pdtrc(np.maximum(shared - 1, 0), expected) < _FALSE_ALARM)
     labels: Array = sparse.csgraph.connected_components(sparse.csr_array(is_linked))[1]
     return labels

@@ -1,4 +1,4 @@
-"""Measuring a sensor's defects, and telling them from a scene that stands still."""
+"""Measuring a sensor's defects, and telling them from a static scene."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,9 +9,11 @@ from .._types import Array, Floats, Mask
 from .dense_check import DENSE
 from .noise_model import NoiseFloor
 from .raw import RawFrames
+from .statistics import MAD_TO_MEDIAN_ERROR
 from .windows import known_medians, mirrored, patches_at
 
-# The steps to the pixels within three of one, the nearest first, and each beside its opposite.
+# Unless a comment derives them, these values were tuned on the benchmark images.
+# Offsets to the pixels within a radius of three: nearest first, each followed by its opposite.
 _HALF = sorted(
     ((dy, dx) for dy in range(4) for dx in range(-3, 4) if (dy, dx) > (0, 0)),
     key=lambda step: np.hypot(*step),
@@ -20,22 +22,27 @@ _STEPS = np.array([(sign * dy, sign * dx) for dy, dx in _HALF for sign in (1, -1
 # Rows and columns in a patch of 5 x 5.
 _SIDES, _BEYOND = ([1, 2, 2, 3], [2, 1, 3, 2]), ([0, 2, 2, 4], [2, 0, 4, 2])
 _CORNERS = [1, 1, 3, 3], [1, 3, 1, 3]
-_LEAST_WING = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
-_SPECK = 10.0  # sigmas of the average
-_STROKE = 6.0  # sigmas of the average, by which a drawn stroke stands out
-_REPEATING = 0.3  # a drawn pixel repeats its value in this share of frames more than others do
-_SHORTEST_STROKE, _FEWEST_DRAWN = 5, 20  # pixels
-_CHANCE = 1e-3  # that a good pixel repeats itself so often
-_MOST_DRAWN = 0.15  # of a plane
-_MARGIN = 2  # pixels round a stroke that belong to the text
-_WORD = 32  # pixels from a stroke within which more letters are looked for
-_FEWEST_RATIOS = 4
+_MIN_SPOT_WING = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
+_SPECK_SIGMAS = 10.0  # in the average, for a pixel to count among dense hot pixels
+_STROKE_SIGMAS = 6.0  # in the average, for a pixel to belong to a drawn stroke
+_EXTRA_REPEAT_SHARE = 0.3  # of the frames, in which a drawn pixel repeats and others do not
+_MIN_STROKE_PIXELS = 5  # in one stroke
+_MIN_DRAWN_PIXELS = 20  # in a word or a scale bar
+_REPEAT_FALSE_ALARM = 1e-3  # the chance that a good pixel repeats its value so often
+_MAX_DRAWN_SHARE = 0.15  # of a plane
+_TEXT_MARGIN = 2  # pixels around a stroke that belong to the text
+_TEXT_REACH = 32  # pixels from a stroke, within which more letters are sought
+_MIN_RATIOS = 4  # defects, to measure how their offsets have scaled
+_WING_SIGMAS = 4  # by which the wings of a spot exceed the noise
+_MAX_CORNER_SHARE = 0.4  # of the sides' height; higher corners mean a broad hump
+_MAX_LONE_WING = 0.25  # of a hot pixel's height
+_MIN_WINGLESS_SHARE = 0.75  # of dense peaks, for them to be hot pixels and not stars
 
 
-def lifts_at(
+def contrasts_at(
     frames: Array | list[Array], rows: Array, cols: Array, step: int = 1, is_bad: Mask | None = None
 ) -> Floats:
-    """Return how far some pixels lie above the middle two of the four nearest to each.
+    """Return the contrast of some pixels to the middle two of their four nearest neighbours.
 
     Parameters
     ----------
@@ -45,7 +52,7 @@ def lifts_at(
     step : int
         2 in a colour mosaic, where each pixel is compared with those of its own colour.
     is_bad : bool array, shape (H, W), optional
-        Pixels to pass over in the search for the nearest.
+        Pixels that may not serve as neighbours.
     """
     steps, (height, width) = step * _STEPS[: 4 if is_bad is None else None], frames[0].shape
     down = mirrored(rows[:, None] + steps[:, 0], height)
@@ -55,10 +62,10 @@ def lifts_at(
         down, across = (np.take_along_axis(at, nearest, axis=1) for at in (down, across))
     places = np.vstack([rows, down.T]), np.vstack([cols, across.T])
     values = frames[:, *places] if isinstance(frames, np.ndarray) else [f[places] for f in frames]
-    own, *beside = np.array(values, float).swapaxes(0, 1)
+    centre, *beside = np.array(values, float).swapaxes(0, 1)
     with np.errstate(invalid="ignore", over="ignore"):
-        lifts: Floats = own - middle_of_four(*beside)
-    return lifts
+        contrasts: Floats = centre - middle_of_four(*beside)
+    return contrasts
 
 
 def middle_of_four(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
@@ -75,44 +82,50 @@ def middle_of_four(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
     return middle
 
 
-def offset_scales(lifts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
     """Return the factor by which the offsets have grown in each frame, and its standard error.
 
     The factor is 1 unless the frame shows otherwise.
 
     Parameters
     ----------
-    lifts : array, shape (frames, N)
-        From `lifts_at`, at some defects.
+    contrasts : array, shape (frames, N)
+        From `contrasts_at`, at some defects.
     offsets : array, shape (N,)
         Of those defects; none is 0.
     """
-    if len(offsets) < _FEWEST_RATIOS:
-        return np.ones(len(lifts)), np.full(len(lifts), np.inf)
-    ratios = np.nan_to_num(lifts / offsets, nan=1).clip(-1e6, 1e6)
+    if len(offsets) < _MIN_RATIOS:
+        return np.ones(len(contrasts)), np.full(len(contrasts), np.inf)
+    ratios = np.nan_to_num(contrasts / offsets, nan=1).clip(-1e6, 1e6)
     scales = np.median(ratios, axis=1)
-    errors = 1.86 * np.median(np.abs(ratios - scales[:, None]), axis=1) / len(offsets) ** 0.5
+    errors = (
+        MAD_TO_MEDIAN_ERROR
+        * np.median(np.abs(ratios - scales[:, None]), axis=1)
+        / len(offsets) ** 0.5
+    )
     return np.where(np.abs(scales - 1) > 3 * errors, scales.clip(0), 1), errors
 
 
-def lifts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
-    """Return how far each centre tops the four beside it; and, sorted, how far those rise with it.
+def contrasts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
+    """Return each centre's contrast to its four neighbours, and the sorted heights of those.
 
-    The second has shape ``(N, 4)``, and is a share of the first. Light spreads to the pixels
-    beside a peak, and a defect does not.
+    The heights have shape ``(N, 4)``, and are relative to the contrast. Light spreads into the
+    neighbours of a peak, and a defect does not.
 
     Parameters
     ----------
     patches : float32 array, shape (N, 5, 5)
         With NaN where unknown, which counts as the ground.
     """
-    ground = known_medians(patches.reshape(-1, 25))
-    sides = np.nan_to_num(patches[:, *_SIDES] - ground[:, None])
-    beyond = np.nan_to_num(patches[:, *_BEYOND] - ground[:, None])
+    background = known_medians(patches.reshape(-1, 25))
+    sides = np.nan_to_num(patches[:, *_SIDES] - background[:, None])
+    beyond = np.nan_to_num(patches[:, *_BEYOND] - background[:, None])
     beside = middle_of_four(*sides.T)
-    lifts = patches[:, 2, 2] - ground - beside
+    contrasts = patches[:, 2, 2] - background - beside
     with np.errstate(invalid="ignore", divide="ignore"):
-        return lifts, np.sort((sides - middle_of_four(*beyond.T)[:, None]) / lifts[:, None], axis=1)
+        return contrasts, np.sort(
+            (sides - middle_of_four(*beyond.T)[:, None]) / contrasts[:, None], axis=1
+        )
 
 
 def tops_of_spots(mean: Floats, floor: NoiseFloor, is_hot: Mask) -> Array:
@@ -129,20 +142,22 @@ def tops_of_spots(mean: Floats, floor: NoiseFloor, is_hot: Mask) -> Array:
     sites = np.flatnonzero(is_hot)
     patches = RawFrames.of(mean[None], is_hot[None]).patches(sites, 2)
     patches[:, 2, 2] = mean.take(sites)
-    lifts, wings = lifts_and_wings(patches)
+    contrasts, wings = contrasts_and_wings(patches)
     sides, corners, beyond = (
         middle_of_four(*patches[:, *at].T) for at in (_SIDES, _CORNERS, _BEYOND)
     )
     with np.errstate(invalid="ignore"):
-        is_lit = (wings[:, 0] > _LEAST_WING) & (wings[:, 0] * lifts > 4 * floor.sigma(sides))
+        is_lit = (wings[:, 0] > _MIN_SPOT_WING) & (
+            wings[:, 0] * contrasts > _WING_SIGMAS * floor.sigma(sides)
+        )
         # A warm pixel may lie on a wide hump of the average, whose corners are nearly as high.
-        return sites[is_lit & ~(corners - beyond > 0.4 * (sides - beyond))]
+        return sites[is_lit & ~(corners - beyond > _MAX_CORNER_SHARE * (sides - beyond))]
 
 
 def dense_specks(mean: Floats, floor: NoiseFloor) -> Array:
-    """Return the sites of strong, lone pixels in an average, if it is strewn with them.
+    """Return the sites of strong, isolated pixels in an average, if it has very many of them.
 
-    In one frame they could be photons, and the classifier leaves them. But photons do not recur.
+    In one frame they could be photons, so the classifier leaves them. But photons do not recur.
 
     Parameters
     ----------
@@ -152,11 +167,11 @@ def dense_specks(mean: Floats, floor: NoiseFloor) -> Array:
         In its units.
     """
     frames = RawFrames.of_plane(mean)
-    if len(sites := screen(frames, floor, _SPECK)[0]) > DENSE * mean.size:
-        lifts, wings = lifts_and_wings(frames.patches(sites, 2))
-        # They have no flanks at all, as the stars of a crowded field have.
-        is_lone = (lifts > 0) & (wings[:, -2] < 0.25)
-        if np.mean(wings[:, -2] < _LEAST_WING) > 0.75:
+    if len(sites := screen(frames, floor, _SPECK_SIGMAS)[0]) > DENSE * mean.size:
+        contrasts, wings = contrasts_and_wings(frames.patches(sites, 2))
+        # Hot pixels have no wings at all, unlike the stars of a crowded field.
+        is_lone = (contrasts > 0) & (wings[:, -2] < _MAX_LONE_WING)
+        if np.mean(wings[:, -2] < _MIN_SPOT_WING) > _MIN_WINGLESS_SHARE:
             return sites[is_lone]
     return sites[:0]
 
@@ -176,38 +191,42 @@ def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: A
     """
     pairs, usual = len(frames) - 1, float(np.mean(repeats[::4, ::4]))
     chances = bdtrc(np.arange(pairs + 1) - 1, pairs, usual / max(pairs, 1))
-    is_telling = (chances < _CHANCE) & (np.arange(pairs + 1) > usual + _REPEATING * pairs)
-    strokes: Mask = repeats >= (np.argmax(is_telling) if is_telling.any() else pairs + 1)
-    if _FEWEST_DRAWN <= np.count_nonzero(strokes) < _MOST_DRAWN * strokes.size:
+    is_significant = (chances < _REPEAT_FALSE_ALARM) & (
+        np.arange(pairs + 1) > usual + _EXTRA_REPEAT_SHARE * pairs
+    )
+    strokes: Mask = repeats >= (np.argmax(is_significant) if is_significant.any() else pairs + 1)
+    if _MIN_DRAWN_PIXELS <= np.count_nonzero(strokes) < _MAX_DRAWN_SHARE * strokes.size:
         rows, cols = np.nonzero(strokes)
         around = np.sort(patches_at(mean, rows, cols, 2).reshape(-1, 25), axis=1)[:, [6, 18]]
         gaps = np.abs(mean[rows, cols][:, None] - around) / floor.sigma(around)
-        strokes[rows, cols] = gaps.max(axis=1) > _STROKE
+        strokes[rows, cols] = gaps.max(axis=1) > _STROKE_SIGMAS
     else:
         strokes[:] = False
-    if np.count_nonzero(strokes) >= _FEWEST_DRAWN:
+    if np.count_nonzero(strokes) >= _MIN_DRAWN_PIXELS:
         # Stuck pixels lie apart, or in clusters that are smaller than a word.
-        strokes = _in_large_groups(strokes, strokes, _SHORTEST_STROKE)
-        strokes = _in_large_groups(strokes, _grown(strokes, _MARGIN), _FEWEST_DRAWN)
-    if np.count_nonzero(strokes) < _FEWEST_DRAWN:
+        strokes = _in_large_groups(strokes, strokes, _MIN_STROKE_PIXELS)
+        strokes = _in_large_groups(strokes, _dilated(strokes, _TEXT_MARGIN), _MIN_DRAWN_PIXELS)
+    if np.count_nonzero(strokes) < _MIN_DRAWN_PIXELS:
         return np.zeros_like(strokes)
-    # The digits of a time stamp change, but they are near those that do not, and in the same ink.
+    # The digits of a time stamp change, but they lie near constant text and have the same value.
     values, counts = np.unique(frames[-1][strokes], return_counts=True)
-    is_inked = np.logical_or.reduce([frame == values[counts.argmax()] for frame in frames])
-    if is_inked.mean() > _MOST_DRAWN:  # that is a clipped background, and these are its edges
+    has_text_value = np.logical_or.reduce([frame == values[counts.argmax()] for frame in frames])
+    # That is a clipped background, and these are its edges.
+    if has_text_value.mean() > _MAX_DRAWN_SHARE:
         return np.zeros_like(strokes)
-    is_inked &= _grown(strokes, _WORD)
-    letters = _in_large_groups(is_inked, is_inked, _SHORTEST_STROKE)
-    return _grown(strokes | (is_inked & _grown(letters, 2 * _MARGIN)), _MARGIN)  # with their dots
+    has_text_value &= _dilated(strokes, _TEXT_REACH)
+    letters = _in_large_groups(has_text_value, has_text_value, _MIN_STROKE_PIXELS)
+    # With their dots.
+    return _dilated(strokes | (has_text_value & _dilated(letters, 2 * _TEXT_MARGIN)), _TEXT_MARGIN)
 
 
-def _grown(marks: Mask, radius: int) -> Mask:
+def _dilated(marks: Mask, radius: int) -> Mask:
     grown: Mask = ndimage.maximum_filter(marks, 2 * radius + 1)
     return grown
 
 
-def _in_large_groups(marks: Mask, joined: Mask, fewest: int) -> Mask:
-    """Keep the marks of which there are the `fewest` or more in one connected area of `joined`."""
+def _in_large_groups(marks: Mask, joined: Mask, min_count: int) -> Mask:
+    """Keep the marks of each connected area of `joined` that holds at least `min_count`."""
     labels, count = ndimage.label(joined, np.ones((3, 3)))
-    kept: Mask = marks & (np.bincount(labels[marks], minlength=count + 1) >= fewest)[labels]
+    kept: Mask = marks & (np.bincount(labels[marks], minlength=count + 1) >= min_count)[labels]
     return kept

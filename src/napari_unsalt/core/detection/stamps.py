@@ -5,10 +5,11 @@ from scipy.special import bdtrc
 
 from .._types import Array, Mask
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 START = 16  # the first pixels of the row, in which a stamp must show
-_GAP = 8  # pixels in a row that look like the scene end it
-_FAR = 6.0  # times the median difference between rows: four sigmas
-_CHANCE = 1e-4  # that the frame's other outliers gather there
+_END_GAP = 8  # this many pixels in a row that look like the scene end a stamp
+_OUTLIER_FACTOR = 6.0  # times the median difference between rows; about four sigmas
+_FALSE_ALARM = 1e-4  # the chance that the frame's other outliers cluster there
 
 
 def stamp_length(rows: Array, is_bad: Mask) -> int:
@@ -19,17 +20,20 @@ def stamp_length(rows: Array, is_bad: Mask) -> int:
     rows : array, shape (at least 3, W)
         The first rows of a frame, in any real dtype; those of one colour, in a mosaic.
     is_bad : bool array, shape (W,)
-        What the detectors have taken in the first row.
+        The pixels of the first row that the detectors have marked.
     """
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.nan_to_num(np.abs(np.diff(rows.astype(float), axis=0)))
-        least = steps[steps > 0].min(initial=np.inf)
-        is_far = steps > _FAR * max(np.median(steps[1:]), least / 2)
-    is_odd = is_far[0] & ~is_far[1]
+        smallest_step = steps[steps > 0].min(initial=np.inf)
+        is_far = steps > _OUTLIER_FACTOR * max(np.median(steps[1:]), smallest_step / 2)
+    is_outlier = is_far[0] & ~is_far[1]
     usual = (np.count_nonzero(is_far[1:]) + 1) / (is_far[1:].size + 1)
-    count = np.count_nonzero(is_odd[:START])
-    if count < 3 or bdtrc(count - 1, START, usual) > _CHANCE:
+    count = np.count_nonzero(is_outlier[:START])
+    if count < 3 or bdtrc(count - 1, START, usual) > _FALSE_ALARM:
         return 0
-    odd = np.flatnonzero(is_odd | is_bad)
-    ends = odd[(np.diff(odd, append=np.inf) > _GAP) & (odd >= np.flatnonzero(is_odd)[count - 1])]
+    outliers = np.flatnonzero(is_outlier | is_bad)
+    ends = outliers[
+        (np.diff(outliers, append=np.inf) > _END_GAP)
+        & (outliers >= np.flatnonzero(is_outlier)[count - 1])
+    ]
     return int(ends[0]) + 1

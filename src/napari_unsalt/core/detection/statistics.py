@@ -1,10 +1,13 @@
-"""The few statistics that the detectors of impulses share."""
+"""Small statistical helpers that the detectors share."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array, Mask
+
+MAD_TO_SIGMA = 1.48  # Gaussian noise: its standard deviation over its median absolute deviation
+MAD_TO_MEDIAN_ERROR = 1.86  # the same for the standard error of a median, times sqrt(count)
 
 
 class Proportion(NamedTuple):
@@ -24,9 +27,9 @@ class Proportion(NamedTuple):
         return self.hits / max(self.trials, 1)
 
     def upper_bound(self, z: float = 3) -> float:
-        """Return a rate that the true one is below, by `z` standard errors.
+        """Return an upper confidence bound on the rate, `z` standard errors above it.
 
-        The constant term keeps a small sample without a hit from proving a rate of zero.
+        The constant term stops a small sample with no hits from proving a rate of zero.
         """
         error = (self.hits * (1 - self.rate)) ** 0.5
         return (self.hits + z * error + 5) / self.trials if self.trials else np.inf
@@ -40,7 +43,7 @@ class Proportion(NamedTuple):
 
 
 def lowest_quantile(counts: Array, share: float, least: int = 200) -> Mask:
-    """Mark the lowest `share` of some small whole numbers, ties included.
+    """Mark the lowest `share` of some small non-negative integers, ties included.
 
     Parameters
     ----------

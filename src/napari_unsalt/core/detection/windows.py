@@ -84,7 +84,7 @@ def opening(marks: Mask, shapes: Iterable[tuple[int, int]]) -> Mask:
 
 
 def _swept(marks: Mask, shape: tuple[int, int], join: np.ufunc) -> Mask:
-    """Join the marks of each rectangle that fits, by doubling its sides."""
+    """Combine the marks of each rectangle that fits in the plane, by repeated doubling."""
     for axis, side in enumerate(shape):
         marks, done = marks.swapaxes(0, axis), 1
         while done < side:
@@ -95,7 +95,7 @@ def _swept(marks: Mask, shape: tuple[int, int], join: np.ufunc) -> Mask:
 
 
 def mirrored(places: Array, length: int) -> Array:
-    """Fold places beyond a plane's border back into it, which keeps their colour in a mosaic.
+    """Reflect indices beyond a plane's border back into it. This keeps their colour in a mosaic.
 
     Parameters
     ----------
@@ -109,7 +109,7 @@ def mirrored(places: Array, length: int) -> Array:
 
 
 def spaced(length: int, step: int) -> Array:
-    """Return about every `step`-th of so many lines, the same ones from either end.
+    """Return about every `step`-th index below `length`, symmetrically about the middle.
 
     Parameters
     ----------
@@ -120,7 +120,7 @@ def spaced(length: int, step: int) -> Array:
 
 
 def known_medians(rows: Floats) -> Floats:
-    """Return the upper median of each row, NaN aside. It is far faster than `np.nanmedian`.
+    """Return the upper median of each row, ignoring NaN. It is far faster than `np.nanmedian`.
 
     Parameters
     ----------

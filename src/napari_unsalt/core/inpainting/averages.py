@@ -1,7 +1,7 @@
 """Weighted averages of the trusted pixels around each missing one.
 
-The narrowest starts every solver. The wider ones are the best fill where noise drowns
-the detail, as in photon-starved counts.
+The narrowest average is the starting point of every solver. The wider ones are the best fill where
+noise hides the detail, as at low photon counts.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from .._kernels.averages import spread as spread_compiled
 from .._types import Array, Floats, Mask
 
 WIDTHS = 3  # Gaussian sigmas of about 0.7, 1.6 and 3.2 pixels
-_HANDOVER = 0.05  # the weight of each width against the one before it
+_WIDER_WEIGHT = 0.05  # tuned: the weight of each width relative to the next narrower one
 
 
 def spread(planes: Floats, step: int) -> None:
@@ -61,7 +61,7 @@ def averages(
         levels.append(planes.reshape(2, -1).take(sites, axis=1))
         step *= 2
     for level in reversed(range(len(levels) - 1)):
-        levels[level] += _HANDOVER * levels[level + 1]
+        levels[level] += _WIDER_WEIGHT * levels[level + 1]
     return np.stack([total / np.maximum(weight, 1e-36) for total, weight in levels[:WIDTHS]])
 
 

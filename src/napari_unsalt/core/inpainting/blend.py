@@ -7,7 +7,9 @@ from scipy.optimize import nnls
 
 from .._types import Floats
 
-_CAUTION = 20  # how many pixels' worth of error a whole weight's move from the prior costs
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_PRIOR_STRENGTH = 20  # moving a weight by 1 from the prior costs the error of this many pixels
+_KNEE_FACTOR = 3  # the contrast that separates quiet from busy, over the median contrast
 
 
 @dataclass(frozen=True)
@@ -49,20 +51,22 @@ def fit_blend(estimates: Floats, contrast: Floats, truth: Floats, prior: Floats)
     count = len(estimates)
     if len(truth) == 0:
         return Blend(np.tile(prior, (2, 1)).astype(np.float32), 1.0)
-    knee = max(3 * float(np.median(contrast)), 1e-3)
+    knee = max(_KNEE_FACTOR * float(np.median(contrast)), 1e-3)
     busy = _busyness(contrast, knee).astype(np.float64)
     shares = np.stack([1 - busy, busy])
     errors = (estimates - truth).astype(np.float64)
     errors /= np.sqrt(np.square(errors).mean(axis=1).min()) + 1e-6
     design = (shares[:, None] * errors).reshape(2 * count, -1)
-    # Errors are larger where it is busy, and so is the doubt about those weights.
+    # Errors are larger where it is busy, so those weights need a stronger prior.
     noise = np.einsum("kn,en->ke", shares, errors**2).min(axis=1) / (shares.sum(axis=1) + 1e-9)
-    caution = np.repeat(_CAUTION * (noise + 0.01), count)
-    gram = np.einsum("in,jn->ij", design, design) + np.diag(caution)
+    regularisation = np.repeat(_PRIOR_STRENGTH * (noise + 0.01), count)
+    gram = np.einsum("in,jn->ij", design, design) + np.diag(regularisation)
     values, vectors = np.linalg.eigh(gram)
-    root = np.sqrt(np.maximum(values, caution.min()))
+    root = np.sqrt(np.maximum(values, regularisation.min()))
     sums = np.kron(np.eye(2), np.ones(count)) * 100 * root[-1]  # holds each set to a sum of one
     matrix = np.vstack([(vectors * root).T, sums])
-    target = np.append(vectors.T @ (caution * np.tile(prior, 2)) / root, [100 * root[-1]] * 2)
+    target = np.append(
+        vectors.T @ (regularisation * np.tile(prior, 2)) / root, [100 * root[-1]] * 2
+    )
     weights = nnls(matrix, target, maxiter=1000)[0].reshape(2, count)
     return Blend((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), knee)

@@ -4,12 +4,14 @@ import numpy as np
 
 from .._types import Floats
 
-# The error of an estimate from the surroundings is taken to be one of these multiples of their
-# unevenness: the smallest in a smooth scene, and the largest under a spot sharper than a pixel.
+# Unless a comment derives them, these values were tuned on the benchmark images.
+# The error of an estimate from the surroundings is one of these multiples of their unevenness: the
+# smallest in a smooth scene, and the largest under a spot sharper than a pixel.
 _ERRORS = np.array([0.03, 0.3, 3.0, 20.0], np.float32)[:, None]
-_ODDS = np.array([0.6, 0.3, 0.08, 0.02], np.float32)[:, None]
-_FILL_NOISE = 0.3  # the variance of an estimate on flat ground, over that of a pixel
-_MISBEHAVES = 1e-4  # the chance that the offset is not the known one, as under a cosmic ray
+# The prior probability of each.
+_ERROR_PRIORS = np.array([0.6, 0.3, 0.08, 0.02], np.float32)[:, None]
+_FILL_NOISE = 0.3  # the variance of an estimate on a flat background, over that of a pixel
+_OTHER_OFFSET_CHANCE = 1e-4  # that the offset is not the known one, as under a cosmic ray
 
 
 def unevenness(rings: Floats, variances: Floats) -> Floats:
@@ -32,10 +34,10 @@ def unevenness(rings: Floats, variances: Floats) -> Floats:
 def combine(
     estimates: Floats, corrected: Floats, noise: Floats, variances: Floats, uneven: Floats
 ) -> Floats:
-    """Return the mean of two values for each pixel, weighted by the inverse of their variances.
+    """Average two values for each pixel, weighted by the inverse of their variances.
 
-    That of the estimate is not known. So several are tried, and each counts as far as it explains
-    the difference between the two values.
+    The variance of the estimate is unknown. So several are tried, and each is weighted by how well
+    it explains the difference between the two values.
 
     Parameters
     ----------
@@ -52,9 +54,9 @@ def combine(
     """
     of_estimate = _FILL_NOISE * noise + np.square(_ERRORS * uneven)
     gaps, totals = corrected - estimates, of_estimate + variances
-    likelihoods = _ODDS * np.exp(-0.5 * gaps**2 / totals) / np.sqrt(totals)
+    likelihoods = _ERROR_PRIORS * np.exp(-0.5 * gaps**2 / totals) / np.sqrt(totals)
     likelihoods[-1] *= gaps > 0  # only a spot of light can be that sharp
-    otherwise = _MISBEHAVES / np.sqrt(gaps**2 + variances)
+    otherwise = _OTHER_OFFSET_CHANCE / np.sqrt(gaps**2 + variances)
     weights = (likelihoods * of_estimate / totals).sum(axis=0)
     combined: Floats = estimates + gaps * weights / (likelihoods.sum(axis=0) + otherwise)
     return combined

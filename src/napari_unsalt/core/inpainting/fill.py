@@ -21,9 +21,11 @@ from .steered import EDGES, SMOOTH, patterns, projectors
 
 # The estimates, in order. The last two exist only where there are other planes.
 SHARP, SOFT, NEAR, WIDE, JOINT_SHARP, JOINT_SOFT = range(6)
-_PATCH_PLANES = 3
-_ALONE = projectors(np.eye(1))
+_PATCH_PLANES = 3  # the most planes in one patch of the non-local fill; bounds its time
+_SINGLE_PLANE = projectors(np.eye(1))
 relax = vectorised("steered", steered.relax)
+_ROUNDS_SCALE = 9  # tuned: the rounds of descent, times the share of trusted pixels
+_MIN_TRUSTED_SHARE = 0.15  # caps the rounds at 60
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,14 @@ class Estimates:
 
 
 def rounds_for(density: float) -> int:
-    """Return how long to descend: wider gaps take longer to settle.
+    """Return the number of rounds of descent. Wider gaps take longer to converge.
 
     Parameters
     ----------
     density : float
         The share of the pixels that are missing.
     """
-    return max(round(9 / max(1 - density, 0.15)), EDGES.rounds)
+    return max(round(_ROUNDS_SCALE / max(1 - density, _MIN_TRUSTED_SHARE)), EDGES.rounds)
 
 
 def estimate(
@@ -80,20 +82,24 @@ def estimate(
     guess = planes[:1].copy()
     guess.put(sites, start)
     pattern = patterns(missing[:1])
-    filled = relax(guess, pattern, _ALONE, EDGES._replace(rounds=rounds))
+    filled = relax(guess, pattern, _SINGLE_PLANE, EDGES._replace(rounds=rounds))
     values[SHARP] = filled.take(sites)
     if wanted[SOFT]:
-        values[SOFT] = relax(filled, pattern, _ALONE, SMOOTH._replace(rounds=rounds)).take(sites)
+        values[SOFT] = relax(filled, pattern, _SINGLE_PLANE, SMOOTH._replace(rounds=rounds)).take(
+            sites
+        )
     if len(planes) > 1:
         guess = np.stack([guess[0], *map(first_guess, planes[1:], missing[1:])])
         pattern, table = patterns(missing), projectors(whiten)
-        colour = np.linalg.inv(whiten)
-        white = relax(_mix(whiten, guess), pattern, table, EDGES._replace(rounds=3 * rounds // 2))
-        filled = np.where(missing, _mix(colour, white), planes)
+        unwhiten = np.linalg.inv(whiten)
+        whitened = relax(
+            _mix(whiten, guess), pattern, table, EDGES._replace(rounds=3 * rounds // 2)
+        )
+        filled = np.where(missing, _mix(unwhiten, whitened), planes)
         values[JOINT_SHARP] = filled.take(sites)
         if wanted[JOINT_SOFT]:
-            white = relax(white, pattern, table, SMOOTH._replace(rounds=3 * rounds // 2))
-            values[JOINT_SOFT] = _mix(colour[:1], white).take(sites)
+            whitened = relax(whitened, pattern, table, SMOOTH._replace(rounds=3 * rounds // 2))
+            values[JOINT_SOFT] = _mix(unwhiten[:1], whitened).take(sites)
     contrast = np.abs(values[SHARP] - values[NEAR]) + np.abs(values[NEAR] - values[WIDE])
     return Estimates(sites, values, contrast, filled)
 

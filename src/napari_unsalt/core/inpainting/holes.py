@@ -1,4 +1,4 @@
-"""The depths of large holes, filled from a coarse copy of the whole plane, so no seam shows."""
+"""Filling the interior of large holes from a coarse copy of the whole plane, without seams."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,9 +7,10 @@ from .._types import Array, Floats, Mask
 from ..detection.windows import box_sum
 from .averages import first_guess
 
-CELL = 8
+# Unless a comment derives them, these values were tuned on the benchmark images.
+CELL = 8  # pixels, in each direction, that make one pixel of the coarse copy
 _DEPTH = 7  # a pixel is deep if nothing within this distance is trusted
-_SWEEPS = 40
+_SWEEPS = 40  # of smoothing, at each level of the multigrid
 
 
 def coarse(values: Array, missing: Mask) -> Floats:

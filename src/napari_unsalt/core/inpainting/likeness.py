@@ -6,8 +6,9 @@ import numpy as np
 
 from .._types import Floats, Mask
 
-_LEAST_PAIRS = 50
-_LEAST_VARIANCE = 0.03  # no plane is taken to predict another better than this
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MIN_PAIRS = 50  # of trusted neighbours, to measure a correlation
+_MIN_VARIANCE = 0.03  # no plane is assumed to predict another better than this
 
 
 def _steps(planes: Floats, missing: Mask) -> tuple[Floats, Mask]:
@@ -70,8 +71,8 @@ def correlation_of_many(planes: Sequence[Floats], missing: Sequence[Mask]) -> Fl
     band = max(500_000 // (len(planes) * width), 1)  # rows, so that all the planes fit the cache
     for top in range(0, height, band):
         rows = slice(top, top + band + 1)
-        x, lost = np.stack([p[rows] for p in planes]), np.stack([m[rows] for m in missing])
-        steps, valid = _steps(x, lost)
+        x, is_missing = np.stack([p[rows] for p in planes]), np.stack([m[rows] for m in missing])
+        steps, valid = _steps(x, is_missing)
         if x.shape[1] > band and width > 1:  # the last row's own steps belong to the next band
             steps, valid = steps[:, : 1 - width], valid[:, : 1 - width]
         both = valid.astype(np.float32)
@@ -81,7 +82,7 @@ def correlation_of_many(planes: Sequence[Floats], missing: Sequence[Mask]) -> Fl
 
 def _normalised(products: Floats, energy: Floats, pairs: Floats) -> Floats:
     result: Floats = products / (np.sqrt(energy * energy.T) + 1e-30)
-    result[pairs < _LEAST_PAIRS] = 0
+    result[pairs < _MIN_PAIRS] = 0
     np.fill_diagonal(result, 1)
     return result
 
@@ -95,4 +96,4 @@ def whitening(likeness: Floats) -> Floats:
         From `correlation`.
     """
     values, vectors = np.linalg.eigh(likeness)
-    return (vectors / np.sqrt(np.maximum(values, _LEAST_VARIANCE))).T
+    return (vectors / np.sqrt(np.maximum(values, _MIN_VARIANCE))).T

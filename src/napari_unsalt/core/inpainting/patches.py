@@ -7,14 +7,15 @@ import numpy as np
 from .._kernels.fallback import vectorised
 from .._types import Array, Floats, Mask
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 PASSES = 4
-STRIDE = 3
+STRIDE = 3  # pixels between patches
 DOWN, ACROSS = 24, 32  # the search window
-GROUP = 64
-TRUST = 0.7  # how much a filled pixel counts in a distance, against a trusted one
+GROUP = 64  # how many similar patches make up a Gaussian
+TRUST = 0.7  # the weight of a filled pixel in a distance, relative to a trusted one
 SMOOTHNESS = 0.12  # variance of the smooth field, as a share of the group's mean distance
-NUGGET = 0.005
-_REACH = 3.0  # correlation length of the smooth field that backs each group, in pixels
+NUGGET = 0.005  # added to the diagonal of each covariance, to keep it well conditioned
+_CORRELATION_LENGTH = 3.0  # pixels, of the smooth field that regularises each group
 
 
 def vote(
@@ -51,24 +52,31 @@ def vote(
     for row in np.arange(-phase, height - size + STRIDE, STRIDE).clip(0, height - size):
         for col in np.arange(-phase, width - size + STRIDE, STRIDE).clip(0, width - size):
             here = row * width + col
-            u = missing.ravel()[here + offsets]
-            if u.all() or not u.any():
+            is_missing = missing.ravel()[here + offsets]
+            if is_missing.all() or not is_missing.any():
                 continue
             top = np.clip(row - DOWN // 2, 0, height - size + 1 - DOWN)
             left = np.clip(col - ACROSS // 2, 0, width - size + 1 - ACROSS)
             others = ((top + np.arange(DOWN))[:, None] * width + left + np.arange(ACROSS)).ravel()
             patch, group = x[here + offsets], x[others[others != here, None] + offsets]
-            distance = np.average((group - patch) ** 2, axis=1, weights=np.where(u, TRUST, 1))
+            distance = np.average(
+                (group - patch) ** 2, axis=1, weights=np.where(is_missing, TRUST, 1)
+            )
             nearest = np.argsort(distance, kind="stable")[:GROUP]
             group, distance = group[nearest], distance[nearest]
-            w = (1 - (distance - distance[0]) / (2 * np.ptp(distance) + 1e-12)) ** 4
-            mean, unlike = np.average(group, axis=0, weights=w), distance.mean()
-            cov = np.cov(group.T, aweights=w, ddof=0) + SMOOTHNESS * unlike * field
-            cov += NUGGET * (1 + unlike) * np.eye(len(u))
-            gain = np.linalg.solve(cov[~u][:, ~u], (patch - mean)[~u])
-            weight = window[u] / (unlike + NUGGET)
-            total[here + offsets[u]] += weight * (mean[u] + cov[u][:, ~u] @ gain)
-            weights[here + offsets[u]] += weight
+            member_weights = (1 - (distance - distance[0]) / (2 * np.ptp(distance) + 1e-12)) ** 4
+            mean, mean_distance = np.average(group, axis=0, weights=member_weights), distance.mean()
+            cov = (
+                np.cov(group.T, aweights=member_weights, ddof=0)
+                + SMOOTHNESS * mean_distance * field
+            )
+            cov += NUGGET * (1 + mean_distance) * np.eye(len(is_missing))
+            gain = np.linalg.solve(cov[~is_missing][:, ~is_missing], (patch - mean)[~is_missing])
+            weight = window[is_missing] / (mean_distance + NUGGET)
+            total[here + offsets[is_missing]] += weight * (
+                mean[is_missing] + cov[is_missing][:, ~is_missing] @ gain
+            )
+            weights[here + offsets[is_missing]] += weight
 
 
 vote_compiled = vectorised("patches", vote)
@@ -96,7 +104,7 @@ def refine(
     k, row, col = np.indices((count, size, size)).reshape(3, -1)
     offsets = np.ravel_multi_index((k, row, col), x.shape)
     apart = np.hypot(row[:, None] - row, col[:, None] - col)
-    field = (likeness[np.ix_(k, k)] * np.exp(-apart / _REACH)).astype(np.float32)
+    field = (likeness[np.ix_(k, k)] * np.exp(-apart / _CORRELATION_LENGTH)).astype(np.float32)
     window = np.exp(-((row - size // 2) ** 2 + (col - size // 2) ** 2) / 8).astype(np.float32)
     for number in range(PASSES):
         votes = np.zeros((2, *x.shape), np.float32)

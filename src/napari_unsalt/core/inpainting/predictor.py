@@ -1,8 +1,8 @@
-"""Predicting a lone bad pixel from the 24 around it, by least squares fitted to the image.
+"""Predicting an isolated bad pixel from the 24 around it, by least squares fitted to the image.
 
-This is kriging. Patches of 5 x 5 are sorted into classes, by how busy they are and by the
-direction of their slope. Each class has a Gaussian model, whose conditional mean is the
-prediction, so that any other pixels of the patch may be unknown too.
+This is kriging. Patches of 5 x 5 are classified by how busy they are and by the direction of their
+slope. Each class has a Gaussian model, whose conditional mean is the prediction. So other pixels of
+the patch may be unknown too.
 """
 
 from typing import NamedTuple
@@ -14,20 +14,21 @@ from .._types import Array, Floats, Mask
 from ..detection.raw import RawFrames
 from ..detection.windows import box_sum
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 RADIUS = 2
 DIRECTIONS = 4
-_BUSY_QUANTILES = 0.7, 0.95  # where the three levels of busyness part
-_MOST_PER_CLASS = 1500  # patches; more would not improve its 24 weights
-_POOLED = 60  # each class is drawn toward the others of its level by this many patches' worth
-_RIDGE = 1e-5
-_FEWEST = 5000  # patches in all
-MOST_UNKNOWN = 3, 12  # of the 8 and of the 24 around a pixel; a frame's border hides 3 and 10
+_BUSY_QUANTILES = 0.7, 0.95  # the limits between the three levels of busyness
+_MAX_PER_CLASS = 1500  # patches; more would not improve its 24 weights
+_POOLED_PATCHES = 60  # how strongly each class is shrunk toward the mean of its level
+_RIDGE = 1e-5  # added to the diagonal of each covariance, to keep it well conditioned
+_MIN_PATCHES = 5000  # in all, to fit a predictor
+MAX_UNKNOWN = 3, 12  # of the 8 and of the 24 neighbours; a frame's border hides 3 and 10
 _DOWN, _ACROSS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
 _CENTRE = len(_DOWN) // 2
 
 
 class Predictor(NamedTuple):
-    """What was fitted to a sample."""
+    """The Gaussian models of the classes, as fitted to a sample."""
 
     limits: Floats  # of the variance of a patch, between the levels
     precisions: Floats  # (levels * DIRECTIONS, 25, 25)
@@ -42,7 +43,7 @@ class Predictor(NamedTuple):
         return np.where(self.is_used[levels], predictions, np.float32(np.nan))
 
     def attempt(self, patches: Floats) -> tuple[Floats, Array]:
-        """Return the predictions at all the levels, and the level of each patch."""
+        """Return the predictions, whether or not their level is used, and each patch's level."""
         flat = np.ascontiguousarray(patches).reshape(-1, len(_DOWN))
         variances, directions = compiled.describe(flat)
         levels = np.searchsorted(self.limits, variances)
@@ -74,8 +75,8 @@ def predict(patch: Floats, precision: Floats) -> float:
     """
     unknown = np.isnan(patch) | (np.arange(25) == _CENTRE)
     if (
-        unknown.reshape(5, 5)[1:4, 1:4].sum() > MOST_UNKNOWN[0] + 1
-        or unknown.sum() > MOST_UNKNOWN[1] + 1
+        unknown.reshape(5, 5)[1:4, 1:4].sum() > MAX_UNKNOWN[0] + 1
+        or unknown.sum() > MAX_UNKNOWN[1] + 1
     ):
         return np.nan
     mean, rows = patch[~unknown].mean(dtype=float), precision[unknown]
@@ -94,12 +95,12 @@ def fit_predictor(patches: Floats) -> Predictor:
     variances, directions = compiled.describe(patches)
     limits = np.quantile(variances[:: len(variances) // 4000 | 1], _BUSY_QUANTILES)
     classes = np.searchsorted(limits, variances) * DIRECTIONS + directions
-    strides = np.bincount(classes, minlength=(len(limits) + 1) * DIRECTIONS) // _MOST_PER_CLASS + 1
+    strides = np.bincount(classes, minlength=(len(limits) + 1) * DIRECTIONS) // _MAX_PER_CLASS + 1
     sums, counts = compiled.scatter(patches, classes, strides)
     sums, counts = sums.reshape(-1, DIRECTIONS, 25, 25), counts.reshape(-1, DIRECTIONS, 1, 1)
     sums += sums[..., ::-1, ::-1]  # a patch that is turned upside down keeps its class
     pooled = sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    covariances = (sums + _POOLED * pooled).reshape(-1, 25, 25)
+    covariances = (sums + _POOLED_PATCHES * pooled).reshape(-1, 25, 25)
     size = np.trace(covariances, axis1=1, axis2=2)[:, None, None] + 1e-30
     # The mean of a patch is free: it gets a variance that dwarfs the rest.
     precisions = np.linalg.inv(covariances / size + _RIDGE * np.eye(25) + 100.0)
@@ -120,7 +121,7 @@ def fit_to_plane(plane: Floats, untrusted: Mask, usable: Mask) -> Predictor | No
     is_centre, lattice = np.zeros(plane.shape, bool), np.s_[RADIUS:-RADIUS:2, RADIUS:-RADIUS:2]
     is_centre[lattice] = usable[lattice] & (box_sum(untrusted.view(np.uint8), RADIUS)[lattice] == 0)
     sites = np.flatnonzero(is_centre)
-    if len(sites) < _FEWEST:
+    if len(sites) < _MIN_PATCHES:
         return None
     patches = RawFrames.of(plane[None], untrusted[None]).patches(sites, RADIUS)
     return fit_predictor(patches.reshape(len(sites), -1))

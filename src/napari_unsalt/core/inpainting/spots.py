@@ -1,4 +1,4 @@
-"""Refilling the bad pixels of a small spot from its shape. A smooth fill cuts its top off."""
+"""Refilling the bad pixels of a small spot from a Gaussian fit. A smooth fill would flatten it."""
 
 import numpy as np
 
@@ -6,24 +6,30 @@ from .._kernels.spots import refine as refine_compiled
 from .._types import Array, Floats, Mask
 from ..detection.windows import patches_at
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 RADIUS = 3
 _Y, _X = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
-_RIM = np.maximum(np.abs(_Y), np.abs(_X)) == RADIUS
+_BORDER = np.maximum(np.abs(_Y), np.abs(_X)) == RADIUS
 _NEAR = np.maximum(np.abs(_Y), np.abs(_X)) <= 1
-_SIGMAS = 0.5, 1.6  # the widths of the spots that are fitted
-_ROUNDS = 12
+_SIGMA_RANGE = 0.5, 1.6  # pixels; the widths of the spots that are fitted
+_ROUNDS = 12  # of Gauss-Newton
 _LOW, _HIGH = [-1, -2, -2.5, -2.5, -1], [1, 3, 2.5, 2.5, 1]  # the bounds of the parameters
+_MAX_STEP = 0.3  # of any parameter, in one round
+_MIN_HEIGHT = 3  # of a spot, in units of the variation along the patch's border
+_MIN_CENTRE_SHARE = 0.1  # of the spot's height, at the bad pixel
+_MAX_MISFIT = 0.06  # the RMS residual without noise, as a share of the height
+_MIN_TRUSTED = 14  # of the 25 inner pixels
 
 
 def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
     """Return ``ground + exp(log peak - r^2 / (2 sigma^2))`` and its Jacobian, for each row."""
-    ground, log_peak, row, col, log_sigma = parameters.T[..., None]
+    background, log_peak, row, col, log_sigma = parameters.T[..., None]
     precision = np.exp(-2 * log_sigma)
     dy, dx = _Y - row, _X - col
     square = (dy * dy + dx * dx) * precision
     spot = np.exp(log_peak - square / 2)
     slopes = [np.ones_like(spot), spot, spot * dy * precision, spot * dx * precision, spot * square]
-    return ground + spot, np.stack(slopes, axis=-1)
+    return background + spot, np.stack(slopes, axis=-1)
 
 
 def _first_guess(patches: Floats) -> Floats:
@@ -49,9 +55,9 @@ def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
         model, jacobian = _gaussian(parameters)
         jacobian *= trusted[..., None]
         normal = np.einsum("npi,npj->nij", jacobian, jacobian) + 1e-5 * np.eye(5)
-        pull = np.einsum("npi,np->ni", jacobian, patches - model)
-        step = np.linalg.solve(normal, pull[..., None])[..., 0]
-        parameters += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.3, 1)
+        gradient = np.einsum("npi,np->ni", jacobian, patches - model)
+        step = np.linalg.solve(normal, gradient[..., None])[..., 0]
+        parameters += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _MAX_STEP, 1)
         parameters.clip(_LOW, _HIGH, out=parameters)
     centre = _gaussian(parameters)[1][:, len(_Y) // 2]
     return (centre * np.linalg.solve(normal, centre[..., None])[..., 0]).sum(axis=1)
@@ -71,7 +77,7 @@ def refit_spots(filled: Floats, missing: Mask, sites: Array) -> tuple[Array, Flo
     Returns
     -------
     sites : int array, shape (M,)
-        Those where the Gaussian explains the trusted pixels, and pins the missing one down.
+        Those where the Gaussian fits the trusted pixels, and determines the missing one.
     values : array, shape (M,)
     """
     rows, cols = np.divmod(sites, filled.shape[1])
@@ -95,29 +101,29 @@ def refit_patches(patches: Floats, trusted: Mask) -> tuple[Array, Floats]:
     trusted : bool array, shape (N, 7, 7)
     """
     patches, sites = patches.reshape(-1, len(_Y)), np.arange(len(patches))
-    rim = np.sort(patches[:, _RIM], axis=1)
-    ground, top = rim[:, 12], patches[:, _NEAR].max(axis=1, initial=-np.inf)
-    height = top - ground
-    lone = (height > 3 * (rim[:, -2] - rim[:, 2])) & (
-        patches[:, len(_Y) // 2] - ground > 0.1 * height
+    border = np.sort(patches[:, _BORDER], axis=1)
+    background, top = border[:, 12], patches[:, _NEAR].max(axis=1, initial=-np.inf)
+    height = top - background
+    is_spot = (height > _MIN_HEIGHT * (border[:, -2] - border[:, 2])) & (
+        patches[:, len(_Y) // 2] - background > _MIN_CENTRE_SHARE * height
     )
-    lone &= height > 1e-6
-    if not lone.any():
-        return sites[lone], height[lone]
-    trusted = trusted[lone].reshape(-1, len(_Y))
-    patches = ((patches - ground[:, None])[lone] / height[lone, None]).astype(float)
+    is_spot &= height > 1e-6
+    if not is_spot.any():
+        return sites[is_spot], height[is_spot]
+    trusted = trusted[is_spot].reshape(-1, len(_Y))
+    patches = ((patches - background[:, None])[is_spot] / height[is_spot, None]).astype(float)
     parameters = _first_guess(patches)
     leverage = refine_compiled(patches, trusted, parameters)
     model = _gaussian(parameters)[0]
-    inner = trusted & ~_RIM
+    inner = trusted & ~_BORDER
     misfit = np.sqrt((np.square(patches - model) * inner).sum(1) / np.maximum(inner.sum(1) - 5, 1))
     value, sigma = model[:, len(_Y) // 2], np.exp(parameters[:, 4])
     good = (
-        (misfit < 0.06 + 0.5 * (rim[:, -2] - rim[:, 2])[lone] / height[lone])
-        & (sigma > _SIGMAS[0])
-        & (sigma < _SIGMAS[1])
-        & (inner.sum(axis=1) >= 14)
+        (misfit < _MAX_MISFIT + 0.5 * (border[:, -2] - border[:, 2])[is_spot] / height[is_spot])
+        & (sigma > _SIGMA_RANGE[0])
+        & (sigma < _SIGMA_RANGE[1])
+        & (inner.sum(axis=1) >= _MIN_TRUSTED)
     )
     # Its standard error must be less than what it would change.
     good &= misfit * np.sqrt(np.abs(leverage)) < np.abs(value - patches[:, len(_Y) // 2])
-    return sites[lone][good], (ground[lone] + height[lone] * value)[good]
+    return sites[is_spot][good], (background[is_spot] + height[is_spot] * value)[good]

@@ -18,7 +18,7 @@ from ..framelet import EDGE, LOW, RIDGE, analyse, synthesise
 class Prior(NamedTuple):
     """A penalty on derivatives, and the descent on it; for images of unit mean slope."""
 
-    first: float  # weights of the derivatives of each order, step length included
+    first: float  # the weights of the derivatives of each order, times the step length
     second: float
     third: float
     fourth: float
@@ -29,13 +29,16 @@ class Prior(NamedTuple):
 
     def stencil(self) -> Floats | None:
         """Return the 5 x 5 filter that gives the `force`, if the penalty is quadratic."""
-        return _impulse_response(self) if min(self.flat, self.knee) >= _NEVER else None
+        return _impulse_response(self) if min(self.flat, self.knee) >= _INFINITE_ENERGY else None
 
 
-_NEVER = 1e18  # an energy that no image reaches
+_INFINITE_ENERGY = 1e18  # an energy that no image reaches
+# The two priors were tuned on the benchmark images: one keeps edges, and one is smooth.
 EDGES = Prior(0.5, 0.2, 0.2, 0.007, flat=0.008, knee=0.5, momentum=0.78, rounds=20)
-SMOOTH = Prior(0.0, 0.01, 0.19, 0.012, flat=_NEVER, knee=_NEVER, momentum=0.75, rounds=20)
-ROUNDNESS = 0.01  # share of the penalty that even the sharpest edge keeps across itself
+SMOOTH = Prior(
+    0.0, 0.01, 0.19, 0.012, flat=_INFINITE_ENERGY, knee=_INFINITE_ENERGY, momentum=0.75, rounds=20
+)
+ROUNDNESS = 0.01  # the share of the penalty that still acts across the sharpest edge
 
 # Scales the bands to finite differences.
 _TAPS = np.array([1, 2**0.5, -4], np.float32)

@@ -1,18 +1,23 @@
-"""Refilling bad pixels from the nearest frames, where those predict the pixels around them."""
+"""Refilling bad pixels from neighbouring frames, where those predict the surrounding pixels."""
 
 import numpy as np
 
 from .._types import Array, Floats, Mask
 
+# Unless a comment derives them, these values were tuned on the benchmark images.
 RADIUS = 4
 _SIDE = 2 * RADIUS + 1
 _DISTANCE = np.hypot(*np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1])
 _NEARNESS = (np.maximum(_DISTANCE, 1) ** -4).astype(np.float32)
-_LEAST_PAIRS = 40
-_EXPLAINED = 0.6  # of the detail's variance
+_MIN_PAIRS = 40  # of second differences, for the regression
+_MIN_EXPLAINED = 0.6  # the share of the detail's variance that the other frames explain
+_MIN_COVARIANCE = 0.35  # with one other frame, as a share of the patch's variance
+_REPEATED_SHARE = 0.35  # of the defect; a prediction with more has the defect in it too
+_MIN_SLOPE = 0.5  # of the regression
+_MAX_SLOPE = 2  # of the regression
 
 
-def _bends(patches: Floats) -> Floats:
+def _second_differences(patches: Floats) -> Floats:
     """Return the second differences along both axes, in one row for each patch."""
     both = [np.diff(patches, 2, axis).reshape(len(patches), _SIDE * (_SIDE - 2)) for axis in (1, 2)]
     return np.hstack(both)
@@ -26,9 +31,9 @@ def _mean_of_middle(others: Floats) -> Floats:
     return np.where(count > 2, (total - ends) / np.maximum(count - 2, 1), ends / 2)
 
 
-def _moments(guide: Floats, own: Floats) -> tuple[Array, Floats, Floats, Floats]:
+def _moments(guide: Floats, patches: Floats) -> tuple[Array, Floats, Floats, Floats]:
     """Return the count of the second differences that both have, and their sums of products."""
-    x, y = _bends(guide), _bends(own)
+    x, y = _second_differences(guide), _second_differences(patches)
     known = np.isfinite(x + y)
     x, y = np.where(known, x, 0), np.where(known, y, 0)
     xx, xy, yy = (np.einsum("np,np->n", a, b).astype(float) for a, b in ((x, x), (x, y), (y, y)))
@@ -36,7 +41,7 @@ def _moments(guide: Floats, own: Floats) -> tuple[Array, Floats, Floats, Floats]
 
 
 def resembles(own: Floats, other: Floats) -> Mask:
-    """Tell which patches are worth `from_frames`, by one other frame.
+    """Tell from one other frame which patches are worth passing to `from_frames`.
 
     Parameters
     ----------
@@ -44,7 +49,7 @@ def resembles(own: Floats, other: Floats) -> Mask:
         With NaN at bad pixels.
     """
     _, _, xy, yy = _moments(other, own)
-    return xy > 0.35 * yy
+    return xy > _MIN_COVARIANCE * yy
 
 
 def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Floats]:
@@ -68,11 +73,15 @@ def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Flo
     guide = _mean_of_middle(others)
     pairs, xx, xy, yy = _moments(guide, own)
     slope = xy / (xx + 1e-20)
-    helped = (pairs >= _LEAST_PAIRS) & (slope * xy > _EXPLAINED * yy)
-    rest = own - slope[:, None, None] * guide
-    weights = np.isfinite(rest) * _NEARNESS
-    level = (np.nan_to_num(rest) * weights).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1e-20)
+    helped = (pairs >= _MIN_PAIRS) & (slope * xy > _MIN_EXPLAINED * yy)
+    residual = own - slope[:, None, None] * guide
+    weights = np.isfinite(residual) * _NEARNESS
+    level = (np.nan_to_num(residual) * weights).sum(axis=(1, 2)) / (
+        weights.sum(axis=(1, 2)) + 1e-20
+    )
     values = level + slope * guide[:, RADIUS, RADIUS]
-    around = (np.nan_to_num(own) * weights).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1e-20)
-    repeats = (values - around) * (suspect - around) > 0.35 * np.square(suspect - around)
-    return helped & (slope > 0.5) & (slope < 2) & np.isfinite(values) & ~repeats, values
+    around = (np.nan_to_num(own) * weights).sum(axis=(1, 2)) / (
+        weights.sum(axis=(1, _MAX_SLOPE)) + 1e-20
+    )
+    repeats = (values - around) * (suspect - around) > _REPEATED_SHARE * np.square(suspect - around)
+    return helped & (slope > _MIN_SLOPE) & (slope < 2) & np.isfinite(values) & ~repeats, values

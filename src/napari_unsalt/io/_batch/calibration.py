@@ -76,16 +76,16 @@ def _write_map(camera: Camera, more: Any, path: Path, overwrite: bool) -> None:
     if not path.exists() or overwrite:
         save_mask(path, found)
     elif not np.array_equal(load_mask(path), found):  # a rerun finds its own map there
-        raise InputError(f"{path} holds another map. Use --overwrite to replace it.")
+        raise InputError(f"{path} already holds a different map. Use --overwrite to replace it.")
 
 
 def write_camera(camera: Camera, path: Path, overwrite: bool) -> None:
     """Save a camera. Only another camera file is ever replaced."""
     if os.path.lexists(path) and camera_notes(path) is None:
         raise InputError(
-            f"{path} exists, and is no camera file. Save the camera under another name."
+            f"{path} exists, and is not a camera file. Save the camera under another name."
         )
     if not path.exists() or overwrite:
         camera.save(path)
     elif Camera.load(path) != camera:  # a rerun finds its own camera there
-        raise InputError(f"{path} holds another camera. Use --overwrite to replace it.")
+        raise InputError(f"{path} already holds a different camera. Use --overwrite to replace it.")

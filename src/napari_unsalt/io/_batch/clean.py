@@ -19,9 +19,9 @@ from ..._model.split import texture
 from ..._run import changes, stream
 from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
-from ..._run.idle import idle_settings
 from ..._run.slabs import all_slabs, frames_per_slab
-from ..._run.source import Source, avoid
+from ..._run.source import Source, avoid_reserved
+from ..._run.unused_settings import unused_settings
 from ...core._types import Array, Floats
 from .._formats.image import Image, Write
 from . import readback
@@ -30,7 +30,7 @@ from .examples import Examples
 from .experiment import Experiment
 from .options import Options
 
-_MOST_KEPT = 3_000_000  # listed pixels; beyond these, the error estimate finds its planes' again
+_MAX_KEPT = 3_000_000  # listed pixels; beyond that, the error estimate cleans its planes again
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,11 @@ def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, 
             pages["cartoon"][place] = cartoon
     if "cartoon" in pages:
         pages["texture"] = texture(pages["denoised"], pages["cartoon"])
-    avoid(cleaner.source.reserved, pages["denoised"], pages["mask"])
+    avoid_reserved(cleaner.source.reserved, pages["denoised"], pages["mask"])
     return pages
 
 
-def _in_words(number: int, axes: str, layout: Layout, plane: Index) -> str:
+def _describe_position(number: int, axes: str, layout: Layout, plane: Index) -> str:
     """Say where a plane lies in its file, such as "series 2, t 14"."""
     names, places = axis_names(axes), zip(layout.other_axes, plane, strict=True)
     words = [f"{names[axis]} {place}" for axis, place in places if layout.shape[axis] > 1]
@@ -131,8 +131,8 @@ def clean_image(
     if context.stack is not None:
         slabs = context.stack[0].cleaned(context.stack[1], with_cartoons, client, poll)
     else:
-        every = all_slabs(pipeline, frames_per_slab(pipeline))
-        slabs = stream.Stream(cleaner, inputs).cleaned(every, with_cartoons, client, poll)
+        slabs_to_clean = all_slabs(pipeline, frames_per_slab(pipeline))
+        slabs = stream.Stream(cleaner, inputs).cleaned(slabs_to_clean, with_cartoons, client, poll)
     with closing(slabs):
         in_order = _planes_in_order(layout, slabs)
         for index in np.ndindex(image.shape[:outer]):
@@ -147,16 +147,16 @@ def clean_image(
                     before = source.values(layout.whole_plane(plane))[0]
                     after = denoised[layout.selection(plane, slice(None), slice(None))[outer:]]
                     examples.add_plane(
-                        _in_words(number, axes, layout, plane), before, after, repairs
+                        _describe_position(number, axes, layout, plane), before, after, repairs
                     )
                 findings[plane] = changes.count(repairs, math.prod(layout.plane_shape))
-                if listed < _MOST_KEPT:
+                if listed < _MAX_KEPT:
                     kept[plane] = repairs
                     listed += sum(len(block.sites) + 50 for block in repairs)
             if write_rows and mask.any():
                 repairs = [block for plane in planes for block in plane.repairs]
                 table = changes.table(layout, axis_names(axes), repairs, image.dtype)
-                table = changes.parted(table)[0]
+                table = changes.split_doubtful(table)[0]
                 stored = denoised[*table.iloc[:, outer : len(axes)].to_numpy().T]
                 write_rows(number, table.assign(new=stored.astype(table["new"].dtype)))
             poll()
@@ -183,7 +183,7 @@ def clean_image(
         channels.append(
             Channel(number, count, name, found, error_of(group), " + ".join(sorted(cameras)))
         )
-    return Cleaned(channels, context.warnings + idle_settings(pipeline), sums)
+    return Cleaned(channels, context.warnings + unused_settings(pipeline), sums)
 
 
 def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, str], list[Index]]:
@@ -195,6 +195,8 @@ def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, st
             continue
         at = {axes[axis]: place for axis, place in zip(layout.other_axes, plane, strict=True)}
         channel, sample = at.get("C", 0), at.get("S", 0)
-        words = [*image.channel_names[channel:][:1], *["red", "green", "blue"][sample:][:is_rgb]]
+        words = list(image.channel_names[channel : channel + 1])
+        if is_rgb:
+            words += ["red", "green", "blue"][sample : sample + 1]
         groups.setdefault(((channel, sample), " ".join(filter(None, words))), []).append(plane)
     return groups

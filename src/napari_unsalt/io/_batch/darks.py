@@ -81,8 +81,8 @@ def camera_of_files(
     is_one_plane = len(found) == len(first.by_channel()[0]) == 1
     if is_one_plane and _is_binary(first.read(next(first.layout.indices()))):
         raise InputError(
-            f"{first_path} is a map, which goes to --defects. Give at least 3 frames, or a "
-            "master dark."
+            f"{first_path} is a defect map, not a dark frame. Give it to --defects, or "
+            "give at least 3 frames or a master dark."
         )
     exposures = {exposure for _, _, exposure in found}
     exposure = exposures.pop() if len(exposures) == 1 else None

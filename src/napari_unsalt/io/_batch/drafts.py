@@ -1,4 +1,4 @@
-"""Looking after the drafts of a batch, which may be large, and may outlive a killed run."""
+"""Flushing the drafts of a batch, and removing those that a killed run has left."""
 
 import threading
 from collections.abc import Collection, Iterator
@@ -11,7 +11,7 @@ import psutil
 from ..._base.files import DRAFT, discard, flush
 
 
-def sweep(folder: Path) -> None:
+def remove_stale_drafts(folder: Path) -> None:
     """Remove the drafts that killed runs on this computer left in `folder`."""
     for path in folder.glob(".unsalt-*.partial"):
         if (match := DRAFT.fullmatch(path.name)) and not _is_running(int(match["process"])):

@@ -19,7 +19,7 @@ from ..._api.camera import Camera
 from ..._api.placing import mean_plane
 from ..._base.layout import NO_FRAMES, Index, Layout
 from ..._base.threads import Tick
-from ..._model.average import FEWEST_AVERAGED
+from ..._model.average import MIN_AVERAGED
 from ..._model.detect import NOISES
 from ..._model.fixed import FixedDefects
 from ..._model.locate import check, colour_step
@@ -124,7 +124,7 @@ class _Group:
                 {path: partial(self._first_plane, m) for path, m in members.items()}
             )
             runs += [_Run([members.pop(path) for path in paths], True) for paths in series]
-            if len(members) >= FEWEST_AVERAGED and self._fields_share_a_model():
+            if len(members) >= MIN_AVERAGED and self._fields_share_a_model():
                 runs.append(_Run(list(members.values()), False))
         return {member.path: (run, k) for run in runs for k, member in enumerate(run.members)}
 

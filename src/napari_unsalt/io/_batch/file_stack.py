@@ -87,12 +87,16 @@ class FileStack:
     def _share_out(self, cleaned: stream.CleanedSlab) -> None:
         layout = self.cleaner.pipeline.layout
         by_plane = changes.by_plane(layout, cleaned.repairs)
-        alone = Slab(tuple(channel[1:] for channel in cleaned.slab.channels), range(1))
+        file_slab = Slab(tuple(channel[1:] for channel in cleaned.slab.channels), range(1))
         for frame in cleaned.slab.frames:
-            planes = [(frame, *channel) for channel in alone.channels]
-            repairs = [_alone(block) for plane in planes for block in by_plane.get(plane, ())]
+            planes = [(frame, *channel) for channel in file_slab.channels]
+            repairs = [
+                _without_file_axis(block) for plane in planes for block in by_plane.get(plane, ())
+            ]
             cartoons = {p[1:]: cleaned.cartoons[p] for p in planes if p in cleaned.cartoons}
-            self._ready.setdefault(frame, []).append(stream.CleanedSlab(alone, repairs, cartoons))
+            self._ready.setdefault(frame, []).append(
+                stream.CleanedSlab(file_slab, repairs, cartoons)
+            )
 
     def shared_error(self, channel: Index) -> float:
         """Return the expected error of a channel's shared fill, which is estimated only once."""
@@ -108,7 +112,7 @@ class FileStack:
         return self._errors[channel]
 
 
-def _alone(block: Repairs) -> Repairs:
+def _without_file_axis(block: Repairs) -> Repairs:
     """Return the repairs of one frame, without the axis of the files."""
     filler = block.filler and block.filler._replace(helpers=[p[1:] for p in block.filler.helpers])
     return replace(block, channel=block.channel[1:], frames=np.zeros(1, int), filler=filler)

@@ -1,4 +1,4 @@
-"""Whether a file or a folder is still what it was."""
+"""Checksums and time stamps, to tell whether a file or a folder has changed."""
 
 import hashlib
 import os
@@ -48,7 +48,7 @@ def crc32(path: Path) -> str:
 
 
 def stamp(path: Path) -> dict[str, int]:
-    """Return what shows, without reading it, that something is unchanged."""
+    """Return the size and the modification time, which show a change without reading the file."""
     stats = [os.stat(one) for one in _files(path)]
     modified = max((status.st_mtime_ns for status in stats), default=0)
     return {"bytes": sum(status.st_size for status in stats), "modified_ns": modified}
@@ -57,9 +57,9 @@ def stamp(path: Path) -> dict[str, int]:
 def of_marks(given: Any, marks: Any) -> dict[str, Any]:
     """Describe a mask or a map that was `given` as a file or an array, and holds `marks`."""
     bad = np.asarray(marks) != 0
-    known = {"shape": list(bad.shape), "pixels": int(np.count_nonzero(bad))}
-    known["pixels_sha256"] = hashlib.sha256(np.packbits(bad).tobytes()).hexdigest()
-    return known | of_file(given)
+    description = {"shape": list(bad.shape), "pixels": int(np.count_nonzero(bad))}
+    description["pixels_sha256"] = hashlib.sha256(np.packbits(bad).tobytes()).hexdigest()
+    return description | of_file(given)
 
 
 def of_file(given: Any) -> dict[str, Any]:

@@ -12,8 +12,7 @@ from ..._base import files
 from ...core._errors import InputError
 from .._formats import format_of
 from .._formats.image import Document
-from . import earlier
-from .bookkeeping import Bookkeeper
+from . import existing
 from .examples import Examples
 from .experiment import Experiment
 from .one_file import draft_file
@@ -22,9 +21,10 @@ from .outcome import Outcome, explain
 from .plan import Job, Plan
 from .record import relative_path
 from .report import failure_row, rows_for
+from .run_log import RunLog
 from .sources import Companions
 
-_EXISTS = "Its output exists; overwrite to replace it."
+_EXISTS = "Its output already exists. Use --overwrite to replace it."
 
 
 @dataclass
@@ -35,10 +35,10 @@ class Batch:
     options: Options
     experiment: Experiment
     overwrite: bool
-    books: Bookkeeper
+    log: RunLog
     client: Any
     progress: Callable[[float], None]
-    carried: set[Path] = field(default_factory=set)  # the companions that have been seen to
+    carried: set[Path] = field(default_factory=set)  # the companion files that have been handled
     _examples: Examples = field(default_factory=Examples)  # of the files so far
     _companions: Companions = field(default_factory=Companions)
 
@@ -48,56 +48,56 @@ class Batch:
             if job.problem:
                 raise InputError(job.problem)
             _check_letter_case(job)
-            return self._do(job)
+            return self._run_job(job)
         except Exception as error:
             message = explain(error)
         try:
             if not job.problem:
-                self.books.add_to_report([failure_row(job.name, message)])
+                self.log.add_to_report([failure_row(job.name, message)])
         except OSError:
             message += " The report could not be written either."
         return Outcome(job.name, "failed", message)
 
-    def _do(self, job: Job) -> Outcome:
-        there = [step for step, path in job.outputs.items() if os.path.lexists(path)]
-        record, limits = self.books.record, self.options.limits
-        if "denoised" not in there or self.overwrite:
+    def _run_job(self, job: Job) -> Outcome:
+        present = [step for step, path in job.outputs.items() if os.path.lexists(path)]
+        record, limits = self.log.record, self.options.limits
+        if "denoised" not in present or self.overwrite:
             if not self.overwrite or self.plan.output_among_inputs:
-                self._check_ours(job, [job.outputs[step] for step in there])
-            return self._clean(job, dict(job.outputs), there)
-        doubts = earlier.doubts_about(job, record, limits)
-        extras = [step for step in there if step != "denoised"]
-        changed = [step for step in extras if earlier.has_changed(job.outputs[step], record)]
-        todo = {s: path for s, path in job.outputs.items() if s not in there or s in changed}
+                self._check_ours(job, [job.outputs[step] for step in present])
+            return self._clean(job, dict(job.outputs), present)
+        problems = existing.problems_with(job, record, limits)
+        extras = [step for step in present if step != "denoised"]
+        changed = [step for step in extras if existing.has_changed(job.outputs[step], record)]
+        todo = {s: path for s, path in job.outputs.items() if s not in present or s in changed}
         if not todo:
-            return Outcome(job.name, "skipped", _EXISTS, doubts + self._carry(job))
+            return Outcome(job.name, "skipped", _EXISTS, problems + self._copy_companions(job))
         history = record.about(job.outputs["denoised"])
         if history and "review" in history[0].entry:
-            doubts.append("Its output has been reviewed by eye. Use --overwrite to start afresh.")
-        if doubts and history:
-            raise InputError(f"Its {' and '.join(todo)} would not match. {doubts[0]}")
+            problems.append("Its output was edited in a review. Use --overwrite to start again.")
+        if problems and history:
+            raise InputError(f"Its {' and '.join(todo)} would not match. {problems[0]}")
         if self.plan.output_among_inputs:
             self._check_ours(job, [job.outputs[step] for step in changed])
-        warnings = [earlier.set_aside(job.outputs[step]) for step in changed]
-        outcome = self._clean(job, todo, [step for step in there if step not in changed])
+        warnings = [existing.set_aside(job.outputs[step]) for step in changed]
+        outcome = self._clean(job, todo, [step for step in present if step not in changed])
         outcome.warnings.extend(warnings)
         return outcome
 
     def _check_ours(self, job: Job, paths: list[Path]) -> None:
-        record, report = self.books.record, self.books.report
+        record, report = self.log.record, self.log.report
         name = record.name_of(job.outputs["denoised"])
         is_reported = bool(paths and report and report.has(job.name, name))
         for path in paths:
             if is_reported and not record.about(path) and not job.outputs["denoised"].exists():
-                continue  # of release 0.1, whose image has been removed to be made again
-            if not earlier.is_ours(path, record, is_reported, job, self.options.limits):
+                continue  # from release 0.1; the user has removed the image to have it made again
+            if not existing.is_ours(path, record, is_reported, job, self.options.limits):
                 raise InputError(
-                    f"{path} exists, and is not as Unsalt wrote it: it may be raw data. Move that "
+                    f"{path} exists, and is not an unchanged output: it may be raw data. Move that "
                     "file, or choose an output folder apart from the inputs."
                 )
 
-    def _clean(self, job: Job, todo: dict[str, Path], there: list[str]) -> Outcome:
-        record = self.books.record
+    def _clean(self, job: Job, todo: dict[str, Path], present: list[str]) -> Outcome:
+        record = self.log.record
         drafts = {step: files.draft_for(path) for step, path in todo.items()}
         names = {step: record.name_of(path) for step, path in job.outputs.items()}
         try:
@@ -113,31 +113,31 @@ class Batch:
                 self.progress,
             )
             warnings = done.document.warnings
-            warnings += self._carry(job, done.document)
+            warnings += self._copy_companions(job, done.document)
             rows = rows_for(job.name, names["denoised"], done.channels)
             entry: dict[str, Any] = (
                 done.entry(names) | {"name": job.name, "rows": rows} | examples.entry()
             )
             entry["input"]["from_output"] = relative_path(job.source, record.path.parent)
-            with self.books.lock_record():
-                fresh = [path for step, path in todo.items() if step not in there]
+            with self.log.lock_record():
+                fresh = [path for step, path in todo.items() if step not in present]
                 if not self.overwrite and all(map(os.path.lexists, fresh)) and fresh:
-                    doubts = earlier.doubts_about(job, record, self.options.limits)
-                    return Outcome(job.name, "skipped", "Another run has just made it.", doubts)
+                    problems = existing.problems_with(job, record, self.options.limits)
+                    return Outcome(job.name, "skipped", "Another run has just made it.", problems)
                 # The record comes first: a rerun would not know an output that has no entry.
                 record.add("file", entry)
                 if "denoised" in todo:
-                    warnings += self.books.add_to_report(rows)
+                    warnings += self.log.add_to_report(rows)
                 for step in reversed(todo):
-                    files.publish(drafts[step], todo[step], self.overwrite or step in there)
+                    files.publish(drafts[step], todo[step], self.overwrite or step in present)
         finally:
             for draft in drafts.values():
                 files.discard(draft)
         self._examples = examples
         return Outcome(job.name, "done", str(done.findings), warnings, done.channels)
 
-    def _carry(self, job: Job, document: Document | None = None) -> list[str]:
-        """Copy the files that travel with an image; return any warnings."""
+    def _copy_companions(self, job: Job, document: Document | None = None) -> list[str]:
+        """Copy the companion files of an image, and return any warnings."""
         target, warnings = job.outputs["denoised"], []
         if target.name != job.source.name and document and document.is_linked:
             warnings.append("It is one file of a linked set, such as an OME set. Keep its name.")
@@ -151,7 +151,7 @@ class Batch:
             if source in self.carried or self.plan.protected.covers(copy):
                 continue
             self.carried.add(source)
-            if not copy.is_relative_to(os.path.abspath(self.books.record.path.parent)):
+            if not copy.is_relative_to(os.path.abspath(self.log.record.path.parent)):
                 warnings.append(
                     f"Its index {source} was not copied, as it lies outside the input. To keep "
                     f"it, clean the folder {source.parent} as a whole."
@@ -164,7 +164,8 @@ class Batch:
                 _copy(source, copy)
             else:
                 warnings.append(
-                    f"Its companion {source.name} was not copied, as {copy} exists and differs."
+                    f"Its companion {source.name} was not copied, as {copy} exists and differs. "
+                    "Move that file to have it copied."
                 )
         return warnings
 

@@ -11,20 +11,22 @@ from ..._api.defects import ReadOnDemand
 from ..._base.layout import Layout
 from ..._base.settings import Settings
 from ..._base.threads import Tick, parallel_map
-from ..._model.average import FEWEST_AVERAGED
+from ..._model.average import MIN_AVERAGED
 from ..._model.detect import NOISES
 from ..._model.find_fixed import find_fixed_defects
 from ..._model.fixed import FixedDefects
-from ..._model.locate import DOUBT, check, colour_step, heights_of
+from ..._model.locate import FALSE_MATCH, check, colour_step, heights_of
 from ..._model.survey import survey_plane
 from ...core._types import Array
 from ...core.detection.resemblance import lone_peaks, sensors_of
 from .._formats.image import Image
 from .darks import read_plane
 
-_SAMPLED, _SAMPLED_PIXELS = (24, 64), 25_000_000  # planes: more, if they are small
-_LARGEST = 40_000_000  # pixels of a plane; larger ones are stitched, and too many to hold
-_SURE = 1e-4  # the chance of a false match that is accepted: no user has named this camera
+_SAMPLED = (24, 64)  # the fewest and the most planes that are read
+_SAMPLED_PIXELS = 25_000_000  # the wanted total size of those planes
+# Larger planes are stitched from several fields, and too big to hold.
+_MAX_PLANE_PIXELS = 40_000_000
+_FALSE_MATCH_LEARNED = 1e-4  # stricter than `FALSE_MATCH`, since no user has named this camera
 
 
 class LearnedCamera(NamedTuple):
@@ -36,11 +38,11 @@ class LearnedCamera(NamedTuple):
 
     def is_in(self, plane: Array) -> bool:
         """Tell whether a plane shows them. One that is too bright to tell needs no repair."""
-        doubt = _SURE if len(self.defects.rows) > 4 else DOUBT
-        return check(self.defects, plane, self.step, doubt).verdict == "matches"
+        false_match = _FALSE_MATCH_LEARNED if len(self.defects.rows) > 4 else FALSE_MATCH
+        return check(self.defects, plane, self.step, false_match).verdict == "matches"
 
 
-class _Seen(NamedTuple):
+class _SampledPlane(NamedTuple):
     read: Callable[[], Array]
     peaks: Array
     pixels: int  # that those were sought among
@@ -65,31 +67,34 @@ def _sample(images: Sequence[tuple[Image, Layout]]) -> list[Callable[[], Array]]
 def learn_cameras(
     images: Sequence[tuple[Image, Layout]], settings: Settings, tick: Tick
 ) -> list[LearnedCamera]:
-    """Sort a bounded sample of the planes by the peaks that they share, and fit each sort."""
+    """Group a sample of the planes by the peaks that they share, and fit a camera to each group."""
 
-    def look(read: Callable[[], Array]) -> _Seen | None:
+    def find_peaks(read: Callable[[], Array]) -> _SampledPlane | None:
         tick(0)
         with suppress(Exception):  # a file's own job will say what is wrong with it
             values, _, low, high = survey_plane(read())
             if low < high:
                 step = colour_step(settings, values)
-                return _Seen(read, lone_peaks(heights_of(values, step)), values.size, step)
+                return _SampledPlane(read, lone_peaks(heights_of(values, step)), values.size, step)
         return None
 
-    is_too_large = np.prod(images[0][1].plane_shape) > _LARGEST
-    if is_too_large or len(readers := _sample(images)) < FEWEST_AVERAGED:
+    is_too_large = np.prod(images[0][1].plane_shape) > _MAX_PLANE_PIXELS
+    if is_too_large or len(readers := _sample(images)) < MIN_AVERAGED:
         return []
-    if len(seen := [plane for plane in parallel_map(look, readers) if plane]) < FEWEST_AVERAGED:
+    if (
+        len(sampled := [plane for plane in parallel_map(find_peaks, readers) if plane])
+        < MIN_AVERAGED
+    ):
         return []
-    labels = sensors_of([plane.peaks for plane in seen], seen[0].pixels)
+    labels = sensors_of([plane.peaks for plane in sampled], sampled[0].pixels)
     sizes, cameras = np.bincount(labels), list[LearnedCamera]()
     groups = [labels == label for label in np.argsort(-sizes, kind="stable")]
     # Planes may fail to link because their defects are faint, or lie outside of the samples.
-    for is_member in (*groups, sizes[labels] < FEWEST_AVERAGED):
-        members = [plane for plane, is_in in zip(seen, is_member, strict=True) if is_in]
-        for camera in cameras if len(members) >= FEWEST_AVERAGED else ():
+    for is_member in (*groups, sizes[labels] < MIN_AVERAGED):
+        members = [plane for plane, is_in in zip(sampled, is_member, strict=True) if is_in]
+        for camera in cameras if len(members) >= MIN_AVERAGED else ():
             members = [plane for plane in members if not camera.is_in(plane.read())]
-        if len(members) >= FEWEST_AVERAGED:
+        if len(members) >= MIN_AVERAGED:
             frames = ReadOnDemand([plane.read for plane in members], lambda _: tick(0))
             found = find_fixed_defects(settings, NOISES[settings.noise], frames, tick)
             if len(found.rows):

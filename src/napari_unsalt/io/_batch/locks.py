@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-_PATIENCE = 1.0  # seconds before the user is told of a wait; a lock is usually held far less
+_SILENT_WAIT = 1.0  # seconds before the user is told of a wait; a lock is usually held far less
 
 
 @lru_cache(maxsize=8)  # it is taken for each file, and slow to make; each thread has its own state
@@ -28,7 +28,7 @@ def locked(path: Path, poll: Callable[[], object], remove: bool = False) -> Iter
     lock, has_waited = _lock_of(lock_file.absolute()), False
     while not lock.is_locked:
         try:
-            lock.acquire(timeout=_PATIENCE, poll_interval=0.01)
+            lock.acquire(timeout=_SILENT_WAIT, poll_interval=0.01)
         except Timeout:
             if not has_waited:
                 logging.getLogger("napari_unsalt").warning(

@@ -1,4 +1,4 @@
-"""Cleaning one file into drafts, which are checked before they may take their names."""
+"""Cleaning one file into drafts, which are verified before they are renamed."""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -40,7 +40,9 @@ class Drafted(NamedTuple):
 
     def entry(self, names: Mapping[str, str]) -> dict[str, Any]:
         """Return its entry in the record, given the `names` of its outputs."""
-        outputs = {step: {"name": names[step], **own} for step, own in self.outputs.items()}
+        outputs = {
+            step: {"name": names[step], **checksum} for step, checksum in self.outputs.items()
+        }
         found = {"findings": asdict(self.findings), "warnings": self.document.warnings}
         if cameras := sorted({channel.camera for channel in self.channels} - {""}):
             found["cameras"] = cameras
@@ -83,8 +85,8 @@ def _write(
                     report,
                 )
             )
-    told = [*document.warnings, *(text for own in done for text in own.warnings)]
-    document.warnings[:] = dict.fromkeys(told)
+    warnings = [*document.warnings, *(text for cleaned in done for text in cleaned.warnings)]
+    document.warnings[:] = dict.fromkeys(warnings)
     return done
 
 
@@ -92,7 +94,7 @@ def _reopened(draft: Path, source: Path, kind: Format, limits: Limits) -> list[I
     try:
         return open_document(draft, limits, kind, source).images
     except InputError as error:
-        raise readback.wrong(f"not open ({error})") from error
+        raise readback.verification_error(f"not open ({error})") from error
 
 
 def draft_file(
@@ -121,11 +123,15 @@ def draft_file(
             checksums = {step: pool.submit(identity.crc32, path) for step, path in drafts.items()}
             if kind and "denoised" in drafts:
                 copy = _reopened(drafts["denoised"], source, output_format(kind), options.limits)
-                for written, image, own in zip(copy, document.images, done, strict=True):
-                    readback.check_written(written, image, own.sums, watch.check)
-            known = {"path": str(source), "sha256": digest.result(), **identity.stamp(source)}
+                for written, image, cleaned in zip(copy, document.images, done, strict=True):
+                    readback.check_written(written, image, cleaned.sums, watch.check)
+            input_identity = {
+                "path": str(source),
+                "sha256": digest.result(),
+                **identity.stamp(source),
+            }
         except Exception:
-            watch.check_all()  # then that is the cause
+            watch.check_all()  # if the input has changed, report that instead
             raise
         finally:
             stop.set()
@@ -134,4 +140,6 @@ def draft_file(
     for path in drafts.values():
         files.flush(path)
     outputs = {s: {"crc32": checksums[s].result(), **identity.stamp(p)} for s, p in drafts.items()}
-    return Drafted(document, [c for own in done for c in own.channels], known, outputs)
+    return Drafted(
+        document, [c for cleaned in done for c in cleaned.channels], input_identity, outputs
+    )

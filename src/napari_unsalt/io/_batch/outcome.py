@@ -11,7 +11,21 @@ from .clean import Channel
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of one input; ``str()`` of it is a line for the user."""
+    """What happened to one input. ``str(outcome)`` is the line that the command prints.
+
+    Attributes
+    ----------
+    name : str
+        The input's path, relative to the folder that was given.
+    status : {"done", "skipped", "failed"}
+        It is skipped if its output already exists.
+    message : str
+        What was repaired, or why it was skipped or failed.
+    warnings : list of str
+        Anything else that the user should know.
+    channels : list
+        For each channel, its `name`, `findings`, `camera` and estimated `error`.
+    """
 
     name: str
     status: Literal["done", "skipped", "failed"]
@@ -24,7 +38,15 @@ class Outcome:
 
 
 class Outcomes(list[Outcome]):
-    """A list of what became of each input, with what is known of the whole run."""
+    """A list of the `Outcome` of each input, as returned by `clean_files`.
+
+    Attributes
+    ----------
+    passed_over : dict
+        How many files among the inputs were not images, by suffix.
+    methods : str
+        A sentence for the methods section of a paper, if any file was cleaned.
+    """
 
     def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
         super().__init__(outcomes)
@@ -37,7 +59,8 @@ class Outcomes(list[Outcome]):
         statuses = [outcome.status for outcome in self]
         counts = [f"{n} {s}" for s in ("done", "skipped", "failed") if (n := statuses.count(s))]
         others = ", ".join(f"{n:,} {kind}" for kind, n in self.passed_over.items())
-        return ", ".join(counts) + f". Passed over: {others}" * bool(others)
+        tally = ", ".join(counts)
+        return f"{tally}. Passed over: {others}" if others else tally
 
 
 def explain(error: Exception) -> str:
@@ -53,6 +76,6 @@ def explain(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
     return (
-        f"Unsalt has a fault with this file ({type(error).__name__}: {error}). Save it as a plain "
+        f"Unsalt hit a bug on this file ({type(error).__name__}: {error}). Save it as a plain "
         "TIFF and clean that, and please report this."
     )

@@ -11,13 +11,15 @@ import numpy as np
 
 from ..._base.findings import Findings
 from ...core._errors import InputError
+from ...core.detection.statistics import MAD_TO_SIGMA
 from .outcome import Outcome
-from .record import NAME, Made, Record
+from .record import NAME, OutputEntry, Record
 from .report import REPORT_NAME, failures_in, rows_in_record
 
-_FEWEST_COMPARED = 5  # files, among which one can stand out
-_ODD_RATIO, _ODD_SIGMAS = 3, 4  # by which its share of repairs must differ from the usual one
-_LEAST_PIXELS = 5  # that are added to each count, as a few repairs more or less mean nothing
+_MIN_FILES = 5  # for one of them to stand out
+_OUTLIER_RATIO = 3  # by which a file's share of repairs must differ from the median
+_OUTLIER_SIGMAS = 4  # the same, in robust standard deviations
+_PSEUDOCOUNT = 5  # added to each count, since a few repairs more or less mean nothing
 # Files that were not searched come first, then those with a rare warning, then the outliers.
 _UNSEARCHED_URGENCY, _WARNING_URGENCY = 200, 100
 
@@ -27,7 +29,7 @@ class FileSummary:
     """One input."""
 
     name: str
-    made: Made | None = None  # its entry in the record; None if it has failed
+    made: OutputEntry | None = None  # its entry in the record; None if it has failed
     findings: Findings = field(default_factory=Findings)
     warnings: tuple[str, ...] = ()
     unusual: str = ""  # why it needs a look, if it does
@@ -46,9 +48,9 @@ class FileSummary:
 
     @property
     def note(self) -> str:
-        """All that there is to say of it."""
-        told = self.unusual, *self.warnings, self.findings.advice
-        return ". ".join(dict.fromkeys(text.rstrip(".") for text in told if text))
+        """Its reason for being unusual, its warnings and its advice, as one text."""
+        texts = self.unusual, *self.warnings, self.findings.advice
+        return ". ".join(dict.fromkeys(text.rstrip(".") for text in texts if text))
 
 
 @dataclass(frozen=True)
@@ -120,9 +122,9 @@ def _flagged(files: list[FileSummary]) -> list[FileSummary]:
     """Mark the files that were not searched, have a warning that most lack, or stand out."""
     if not files:
         return []
-    logs = np.log([(e.findings.repaired + _LEAST_PIXELS) / e.findings.pixels for e in files])
+    logs = np.log([(e.findings.repaired + _PSEUDOCOUNT) / e.findings.pixels for e in files])
     distances = np.abs(logs - np.median(logs))
-    least = max(np.log(_ODD_RATIO), _ODD_SIGMAS * 1.48 * np.median(distances))
+    limit = max(np.log(_OUTLIER_RATIO), _OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(distances))
     usual = percent(float(np.median([each.share_repaired for each in files])))
     counts = Counter(warning for each in files for warning in each.warnings)
     flagged = []
@@ -133,7 +135,7 @@ def _flagged(files: list[FileSummary]) -> list[FileSummary]:
             why, distance = found.advice, distance + _UNSEARCHED_URGENCY
         elif rare:
             why, distance = rare[0], distance + _WARNING_URGENCY
-        elif len(files) >= _FEWEST_COMPARED and distance > least:
+        elif len(files) >= _MIN_FILES and distance > limit:
             why = f"{percent(each.share_repaired)} of it was repaired, where {usual} is usual"
         flagged.append(replace(each, unusual=why, urgency=distance if why else 0))
     return flagged

@@ -68,7 +68,10 @@ def _cameras(overview: Overview) -> str:
         )
         for name, camera in cameras.items()
     ]
-    return "".join(figures) or "<p>No camera was given or learned: each file was judged alone.</p>"
+    return (
+        "".join(figures)
+        or "<p>No camera was given or learned: each file was cleaned separately.</p>"
+    )
 
 
 def _table(files: Sequence[FileSummary]) -> str:
@@ -134,7 +137,7 @@ def _warnings(overview: Overview) -> str:
     if reviewed := sum(
         bool(each.made and each.made.entry.get("review")) for each in overview.files
     ):
-        items.append(f"Files in which some decisions were made by eye: {reviewed:,}.")
+        items.append(f"Files in which some decisions were changed in a review: {reviewed:,}.")
     return (
         f"<ul>{''.join(f'<li>{escape(item)}' for item in items)}</ul>" if items else "<p>None.</p>"
     )

@@ -16,7 +16,7 @@ from .._formats import (
     output_format,
     output_name,
 )
-from .sources import Finder, count_by_kind, folder_names, real
+from .sources import Finder, count_by_kind, folder_names, real_path
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def _identity(path: Path) -> object:
     except OSError:
         status = None
     if status is None or not status.st_ino:  # some drives give every file the number 0
-        return os.path.normcase(real(path))
+        return os.path.normcase(real_path(path))
     return status.st_dev, status.st_ino
 
 
@@ -47,12 +47,12 @@ class Protected:
     """The files that must not be written to."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self._own = {_identity(path) for path in paths}
-        self._above = {_identity(up) for up in {u for p in paths for u in real(p).parents}}
+        self._paths = {_identity(path) for path in paths}
+        self._above = {_identity(up) for up in {u for p in paths for u in real_path(p).parents}}
 
     def covers(self, path: Path) -> bool:
         """Tell whether `path` is an input, lies in one or holds one."""
-        within = (_identity(place) in self._own for place in (path, *real(path).parents))
+        within = (_identity(place) in self._paths for place in (path, *real_path(path).parents))
         return any(within) or _identity(path) in self._above
 
 
@@ -93,7 +93,7 @@ def plan(
     if not sources:
         others = ", ".join(f"{n:,} {kind}" for kind, n in count_by_kind([*finder.others]).items())
         raise InputError(
-            f"There is no image in {', '.join(inputs)}{f' (only {others})' * bool(others)}. "
+            f"There is no image in {', '.join(inputs)}{f' (only {others})' if others else ''}. "
             f"Give {format_names()} files, "
             "or folders that hold some."
         )
@@ -108,11 +108,13 @@ def plan(
     for source, root in sources.items():
         name, kind = folders[root] / source.relative_to(root), format_of(source)
         target = output if single else output / name
-        is_twin = stems[_stem(source)] > 1
+        shares_stem = stems[_stem(source)] > 1
         if kind and kind.saved_as and format_named(target) is kind:
-            target = target.with_suffix(target.suffix * is_twin + kind.saved_as)
+            target = target.with_suffix(
+                target.suffix + kind.saved_as if shares_stem else kind.saved_as
+            )
         outputs = {step: output_name(target, step) for step in steps}
-        if is_twin and "changes" in outputs:
+        if shares_stem and "changes" in outputs:
             outputs["changes"] = target.with_name(f"{source.name}_changes.csv")
         problem = ""
         if single and kind and (named := format_of(target)):
@@ -129,12 +131,12 @@ def plan(
             elif path.is_dir() and not (
                 kind and kind.folder_marks and (folder_format(path) or not any(path.iterdir()))
             ):
-                problem = f"A folder stands where its output {path} belongs. Move that folder."
+                problem = f"Its output {path} already exists as a folder. Move that folder."
             else:
                 taken.add(folded)
         pairs = [(path, by_folded.setdefault(_folded(path), path)) for path in outputs.values()]
         namesakes = tuple((path, first) for path, first in pairs if path != first)
         jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes))
-    near = any(real(root).is_relative_to(real(output)) for root in {*sources.values()})
+    near = any(real_path(root).is_relative_to(real_path(output)) for root in {*sources.values()})
     unsearched = finder.in_output() if finder.met_output and output.is_dir() else []
     return Plan(jobs, protected, finder.others | forks, finder.met_output or near, unsearched)

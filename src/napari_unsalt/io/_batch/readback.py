@@ -11,7 +11,7 @@ from ...core._types import Array
 from .._formats.image import Image
 
 
-def wrong(what: str) -> InputError:
+def verification_error(what: str) -> InputError:
     """Return the error for an output that fails its check."""
     return InputError(
         f"Its output would {what}, and was discarded. Save it as a plain TIFF and clean that, and "
@@ -35,7 +35,7 @@ def check_written(
 ) -> None:
     """Raise unless the frames of an image read back with their checksums."""
     if [n for n in written.shape if n > 1] != [n for n in original.shape if n > 1]:
-        raise wrong(f"have the shape {written.shape} and not {original.shape}")
+        raise verification_error(f"have the shape {written.shape} and not {original.shape}")
     # The frames are counted by the first axes, and read in the slabs that they are stored in.
     counts = np.cumprod([1, *written.shape])
     outer = int(np.flatnonzero(counts == len(sums))[0])
@@ -48,7 +48,7 @@ def check_written(
         slab = written.read((*box, *(slice(0, n) for n in written.shape[outer:])))
         frames = slab.reshape(np.size(expected[box]), -1)
         if list(map(checksum, frames)) != np.ravel(expected[box]).tolist():
-            raise wrong("not read back as it was written")
+            raise verification_error("not read back as it was written")
 
     grid = [-(-n // side) for n, side in zip(written.shape, unit, strict=False)]
     parallel_map(check, np.ndindex(*grid))

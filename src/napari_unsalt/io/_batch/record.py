@@ -1,4 +1,4 @@
-"""The record of what was done: a JSON object on each line, which is only ever added to."""
+"""The batch record: a file with one JSON object per line, which is only ever appended to."""
 
 import json
 import os
@@ -31,7 +31,7 @@ def append(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-class Made(NamedTuple):
+class OutputEntry(NamedTuple):
     """What the record says of one output."""
 
     output: dict[str, Any]
@@ -60,7 +60,7 @@ class Record:
         self.recipe = pixel_recipe(json.loads(json.dumps(self.run)))
         self._runs: dict[str, dict[str, Any]] = {}
         self.ends: list[dict[str, Any]] = []  # the last entry of each run that came to its end
-        self._made: dict[str, list[Made]] = {}
+        self._made: dict[str, list[OutputEntry]] = {}
         self._catch_up()
 
     def _catch_up(self) -> None:
@@ -69,9 +69,10 @@ class Record:
         with self.path.open("rb") as file:
             file.seek(self._read_to)
             for line in file:
-                self._read_to += len(line) * line.endswith(b"\n")
+                if line.endswith(b"\n"):  # or another run is still writing it
+                    self._read_to += len(line)
                 entry = {}
-                with suppress(ValueError):  # as a killed run may leave it
+                with suppress(ValueError):  # a killed run may leave half a line
                     entry = json.loads(line)
                 if isinstance(entry, dict) and entry.get("format") == FORMAT:
                     self._note(entry)
@@ -88,19 +89,19 @@ class Record:
             if entry["entry"] == "end":
                 self.ends.append(entry)
             for output in entry["outputs"].values() if "input" in entry else ():
-                made = Made(output, entry, self._runs.get(entry["run"], {}))
+                made = OutputEntry(output, entry, self._runs.get(entry["run"], {}))
                 self._made.setdefault(output["name"], []).append(made)
 
     def name_of(self, path: Path) -> str:
         """Return what an output is called in the record."""
         return path.relative_to(self.path.parent).as_posix()
 
-    def about(self, path: Path) -> list[Made]:
+    def about(self, path: Path) -> list[OutputEntry]:
         """Return the outputs that have had this name, the latest first."""
         self._catch_up()
         return self._made.get(self.name_of(path), [])[::-1]
 
-    def cleaned_images(self) -> dict[str, Made]:
+    def cleaned_images(self) -> dict[str, OutputEntry]:
         """Return the latest entry of each denoised output, by its name."""
         self._catch_up()
         latest = {name: history[-1] for name, history in self._made.items()}
@@ -134,5 +135,5 @@ class Record:
         head = {"format": FORMAT, "version": VERSION, "run": self._id}
         head["time"] = datetime.now(UTC).isoformat(timespec="seconds")
         entries = [(kind, content)] if self.has_begun else [("run", self.run), (kind, content)]
-        lines = (json.dumps({**head, "entry": name, **own}) + "\n" for name, own in entries)
+        lines = (json.dumps({**head, "entry": name, **fields}) + "\n" for name, fields in entries)
         append(self.path, "".join(lines).encode())

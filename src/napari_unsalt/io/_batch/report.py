@@ -25,15 +25,15 @@ _FIRST_VERSION = 11  # its number of columns; later versions only ever add some 
 Row = dict[str, str]
 
 
-def _text(value: str) -> str:
+def _escaped(value: str) -> str:
     """Keep a spreadsheet from running `value` as a formula."""
     value = value.encode(errors="backslashreplace").decode()
     return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def _plain(cell: str) -> str:
-    """Undo `_text`."""
-    return cell[1:] if cell == _text(cell[1:]) else cell
+def _unescaped(cell: str) -> str:
+    """Undo `_escaped`."""
+    return cell[1:] if cell == _escaped(cell[1:]) else cell
 
 
 def _repaired_cells(repaired: int, pixels: int) -> Row:
@@ -53,9 +53,9 @@ def _counts(findings: Findings) -> Row:
 def rows_for(name: str, output: str, channels: Sequence[Channel]) -> list[Row]:
     """Return the rows of an input that has been cleaned."""
     return [
-        {"file": _text(name), "output": _text(output), "camera": _text(channel.camera)}
+        {"file": _escaped(name), "output": _escaped(output), "camera": _escaped(channel.camera)}
         | {"image": str(channel.image), "channel": str(channel.number)}
-        | {"channel_name": _text(channel.name), "estimated_rmse": f"{channel.error:.4g}"}
+        | {"channel_name": _escaped(channel.name), "estimated_rmse": f"{channel.error:.4g}"}
         | _counts(channel.findings)
         for channel in channels
     ]
@@ -65,9 +65,9 @@ def rows_in_record(entry: Mapping[str, Any]) -> list[Row]:
     """Return the rows of a file's entry in the record. Release 0.2 kept only its totals."""
     if "rows" in entry:
         return list(entry["rows"])
-    output = _text(entry["outputs"]["denoised"]["name"])
+    output = _escaped(entry["outputs"]["denoised"]["name"])
     name = Path(output).with_name(Path(entry["input"]["path"]).name).as_posix()
-    return [{"file": _text(name), "output": output} | _counts(Findings(**entry["findings"]))]
+    return [{"file": _escaped(name), "output": output} | _counts(Findings(**entry["findings"]))]
 
 
 def recounted(row: Row, more: int) -> Row:
@@ -77,7 +77,7 @@ def recounted(row: Row, more: int) -> Row:
 
 def failure_row(name: str, error: str) -> Row:
     """Return the row of an input that has failed."""
-    return {"file": _text(name), "error": _text(error)}
+    return {"file": _escaped(name), "error": _escaped(error)}
 
 
 class _Content(NamedTuple):
@@ -133,7 +133,7 @@ def _append(path: Path, rows: Sequence[Row]) -> None:
         first_line = file.readline().removeprefix(codecs.BOM_UTF8)
     if first_line.rstrip() != ",".join(COLUMNS).encode():
         if (content := _read(path)) is None:
-            raise PermissionError(f"{path} is no longer our report")
+            raise PermissionError(f"{path} has been replaced by another file. Move that file")
         _rewrite(path, content.rows)
     append(path, _encoded(rows, with_header=False))
 
@@ -163,10 +163,12 @@ def _latest(rows: Sequence[Row]) -> list[Row]:
 
 def failures_in(path: Path, folder: Path) -> dict[str, str]:
     """Return the errors in the report at `path`, for the inputs whose outputs go to `folder`."""
-    content, ours = _read(path), (_text(relative_path(folder, path.parent)), "")
+    content, ours = _read(path), (_escaped(relative_path(folder, path.parent)), "")
     rows = [row for row in _latest(content.rows if content else []) if row["error"]]
     return {
-        _plain(row["file"]): _plain(row["error"]) for row in rows if row["output_folder"] in ours
+        _unescaped(row["file"]): _unescaped(row["error"])
+        for row in rows
+        if row["output_folder"] in ours
     }
 
 
@@ -183,10 +185,8 @@ class Report:
         numbers = count(2)
         while (content := _read(self.path)) is None:
             self.path = path.with_stem(f"{path.stem}-{next(numbers)}")
-            self._warnings = [
-                f"{path.name} is not in our layout, so the report is {self.path.name}."
-            ]
-        self._folder = _text(relative_path(folder, self.path.parent))
+            self._warnings = [f"{path.name} has other columns, so the report is {self.path.name}."]
+        self._folder = _escaped(relative_path(folder, self.path.parent))
         self._earlier = {(row["file"], row["output"]) for row in content.rows if self._is_ours(row)}
         self._waiting = self.path.with_stem(f"{self.path.stem}-waiting")
 
@@ -195,7 +195,7 @@ class Report:
 
     def has(self, name: str, output: str) -> bool:
         """Tell whether an earlier run made this output from this input."""
-        return (_text(name), _text(output)) in self._earlier
+        return (_escaped(name), _escaped(output)) in self._earlier
 
     def add(self, rows: Sequence[Row]) -> list[str]:
         """Add the rows of one input, and return any warnings."""
@@ -213,7 +213,7 @@ class Report:
         return warnings
 
     def _is_cut_short(self, content: _Content, names: Collection[str]) -> bool:
-        """Tell whether the last row is a part of one of ours, and no note of the user's."""
+        """Tell whether the last row is a truncated row of the report, and not a user's note."""
         if not (cells := content.open_end):
             return False
         if len(cells) == len(COLUMNS):
@@ -226,7 +226,7 @@ class Report:
         if content is None:
             return 0
         rows = content.rows
-        if self._is_cut_short(content, [*map(_text, inputs), *(r[0]["file"] for r in recorded)]):
+        if self._is_cut_short(content, [*map(_escaped, inputs), *(r[0]["file"] for r in recorded)]):
             rows = rows[:-1]
             with suppress(PermissionError):
                 _rewrite(self.path, rows)
@@ -238,7 +238,7 @@ class Report:
         return len(lacking)
 
     def tidy(self) -> None:
-        """Join any rows that wait, and drop those that are replaced."""
+        """Merge any waiting rows into the report, and drop the rows that later ones replace."""
         content, waiting = _read(self.path), _read(self._waiting)
         if content is None or waiting is None or not content.rows + waiting.rows:
             return

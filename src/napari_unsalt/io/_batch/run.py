@@ -21,11 +21,10 @@ from .._formats.limits import Limits
 from .._masks import load_map, load_mask
 from . import identity
 from .axes import checked_letters
-from .bookkeeping import Bookkeeper
 from .calibration import save_calibration, with_camera
 from .cluster import connect
 from .darks import StrPath, files_in
-from .drafts import sweep
+from .drafts import remove_stale_drafts
 from .experiment import Experiment
 from .jobs import Batch
 from .options import Options
@@ -35,6 +34,7 @@ from .page import camera_entry, write_page
 from .plan import Plan, names_one_file, plan
 from .record import Record, relative_path
 from .report import REPORT_NAME, Report
+from .run_log import RunLog
 from .sources import count_by_kind
 
 STEPS = *OUTPUTS, "changes"
@@ -82,31 +82,77 @@ def clean_files(
 ) -> Outcomes:
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
-    `output` is a folder, or a file's name for a single input. `extras` may hold "mask",
-    "cartoon", "texture" and "changes". `mask`, `defects` and `protect` are arrays or the names of
-    files. Saved settings fit here too: their `channel_axis` links the channels, and names them in
-    a file that does not.
+    Inputs are never changed. Outputs that already exist are skipped, so a second call carries on
+    where an interrupted one stopped. A file that fails does not stop the others.
 
-    The files learn their camera from each other, and numbered ones that resemble each other are
-    cleaned as frames, unless `each_file_alone` is true. A `camera`, or its file, takes the place
-    of the learned one, with `origin` and `binning` as in `denoise`. So do `darks`, which are what
-    `calibrate` takes. The camera is saved to `save_camera`, and its map to `save_defects`.
+    Parameters
+    ----------
+    inputs : path, or list of paths
+        Files, folders (with their subfolders) or patterns such as ``"plate/*.tif"``.
+    output : path
+        The folder for the cleaned files, or a file name if there is one input.
+    extras : list of {"mask", "cartoon", "texture", "changes"}
+        More outputs to write beside each cleaned file.
+    overwrite : bool
+        Whether to replace outputs that already exist.
+    report : path, optional
+        The CSV report. By default it is ``unsalt-report.csv`` in the output folder.
+    axes : str, optional
+        Overrides the files' axes, with one letter for each, such as "TCYX".
+    link_channels : bool
+        Whether similar channels help to rebuild each other. RGB colours always do.
+    channel_axis : int or str, optional
+        As in saved settings. It links the channels, and names their axis if a file does not.
+    frame_axis : int or str, optional
+        "T", "Z", a number, or "none". By default it is T, else Z, else the last axis before the
+        planes.
+    mask, defects, protect : array or path, optional
+        As in `denoise`, or files that hold them. `defects` may be a text file of coordinates.
+    darks : array, path, or list of paths, optional
+        Dark frames to calibrate the camera with, as in `calibrate`.
+    save_defects : path, optional
+        Where to save a map of the defects in the `darks`.
+    camera : Camera or path, optional
+        A calibrated camera. Without it or `darks`, the camera is learned from the inputs.
+    origin, binning : optional
+        As in `denoise`.
+    save_camera : path, optional
+        Where to save the camera, for later runs.
+    each_file_alone : bool
+        If true, no camera is learned, and numbered files are not treated as frames of one movie.
+    scheduler : str, optional
+        The address of a dask.distributed cluster to run on.
+    max_plane_megapixels, max_gigabytes : float
+        Larger files are refused, since a damaged header can claim any size.
+    progress : callable, optional
+        Called often with the share that is done. It may raise to cancel.
+    finished : callable, optional
+        Called with the `Outcome` of each file.
+    **settings
+        Those of `denoise`, such as `noise` and `sensitivity`.
 
-    `progress` is given the share that is done, and may raise to cancel; `finished` is given
-    each outcome. A file that fails does not stop the rest: see the outcomes.
+    Returns
+    -------
+    Outcomes
+        A list with the `Outcome` of each input.
+
+    Raises
+    ------
+    InputError
+        If the arguments are wrong. Nothing has been cleaned then.
     """
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     wanted, output = {"denoised", *extras}, Path(output).expanduser()
     if unknown := wanted - {*STEPS}:
         raise InputError(f"There is no output {unknown.pop()!r}. Use {', '.join(STEPS[1:])}.")
     if not (max_plane_megapixels > 0 and max_gigabytes > 0):
-        raise InputError("A limit on the size of files must be above 0.")
-    thread_count()  # a wrong UNSALT_THREADS is no fault of any file
+        raise InputError("max_plane_megapixels and max_gigabytes must be above 0.")
+    thread_count()  # raise for a wrong UNSALT_THREADS now, not once for each file
     marks = {"mask": mask, "defects": defects, "protect": protect}
     also_read = [Path(name) for given in (*marks.values(), camera) for name in names_in(given)]
     also_read += files_in(names_in(darks))
     if camera is not None and darks is not None:
-        raise InputError("Dark frames make a camera, and one is given too. Give only one of them.")
+        raise InputError("Both dark frames and a camera were given. Give only one of them.")
     if save_defects is not None and darks is None:
         raise InputError("There is no map of defects to save. Give dark frames (--darks) too.")
     options = Options(
@@ -122,57 +168,59 @@ def clean_files(
         protect=load_mask(protect) if names_in(protect) else protect,
     )
     steps = [step for step in STEPS if step in wanted]
-    todo = plan([os.fspath(name) for name in names], output, steps, also_read)
+    work_plan = plan([os.fspath(name) for name in names], output, steps, also_read)
     single = names_one_file(output)
     folder = output.parent if single else output
     if report is None and not single:
         report = folder / REPORT_NAME
-    sheet = _report(report, folder, todo)
+    csv_report = _report(report, folder, work_plan)
     outcomes = Outcomes()
 
     def report_progress(share: float) -> None:
         try:
             if progress:
-                progress((len(outcomes) + share) / len(todo.jobs))
+                progress((len(outcomes) + share) / len(work_plan.jobs))
         except Exception as error:
             raise _Interrupted from error
 
     for saved in map(Path, filter(None, (save_defects, save_camera))):
-        if _is_image(saved, todo):
+        if _is_image(saved, work_plan):
             raise InputError(f"{saved} would overwrite an image. Save it under another name.")
     with _passing_on_interruptions():
         options = with_camera(options, camera, darks, origin, binning, lambda _: report_progress(0))
-        sources = [job.source for job in todo.jobs if not job.problem]
+        sources = [job.source for job in work_plan.jobs if not job.problem]
         experiment = Experiment(sources, options, lambda _: report_progress(0))
         save_calibration(options, experiment, save_defects, save_camera, overwrite)
-    described = _described(options, marks, darks, camera)
-    described["report"] = relative_path(sheet.path, folder) if sheet else None
-    books = Bookkeeper(Record(folder, described), sheet, lambda: report_progress(0))
-    written = (path for job in todo.jobs for path in job.outputs.values())
-    for place in {path.parent for path in (*written, *([sheet.path] if sheet else []))}:
-        sweep(place)
+    described = _run_entry(options, marks, darks, camera)
+    described["report"] = relative_path(csv_report.path, folder) if csv_report else None
+    log = RunLog(Record(folder, described), csv_report, lambda: report_progress(0))
+    written = (path for job in work_plan.jobs for path in job.outputs.values())
+    for place in {path.parent for path in (*written, *([csv_report.path] if csv_report else []))}:
+        remove_stale_drafts(place)
 
     end: dict[str, Any] | None = None
     with _passing_on_interruptions():
         try:
-            books.restore_report(todo.jobs)
+            log.restore_report(work_plan.jobs)
             with connect(scheduler) as client:
-                batch = Batch(todo, options, experiment, overwrite, books, client, report_progress)
-                for job in todo.jobs:
+                batch = Batch(
+                    work_plan, options, experiment, overwrite, log, client, report_progress
+                )
+                for job in work_plan.jobs:
                     report_progress(0)
                     outcomes.append(batch.attempt(job))
                     if finished:
                         finished(outcomes[-1])
                 report_progress(0)
-            _conclude(outcomes, batch, also_read)
-            if books.record.has_begun:
+            _summarise(outcomes, batch, also_read)
+            if log.record.has_begun:
                 end = {"outcome": outcomes.tally, "methods": outcomes.methods}
                 end["cameras"] = _cameras_used(outcomes, options, experiment)
         finally:
-            books.close(end)
+            log.close(end)
     if not single and folder.is_dir():
         try:
-            write_page(Overview.of(books.record, outcomes))
+            write_page(Overview.of(log.record, outcomes))
         except OSError as error:
             logging.getLogger("napari_unsalt").warning("Unsalt: %s", error)
     return outcomes
@@ -186,27 +234,29 @@ def _cameras_used(outcomes: Outcomes, options: Options, experiment: Experiment) 
     return [camera_entry(f"learned {k}", each) for k, each in enumerate(experiment.cameras(), 1)]
 
 
-def _is_image(path: Path, todo: Plan) -> bool:
-    return todo.protected.covers(path) or any(path in job.outputs.values() for job in todo.jobs)
+def _is_image(path: Path, work_plan: Plan) -> bool:
+    return work_plan.protected.covers(path) or any(
+        path in job.outputs.values() for job in work_plan.jobs
+    )
 
 
-def _report(path: StrPath | None, folder: Path, todo: Plan) -> Report | None:
+def _report(path: StrPath | None, folder: Path, work_plan: Plan) -> Report | None:
     if path is None:
         return None
     if Path(path).suffix.lower() != ".csv":
         raise InputError(f"The report is a CSV file. Give a name that ends in .csv, not {path}.")
     report = Report(Path(path), folder)
-    if _is_image(report.path, todo):
+    if _is_image(report.path, work_plan):
         raise InputError(
             f"{report.path} would overwrite an image. Choose another output or report."
         )
     return report
 
 
-def _described(
+def _run_entry(
     options: Options, given_marks: dict[str, Any], darks: Any, camera: Any
 ) -> dict[str, Any]:
-    """Return a run's entry in the record. What release 0.2 lacked is in it only if it is used."""
+    """Return a run's entry in the record. Fields that release 0.2 lacked appear only if used."""
     settings = options.settings.as_dict() | options.axis_arguments
     entry = {"settings": settings}
     if options.settings.polarity == Settings.polarity:
@@ -230,13 +280,13 @@ def _described(
     return entry
 
 
-def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
+def _summarise(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     """Say what was passed over and what was done."""
-    record = batch.books.record
+    record = batch.log.record
     used = batch.carried | {Path(os.path.abspath(path)) for path in also_read}
     others = count_by_kind(sorted(batch.plan.others - used))
-    there = (record.path.parent / name for name in batch.plan.unsearched)
-    others["in the output folder"] = sum(not record.about(path) for path in there)
+    unsearched = (record.path.parent / name for name in batch.plan.unsearched)
+    others["in the output folder"] = sum(not record.about(path) for path in unsearched)
     outcomes.passed_over = dict((+others).most_common())
     if not record.has_begun:
         return
@@ -244,7 +294,7 @@ def _conclude(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     is_all = all(outcome.status != "skipped" for outcome in outcomes)
     given = {"given": batch.options.mask, "defects": batch.options.defects}
     given["protect"] = batch.options.protect
-    marks = [name for name, own in given.items() if own is not None]
+    marks = [name for name, value in given.items() if value is not None]
     if any(channel.camera for outcome in outcomes for channel in outcome.channels):
         marks.append("camera")
     outcomes.methods = methods_sentence(

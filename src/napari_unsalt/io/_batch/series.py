@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ..._model.detect import Pixels
-from ..._model.pipeline import FEWEST_FRAMES
+from ..._model.pipeline import MIN_FRAMES
 from ..._model.survey import survey_plane
 from ...core._types import Array
 from ...core.detection.resemblance import same_scene
 
 _NUMBER = re.compile(r"(\d+)")
-_PAIRS = 5  # of neighbours that are compared, for each number in the names
+_PAIRS = 5  # of consecutive files that are compared, for each number in the names
 
 
 def _resemble(first: Array, second: Array) -> bool:
@@ -59,4 +59,4 @@ def _runs(numbers: dict[Path, list[int]], place: int) -> list[list[Path]]:
     runs: dict[tuple[int, ...], list[Path]] = {}
     for path in sorted(numbers, key=lambda path: numbers[path][place]):
         runs.setdefault((*numbers[path][:place], *numbers[path][place + 1 :]), []).append(path)
-    return [run for run in runs.values() if len(run) >= FEWEST_FRAMES]
+    return [run for run in runs.values() if len(run) >= MIN_FRAMES]

@@ -1,4 +1,4 @@
-"""From the inputs that a user names to the images among them, and to what they are called."""
+"""Finding the images among the user's inputs, and choosing their names in the output folder."""
 
 import glob
 import os
@@ -25,12 +25,12 @@ _OF_NAMESAKES = ".nd", ".mdoc", ".tlt", ".rawtlt", ".xml", ".env", ".json", ".tx
 _NEAR = 2  # levels below a common folder, within which inputs are one experiment
 
 
-def real(path: Path) -> Path:
-    """Resolve links, and bear with a loop of them."""
+def real_path(path: Path) -> Path:
+    """Resolve symbolic links, without failing on a loop."""
     return Path(os.path.realpath(path))
 
 
-def _is_stray(path: Path) -> bool:
+def _is_hidden(path: Path) -> bool:
     return path.name.startswith(".") or path.name == "__MACOSX"
 
 
@@ -38,20 +38,20 @@ class Finder:
     """Looks for images, and notes every other file that it meets."""
 
     def __init__(self, output: Path) -> None:
-        self._output = real(output)
+        self._output = real_path(output)
         self.others: set[Path] = set()
         self.met_output = False  # whether the output folder lies among the inputs
 
     def _enters(self, folder: Path, seen: set[Path]) -> bool:
         """Tell whether a subfolder is new: no link back to where we are, or have been."""
-        target = real(folder)
-        if target in seen or real(folder.parent).is_relative_to(target):
+        target = real_path(folder)
+        if target in seen or real_path(folder.parent).is_relative_to(target):
             return False
         seen.add(target)
         return True
 
     def _take(self, path: Path, seen: set[Path]) -> Iterator[Path]:
-        if real(path) == self._output:
+        if real_path(path) == self._output:
             self.met_output = True
         elif format_of(path):
             yield path
@@ -67,7 +67,7 @@ class Finder:
             yield folder  # to be named as a failure
             return
         for path in paths:
-            if _is_stray(path):
+            if _is_hidden(path):
                 self.others.add(path)
             else:
                 yield from self._take(path, seen)
@@ -81,7 +81,7 @@ class Finder:
         if parts[0] == "**":
             yield from self._match(path, parts[1:], seen)
         for name in sorted(glob.glob(parts[0].replace("**", "*"), root_dir=path)):
-            if real(child := path / name) == self._output:
+            if real_path(child := path / name) == self._output:
                 self.met_output = True
             elif parts[0] != "**":
                 yield from self._match(child, parts[1:], seen)
@@ -97,13 +97,13 @@ class Finder:
         """Return the folder that names are kept from, and the images that `given` stands for."""
         path = Path(os.path.abspath(os.path.expanduser(given)))
         if path.is_dir() and not folder_format(path):
-            root, found = path, self._walk(path, {real(path)})
+            root, found = path, self._walk(path, {real_path(path)})
         elif path.exists() or not glob.has_magic(given):
             return path.parent, [path]
         else:
             root = next(p for p in path.parents if p.exists() or not glob.has_magic(str(p)))
-            found = self._match(root, path.relative_to(root).parts, {real(root)})
-        self.met_output |= real(root) == self._output
+            found = self._match(root, path.relative_to(root).parts, {real_path(root)})
+        self.met_output |= real_path(root) == self._output
         return root, sorted({*found})
 
 
@@ -115,12 +115,12 @@ def folder_names(roots: Sequence[PurePath]) -> dict[PurePath, PurePath]:
     parts = {top: (top.drive.strip("\\:").replace("\\", "-"), *top.parts[1:]) for top in outer}
     shared = len([*takewhile(lambda level: len({*level}) == 1, zip(*parts.values(), strict=False))])
     if len(outer) == 1 or (shared > 1 and all(len(p) <= shared + _NEAR for p in parts.values())):
-        names = {top: own[shared:] for top, own in parts.items()}
+        names = {top: top_parts[shared:] for top, top_parts in parts.items()}
     else:  # as few last names as tell them apart
         depth = 1
-        while len({own[-depth:] for own in parts.values()}) < len(outer):
+        while len({top_parts[-depth:] for top_parts in parts.values()}) < len(outer):
             depth += 1
-        names = {top: own[-depth:] for top, own in parts.items()}
+        names = {top: top_parts[-depth:] for top, top_parts in parts.items()}
     return {root: PurePath(*names[top], root.relative_to(top)) for root, top in tops.items()}
 
 
@@ -173,5 +173,5 @@ class Companions:
 
 def count_by_kind(paths: Sequence[Path]) -> Counter[str]:
     """Count files by their suffix."""
-    kinds = ("hidden" if _is_stray(p) else p.suffix.lower() or "without a suffix" for p in paths)
+    kinds = ("hidden" if _is_hidden(p) else p.suffix.lower() or "without a suffix" for p in paths)
     return Counter(kinds)

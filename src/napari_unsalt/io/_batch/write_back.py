@@ -16,20 +16,20 @@ from ..._base.findings import KIND_NAMES, Findings, Kind
 from ..._base.layout import Index, Layout
 from ..._base.settings import Settings
 from ..._model.split import texture
-from ..._run.parts import cartoon_in_memory
+from ..._run.cartoon import cartoon_in_memory
 from ...core._errors import InputError
 from ...core._types import Array, Mask
 from .._formats import format_of, open_document, output_format
 from .._formats.image import Image, Write
 from .._formats.limits import Limits
-from . import earlier, identity, readback
-from .bookkeeping import Bookkeeper
+from . import existing, identity, readback
 from .change_list import axis_names
 from .options import Options
 from .overview import Overview
 from .page import write_page
-from .record import Made, Record
+from .record import OutputEntry, Record
 from .report import REPORT_NAME, Report, recounted, rows_in_record
+from .run_log import RunLog
 
 _NO_LIMITS = Limits(math.inf, math.inf, masks=True)  # the run has passed these files already
 _NOT_OF_A_RUN = "format", "version", "run", "time", "entry", "software"
@@ -62,20 +62,20 @@ def options_of(run: Mapping[str, Any]) -> Options:
     return Options(Settings.of(**settings), limits=_NO_LIMITS, **arguments)
 
 
-def raw_path(made: Made, folder: Path) -> Path:
+def raw_path(made: OutputEntry, folder: Path) -> Path:
     """Return the input of an output in `folder`, if that is still as it was cleaned."""
-    known = made.input
-    for path in (Path(known["path"]), folder / known.get("from_output", known["path"])):
+    recorded = made.input
+    for path in (Path(recorded["path"]), folder / recorded.get("from_output", recorded["path"])):
         if not path.exists():
             continue
         if (
-            identity.stamp(path).items() <= known.items()
-            or identity.sha256(path) == known["sha256"]
+            identity.stamp(path).items() <= recorded.items()
+            or identity.sha256(path) == recorded["sha256"]
         ):
             return path
     raise InputError(
-        f"Its input {known['path']} has been moved or changed since it was cleaned. Put it back, "
-        "or clean it again."
+        f"Its input {recorded['path']} has been moved or changed since it was cleaned. Put it "
+        "back, or clean it again."
     )
 
 
@@ -149,7 +149,7 @@ def _channel_number(image: Image, axes: str, place: Index) -> int:
 
 
 def _reviewed_entry(
-    made: Made, changes: Sequence[_Change], images: Sequence[Image], axes: Sequence[str]
+    made: OutputEntry, changes: Sequence[_Change], images: Sequence[Image], axes: Sequence[str]
 ) -> dict[str, Any]:
     """Return a file's entry with the decisions listed, and its counts brought up to date."""
     entry = {name: value for name, value in made.entry.items() if name not in _NOT_OF_A_RUN}
@@ -186,7 +186,7 @@ def _outputs_of(record: Record, name: str) -> dict[str, Path]:
     folder, outputs = record.path.parent, {}
     for step, output in record.outputs_with(name).items():
         if (path := folder / output).exists():
-            if earlier.has_changed(path, record):
+            if existing.has_changed(path, record):
                 raise InputError(
                     f"{path} has been changed since it was written, and that would be lost. Move "
                     "it, and clean the file again."
@@ -216,8 +216,10 @@ def write_back(folder: Path, name: str, edits: Sequence[Edit], poll: Callable[[]
             writers = {s: stack.enter_context(raw.writer(path, s)) for s, path in pictures.items()}
             for number in range(len(raw.images)):
                 images = {step: document.images[number] for step, document in read.items()}
-                mine = [edit for edit in edits if edit.image == number]
-                checksums, changed = _rewrite_image(number, images, writers, mine, options, poll)
+                image_edits = [edit for edit in edits if edit.image == number]
+                checksums, changed = _rewrite_image(
+                    number, images, writers, image_edits, options, poll
+                )
                 sums.append(checksums)
                 changes += changed
         if not changes:
@@ -242,16 +244,16 @@ def _publish(
     poll: Callable[[], object],
 ) -> None:
     folder, report_name = record.path.parent, record.run.get("report", REPORT_NAME)
-    books = Bookkeeper(record, Report(folder / report_name, folder) if report_name else None, poll)
+    log = RunLog(record, Report(folder / report_name, folder) if report_name else None, poll)
     entry["outputs"] = {
         step: {"name": record.name_of(outputs[step]), "crc32": identity.crc32(draft)}
         | identity.stamp(draft)
         for step, draft in drafts.items()
     }
-    with books.lock_record():
+    with log.lock_record():
         record.add("file", entry)
-        books.add_to_report(entry["rows"])
+        log.add_to_report(entry["rows"])
         for step, draft in drafts.items():
             files.publish(draft, outputs[step], overwrite=True)
-    books.close(None)
+    log.close(None)
     write_page(Overview.of(record))

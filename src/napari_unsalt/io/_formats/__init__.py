@@ -62,7 +62,7 @@ def format_of(path: Path) -> Format | None:
 
 
 def output_format(kind: Format) -> Format:
-    """Return the format in which a file of this one comes back."""
+    """Return the format in which a file of this format is written."""
     return format_named(Path(f"name{kind.saved_as}")) or kind
 
 
@@ -71,12 +71,12 @@ def open_document(
 ) -> Document:
     """Read and check the header of a file.
 
-    A draft has no telling name: it needs its `kind`, and the `original` that it stands for.
+    A draft's name has no suffix, so give its `kind`, and the `original` that it is a copy of.
     """
     if not path.exists():
         raise InputError("There is no such file or folder. Check the name.")
     if (kind := kind or format_of(path)) is None:
-        raise InputError(f"Its format is not one we read. Give {format_names()}.")
+        raise InputError(f"Unsalt cannot read its format. Give {format_names()}.")
     module, name = kind.document.split(":")
     try:
         opener = getattr(import_module(module, __name__), name)
@@ -84,8 +84,8 @@ def open_document(
         remedy = 'Run: pip install "napari-unsalt[formats]"'
         if error.name == "pylibCZIrw":
             remedy += (
-                ". That has it only for Python 3.13 and earlier, and not for Macs with an Intel "
-                "processor or Windows on Arm. There, export the file from ZEN as OME-TIFF."
+                ". That package exists only for Python 3.13 and earlier, and not for Macs with "
+                "an Intel processor or Windows on Arm. There, export the file from ZEN as OME-TIFF."
             )
         raise InputError(f"Reading it needs the package {error.name}. {remedy}") from error
     with decoding():

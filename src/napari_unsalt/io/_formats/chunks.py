@@ -58,7 +58,7 @@ class Chunked(NamedTuple):
 
 
 def _update_level(finer: Any, level: Chunked, repaired: Array) -> Array:
-    """Make the pixels of a level again that cover `repaired` flat places; return their places."""
+    """Recompute the pixels of a level that cover the `repaired` sites, and return their sites."""
     shape, sides = level.array.shape, list(level.chunks)
     edges = list(map(starts_of, finer.shape, shape))
     if not len(stale := covering(np.unravel_index(repaired, finer.shape), edges)):

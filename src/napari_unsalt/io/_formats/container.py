@@ -15,7 +15,7 @@ _DERIVED = re.compile(
     r"(?<![a-z])(masks?|bpm|dq|flags?|quality|labels?|segmentation|var|variances?|ivar|err|errors?"
     r"|uncert|uncertainty|uncertainties|sigma|wht|weights?|flatfield)(?![a-z])"
 )
-NOT_MEASURED = "as no image from the detector"
+NOT_MEASURED = "as they are not images from the detector"
 
 
 def measured(names: Sequence[str], declared: Sequence[bool]) -> list[bool]:

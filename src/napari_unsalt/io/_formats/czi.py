@@ -42,8 +42,12 @@ def _colour(text: str | None) -> Colour | None:
 
 
 def _wavelengths(channel: ElementTree.Element) -> dict[str, float]:
-    own = {key: channel.findtext(key) for key in ("ExcitationWavelength", "EmissionWavelength")}
-    return {key: float(value) for key, value in own.items() if float(value or 0) > 0 and value}
+    wavelengths = {
+        key: channel.findtext(key) for key in ("ExcitationWavelength", "EmissionWavelength")
+    }
+    return {
+        key: float(value) for key, value in wavelengths.items() if float(value or 0) > 0 and value
+    }
 
 
 def _attached_times(path: Path) -> list[float]:

@@ -42,7 +42,9 @@ class Fits(Container):
             self._numbers = [k for k, is_data in zip(found, wanted, strict=True) if is_data]
             for number in self._numbers:
                 self._add(units[number], limits)
-            self.leave([u.name for k, u in found.items() if k not in self._numbers], NOT_MEASURED)
+            self.warn_not_cleaned(
+                [u.name for k, u in found.items() if k not in self._numbers], NOT_MEASURED
+            )
         if not self.images:
             raise InputError("It holds no image, only tables, spectra or masks. Leave it out.")
 

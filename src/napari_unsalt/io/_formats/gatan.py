@@ -54,10 +54,10 @@ class Gatan(Container):
                 others.append(image.get("Name") or f"image {number}")
         if not self.images:
             raise InputError(
-                "Its pixels are complex, binary or in colour, and so not the detector's. Clean the "
+                "Its pixels are complex, binary or in colour, so not raw detector data. Clean the "
                 "image that it was made from."
             )
-        self.leave(others, "as they are complex, binary or in colour")
+        self.warn_not_cleaned(others, "as they are complex, binary or in colour")
 
     def _add(self, tags: Mapping[str, Any], limits: Limits) -> None:
         lengths = [int(n) for n in _under(tags, "ImageData.Dimensions.").values()]  # X comes first

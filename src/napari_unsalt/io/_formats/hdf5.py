@@ -20,7 +20,7 @@ from .hdf5_datasets import Pixels, check_storage, is_stored_elsewhere, open_hdf5
 from .image import Calibration, Image, Region, Write, guess_axes, no_data_value
 from .limits import Limits
 
-_LEAST_SIDE = 8
+_MIN_SIDE = 8  # pixels; a smaller array is a table or a list of parameters
 _DATA = "/data", "/data_dark", "/data_white", "/data_flat"
 _LETTERS = {"time": "T", "t": "T", "theta": "T", "z": "Z", "c": "C", "y": "Y", "x": "X"}
 _BIGDATAVIEWER = re.compile(r"(?P<view>/t\d+/(?P<setup>s\d+))/(?P<level>\d+)/cells")
@@ -63,7 +63,7 @@ def _is_picture(node: Any) -> bool:
         return False
     if _BIGDATAVIEWER.fullmatch(node.name):  # its coarsest levels may be tiny
         return True
-    return sum(n >= _LEAST_SIDE for n in node.shape) >= 2
+    return sum(n >= _MIN_SIDE for n in node.shape) >= 2
 
 
 def _axes(node: Any) -> str:
@@ -120,20 +120,23 @@ class Hdf5(Container):
             wanted = measured(names, declared)
             for node in compress(found, wanted):
                 self._add(node, limits)
-        self.leave([name for name, own in zip(names, wanted, strict=True) if not own], NOT_MEASURED)
-        self.leave(linked, "as they lie in other files, which need cleaning too")
+        self.warn_not_cleaned(
+            [name for name, is_wanted in zip(names, wanted, strict=True) if not is_wanted],
+            NOT_MEASURED,
+        )
+        self.warn_not_cleaned(linked, "as they lie in other files, which need cleaning too")
         self.check_held(limits)
         self.is_linked = bool(linked)
         if not self.images and not linked:
             raise InputError(
-                f"It holds no image: no array of at least {_LEAST_SIDE} x {_LEAST_SIDE} numbers "
-                "but masks and errors. Leave it out."
+                f"It holds no image: no array of at least {_MIN_SIDE} x {_MIN_SIDE} numbers "
+                "except masks and errors. Leave it out."
             )
 
     def _add(self, node: Any, limits: Limits) -> None:
         shape, axes = node.shape, _axes(node)
         rows = axes.index("Y")
-        if rows == 1 and shape[1] < _LEAST_SIDE <= shape[0] and axes[0] in "TQ":
+        if rows == 1 and shape[1] < _MIN_SIDE <= shape[0] and axes[0] in "TQ":
             axes = f"YQ{axes[2:]}"
             self.warnings.append(
                 f"{node.name} has frames of only {shape[1]} rows, so it is cleaned as sinograms."

@@ -10,7 +10,7 @@ import hdf5plugin
 import numpy as np
 
 from ...core._errors import InputError
-from ...core._types import Array
+from ...core._types import Array, DType
 from .chunks import Chunked
 from .image import Region, by_page, damaged
 from .limits import Limits, check_chunks
@@ -40,7 +40,7 @@ class Pixels:
 
     node: Any
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]  # of the same size as the stored one
+    dtype: DType  # of the same size as the stored one
 
     def __getitem__(self, region: Region) -> Array:
         return np.asarray(self.node[region]).view(self.dtype)
@@ -53,7 +53,7 @@ class Pixels:
         return Chunked(self, self.node.chunks or by_page(self.shape, page_ndim))
 
 
-def _is_exact(code: int, options: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+def _is_exact(code: int, options: tuple[int, ...], dtype: DType) -> bool:
     if code == hdf5plugin.BLOSC2_ID:
         return all(options[k] <= last for k, last in _BLOSC2_LOSSLESS.items() if k < len(options))
     if code == h5py.h5z.FILTER_SCALEOFFSET:

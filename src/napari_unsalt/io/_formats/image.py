@@ -16,7 +16,7 @@ from ..._base.layout import Region as Region
 from ..._base.pieces import CachedArray
 from ..._model.pipeline import output_dtype
 from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ...core._types import Array, DType, Mask
 from ...core.colours import ends_in_colours
 from .limits import Limits
 from .limits import damaged as damaged
@@ -26,16 +26,16 @@ Colour: TypeAlias = tuple[int, int, int]
 # Which image, where in it, the frame, and which of its pixels are repaired. A format that cannot
 # hold a repaired value puts the one that it stores into the frame.
 Write: TypeAlias = Callable[[int, Index, Array, Mask], None]
-JPEG_WARNING = "Lossy compression has smeared its impulses, so most cannot be found."
+JPEG_WARNING = "Lossy compression has smeared its bad pixels, so most cannot be found."
 RECORD_FORMAT = "napari-unsalt layers"
-MOST_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
+MAX_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
 _CACHE_BYTES = 160 << 20  # of the planes that were read last
-_LEAST_READ = 250_000  # pixels; small frames are read several at a time
+_MIN_READ = 250_000  # pixels; small frames are read several at a time
 
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Blame the file for whatever a decoder raises, unless the system is at fault."""
+    """Report a decoder's errors as a damaged file, unless they come from the system."""
     try:
         yield
     except (InputError, MemoryError):
@@ -74,7 +74,7 @@ class Image:
     """One image of a file. It can be sent to another process."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: DType
     axes: str  # a letter each: T, Z, C, Y, X, S for the colours of a pixel, and Q if unknown
     load: Callable[[Region], Array]
     unit: tuple[int, ...]  # the shape of what is stored together
@@ -90,7 +90,7 @@ class Image:
     make_storable: Callable[[Array, Mask], None] | None = None
 
     def read(self, region: Region) -> Array:
-        """Read a part of it, and blame the file if that fails."""
+        """Read a region. A decoder's error becomes a message about the damaged file."""
         with decoding():
             return self.load(region)
 
@@ -102,7 +102,7 @@ class Image:
         """Return it as an array that is read in whole planes, of which the latest are held."""
         unit = [n if a in layout.plane_axes else self.unit[a] for a, n in enumerate(self.shape)]
         if layout.frames is not None:
-            unit[layout.frames] *= max(_LEAST_READ // math.prod(unit), 1)
+            unit[layout.frames] *= max(_MIN_READ // math.prod(unit), 1)
         return CachedArray(self.read, self.shape, unit, _CACHE_BYTES)
 
 
@@ -137,7 +137,7 @@ def guess_axes(shape: tuple[int, ...]) -> str:
     return last.rjust(len(shape), "Q")
 
 
-def no_data_value(declared: Any, dtype: np.dtype[Any]) -> tuple[float, ...]:
+def no_data_value(declared: Any, dtype: DType) -> tuple[float, ...]:
     """Return the value that a file has `declared` to mean no data, if its pixels can hold that."""
     try:
         value = float(str(declared).replace(",", "."))
@@ -158,7 +158,7 @@ def saved_record(text: Any) -> Mapping[str, Any]:
     return {}
 
 
-def stored_dtype(step: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
+def stored_dtype(step: str, dtype: DType) -> DType:
     """Return the dtype of an output file; a mask is 0 and 255."""
     return np.dtype(np.uint8) if step == "mask" else output_dtype(step, dtype)
 
@@ -182,7 +182,7 @@ class Document(ABC):
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         """Start a file like this one, to hold an output. All its frames are written, in order."""
 
-    def leave(self, names: list[str], reason: str) -> None:
+    def warn_not_cleaned(self, names: list[str], reason: str) -> None:
         """Tell the user of images that are in the file, and are not cleaned."""
         if names:
             more = f" and {len(names) - 5} more" if len(names) > 5 else ""

@@ -80,8 +80,8 @@ def _colour(channel: Any) -> Colour | None:
     return None
 
 
-def _count_again(volume: Pixels) -> None:
-    """Bring the histograms beside a volume up to date. Their ranges stay."""
+def _update_histograms(volume: Pixels) -> None:
+    """Update the histograms of a volume, keeping their ranges."""
     group = volume.node.parent
     for suffix in ("", "1024"):
         histogram = group.get(f"Histogram{suffix}")
@@ -130,7 +130,7 @@ class Imaris(Container):
                     raise InputError("Its pixels lie in other files. Save it again from Imaris.")
                 is_held = np.less_equal(volume.shape, volume.node.shape).all()
                 if not is_held or (volume.shape, volume.dtype) != (first.shape, first.dtype):
-                    raise damaged(f"{volume.node.name} has another size or type than it should")
+                    raise damaged(f"{volume.node.name} has the wrong size or type")
                 check_storage(volume.node, 1, limits)
         full = _volume(dataset, 0, 0, 0)
         shape = times, channels, *full.shape
@@ -162,6 +162,6 @@ class Imaris(Container):
                 patcher.add((z,), frame, repaired)
                 if z + 1 == self.images[number].shape[2]:
                     for changed in patcher.finish():
-                        _count_again(changed)
+                        _update_histograms(changed)
 
             yield write

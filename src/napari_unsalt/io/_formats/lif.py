@@ -69,7 +69,8 @@ class Lif(Vendor):
                 self.warnings.append(f"The rows of {image.path} run along {rows}: they become Y.")
             steps = _with_rows_as_y(_steps(element), rows)
             channels = element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
-            tables = [c.get("LUTName", "") for c in channels] * (len(channels) == sizes.get("C", 1))
+            has_all_channels = len(channels) == sizes.get("C", 1)
+            tables = [c.get("LUTName", "") for c in channels] if has_all_channels else []
             dyes = [band.get("DyeName", "") for band in element.iterfind(".//MultiBand[@DyeName]")]
             dyes = [*dict.fromkeys(filter(None, dyes))]
             names = tuple(dyes if len(dyes) == len(tables) else tables)
@@ -86,5 +87,7 @@ class Lif(Vendor):
             raise InputError(
                 "It holds no image, only spectra, profiles or FLIM data. Export it as TIFF."
             )
-        self.leave(left, "and not in the output, as they are spectra, profiles or FLIM data")
+        self.warn_not_cleaned(
+            left, "and not in the output, as they are spectra, profiles or FLIM data"
+        )
         return str(file.xml_header())

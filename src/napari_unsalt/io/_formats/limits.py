@@ -1,21 +1,22 @@
-"""The most that a file's header may claim."""
+"""Limits on the size that a file's header may claim, since a damaged one can claim anything."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
 
-from ..._base.checks import check_kind
+from ..._base.checks import check_shape_and_dtype
 from ...core._errors import InputError
+from ...core._types import DType
 
-MOST_CHUNKS = 100_000  # in one plane
-_EMPTIEST = 100_000  # chunks may be left out, but not all but a trace of a large image
-_COPIES, _WORK = 7, 16  # of a frame while it is cleaned and checked; bytes for a plane's pixel
+MAX_CHUNKS = 100_000  # in one plane
+_MAX_SPARSITY = 100_000  # claimed bytes for each stored byte; empty chunks may be left out
+_COPIES = 7  # of a frame that are in memory while it is cleaned and checked
+_WORK_BYTES = 16  # of working memory, for each pixel of a plane
 
 
 def damaged(detail: str) -> InputError:
@@ -41,11 +42,11 @@ class Limits:
     gigabytes: float = 1000
     masks: bool = False  # whether booleans will do
 
-    def check(
-        self, shape: tuple[int, ...], dtype: np.dtype[Any], plane: int, samples: int = 1
-    ) -> None:
+    def check(self, shape: tuple[int, ...], dtype: DType, plane: int, samples: int = 1) -> None:
         """Refuse an image of `shape` of which `samples` times `plane` values are held at once."""
-        check_kind(shape, np.dtype(np.uint8) if self.masks and dtype.kind == "b" else dtype)
+        check_shape_and_dtype(
+            shape, np.dtype(np.uint8) if self.masks and dtype.kind == "b" else dtype
+        )
         if plane > self.plane_megapixels * 1e6:
             raise InputError(
                 f"Its header claims shape {shape}, beyond the limit of {self.plane_megapixels:g} "
@@ -56,7 +57,7 @@ class Limits:
                 f"Its header claims shape {shape}, beyond the limit of {self.gigabytes:g} GB. "
                 "If that is real, raise --max-gigabytes."
             )
-        needed = plane * (samples * (_COPIES * dtype.itemsize + 2) + _WORK)
+        needed = plane * (samples * (_COPIES * dtype.itemsize + 2) + _WORK_BYTES)
         if needed > 2e8 and not self.masks and needed > (free := free_memory()):
             raise InputError(
                 f"An image of shape {shape} needs about {needed / 1e9:.1f} GB of memory, and "
@@ -65,14 +66,14 @@ class Limits:
 
     def check_held(self, shape: tuple[int, ...], size: int, held: Callable[[float], int]) -> None:
         """Refuse a claim to `size` bytes if next to none are `held`, counted up to its argument."""
-        if size > 1e9 and not self.masks and held(size / _EMPTIEST) < size / _EMPTIEST:
-            raise damaged(f"its header claims shape {shape}, and it holds next to nothing")
+        if size > 1e9 and not self.masks and held(size / _MAX_SPARSITY) < size / _MAX_SPARSITY:
+            raise damaged(f"its header claims shape {shape}, and it holds almost no data")
 
 
 def check_chunks(plane: tuple[int, ...], chunks: tuple[int, ...]) -> None:
     """Refuse a plane that is cut so finely that reading it would take for ever."""
-    if (count := math.prod(-(-n // c) for n, c in zip(plane, chunks, strict=True))) > MOST_CHUNKS:
+    if (count := math.prod(-(-n // c) for n, c in zip(plane, chunks, strict=True))) > MAX_CHUNKS:
         raise InputError(
             f"Each plane is cut into {count:,} chunks of shape {chunks}, beyond the limit of "
-            f"{MOST_CHUNKS:,}. Save it again with larger chunks."
+            f"{MAX_CHUNKS:,}. Save it again with larger chunks."
         )

@@ -56,7 +56,7 @@ class Mcd(Vendor):
                 empty.append(name)
         if not self.images:
             raise InputError("It holds no acquisition with any pixels. Leave it out.")
-        self.leave(empty, "and not in the output, as they were never acquired")
+        self.warn_not_cleaned(empty, "and not in the output, as they were never acquired")
         if any(slide.panoramas for slide in file.slides):
             self.warnings.append("Its panoramas are photographs, and are not in the output.")
         return str(file.schema_xml)

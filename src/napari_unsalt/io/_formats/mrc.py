@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.layout import Index
 from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ...core._types import Array, DType, Mask
 from .container import Container
 from .image import Calibration, Image, Write, by_page
 from .limits import Limits
@@ -21,7 +21,7 @@ from .raw import RawPages, write_raw
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 
 
-def _is_unsigned(header: Any, dtype: np.dtype[Any]) -> bool:
+def _is_unsigned(header: Any, dtype: DType) -> bool:
     """Tell whether integers that the standard calls signed are not, as in most older files."""
     if dtype.kind != "i":
         return False
@@ -44,8 +44,8 @@ class Mrc(Container):
             dtype = mrcfile.utils.data_dtype_from_header(self._header)
         except ValueError as error:
             raise InputError(
-                f"Its pixels are of MRC mode {self._header.mode}, which we do not read. Check that "
-                "it is an MRC file, and save it as 8, 16 or 32 bits."
+                f"Its pixels are of MRC mode {self._header.mode}, which is not supported. Check "
+                "that it is an MRC file, and save it as 8, 16 or 32 bits."
             ) from error
         if _is_unsigned(self._header, dtype):
             dtype = np.dtype(dtype.str.replace("i", "u"))

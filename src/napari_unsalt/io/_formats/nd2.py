@@ -47,8 +47,8 @@ def _planes(file: Any, scene: Place) -> list[dict[str, Any]]:
 
 
 def _wavelengths(channel: Any) -> dict[str, float]:
-    own = {"Excitation": channel.excitationLambdaNm, "Emission": channel.emissionLambdaNm}
-    return {f"{name}Wavelength": value for name, value in own.items() if (value or 0) > 0}
+    wavelengths = {"Excitation": channel.excitationLambdaNm, "Emission": channel.emissionLambdaNm}
+    return {f"{name}Wavelength": value for name, value in wavelengths.items() if (value or 0) > 0}
 
 
 def _intervals(file: Any, loops: Mapping[str, Any]) -> list[float]:
@@ -74,7 +74,7 @@ class Nd2(Vendor):
     def survey(self, file: Any) -> str:
         sizes, loops = dict(file.sizes), {loop.type: loop.parameters for loop in file.experiment}
         volumes = file.metadata.channels or []
-        channels = [own.channel for own in volumes]
+        channels = [volume.channel for volume in volumes]
         # Without a calibration, the library gives a size of 1.
         known = volumes[0].volume.axesCalibrated if volumes else [False] * 3
         sizes_known = zip("XYZ", file.voxel_size(), known, strict=True)
@@ -90,8 +90,8 @@ class Nd2(Vendor):
             if channels and not file.is_legacy:
                 ome["Plane"] = _planes(file, scene)
             name = name or " ".join([self.path.stem, *(f"{a}{k}" for a, k in scene.items())])
-            colours = tuple(own.color[:3] for own in channels)
-            names = tuple(own.name for own in channels)
+            colours = tuple(channel.color[:3] for channel in channels)
+            names = tuple(channel.name for channel in channels)
             self.add(
                 sizes,
                 file.dtype,

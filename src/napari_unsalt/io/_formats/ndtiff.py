@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .image import MOST_ABSENT, damaged
+from .image import MAX_ABSENT, damaged
 from .tiff_series import Series
 
 INDEX = "NDTiff.index"
@@ -44,7 +44,7 @@ def indexed_series(tiff: Any, path: Path) -> tuple[Series, tuple[str, ...]] | No
     axes = [*sorted(named - {*_LETTERS}), *(axis for axis in _LETTERS if axis in named)]
     numbers = {a: {value: k for k, value in enumerate(_positions(places, a))} for a in axes}
     stack = tuple(map(len, numbers.values()))
-    if math.prod(stack) > len(pages) + MOST_ABSENT:
+    if math.prod(stack) > len(pages) + MAX_ABSENT:
         raise damaged(f"its index claims {math.prod(stack)} planes, and it holds {len(pages)}")
     grid = np.full(stack, None, object)
     for place, page in zip(places, pages, strict=True):

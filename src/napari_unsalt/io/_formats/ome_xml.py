@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .image import MOST_ABSENT, Calibration, Colour, damaged, saved_record
+from .image import MAX_ABSENT, Calibration, Colour, damaged, saved_record
 from .units import SECONDS, Steps
 
 
@@ -74,8 +74,8 @@ class OmeXml:
         files = {((link.text or "").strip(), link.get("FileName")) for link in links}
         self.is_linked = pointer is not None or len(files) > 1
         # Without a UUID of its own, a file is known by its name, unless it is the only one.
-        own = {f for f in files if f[0] == uuid} or {f for f in files if f[1] == path.name}
-        own = own if self.is_linked else files
+        own_files = {f for f in files if f[0] == uuid} or {f for f in files if f[1] == path.name}
+        own_files = own_files if self.is_linked else files
         self.channel_names: list[tuple[str, ...]] = []
         self.calibrations: list[Calibration] = []
         self.largest_plane, claimed, detector = 0, 0, _detectors(root)
@@ -83,7 +83,7 @@ class OmeXml:
         record = saved_record(root.findtext(note))
         for image in root.findall("{*}Image"):
             pixels = image.find("{*}Pixels")
-            if pixels is None or not self._keep_own(pixels, own, pages):
+            if pixels is None or not self._keep_own(pixels, own_files, pages):
                 root.remove(image)
                 continue
             channels = pixels.findall("{*}Channel")
@@ -91,16 +91,16 @@ class OmeXml:
             self.calibrations.append(_calibration(image, pixels, detector, record))
             plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
             self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
-        if claimed > pages + MOST_ABSENT:
+        if claimed > pages + MAX_ABSENT:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
         self.text = ElementTree.tostring(root, encoding="unicode") if claimed else None
 
     @staticmethod
-    def _keep_own(pixels: Element, own: set[tuple[str, str | None]], pages: int) -> bool:
+    def _keep_own(pixels: Element, own_files: set[tuple[str, str | None]], pages: int) -> bool:
         """Remove the planes that lie elsewhere, and the links; tell whether any are left."""
         for data in pixels.findall("{*}TiffData"):
             link, first = data.find("{*}UUID"), int(data.get("IFD", 0))
-            is_own = link is None or ((link.text or "").strip(), link.get("FileName")) in own
+            is_own = link is None or ((link.text or "").strip(), link.get("FileName")) in own_files
             if not is_own or first >= pages:
                 pixels.remove(data)
                 continue

@@ -26,7 +26,7 @@ _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 _GREY, _RGB, _PALETTE = 0, 2, 3
 _KNOWN = b"IHDR PLTE IDAT IEND tRNS cHRM gAMA iCCP sBIT sRGB cICP mDCV cLLI bKGD hIST sPLT".split()
 _KNOWN += b"tIME sCAL pCAL sTER".split()
-_BEST_DEFLATE = 1032
+_BEST_DEFLATE = 1032  # the highest compression ratio that Deflate can reach
 
 
 def _chunks(content: bytes) -> Chunks:
@@ -122,7 +122,7 @@ class Png(Document):
         first = names.index(b"IDAT")
         rest = [chunk for chunk in self._chunks[first:] if chunk[0] != b"IDAT"]
         chunks = [header, *self._chunks[1:first], *pixels, *rest]
-        # The standard has an editor drop what it does not know, unless that is marked as safe.
+        # The standard says to drop unknown chunks, unless they are marked as safe to copy.
         if unsafe := {name for name in names if name[3:].isupper() and name not in _KNOWN}:
             listed = ", ".join(sorted(name.decode("latin-1") for name in unsafe))
             self.warnings.append(f"Chunks that depend on the old pixels are dropped: {listed}.")

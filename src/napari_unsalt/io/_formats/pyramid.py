@@ -23,18 +23,18 @@ def starts_of(old: int, new: int) -> Array:
 def shrink(frame: Array, shape: tuple[int, ...], is_mask: bool) -> Array:
     """Average `frame` down to `shape`; a mask keeps its every mark."""
     edges = list(map(starts_of, frame.shape, shape))
-    for own, length in zip(edges, frame.shape, strict=True):
-        own[-1] = length if is_mask else own[-1]
+    for axis_edges, length in zip(edges, frame.shape, strict=True):
+        axis_edges[-1] = length if is_mask else axis_edges[-1]
     return shrink_at(frame, edges, is_mask)
 
 
 def shrink_at(frame: Array, edges: Sequence[Array], is_mask: bool) -> Array:
     """Average `frame` between the `edges` along each axis."""
     small = frame
-    for axis, own in enumerate(edges):
-        if len(own) - 1 == frame.shape[axis]:
+    for axis, axis_edges in enumerate(edges):
+        if len(axis_edges) - 1 == frame.shape[axis]:
             continue
-        starts, sizes = own[:-1], np.maximum(np.diff(own), 1)
+        starts, sizes = axis_edges[:-1], np.maximum(np.diff(axis_edges), 1)
         along = (-1,) + (1,) * (frame.ndim - axis - 1)
         total = small.take(starts, axis).astype(np.result_type(frame.dtype, np.float32))
         for step in range(1, int(sizes.max())):
@@ -67,7 +67,7 @@ def bins_of(edges: Sequence[Array], box: Sequence[slice]) -> tuple[tuple[slice, 
 def _how_it_was_made(
     level: Array, finer: Array, edges: Sequence[Array], stale: Mask, sound: Mask
 ) -> tuple[float | None, ...]:
-    """Tell whether each axis was averaged or subsampled, by `sound` pixels near a `stale` one."""
+    """Tell from pixels near a `stale` one whether each axis was averaged or subsampled."""
     centre = np.unravel_index(stale.argmax(), stale.shape)
     sides = zip(centre, level.shape, strict=True)
     window = tuple(slice(max(k - _WINDOW, 0), min(k + _WINDOW, n)) for k, n in sides)

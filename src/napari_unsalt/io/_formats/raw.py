@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ..._base.layout import Index
-from ...core._types import Array, Mask
+from ...core._types import Array, DType, Mask
 from .image import Region, Write, damaged, load_pages, page_numbers
 
 _PIECE = 8 << 20
@@ -24,13 +24,13 @@ class RawPages:
     path: Path
     shape: tuple[int, ...]
     page_ndim: int
-    dtype: np.dtype[Any]  # as stored
+    dtype: DType  # as stored
     starts: Sequence[int]
     unsigned: bool = False  # whether signed integers stand for unsigned ones, as in FITS
 
     @classmethod
     def in_one_piece(
-        cls, path: Path, shape: tuple[int, ...], page_ndim: int, dtype: np.dtype[Any], start: int
+        cls, path: Path, shape: tuple[int, ...], page_ndim: int, dtype: DType, start: int
     ) -> "RawPages":
         """Return pages that follow each other from `start`."""
         end = start + math.prod(shape) * dtype.itemsize

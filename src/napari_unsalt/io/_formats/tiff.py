@@ -17,7 +17,7 @@ from ...core._errors import InputError
 from . import ndtiff, new_tiff
 from .image import (
     JPEG_WARNING,
-    MOST_ABSENT,
+    MAX_ABSENT,
     Document,
     Image,
     Write,
@@ -90,14 +90,16 @@ class Tiff(Document):
             indexed = self._read_index(tiff) if is_ndtiff else None
             self._kind = "ndtiff" if indexed else tiff.series[0].kind
             if tiff.is_imagej and self._kind not in ("imagej", "shaped", "ndtiff"):
-                self.warnings.append("Its ImageJ description does not fit: its axes are unknown.")
+                self.warnings.append(
+                    "Its ImageJ description does not match its planes. Check its axes."
+                )
             images, pictures = find_series(tiff, indexed)
             # Beside images, a file may hold overlays and masks of one bit.
             binary = [s for s in images[1:] if s.key.bitspersample == 1 and not limits.masks]
             for series in (s for s in images if not any(s is other for other in binary)):
                 self._add(tiff, series, limits)
             names = [f"one of shape {series.key.shape}" for series in pictures + binary]
-            self.leave(names, "as a thumbnail, a label or an overlay")
+            self.warn_not_cleaned(names, "as a thumbnail, a label or an overlay")
 
     def _check_claims(self, tiff: Any, limits: Limits) -> bool:
         """Check the counts in the description, before tifffile builds anything that large.
@@ -106,7 +108,7 @@ class Tiff(Document):
         """
         pages, first = check_whole(tiff), tiff.pages.first
         if first.dtype is None:
-            raise InputError("Its pixel type is not one we can read. Save it as 8, 16 or 32 bits.")
+            raise InputError("Its pixel type is not supported. Save it as 8, 16 or 32 bits.")
         limits.check(first.shape, first.dtype, first.size)
         if first.is_ome:
             self._read_ome(first, pages, limits)
@@ -117,7 +119,7 @@ class Tiff(Document):
         claimed = 0
         if tiff.is_imagej:
             claimed = _pages_by_imagej(tiff.imagej_metadata, first.samplesperpixel)
-            if not is_one_run and pages < claimed <= pages + MOST_ABSENT:
+            if not is_one_run and pages < claimed <= pages + MAX_ABSENT:
                 self.warnings.append(
                     f"Its ImageJ description counts {claimed} planes, and it holds {pages}. It is "
                     "taken for a part of a longer stack, whose axes are unknown."
@@ -147,7 +149,7 @@ class Tiff(Document):
             self.warnings.append(f"Its OME-XML does not parse ({error}), so its axes are unknown.")
             return
         limits.check(first.shape, first.dtype, ome.largest_plane)
-        self.is_linked, self.companions = ome.is_linked, [ome.companion] * bool(ome.companion)
+        self.is_linked, self.companions = ome.is_linked, [ome.companion] if ome.companion else []
         self._ome = ome if ome.text else None
 
     def _add(self, tiff: Any, series: Series, limits: Limits) -> None:
@@ -199,7 +201,7 @@ class Tiff(Document):
             )
         if key.compression not in tifffile.TIFF.DECOMPRESSORS:
             name = getattr(key.compression, "name", key.compression)
-            raise InputError(f"Its compression, {name}, is not one we read. Save it without.")
+            raise InputError(f"Its compression, {name}, is not supported. Save it uncompressed.")
         segments, ratio = math.prod(key.chunked), _BEST_RATIO.get(key.compression, 100_000)
         too_much = damaged(f"a page claims shape {key.shape}, more than it holds")
         if any(min(len(p.dataoffsets), len(p.databytecounts)) < segments for p in series.pages):

@@ -40,13 +40,13 @@ _OF_IMAGES: dict[int, Callable[[Array], Any]] = {
     COMPRESSION.JPEGXL: partial(imagecodecs.jpegxl_encode, lossless=True),
 }
 _OF_FLOATS = PREDICTOR.FLOATINGPOINT, PREDICTOR.FLOATINGPOINTX2, PREDICTOR.FLOATINGPOINTX4
-_MOST_PADDING = 16  # times the height of a page, in its last strip
+_MAX_PADDING = 16  # times the height of a page, in its last strip
 LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.APERIO_JP2000_YCBC
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Drop what tifffile logs on this thread. We judge a file by its structure, and say so."""
+    """Drop what tifffile logs on this thread. Damage is reported by our own checks."""
     logger, thread = logging.getLogger("tifffile"), threading.get_ident()
 
     def is_another_threads(record: logging.LogRecord) -> bool:
@@ -143,7 +143,7 @@ def _decoded_rows(key: Any, data: bytes, shape: tuple[int, int, int, int]) -> Ar
     rows, row_bytes = shape[0] * shape[1], -(-shape[2] * shape[3] * key.bitspersample // 8)
     data = in_fill_order(key, data)
     if key.compression != COMPRESSION.NONE:
-        padded = min(key.tags.valueof("RowsPerStrip", 0), _MOST_PADDING * key.imagelength)
+        padded = min(key.tags.valueof("RowsPerStrip", 0), _MAX_PADDING * key.imagelength)
         data = TIFF.DECOMPRESSORS[key.compression](data, out=(max(rows, padded) + 1) * row_bytes)
     if len(data) < rows * row_bytes:
         raise damaged(f"a strip or tile holds {len(data):,} of its {rows * row_bytes:,} bytes")

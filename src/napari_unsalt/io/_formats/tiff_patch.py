@@ -72,7 +72,7 @@ class _Patcher:
         return bytes(self._file.read(int(count) if start else 0))
 
     def _put(self, start: int, count: int, data: bytes) -> int:
-        """Store `data` in the stead of a span, and return where it starts."""
+        """Store `data` in place of a span, and return where it starts."""
         is_own = start and self._uses[start] <= 1  # blank tiles may share their bytes
         if not is_own:
             self._uses[start] -= 1
@@ -122,7 +122,9 @@ class _Patcher:
 
     def _point(self, pages: CodedPages, number: int, key: Any, with_counts: bool) -> None:
         if self._space.end >= 2**32 and not self._tiff.is_bigtiff:
-            raise InputError("Its output would pass the 4 GB of a plain TIFF. Save it as BigTIFF.")
+            raise InputError(
+                "Its output would exceed the 4 GB limit of a TIFF. Save it as BigTIFF."
+            )
         offsets, counts = (324, 325) if key.is_tiled else (273, 279)
         values = {offsets: tuple(pages.offsets[number].tolist())}
         values |= {counts: tuple(pages.counts[number].tolist())} if with_counts else {}
@@ -208,7 +210,12 @@ def patch_tiff(
     copy_except(source, path, (span for pages in raw for span in pages.spans))
     copies = [[_own_copy(pages) for pages in (image.full, *image.levels)] for image in images]
     with open_bare(path, "r+") as tiff:
-        coded = [pages for own in copies for pages in own if isinstance(pages, CodedPages)]
+        coded = [
+            pages
+            for levels_of_image in copies
+            for pages in levels_of_image
+            if isinstance(pages, CodedPages)
+        ]
         patcher = _Patcher(tiff, coded, warn)
 
         def put(pages: Pages, place: int, pixels: Array, changed: Mask) -> None:

@@ -44,7 +44,8 @@ def _of(series: Any, number: int | None = None) -> Series:
 def boxes(present: Mask) -> Iterator[tuple[slice, ...]]:
     """Cover the true places of an array with few boxes."""
     if not present.ndim:
-        yield from [()] * bool(present)
+        if present:
+            yield ()
         return
     rows = present.reshape(len(present), -1)
     edges = [0, *(np.flatnonzero((rows[1:] != rows[:-1]).any(axis=1)) + 1).tolist(), len(rows)]
@@ -114,16 +115,16 @@ def find_series(tiff: Any, indexed: Series | None) -> tuple[list[Series], list[S
     images, pictures, known = [], [], []
     if indexed:
         images, known = [indexed], [indexed]
-    for number, own in enumerate(() if indexed else tiff.series):
-        series, *smaller = (_of(level, number) for level in own.levels)
+    for number, stored_series in enumerate(() if indexed else tiff.series):
+        series, *smaller = (_of(level, number) for level in stored_series.levels)
         known += [series, *smaller]
-        is_slide = own.kind not in (*_GUESSED, "ome") and own.name in _PICTURES
+        is_slide = stored_series.kind not in (*_GUESSED, "ome") and stored_series.name in _PICTURES
         if number and (is_slide or series.key.is_reduced):
             pictures += [series, *smaller]
             continue
         images.append(series)
         for level in smaller:
-            if own.kind in _GUESSED and not (level.key.is_reduced or level.key.is_subifd):
+            if stored_series.kind in _GUESSED and not (level.key.is_reduced or level.key.is_subifd):
                 images.append(level)
             elif _is_level(level, series):
                 series.levels.append(level)

@@ -1,4 +1,4 @@
-"""Whether a TIFF is whole. tifffile reads on after damage, and gives a part for the whole."""
+"""Checking that a TIFF is complete. tifffile would silently return only the undamaged part."""
 
 import struct
 from typing import Any

@@ -42,8 +42,8 @@ class _Planes:
     def _pages(self, numbers: Array) -> Array:
         places = zip(*np.unravel_index(numbers, self.shape[:3]), strict=True)
         with self.opened() as file:
-            own = (dict(zip("TZC", map(int, place), strict=True)) for place in places)
-            return np.stack([self.read(file, place | self.scene) for place in own])
+            indices = (dict(zip("TZC", map(int, place), strict=True)) for place in places)
+            return np.stack([self.read(file, place | self.scene) for place in indices])
 
     def __call__(self, region: Region) -> Array:
         return load_pages(self.shape, len(self.shape) - 3, region, self._pages)

@@ -68,7 +68,7 @@ _SIZES: dict[str, Callable[[bytes, int], int]] = {
     "lzma": lambda data, most: len(lzma.LZMADecompressor().decompress(data, most)),
 }
 _BEST_RATIO = {"gzip": 1100, "zlib": 1100}
-_HARMLESS = 128 << 20  # bytes
+_HARMLESS = 128 << 20  # bytes; a chunk that inflates to less cannot exhaust the memory
 
 
 def _check(name: str, data: bytes, size: int) -> None:

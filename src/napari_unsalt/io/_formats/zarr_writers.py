@@ -1,4 +1,4 @@
-"""The outputs of a Zarr folder: a patched copy, or new arrays in its likeness."""
+"""The outputs of a Zarr folder: a patched copy, or new arrays with the same layout."""
 
 import copy
 import math
@@ -81,7 +81,12 @@ Pyramids = Sequence[Sequence[Sequence[Any]]]  # for each image, those that start
 
 
 def _arrays(pyramids: Pyramids) -> dict[str, Any]:
-    return {level.path: level for own in pyramids for levels in own for level in levels}
+    return {
+        level.path: level
+        for image_pyramids in pyramids
+        for levels in image_pyramids
+        for level in levels
+    }
 
 
 @contextmanager
@@ -162,9 +167,9 @@ def write_like(
         group.attrs.put(_with_windows(dict(group.attrs), step))
     made: dict[str, Any] = {}
     writers: list[list[Write]] = []
-    for image, own in zip(images, pyramids, strict=True):
+    for image, image_pyramids in zip(images, pyramids, strict=True):
         writers.append([])
-        for levels in own:
+        for levels in image_pyramids:
             fresh = [level for level in levels if level.path not in made]
             for level in fresh:
                 chunks = tuple(min(n, SIDE) for n in by_page(level.shape, image.page_ndim))

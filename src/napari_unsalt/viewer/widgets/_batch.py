@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
+from napari.components import ViewerModel
 from napari.utils.notifications import show_warning
 
 from ...core._errors import InputError
@@ -22,7 +23,7 @@ from ._panel import Panel, button, column, fold, row, scrolling
 from ._results import Results
 from ._warm_up import warm_up
 
-_MOST_AXES = 5
+_MAX_AXES = 5  # that are offered, since the files' axes are not known yet
 
 
 def _path(edit: FileEdit) -> Path | None:
@@ -44,7 +45,7 @@ class _Notices(logging.Handler):
 class BatchWidget(Panel):
     """Clean every image in a folder, and review the results. That needs a viewer."""
 
-    def __init__(self, napari_viewer: Any = None) -> None:
+    def __init__(self, napari_viewer: ViewerModel | None = None) -> None:
         super().__init__()
         self.results = Results(self, unwrapped(napari_viewer))
         for event, callback in (
@@ -55,20 +56,27 @@ class BatchWidget(Panel):
         self.input = FileEdit(
             mode=FileDialogMode.EXISTING_DIRECTORY,
             label="Input",
-            tooltip="A folder; subfolders are searched.",
+            tooltip="The folder with the raw images. Its subfolders are searched too.",
         )
         self.output = FileEdit(
             mode=FileDialogMode.EXISTING_DIRECTORY,
             label="Output",
             tooltip="A folder for the cleaned files.",
         )
-        self.mask = FileEdit(label="Mask", tooltip="Optional: repair these pixels and no others.")
-        self.defects = FileEdit(label="Defect map", tooltip="Optional: repair these pixels too.")
+        self.mask = FileEdit(
+            label="Mask", tooltip="Optional: an image. Only the pixels marked in it are repaired."
+        )
+        self.defects = FileEdit(
+            label="Defect map",
+            tooltip="Optional: an image or a list of known bad pixels, to repair too.",
+        )
         self.darks = FileEdit(
             label="Dark frames",
-            tooltip="Optional: calibrate the camera from a file, or a typed folder or glob.",
+            tooltip="Optional: dark frames to calibrate with. Choose a file, or type a folder.",
         )
-        self.camera = FileEdit(label="Camera", tooltip="Optional: a saved camera.")
+        self.camera = FileEdit(
+            label="Camera", tooltip="Optional: a camera file that you saved earlier."
+        )
         self.each_file_alone = CheckBox(
             text="Each file alone", tooltip="Do not let the files learn a camera from each other."
         )
@@ -79,12 +87,14 @@ class BatchWidget(Panel):
             step: CheckBox(text=step, tooltip=f"Also write each file's {step}.")
             for step in ("mask", "cartoon", "texture", "changes")
         }
-        self.overwrite = CheckBox(text="Overwrite earlier outputs", tooltip="Inputs never are.")
+        self.overwrite = CheckBox(
+            text="Overwrite earlier outputs", tooltip="Inputs are never overwritten."
+        )
         self.form = SettingsForm()
-        numbers = {axis: str(axis) for axis in range(-1, _MOST_AXES)}
+        numbers = {axis: str(axis) for axis in range(-1, _MAX_AXES)}
         self.form.offer_axes(numbers, frames={axis: numbers[axis] for axis in range(3)})
         self.form.channels.tooltip = (
-            "Any choice lets alike channels help each other.\n"
+            "Choose any axis to let similar channels help to rebuild each other.\n"
             "The number counts only in files that do not name their axes."
         )
         self.run_button = button("Run", "Clean the files that have no output yet.", self.run)
@@ -97,7 +107,7 @@ class BatchWidget(Panel):
         self._notices = _Notices()
         self.log = TextEdit()
         self.log.native.setReadOnly(True)
-        self._news: deque[Outcome] = deque()
+        self._new_outcomes: deque[Outcome] = deque()
         extras, c = row(*self.extras.values()), self.form.controls
         extras.label = "Also save"
         self._fields = column(
@@ -145,14 +155,16 @@ class BatchWidget(Panel):
             "camera": _path(self.camera),
             "each_file_alone": self.each_file_alone.value,
         }
-        news = self._news = deque()
+        new_outcomes = self._new_outcomes = deque()
         self.log.value = ""
 
         def work(report: Report) -> tuple[Outcomes, Overview]:
             logger = logging.getLogger("napari_unsalt")
             logger.addHandler(self._notices)
             try:
-                done = clean_files(source, output, progress=report, finished=news.append, **options)
+                done = clean_files(
+                    source, output, progress=report, finished=new_outcomes.append, **options
+                )
             finally:
                 logger.removeHandler(self._notices)
             return done, Overview.of(
@@ -178,8 +190,8 @@ class BatchWidget(Panel):
     def _show_news(self) -> None:
         while self._notices.said:
             show_warning(self._notices.said.popleft())
-        while self._news:
-            outcome = self._news.popleft()
+        while self._new_outcomes:
+            outcome = self._new_outcomes.popleft()
             self.log.native.moveCursor(self.log.native.textCursor().MoveOperation.End)
             self.log.native.insertPlainText(" ".join([f"{outcome}", *outcome.warnings]) + "\n")
 

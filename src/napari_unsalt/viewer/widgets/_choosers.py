@@ -3,7 +3,8 @@
 from typing import Any
 
 from magicgui.widgets import ComboBox
-from napari.layers import Image, Labels, Shapes
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer, Shapes
 
 from .._layers import is_input, role_of, source_of
 
@@ -14,7 +15,7 @@ _SELECTED = "selected"
 class _Chooser(ComboBox):
     """Follows the layer list. It holds the layers' ids, so that it keeps none alive."""
 
-    def __init__(self, viewer: Any, **options: Any) -> None:
+    def __init__(self, viewer: ViewerModel, **options: Any) -> None:
         self._viewer = viewer
         super().__init__(choices=self._entries, **options)
         self.native.setMinimumContentsLength(7)
@@ -43,7 +44,7 @@ class _Chooser(ComboBox):
         return next((x for x in self._viewer.layers if str(x.unique_id) == value), None)
 
     @layer.setter
-    def layer(self, layer: Any) -> None:
+    def layer(self, layer: Layer | None) -> None:
         self.reset_choices()
         self.value = AUTOMATIC if layer is None else str(layer.unique_id)
 
@@ -51,7 +52,7 @@ class _Chooser(ComboBox):
 class ImageChooser(_Chooser):
     """The image layers. It follows the selection, in which an output stands for its source."""
 
-    def __init__(self, viewer: Any, several: bool = False, **options: Any) -> None:
+    def __init__(self, viewer: ViewerModel, several: bool = False, **options: Any) -> None:
         self._several, self._selected = several, list[str]()
         super().__init__(viewer, **options)
 
@@ -61,7 +62,7 @@ class ImageChooser(_Chooser):
     def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
         images = [x for x in self._viewer.layers if isinstance(x, Image)]
         count = len(self._chosen())
-        special = [(f"{count} selected layers", _SELECTED)] * (count > 1)
+        special = [(f"{count} selected layers", _SELECTED)] if count > 1 else []
         return special, [x for x in images if is_input(x) or role_of(x) == "denoised"]
 
     @property
@@ -77,7 +78,7 @@ class ImageChooser(_Chooser):
         selected = [x for x in viewer.layers.selection if x in viewer.layers]
         images = {source_of(viewer, x) for x in selected if isinstance(x, Image)}
         images = set(filter(is_input, images))
-        # To click on one channel's result, to adjust it, is not to drop the other channels.
+        # A click on one channel's result, to adjust it, must not deselect the other channels.
         if not images or (images <= {*before} and not any(map(is_input, selected))):
             return
         if len(images) > 1 and not self._several:
@@ -93,7 +94,7 @@ class ImageChooser(_Chooser):
 class MaskChooser(_Chooser):
     """The Labels layers, or none, which is called `nothing`."""
 
-    def __init__(self, viewer: Any, nothing: str = AUTOMATIC, **options: Any) -> None:
+    def __init__(self, viewer: ViewerModel, nothing: str = AUTOMATIC, **options: Any) -> None:
         self._nothing = nothing
         super().__init__(viewer, **options)
 
@@ -106,7 +107,11 @@ class RegionChooser(_Chooser):
     """The user's own Shapes and Labels layers, or none, which is called `nothing`."""
 
     def __init__(
-        self, viewer: Any, nothing: str, kinds: Any = (Shapes, Labels), **options: Any
+        self,
+        viewer: ViewerModel,
+        nothing: str,
+        kinds: tuple[type[Layer], ...] | type[Layer] = (Shapes, Labels),
+        **options: Any,
     ) -> None:
         self._nothing, self._kinds = nothing, kinds
         super().__init__(viewer, **options)

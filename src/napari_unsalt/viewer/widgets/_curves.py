@@ -1,10 +1,9 @@
-"""Small line charts, drawn by Qt so that the plugin needs no plotting library."""
+"""Small line charts, drawn by Qt in the viewer's theme."""
 
 import math
-from typing import Any
 
 from qtpy.QtCore import QPointF, QRectF, Qt
-from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
+from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from ..._api.evaluation import Scores
@@ -27,7 +26,7 @@ class Curves(QWidget):
         self.curves = curves
         self.update()
 
-    def paintEvent(self, event: Any) -> None:
+    def paintEvent(self, event: QPaintEvent | None) -> None:
         if not self.curves:
             return
         painter = QPainter(self)

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Label, show_file_dialog
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer
+from napari.utils.events import Event
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from ..._api.camera import Camera, camera_notes
@@ -58,9 +61,13 @@ def ask_what(parent: Any, is_folder: bool) -> str:
 
 def ask_where(parent: Any, suggestion: str) -> str:
     """Ask for the name of a file to save, and give it the suffix of the chosen format."""
-    filters = {f"{name} (*{own.suffixes[0]})": own.suffixes[0] for name, own in TARGETS.items()}
+    filters = {
+        f"{name} (*{target.suffixes[0]})": target.suffixes[0] for name, target in TARGETS.items()
+    }
     path, chosen = QFileDialog.getSaveFileName(parent, "Save", suggestion, ";;".join(filters))
-    is_named = path.lower().endswith(tuple(s for own in TARGETS.values() for s in own.suffixes))
+    is_named = path.lower().endswith(
+        tuple(s for target in TARGETS.values() for s in target.suffixes)
+    )
     if path and not is_named and Path(path := path + filters.get(chosen, ".ome.tif")).exists():
         raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
     return path
@@ -68,14 +75,14 @@ def ask_where(parent: Any, suggestion: str) -> str:
 
 def _saved(path: Path, losses: list[str]) -> str:
     return "\n".join(
-        [f"saved {path.name}" + ("; see what it could not hold" if losses else ""), *losses]
+        [f"saved {path.name}" + ("; Details says what the format lost" if losses else ""), *losses]
     )
 
 
 class DenoiseWidget(LayerPanel):
     """Repair the selected layers, review the changes, and save the result."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(viewer := unwrapped(napari_viewer))
         self.image = ImageChooser(
             viewer, True, label="Image", tooltip="Select several layers to repair them all."
@@ -87,7 +94,7 @@ class DenoiseWidget(LayerPanel):
             viewer,
             "none",
             label="Camera",
-            tooltip="Repair the defects of a camera or a map as well.",
+            tooltip="Also repair the known defects that this layer marks.",
         )
         self.region = RegionChooser(
             viewer, "none", tooltip="A Shapes or Labels layer. A shape counts on every slice."
@@ -102,7 +109,9 @@ class DenoiseWidget(LayerPanel):
             role: CheckBox(text=role, value=True, tooltip=f"Add a hidden layer with {text}.")
             for role, text in _EXTRAS.items()
         }
-        self.preview = CheckBox(text="Preview", tooltip="Repair what is on show, as you go.")
+        self.preview = CheckBox(
+            text="Preview", tooltip="Show the visible area repaired, and update it as you go."
+        )
         self._live = LivePreview(self, self._previewed_layer, self._request)
         self._make_buttons()
         self._lay_out()
@@ -219,7 +228,7 @@ class DenoiseWidget(LayerPanel):
 
     def _open(self, path: str) -> None:
         def finish(found: tuple[list[Any], list[str]]) -> str:
-            self.speak_of(layers := add_layers(self.viewer, found[0]))
+            self.set_status_layers(layers := add_layers(self.viewer, found[0]))
             self.viewer.reset_view()
             notes = f", with {len(found[1])} note(s)" if found[1] else ""
             return "\n".join([f"opened {len(layers)} layer(s){notes}. Press Run", *found[1]])
@@ -255,7 +264,7 @@ class DenoiseWidget(LayerPanel):
         raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
         if path := ask_where(self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"):
             job = save_job(path, [layer.as_layer_data_tuple() for layer in layers]).start()
-            self.follow(job, lambda told: _saved(Path(path), told))
+            self.follow(job, lambda losses: _saved(Path(path), losses))
 
     def _copy_methods(self) -> None:
         text, clipboard = self.review.methods, QApplication.clipboard()
@@ -269,7 +278,7 @@ class DenoiseWidget(LayerPanel):
         options = {**self.form.values, "camera" if camera_shown_by(layer) else "defects": layer}
         return options | {self.region_use.value: self.region.layer}
 
-    def _request(self, layer: Any) -> Request:
+    def _request(self, layer: Image) -> Request:
         mask, made = self.mask.layer, output_of(self.viewer, layer, "mask")
         if (
             mask is not None
@@ -287,19 +296,19 @@ class DenoiseWidget(LayerPanel):
         if not self.busy:
             self.say(text)
 
-    def _after_run(self, sources: list[Any], shown: list[list[Any]]) -> str:
-        layers = [layer for own in shown for layer in own]
+    def _after_run(self, sources: list[Image], shown: list[list[Layer]]) -> str:
+        layers = [layer for outputs in shown for layer in outputs]
         for mask in (layer for layer in layers if role_of(layer) == "mask"):
             mask.events.paint.connect(self._on_paint)
-        if shown[0]:  # the sliders may be beyond its end, if the dark frames are more
+        if shown[0]:  # the sliders may be past its end, if another layer has more frames
             place = shown_place(self.viewer, sources[0])
             if not np.array_equal(data_place(self.viewer, sources[0]), place):
                 go_to_slice(self.viewer, world_place(self.viewer, sources[0], place)[0])
-        self.speak_of([*sources, *(own[0] for own in shown if own)])
+        self.set_status_layers([*sources, *(outputs[0] for outputs in shown if outputs)])
         self._notes = list({w: 0 for layer in layers for w in layer.metadata[KEY]["warnings"]})
         return self._account_of(sources)
 
-    def _account_of(self, sources: list[Any]) -> str:
+    def _account_of(self, sources: list[Image]) -> str:
         """Return a line on the runs of some layers, and then their details."""
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
         measures = [cleaning.measures for cleaning in cleanings]
@@ -315,34 +324,34 @@ class DenoiseWidget(LayerPanel):
     def _tell_of_run(self) -> None:
         self._say_if_idle(self._account_of(self.review.sources))
 
-    def _on_region_drawn(self, event: Any) -> None:
+    def _on_region_drawn(self, event: Event) -> None:
         is_change = event.type == "paint" or str(getattr(event, "action", "")).endswith("ed")
         if is_change and (region := self.region.layer) is not None and region in event.sources:
             self._on_setting()
             self._retry()
 
-    def _adopt_map(self, labels: Any) -> str:
+    def _adopt_map(self, labels: Labels) -> str:
         labels.events.paint.connect(self._on_paint)
         self.defects.layer = labels
-        self.speak_of([labels])
+        self.set_status_layers([labels])
         return (
-            f"{labels.metadata[KEY]['summary']}. Run will repair them too, in this camera's images"
+            f"{labels.metadata[KEY]['summary']}. Run will also repair them in this camera's images"
         )
 
-    def _adopt(self, labels: Any) -> str:
+    def _adopt(self, labels: Labels) -> str:
         labels.events.paint.connect(self._on_paint)
         self.mask.layer = labels
-        self.speak_of([labels, self.image.layer])
+        self.set_status_layers([labels, self.image.layer])
         return f"{labels.metadata[KEY]['summary']}. Run will use this mask"
 
-    def _on_paint(self, event: Any) -> None:
+    def _on_paint(self, event: Event) -> None:
         if not self.is_gone:
             if any(event.source is output_of(self.viewer, x, "mask") for x in self.image.layers):
                 self.mask.layer = event.source
             self._on_setting()
 
     def _drop_detected_mask(self) -> None:
-        """A mask that was only detected is out of date once the settings for it change."""
+        """Deselect an unedited mask from Detect, since the detection settings have changed."""
         mask = self.mask.layer
         if mask is not None and role_of(mask) == "mask" and not is_edited(mask):
             self.mask.layer = None
@@ -366,16 +375,16 @@ class DenoiseWidget(LayerPanel):
                 return
             trial[layer] = Cleaning(request)
             if earlier := cleaning_of(self.viewer, layer):
-                trial[layer].verdicts = earlier.verdicts  # which only the marks look at
+                trial[layer].decisions = earlier.decisions  # which only the marks look at
         runs = [cleaning_of(self.viewer, layer) for layer in trial]
         if all(
-            run and run.request.is_like(own.request)
-            for run, own in zip(runs, trial.values(), strict=True)
+            run and run.request.is_like(tried.request)
+            for run, tried in zip(runs, trial.values(), strict=True)
         ):
             trial = {}
             if runs:
                 self.say(self._account_of(layers))
-        self.speak_of(layers)
+        self.set_status_layers(layers)
         self.review.show_trial(trial)
 
     def _review_chosen(self, job: object = None) -> None:
@@ -396,12 +405,12 @@ class DenoiseWidget(LayerPanel):
     def _on_image(self) -> None:
         layers, mask = self.image.layers, self.mask.layer
         if not self.busy:
-            self.say("")  # it spoke of another image
+            self.say("")  # it was about another image
             self._notes = []
             self._review_chosen()
-        layer = min(layers, key=lambda own: own.ndim, default=None)
+        layer = min(layers, key=lambda each: each.ndim, default=None)
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
-        is_stack, rgb = len(sizes) > 2, bool(layers) and all(own.rgb for own in layers)
+        is_stack, rgb = len(sizes) > 2, bool(layers) and all(each.rgb for each in layers)
         labels = {axis: f"{axis} (length {n})" for axis, n in enumerate(sizes)}
         axes = labels if is_stack and not rgb else {}
         self.form.offer_axes(axes, rgb, {axis: labels[axis] for axis in range(len(sizes) - 2)})
@@ -409,10 +418,10 @@ class DenoiseWidget(LayerPanel):
         volume.visible = is_stack
         volume.value = volume.value and is_stack
         self.form.channels.visible, self.form.frames.visible = bool(axes), is_stack
-        own = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
-        if (edited := next(filter(is_edited, own), None)) is not None:
+        each = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
+        if (edited := next(filter(is_edited, each), None)) is not None:
             self.mask.layer = edited
-        elif mask is not None and role_of(mask) == "mask" and mask not in own:
+        elif mask is not None and role_of(mask) == "mask" and mask not in each:
             self.mask.layer = None  # that of another image
         self._on_setting()
 
@@ -439,7 +448,7 @@ class DenoiseWidget(LayerPanel):
     def _save_camera(self) -> None:
         if (camera := camera_shown_by(self.defects.layer)) is None:
             raise InputError(
-                "No camera is chosen. Press Find sensor defects; a painted map goes to Save mask."
+                "No camera is chosen. Press Find sensor defects; for a painted map, use Save mask."
             )
         if path := show_file_dialog("w", "Save camera", "camera.tif", "TIFF (*.tif *.tiff)"):
             camera.save(path)

@@ -2,10 +2,10 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from magicgui.widgets import FloatSpinBox, SpinBox, Table, show_file_dialog
+from napari.components import ViewerModel
 from napari.layers import Labels
 from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate
 
@@ -31,7 +31,7 @@ def _percent(share: float, digits: int) -> str:
 class EvaluationWidget(LayerPanel):
     """Check what cleaning would remove from a layer and keep, or compare the methods on it."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(unwrapped(napari_viewer))
         self.image = ImageChooser(self.viewer, label="Image", tooltip="The raw layer.")
         self.spot_sigma = FloatSpinBox(
@@ -50,7 +50,7 @@ class EvaluationWidget(LayerPanel):
         )
         self.plant_button = button(
             "Check",
-            "Plant defects and spots in a copy, and clean that as the layer's last run did.",
+            "Add artificial defects and spots to a copy, and see what the last run's settings do.",
             self.plant,
         )
         self.export_button = button("Export…", "Save the check as a figure and CSV.", self.export)
@@ -58,7 +58,7 @@ class EvaluationWidget(LayerPanel):
             value=30, min=1, max=95, label="Noise, %", tooltip="How much salt and pepper to add."
         )
         self.run_button = button(
-            "Compare", "Run each method on a noisy copy of the slice on show.", self.run
+            "Compare", "Run each method on a noisy copy of the current slice.", self.run
         )
         self._starters = [self.run_button, self.plant_button, self.export_button]
         self.check: Check | None = None
@@ -94,7 +94,7 @@ class EvaluationWidget(LayerPanel):
             yield from show_comparison(self.viewer, layer, stack, found, density)
             return found
 
-        self.speak_of([layer])
+        self.set_status_layers([layer])
         self.follow(watched(self.viewer, [layer], work, finish).start(), self._fill_in)
 
     def plant(self) -> None:
@@ -116,7 +116,7 @@ class EvaluationWidget(LayerPanel):
             )
             return replace(check, objects=objects)
 
-        self.speak_of([layer])
+        self.set_status_layers([layer])
         job = watched(self.viewer, [layer], work, lambda check: check).start()
         self.follow(job, lambda check: self._tabulate(check, settings))
 

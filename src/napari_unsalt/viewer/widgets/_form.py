@@ -18,7 +18,7 @@ from ..._api.settings_file import load_settings, save_settings
 from ..._base.layout import NO_FRAMES
 from ..._base.settings import DEFINITIONS, Definition
 from ..._model.detect import NOISES
-from ..._run.idle import fill_settings
+from ..._run.unused_settings import fill_settings
 from ._panel import button, column, row
 
 _NO_AXIS, _AUTO = ("none", "none"), ("auto", "auto")
@@ -60,8 +60,8 @@ class SettingsForm:
             name="channel_axis",
             label="Channel axis",
             choices=lambda _: [_NO_AXIS, *((label, axis) for axis, label in self._axes.items())],
-            tooltip="Channels along this axis help each other, as far as they are alike.\n"
-            "RGB images do so by themselves.",
+            tooltip="Similar channels along this axis help to rebuild each other.\n"
+            "The colours of an RGB image always do.",
         )
         self._frames: dict[int, str] = {}
         self.frames = ComboBox(
@@ -71,12 +71,12 @@ class SettingsForm:
                 *(_AUTO, (NO_FRAMES, NO_FRAMES)),
                 *((label, axis) for axis, label in self._frames.items()),
             ],
-            tooltip="The axis of time, angle or depth, whose frames are evidence for each other.\n"
-            "none: each plane is on its own.",
+            tooltip="The axis of time, angle or depth. Its frames are compared with each other.\n"
+            "none: clean each plane separately.",
         )
         self.rgb = False
         self.save_button = button(
-            "Save settings…", "For the unsalt command and scripts.", self._save
+            "Save settings…", "Save these settings for the unsalt command or a script.", self._save
         )
         self.load_button = button("Load settings…", "Use saved settings.", self._load)
         self.buttons = row(self.save_button, self.load_button)
@@ -127,7 +127,7 @@ class SettingsForm:
         axis = values.get("channel_axis")
         self.channels.value = axis if axis in self._axes else _NO_AXIS[1]
         if (frames := values.get("frame_axis")) is not None and frames not in self.frames.choices:
-            show_warning(f"Unsalt: frame_axis {frames!r} is not on offer here, so it is auto.")
+            show_warning(f"Unsalt: frame_axis {frames!r} does not fit this image, so auto is used.")
         self.frames.value = frames if frames in self.frames.choices else _AUTO[1]
 
     def _save(self) -> None:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from napari.utils.events import Event
+
 from .._access import shown_place
 from .._cleaning import Cleaning
 from .._job import Job
-from .._preview import preview_job, region_on_show, remove_previews
+from .._preview import preview_job, remove_previews, visible_region
 from .._request import Request
-from ._panel import LayerPanel, after_a_pause
+from ._panel import LayerPanel, debounce
 
 
 class LivePreview:
@@ -22,9 +24,9 @@ class LivePreview:
         self._request: Request | None = None  # it holds a copy of the mask, so it is kept
         self._cleaning: Cleaning | None = None  # and this holds the fitted models
         self._previewed: object = None
-        self._pause = after_a_pause(panel.native, 150, self._update)
+        self._pause = debounce(panel.native, 150, self._update)
 
-    def on_view(self, event: Any = None) -> None:
+    def on_view(self, event: Event | None = None) -> None:
         """Follow the view."""
         if self._layer() is not None:
             self._pause.start()
@@ -42,20 +44,20 @@ class LivePreview:
 
     def _update(self) -> None:
         layer, panel = self._layer(), self._panel
-        remove_previews(panel.viewer, but=layer)
+        remove_previews(panel.viewer, keep=layer)
         if layer is None:
             return
         try:
             self._request = (self._request or self._make_request(layer)).at(
                 shown_place(panel.viewer, layer)
             )
-            region = region_on_show(panel.viewer, layer, self._request)
+            region = visible_region(panel.viewer, layer, self._request)
         except (ValueError, TypeError) as error:
             self._previewed = None
             remove_previews(panel.viewer)
             panel.say(str(error))
             return
-        if (view := (self._request.planes_on_show, region)) == self._previewed:
+        if (view := (self._request.current_planes, region)) == self._previewed:
             return
         self.cancel()
         self._previewed, self._cleaning = view, self._cleaning or Cleaning(self._request)

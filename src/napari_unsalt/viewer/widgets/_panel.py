@@ -1,11 +1,14 @@
 """What all our widgets share: one job at a time, with progress, Cancel and a status line."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
+from magicgui.widgets import ComboBox, Container, Label, ProgressBar, PushButton, Widget
+from napari.components import ViewerModel
+from napari.layers import Layer
+from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
@@ -34,8 +37,8 @@ def column(*widgets: Widget, labels: bool = True) -> Container[Any]:
     return container
 
 
-def after_a_pause(parent: QWidget, milliseconds: int, action: Callable[[], None]) -> QTimer:
-    """Return a timer that lets a drag or a typed number come to rest before it acts."""
+def debounce(parent: QWidget, milliseconds: int, action: Callable[[], None]) -> QTimer:
+    """Return a timer that runs `action` once it has not been restarted for a while."""
     timer = QTimer(parent)
     timer.setSingleShot(True)
     timer.setInterval(milliseconds)
@@ -102,7 +105,7 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
 
 @contextmanager
 def notifying() -> Iterator[None]:
-    """Show what the user can mend as a notification."""
+    """Show errors that the user can correct as notifications."""
     try:
         yield
     except (ValueError, TypeError, OSError) as error:
@@ -142,14 +145,14 @@ class Panel(Container[Any]):
         self._show_details()
         self._starters: Sequence[Widget] = ()
         self.is_gone = False
-        self._listening: list[tuple[Any, Callable[..., None]]] = []
+        self._listening: list[tuple[EventEmitter, Callable[..., None]]] = []
         self._clock = QTimer(self.native)
         self._clock.setInterval(100)
         self._clock.timeout.connect(self._show_progress)
         self.native.destroyed.connect(self._on_destroyed)
         self.native_parent_changed.connect(self._on_new_parent)
 
-    def listen(self, event: Any, callback: Callable[..., None]) -> None:
+    def listen(self, event: EventEmitter, callback: Callable[..., None]) -> None:
         """Connect to one of napari's events, for as long as the widget exists."""
         event.connect(callback)
         self._listening.append((event, callback))
@@ -234,23 +237,28 @@ class Panel(Container[Any]):
 class LayerPanel(Panel):
     """A widget that follows the viewer for as long as it exists."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self.viewer, self._subjects = viewer, set[Any]()
+        self.viewer, self._subjects = viewer, set[Hashable]()
         follow_splits(viewer)
 
-    def watch_layers(self, image: ImageChooser, *others: Any) -> None:
+    def watch_layers(self, image: ImageChooser, *others: ComboBox) -> None:
         """Keep lists of layers up to date, and `image` on the selection."""
-        self._choosers, layers = (image, *others), self.viewer.layers
+        self._image_chooser, self._choosers = image, (image, *others)
+        layers = self.viewer.layers
         self.listen(layers.events, self._refresh_layers)
         self.listen(layers.selection.events.changed, self._follow_selection)
         self._follow_selection()
 
-    def speak_of(self, layers: Iterable[Any]) -> None:
-        """Note the layers that the status is about: it goes when one of them does."""
+    def set_status_layers(self, layers: Iterable[Layer]) -> None:
+        """Set the layers that the status is about. It is cleared when one of them is deleted."""
         self._subjects = {layer.unique_id for layer in layers}
 
-    def _refresh_layers(self, event: Any) -> None:
+    def speak_of(self, layers: Iterable[Layer]) -> None:
+        """Superseded by `set_status_layers`."""
+        self.set_status_layers(layers)
+
+    def _refresh_layers(self, event: Event) -> None:
         if event.type in ("inserted", "removed", "name", "renamed"):
             for chooser in self._choosers:
                 chooser.reset_choices()
@@ -262,7 +270,7 @@ class LayerPanel(Panel):
         self.say("")
         self._subjects = set()
 
-    def _follow_selection(self, event: Any = None) -> None:
-        self._choosers[0].follow_selection()
-        for layer in self._choosers[0].layers[:1]:
+    def _follow_selection(self, event: Event | None = None) -> None:
+        self._image_chooser.follow_selection()
+        for layer in self._image_chooser.layers[:1]:
             warm_up(np.dtype(layer.dtype))

@@ -10,21 +10,23 @@ from typing import Any
 import pandas as pd
 from magicgui.widgets import Container
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
+from ..._base.layout import Region
 from ...core._errors import InputError
+from ...core._types import Array
 from ...io._batch.overview import FileSummary, Overview, percent
 from ...io._batch.page import PAGE_NAME, write_page
-from ...io._batch.record import Made
+from ...io._batch.record import OutputEntry
 from ...io._batch.write_back import Edit, options_of, raw_path, write_back
 from ...io._opening import Stack, open_stacks
 from .. import _open
 from .._actions import Task, cleaning_job
 from .._job import Job, Report
 from .._layers import output_of
-from .._origin import Origin, origin_of
+from .._origin import Origin, matching_axes, origin_of
 from .._outputs import cleaning_of
 from .._summary import headline
 from ._panel import Panel, button, notifying, row
@@ -48,7 +50,7 @@ def _tooltip(row: Any) -> str:
     return f"<p>{escape(row.file)}<br>{escape(row.summary.note)}</p>"
 
 
-def _read_pair(folder: Path, made: Made) -> tuple[list[_open.LayerData], list[Any]]:
+def _read_pair(folder: Path, made: OutputEntry) -> tuple[list[_open.LayerData], list[Any]]:
     """Return the raw layers of a cleaned file, and for each of them the cleaned data."""
     raw, options = raw_path(made, folder), options_of(made.run)
     output = folder / made.output["name"]
@@ -56,22 +58,22 @@ def _read_pair(folder: Path, made: Made) -> tuple[list[_open.LayerData], list[An
     by_number = {number: stack for stack in cleaned for _, number in stack.members}
     layers, stored = _open.layers_of(raw, stacks), []
     for stack in stacks:
-        twin = _like(stack, by_number[stack.members[0][1]])
-        pixels = _open.cached_pixels(twin)
-        stored += [_open.lazy_array(origin, pixels) for origin in _open.origins_in(output, twin)]
+        output_stack = _with_axes_of(stack, by_number[stack.members[0][1]])
+        pixels = _open.cached_pixels(output_stack)
+        stored += [
+            _open.lazy_array(origin, pixels) for origin in _open.origins_in(output, output_stack)
+        ]
     return layers, stored
 
 
-def _like(stack: Stack, twin: Stack) -> Stack:
+def _with_axes_of(stack: Stack, output_stack: Stack) -> Stack:
     """Give an output the axes of its input, which may have more or fewer of length one."""
-    long = [k for k, n in enumerate(twin.image.shape) if n > 1]
-    if [twin.image.shape[k] for k in long] != [n for n in stack.image.shape if n > 1]:
-        raise InputError("Its output has another shape than it. Clean it again, with Overwrite.")
-    axes = tuple(long.pop(0) if n > 1 else None for n in stack.image.shape)
-    origin = Origin(Path(), twin, axes, (0,) * len(twin.image.shape))
+    if (axes := matching_axes(stack.image.shape, output_stack.image.shape)) is None:
+        raise InputError("The output and the input differ in shape. Run again with Overwrite.")
+    origin = Origin(Path(), output_stack, axes, (0,) * len(output_stack.image.shape))
 
-    def load(region: Any) -> Any:
-        return origin.as_in_layer(twin.image.read(origin.region(region)))
+    def load(region: Region) -> Array:
+        return origin.as_in_layer(output_stack.image.read(origin.region(region)))
 
     return replace(stack, image=replace(stack.image, load=load))
 
@@ -85,7 +87,7 @@ class Results(Container[Any]):
         self._panel, self._viewer = panel, viewer
         self.overview: Overview | None = None
         self._opened: FileSummary | None = None
-        self._layers: list[Layer] = []  # the raw ones of that file
+        self._layers: list[Image] = []  # the raw ones of that file
         self._is_unsaved = False
         self.model = TableModel(_COLUMNS, _tooltip)
         self.table = Table(self.model, selects_many=False)
@@ -100,7 +102,7 @@ class Results(Container[Any]):
             self.write_back,
         )
         self.native.layout().addWidget(self.table, 1)
-        self.review = None if viewer is None else Review(viewer, panel.say, self._on_verdict)
+        self.review = None if viewer is None else Review(viewer, panel.say, self._on_decision)
         if self.review is not None:
             self.review.native.layout().setSpacing(3)
             self.native.layout().addWidget(self.review.native, 2)
@@ -109,7 +111,7 @@ class Results(Container[Any]):
         self.visible = self.write_button.enabled = False
 
     def reset_choices(self, *_: Any) -> None:
-        """It has none that napari could know of."""
+        """Do nothing: napari calls this on every widget, and this one has no choices."""
 
     def show_overview(self, overview: Overview) -> None:
         """List these files."""
@@ -189,16 +191,17 @@ class Results(Container[Any]):
         self._panel.follow(reading, lambda _: "working…")
         reading.add_done_callback(then)
 
-    def _on_verdict(self) -> None:
+    def _on_decision(self) -> None:
         assert self.review is not None and self._opened is not None  # noqa: PT018
         self.write_button.enabled = self._is_unsaved = True
         found = headline([cleaning.measures for cleaning in self.review.cleanings])
         self._panel.say(f"{self._opened.name}: {found}. Not yet written back")
 
     def _edits(self) -> Iterator[Edit]:
+        assert self._viewer is not None
         for source in self._sources():
             origin, cleaning = origin_of(source), cleaning_of(self._viewer, source)
-            for pixel, value, kind in cleaning.decisions() if origin and cleaning else ():
+            for pixel, value, kind in cleaning.pixel_edits() if origin and cleaning else ():
                 assert origin is not None
                 yield Edit(*origin.in_file(pixel), value, kind)
 

@@ -1,27 +1,27 @@
-"""Seeing every defect, and having the last word on each."""
+"""The table of defects and their marks, with the buttons to reject or accept them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
 import pandas as pd
-from magicgui.widgets import CheckBox, ComboBox, Container
+from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
 from napari.components import ViewerModel
 from napari.layers import Image
-from napari.utils.events import Event
+from napari.utils.events import Event, EventEmitter
 
 from ..._base.findings import KIND_NAMES
 from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
+from .._decisions import Pixel
 from .._gl_guard import changing
 from .._job import Job, Report, watched
 from .._layers import output_of
 from .._listing import Listing, Viewed
-from .._marks import MOST, Marked, Marks, Style
+from .._marks import MAX_RINGS, Marked, Marks, Style
 from .._summary import methods_of
-from .._verdicts import Pixel
-from ._panel import after_a_pause, button, row
+from ._panel import button, debounce, row
 from ._table import RADIUS, Column, Loupe, Table, TableModel
 
 FLIP_KEY = "U"
@@ -32,24 +32,25 @@ _ENLARGED = 10  # screen pixels for one of the image's, at least, when we go to 
 class Review(Container[Any]):
     """The marks and the table of some layers' defects: of their run, or of a trial of settings.
 
-    `say` is given news of a trial, and `on_verdict` is called after the user has overruled the run.
+    `say` is given news of a trial, and `on_decision` is called after the user has overruled the
+    run.
     """
 
     def __init__(
-        self, viewer: ViewerModel, say: Callable[[str], None], on_verdict: Callable[[], None]
+        self, viewer: ViewerModel, say: Callable[[str], None], on_decision: Callable[[], None]
     ) -> None:
         super().__init__(labels=False)
         self.margins = 0, 0, 0, 0
-        self.viewer, self._say, self._on_verdict = viewer, say, on_verdict
+        self.viewer, self._say, self._on_decision = viewer, say, on_decision
         self.job: Job | None = None  # that lists and marks
-        self.verdict_job: Job | None = None
+        self.decision_job: Job | None = None
         self.sources: list[Image] = []
         self._trial: dict[Image, Cleaning] = {}
         self._listing: Listing | None = None  # of the run
         self._marks, self._marked, self._drawn = Marks(viewer), list[Marked](), list[bool]()
         self._make_controls()
-        self._pause = after_a_pause(self.native, 30, self._update)
-        self._redraw = after_a_pause(self.native, 60, self._draw)
+        self._pause = debounce(self.native, 30, self._update)
+        self._redraw = debounce(self.native, 60, self._draw)
         self.visible = False
 
     def _make_controls(self) -> None:
@@ -60,10 +61,10 @@ class Review(Container[Any]):
             text="Marks",
             value=True,
             tooltip="Orange rings: repaired. Blue squares: left as doubtful. Yellow: selected.\n"
-            f"They are shown while no more than {MOST} are in view.",
+            f"They are shown while no more than {MAX_RINGS} are in view.",
         )
         self.which = ComboBox(
-            choices=_LISTS, tooltip="Which defects the table lists. Here: on this slice alone."
+            choices=_LISTS, tooltip="Which defects to list. 'here' means on this slice only."
         )
         columns = {
             "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind], 7),
@@ -74,13 +75,13 @@ class Review(Container[Any]):
         }
         self.model = TableModel(columns, lambda row: self._in_words(row).replace("\n", ", "))
         self.table, self.loupe = Table(self.model, selects_many=True), Loupe()
-        self.verdict_button = button(
+        self.decision_button = button(
             "Reject",
-            "Overrule the run on the selected defects, in all their frames and channels.\n"
-            "That lasts through later runs.",
+            "Restore the selected repairs, or repair the selected doubtful pixels, in all\n"
+            "frames and channels. Later runs keep your decision.",
             self.overrule,
         )
-        self._tools = row(self.which, self.verdict_button)
+        self._tools = row(self.which, self.decision_button)
         self.extend([row(self.before, self.marks), self._tools])
         self.native.layout().addWidget(self.table, 1)
         self.native.layout().addWidget(self.loupe)
@@ -93,7 +94,12 @@ class Review(Container[Any]):
         selection.selectionChanged.connect(lambda *_: self._on_selection())
         self.model.modelReset.connect(self._on_selection)
 
-    def connections(self) -> Iterator[tuple[Any, Callable[..., None]]]:
+    @property
+    def verdict_button(self) -> PushButton:
+        """Superseded by `decision_button`."""
+        return self.decision_button
+
+    def connections(self) -> Iterator[tuple[EventEmitter, Callable[..., None]]]:
         """Yield each of napari's events that it must follow, with what to call."""
         dims, camera = self.viewer.dims.events, camera_of(self.viewer).events
         for event in (dims.point, dims.order, dims.ndisplay, dims.margin_left, dims.margin_right):
@@ -132,7 +138,7 @@ class Review(Container[Any]):
     @property
     def is_settled(self) -> bool:
         """Whether the marks and the table are up to date."""
-        jobs = filter(None, (self.job, self.verdict_job))
+        jobs = filter(None, (self.job, self.decision_job))
         return not self._pause.isActive() and all(job.done() for job in jobs)
 
     @property
@@ -170,7 +176,7 @@ class Review(Container[Any]):
             self._redraw.start()
 
     def _on_layer(self, event: Event) -> None:
-        """Mark only the channels that are on show."""
+        """Mark only the channels that are in view."""
         if event.type == "visible" and self._marked and self._seen() != self._drawn:
             self._redraw.start()
 
@@ -194,11 +200,13 @@ class Review(Container[Any]):
             self._marks.remove()
             self.marks.text = "Marks"
             return
-        known = self._listing if self._listing and self._listing.still_holds(viewed) else None
-        is_trial, selected = bool(self._trial), self._selected() if known else []
+        current_listing = (
+            self._listing if self._listing and self._listing.still_holds(viewed) else None
+        )
+        is_trial, selected = bool(self._trial), self._selected() if current_listing else []
 
         def work(report: Report) -> tuple[Listing, list[Marked]]:
-            listing = known or Listing(viewed, report)
+            listing = current_listing or Listing(viewed, report)
             return listing, listing.marked(viewed, selected)
 
         def finish(value: tuple[Listing, list[Marked]]) -> Iterator[None]:
@@ -227,7 +235,7 @@ class Review(Container[Any]):
             return
         self._drawn = self._seen()
         seen = [
-            each if is_seen else each.among(each.styles == Style.SELECTED)
+            each if is_seen else each.subset(each.styles == Style.SELECTED)
             for each, is_seen in zip(self._marked, self._drawn, strict=True)
         ]
         self._marks.show(seen, self.marks.value)
@@ -250,17 +258,17 @@ class Review(Container[Any]):
         if (listing := self._listing) is None:
             return
         where = "" if listing.is_whole else " here"
-        for k, (name, verdict) in enumerate(zip(_LISTS, ("rejected", "accepted"), strict=True)):
+        for k, (name, decision) in enumerate(zip(_LISTS, ("rejected", "accepted"), strict=True)):
             overruled = listing.overruled(defects := getattr(listing, name))
             text = f"{len(defects) - overruled:,} {name}{where}"
             self.which.native.setItemText(
-                k, f"{text}, {overruled:,} {verdict}" if overruled else text
+                k, f"{text}, {overruled:,} {decision}" if overruled else text
             )
 
     def _how_sure(self, row: Any) -> str:
         assert self._listing is not None
-        if (verdict := self._listing.verdict(row.Index)) is not None:
-            return "accepted" if verdict else "rejected"
+        if (decision := self._listing.decision(row.Index)) is not None:
+            return "accepted" if decision else "rejected"
         return f"{100 * row.confidence:.0f} %"
 
     def _in_words(self, row: Any) -> str:
@@ -284,17 +292,19 @@ class Review(Container[Any]):
         self._show_row()
         self._on_slice()
 
+    def _are_decided(self, defects: list[int]) -> bool:
+        """Tell whether the user has already rejected or accepted all of some defects."""
+        if self._listing is None or not defects:
+            return False
+        return self._listing.overruled(self.model.rows.loc[defects]) == len(defects)
+
     def _show_row(self) -> None:
-        selected, listing = self._selected(), self._listing
-        self.verdict_button.enabled = bool(selected)
+        selected = self._selected()
+        self.decision_button.enabled = bool(selected)
         verb = "Reject" if self.which.value == _LISTS[0] else "Accept"
-        if (
-            listing
-            and selected
-            and listing.overruled(self.model.rows.loc[selected]) == len(selected)
-        ):
+        if self._are_decided(selected):
             verb = "Undo"
-        self.verdict_button.text = f"{verb} {len(selected):,}" if len(selected) > 1 else verb
+        self.decision_button.text = f"{verb} {len(selected):,}" if len(selected) > 1 else verb
         if (current := self.current_pixel()) is None:
             self.loupe.show_crops()
             return
@@ -318,27 +328,26 @@ class Review(Container[Any]):
         if (
             listing is None
             or not selected
-            or not (self.verdict_job is None or self.verdict_job.done())
+            or not (self.decision_job is None or self.decision_job.done())
         ):
             return
-        is_undone = self.verdict_button.text.startswith("Undo")
-        verdict = None if is_undone else self.which.value != _LISTS[0]
-        self.verdict_button.enabled = False
+        decision = None if self._are_decided(selected) else self.which.value != _LISTS[0]
+        self.decision_button.enabled = False
 
         def work(report: Report) -> list[tuple[Viewed, list[Pixel]]]:
             members = list(listing.members(selected))
             for viewed, pixels in members:
-                viewed.cleaning.judge(dict.fromkeys(pixels, verdict))
+                viewed.cleaning.decide(dict.fromkeys(pixels, decision))
             return members
 
         def finish(members: list[tuple[Viewed, list[Pixel]]]) -> Iterator[None]:
             for viewed, pixels in members:
-                _outputs.show_verdicts(self.viewer, viewed.source, pixels)
+                _outputs.show_decisions(self.viewer, viewed.source, pixels)
                 yield
             if self._listing is listing:
                 self._count()
                 self.model.redraw()
                 self._on_selection()
-                self._on_verdict()
+                self._on_decision()
 
-        self.verdict_job = Job(work, finish).start()
+        self.decision_job = Job(work, finish).start()

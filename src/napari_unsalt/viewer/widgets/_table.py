@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, Qt
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, QSize, Qt
 from qtpy.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QPen
 from qtpy.QtWidgets import QAbstractItemView, QTableView, QWidget
 
@@ -106,7 +106,7 @@ class Table(QTableView):
             columns.setSortIndicatorClearable(True)
         self.setSortingEnabled(True)
 
-    def sizeHint(self) -> Any:
+    def sizeHint(self) -> QSize:
         return self.minimumSize()  # it takes whatever room is left
 
     def selected_rows(self) -> list[int]:

@@ -4,17 +4,17 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ..._api.add_noise import add_noise
 from ..._api.denoise import denoise
+from ...core._types import DType
 
-_one_at_a_time = ThreadPoolExecutor(1, "unsalt-warm-up")
+_serial_executor = ThreadPoolExecutor(1, "unsalt-warm-up")
 
 
-def _exercise(dtype: np.dtype[Any]) -> None:
+def _exercise(dtype: DType) -> None:
     """Clean a tiny stack with every common kind of defect, and then a plane of salt and pepper."""
     rng, (y, x) = np.random.default_rng(0), np.indices((96, 96))
     stack = rng.poisson(30 + 20 * np.cos(y / 3) * np.cos(x / 4), (5, 96, 96))
@@ -28,6 +28,6 @@ def _exercise(dtype: np.dtype[Any]) -> None:
 
 
 @cache
-def warm_up(dtype: np.dtype[Any]) -> None:
+def warm_up(dtype: DType) -> None:
     """Get the kernels for images of one type ready, in the background."""
-    _one_at_a_time.submit(_exercise, dtype)
+    _serial_executor.submit(_exercise, dtype)

@@ -13,8 +13,8 @@ from .report import REPORT_NAME, Report, Row, rows_in_record
 
 
 @dataclass(frozen=True)
-class Bookkeeper:
-    """Keeps the `record` and any `report` in step. The record is always locked first."""
+class RunLog:
+    """The record and the report of a run, which are kept in step. Lock the record first."""
 
     record: Record
     report: Report | None
@@ -46,7 +46,7 @@ class Bookkeeper:
             if belongs and (folder / name).exists():
                 with suppress(KeyError, TypeError):  # an entry that has been edited
                     recorded.append(rows_in_record(made.entry))
-        with suppress(OSError), locked(self.report.path, self.poll):  # each job will tell of it
+        with suppress(OSError), locked(self.report.path, self.poll):  # each job reports the failure
             if count := self.report.restore(recorded, [job.name for job in jobs]):
                 logging.getLogger("napari_unsalt").warning(
                     "Unsalt: %s lacked the rows of %d file(s). They are restored from the record.",
@@ -60,6 +60,6 @@ class Bookkeeper:
                 if end:
                     self.record.add("end", end)
         if self.report and self.report.path.parent.is_dir():
-            # If this fails, the report has all its rows all the same.
+            # If this fails, the report still has all its rows.
             with suppress(OSError), locked(self.report.path, self.poll, remove=True):
                 self.report.tidy()

@@ -1,4 +1,4 @@
-"""Hits that last one frame: whether a channel has many, and finding all of each one's pixels."""
+"""Cosmic rays and other one-frame events: how common they are, and which pixels they cover."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._base.findings import Kind, is_settled
+from .._base.findings import Kind, is_final
 from .._base.scale import Scale
 from .._base.settings import Settings
 from ..core._kernels.events import events
@@ -18,11 +18,12 @@ from ..core.detection.windows import patches_in
 from .detect import Pixels, Search
 from .neighbours import Neighbours
 
-_EXTENDED = 3  # pixels beyond doubt, from which an event is more than a hot pixel or two
-_SHARP = 0.5  # the share of those that the classifier must have taken, for it to be a hit
-_FEWEST_COMMON = 5  # sharp, extended events in the sample
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MIN_EXTENDED = 3  # certain pixels, from which an event is more than a hot pixel or two
+_MIN_SHARP_SHARE = 0.5  # of those, that the classifier must have marked in a cosmic ray
+_MIN_FREQUENT = 5  # sharp, extended events in the sample, for them to count as frequent
 _BATCH_PIXELS = 4_300_000  # that are searched at once, which bounds the memory
-_MOST_BOXES = 40  # in one frame of a block; beyond that, all of it is searched
+_MAX_BOXES = 40  # in one frame of a block; with more, the whole frame is searched
 
 
 class _Events(NamedTuple):
@@ -30,50 +31,58 @@ class _Events(NamedTuple):
 
     places: tuple[Array, ...]  # the frame, row and column of each pixel
     labels: Array  # which event each pixel belongs to
-    sizes: Array  # of each event: how many of its pixels are beyond doubt
-    sharp: Array  # and how many of those the classifier has taken
+    sizes: Array  # the number of certain pixels in each event
+    sharp: Array  # how many of those the classifier has marked
     is_round: Mask  # whether it is as smooth as a real spot
 
 
 @dataclass(frozen=True)
-class Hits:
-    """How the one-frame events of a channel are judged."""
+class CosmicRayModel:
+    """Decides which one-frame events of a channel are cosmic rays."""
 
     scale: Scale
-    least_sigma: float  # on that scale
+    min_sigma: float  # on that scale
     sensitivity: float
     repair_all: bool  # whether the user wants every event repaired
-    are_common: bool = False  # whether most events here are too sharp for light
+    are_frequent: bool = False  # whether most events here are too sharp for light
 
     @classmethod
-    def fit(cls, settings: Settings, search: Search, frames: Pixels, near: Neighbours) -> "Hits":
+    def fit(
+        cls, settings: Settings, search: Search, frames: Pixels, near: Neighbours
+    ) -> "CosmicRayModel":
         """Fit to the samples of a few frames, whose kinds are filled in."""
         middle = Pixels.of(frames.values[len(frames.values) // 2], None)
         scale = middle.bulk_scale(middle.range[1] - middle.range[0])
         k, sensitivity = len(frames.values) // 2, settings.sensitivity
-        if search.transients:  # nothing else would spare the highest of the amplified photons
+        if search.transients:  # allow for the long tail of amplified photons
             others = (scale.reduce(near.values[other]) for other in near.nearest[k, :2])
             sensitivity /= upper_tail(middle.on(scale), *others) ** 2
-        hits = cls(scale, steps_of(middle.on(scale)).rounding, sensitivity, search.transients)
-        found = hits._events(
+        model = cls(scale, steps_of(middle.on(scale)).rounding, sensitivity, search.transients)
+        found = model._events(
             frames.kinds, near, _whole(np.arange(len(frames.kinds))), middle.values.shape
         )
-        sizes, sharp = (counts[found.sizes >= _EXTENDED] for counts in (found.sizes, found.sharp))
-        # By their number and by their area: what moves or blinks is neither few nor sharp.
-        enough = np.count_nonzero(sharp >= _SHARP * sizes) >= max(len(sizes) / 2, _FEWEST_COMMON)
-        return replace(hits, are_common=bool(enough and sharp.sum() > _SHARP * sizes.sum()))
+        sizes, sharp = (
+            counts[found.sizes >= _MIN_EXTENDED] for counts in (found.sizes, found.sharp)
+        )
+        # Test both count and area: moving or blinking objects make large, smooth events.
+        enough = np.count_nonzero(sharp >= _MIN_SHARP_SHARE * sizes) >= max(
+            len(sizes) / 2, _MIN_FREQUENT
+        )
+        return replace(
+            model, are_frequent=bool(enough and sharp.sum() > _MIN_SHARP_SHARE * sizes.sum())
+        )
 
     def mark(self, frames: Pixels, near: Neighbours, hot: Array) -> None:
-        """Give `Kind.TRANSIENT` to the pixels of hits, beside the `hot` sites that are known."""
+        """Label the pixels of cosmic rays as `Kind.TRANSIENT`. The `hot` sites keep their label."""
         searches = self._where_to_look(frames.kinds, hot, ~near.is_odd)
         for boxes, shape in searches:
             found = self._events(frames.kinds, near, boxes, shape)
-            is_hit = found.sharp >= _SHARP * found.sizes
-            if self.are_common:
-                is_hit |= ~found.is_round
+            is_cosmic_ray = found.sharp >= _MIN_SHARP_SHARE * found.sizes
+            if self.are_frequent:
+                is_cosmic_ray |= ~found.is_round
             else:
-                is_hit &= found.sharp >= _EXTENDED
-            chosen = (is_hit | self.repair_all)[found.labels]
+                is_cosmic_ray &= found.sharp >= _MIN_EXTENDED
+            chosen = (is_cosmic_ray | self.repair_all)[found.labels]
             chosen &= frames.kinds[found.places] != Kind.HOT.value
             places = tuple(axis[chosen] for axis in found.places)
             frames.kinds[places], frames.confidence[places] = Kind.TRANSIENT, 0
@@ -87,19 +96,21 @@ class Hits:
         """
         shape = kinds.shape[1:]
         searches = [(_whole(np.flatnonzero(is_usable)), shape)]
-        if not (self.repair_all or self.are_common):
+        if not (self.repair_all or self.are_frequent):
             hot = np.unravel_index(sites, kinds.shape)
-            crowded = (patches_in(kinds, hot, 1) == Kind.HOT.value).sum(axis=(1, 2)) >= _EXTENDED
+            crowded = (patches_in(kinds, hot, 1) == Kind.HOT.value).sum(
+                axis=(1, 2)
+            ) >= _MIN_EXTENDED
             boxes = np.transpose(hot)[crowded & is_usable[hot[0]]]
             small = np.minimum(shape, 3 * REACH)
             boxes[:, 1:] = ((boxes[:, 1:] // REACH - 1) * REACH).clip(0, shape - small)
             boxes = np.unique(boxes, axis=0)
-            has_many = np.bincount(boxes[:, 0], minlength=len(kinds)) > _MOST_BOXES
+            has_many = np.bincount(boxes[:, 0], minlength=len(kinds)) > _MAX_BOXES
             searches = [
                 (_whole(np.flatnonzero(has_many)), shape),
                 (boxes[~has_many[boxes[:, 0]]], (*small,)),
             ]
-        return [(few, shape) for boxes, shape in searches for few in _batches(boxes, shape)]
+        return [(batch, shape) for boxes, shape in searches for batch in _batches(boxes, shape)]
 
     def _events(
         self, kinds: Array, near: Neighbours, boxes: Array, shape: tuple[int, ...]
@@ -114,7 +125,7 @@ class Hits:
             x[~np.isfinite(values)] = np.nan
         kinds = np.ascontiguousarray(sliding_window_view(kinds, shape, axis=(1, 2))[*boxes.T])
         labels, seeds, is_round = events(
-            x, triples.reshape(-1, 3), is_settled(kinds), self.least_sigma, self.sensitivity
+            x, triples.reshape(-1, 3), is_final(kinds), self.min_sigma, self.sensitivity
         )
         sites = np.flatnonzero(labels != 0)
         box, rows, cols = np.unravel_index(sites, labels.shape)

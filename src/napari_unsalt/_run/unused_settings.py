@@ -13,19 +13,20 @@ class UnusedSettingWarning(UserWarning):
 
 
 def fill_settings(method: str) -> set[str]:
-    """Return the settings, beside those that always count, that have an effect on a method."""
+    """Return the method-specific settings that affect a method."""
     fill = METHODS[method]
-    return {*fill.reads, *fill.splitter.reads, *["volume"] * fill.joint}
+    names = {*fill.reads, *fill.splitter.reads}
+    return names | {"volume"} if fill.joint else names
 
 
-def idle_settings(pipeline: Pipeline) -> list[str]:
-    """Return a sentence for each setting that was changed to no effect."""
+def unused_settings(pipeline: Pipeline) -> list[str]:
+    """Return a warning for each setting that was changed but has no effect."""
     settings, layout = pipeline.settings, pipeline.layout
     searches = {name for s in NOISES.values() for d in s.detectors for name in d.reads}
     searched = {name for detector in pipeline.search.detectors for name in detector.reads}
     reasons = dict.fromkeys(searches - searched, f'with noise "{settings.noise}"')
     if "given" in pipeline.marks:
-        reasons = dict.fromkeys([*reasons, "noise"], "beside a mask, which replaces detection")
+        reasons = dict.fromkeys([*reasons, "noise"], "with a mask, which replaces detection")
         if pipeline.evidence in (("given",), ("given", "protect")):
             reasons["polarity"] = reasons["noise"]
     if layout.depth is None or layout.shape[layout.depth] == 1:
@@ -33,7 +34,9 @@ def idle_settings(pipeline: Pipeline) -> list[str]:
     for name in set().union(*map(fill_settings, METHODS)) - fill_settings(settings.method):
         reasons[name] = f'with method "{settings.method}"'
     return [
-        f"{name} has no effect {reasons[name]}." for name in settings.changed if name in reasons
+        f"{name} has no effect {reasons[name]}. Leave it at its default."
+        for name in settings.changed
+        if name in reasons
     ]
 
 

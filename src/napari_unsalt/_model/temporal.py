@@ -1,4 +1,4 @@
-"""Taking the values of bad pixels from the nearest frames, where those know better."""
+"""Estimating bad pixels from the neighbouring frames, where that beats the spatial fill."""
 
 import numpy as np
 
@@ -10,19 +10,25 @@ from ..core.inpainting.temporal import RADIUS, from_frames, resembles
 from .detect import Pixels
 from .neighbours import Neighbours
 
-_DENSE = 0.08  # among more bad pixels than this, too few are left to compare the frames by
-_MARKED = Kind.GIVEN, Kind.NON_FINITE, Kind.MAPPED  # what lies under these must have no effect
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_MAX_BAD_SHARE = 0.08  # with more bad pixels, too few are left to compare the frames
+# The old values of these pixels must not affect the result.
+_MARKED = Kind.GIVEN, Kind.NON_FINITE, Kind.MAPPED
 
 
-def borrow(estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, sites: Array) -> None:
-    """Replace the `estimates` of some `sites`, wherever the neighbours predict what is around."""
+def temporal_inpaint(
+    estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, sites: Array
+) -> None:
+    """Replace `estimates` in place, wherever the neighbouring frames predict the surroundings."""
     shape = frames.kinds.shape
     if not near.nearest.size or min(shape[1:]) <= 2 * RADIUS:
         return
-    holders = sites // frames.kinds[0].size
-    is_sparse = np.bincount(holders, minlength=shape[0]) <= _DENSE * frames.kinds[0].size
+    site_frames = sites // frames.kinds[0].size
+    is_sparse = (
+        np.bincount(site_frames, minlength=shape[0]) <= _MAX_BAD_SHARE * frames.kinds[0].size
+    )
     # A defect of the sensor is in the other frames too.
-    chosen = np.flatnonzero(is_sparse[holders] & (frames.kinds.take(sites) != Kind.FIXED.value))
+    chosen = np.flatnonzero(is_sparse[site_frames] & (frames.kinds.take(sites) != Kind.FIXED.value))
     places = np.unravel_index(sites[chosen], shape)
     if near.marks is not None:
         marked = [near.marks[near.around(rank, places)] for rank in range(near.nearest.shape[1])]
@@ -53,9 +59,9 @@ def borrow(estimates: Floats, frames: Pixels, near: Neighbours, scale: Scale, si
 
 
 def rebuild_bands(new: Array, near: Neighbours, sites: Array, in_band: Mask) -> None:
-    """Give those `sites` that are `in_band` the median of the nearest frames, in place.
+    """Give the `sites` that are `in_band` the median of the neighbouring frames, in place.
 
-    Nothing around them is near enough to regress on.
+    A band is too wide for a regression on the surrounding pixels.
     """
     if not in_band.any():
         return

@@ -1,4 +1,4 @@
-"""The user's last word on single pixels, and the values that follow from it."""
+"""The pixels that the user has rejected or accepted, and the values that follow from that."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +15,8 @@ from ..core._errors import InputError
 from ..core._types import Array, Mask
 
 Pixel = tuple[int, ...]  # a place on every axis of the image
-_CELL, _AROUND = 64, 32  # accepted pixels are filled cell by cell, from this far around the cell
+_CELL = 64  # accepted pixels are filled in cells of this side
+_MARGIN = 32  # from a crop that extends this far around the cell; the reach of a fill is less
 
 
 def checked_pixels(pixels: Iterable[Any], shape: tuple[int, ...]) -> list[Pixel]:
@@ -23,7 +24,7 @@ def checked_pixels(pixels: Iterable[Any], shape: tuple[int, ...]) -> list[Pixel]
     found = [tuple(map(int, np.ravel(pixel))) for pixel in pixels]
     for pixel in found:
         if len(pixel) != len(shape) or not all(map(range.__contains__, map(range, shape), pixel)):
-            raise InputError(f"{pixel} is no pixel of an image of shape {shape}. Leave it out.")
+            raise InputError(f"{pixel} is outside an image of shape {shape}. Leave it out.")
     return found
 
 
@@ -34,8 +35,8 @@ def _filled(settings: Settings, values: Array, mask: Mask) -> Array:
     return cleaner.denoised(layout.whole_plane(()))[0]
 
 
-class Verdicts(Mapping[Pixel, bool]):
-    """Whether the user wants a pixel repaired, for each with a verdict. It never changes."""
+class Decisions(Mapping[Pixel, bool]):
+    """For each reviewed pixel, whether the user wants it repaired. It is immutable."""
 
     def __init__(self, layout: Layout, wanted: Mapping[Pixel, bool] | None = None) -> None:
         self._layout, self._wanted = layout, dict(wanted or {})
@@ -54,7 +55,7 @@ class Verdicts(Mapping[Pixel, bool]):
         return len(self._wanted)
 
     def find(self, places: Array) -> tuple[Mask, Mask]:
-        """Tell which of some (N, axes) `places` have a verdict, and which are accepted."""
+        """Tell which of some (N, axes) `places` have a decision, and which are accepted."""
 
         def numbers(pixels: Any) -> Array:
             axes = np.reshape(np.array(pixels, int), (-1, len(self._layout.shape))).T
@@ -69,13 +70,13 @@ class Verdicts(Mapping[Pixel, bool]):
         settings: Settings,
         raw: Reader,
         run_mask: Reader,
-    ) -> "Verdicts":
-        """Return these with some `changes`, in which None takes a verdict back."""
+    ) -> "Decisions":
+        """Return these with some `changes`, in which None takes a decision back."""
         merged = {**self._wanted, **changes}
-        new = Verdicts(
+        new = Decisions(
             self._layout, {p: wanted for p, wanted in merged.items() if wanted is not None}
         )
-        # A fill depends on the other accepted pixels in its cell, and on no other verdict.
+        # A fill depends on the other accepted pixels in its cell, and on no other decision.
         cells = {self._cell_of(p) for p in changes if changes[p] or self.get(p)}
         new._values = {p: v for p, v in self._values.items() if self._cell_of(p) not in cells}
         for part in cells:
@@ -90,7 +91,7 @@ class Verdicts(Mapping[Pixel, bool]):
         return self._layout.whole_plane(self._layout.plane_of(pixel))._replace(rows=rows, cols=cols)
 
     def _within(self, part: Part) -> list[tuple[Pixel, tuple[int, int, int]]]:
-        """Return the pixels with a verdict in a part of one frame, each with its place in that."""
+        """Return the pixels with a decision in a part of one frame, each with its place in that."""
         pixels = self._by_plane.get(self._layout.at_frame(part.channel, part.frames.start), ())
         return [
             (pixel, (0, row - part.rows.start, col - part.cols.start))
@@ -100,7 +101,7 @@ class Verdicts(Mapping[Pixel, bool]):
 
     def _fill(self, cell: Part, settings: Settings, raw: Reader, run_mask: Reader) -> None:
         sides = zip((cell.rows, cell.cols), self._layout.plane_shape, strict=True)
-        rows, cols = (range(max(s.start - _AROUND, 0), min(s.stop + _AROUND, n)) for s, n in sides)
+        rows, cols = (range(max(s.start - _MARGIN, 0), min(s.stop + _MARGIN, n)) for s, n in sides)
         part = cell._replace(rows=rows, cols=cols)
         mask = run_mask(part).copy()
         accepted = [
@@ -114,11 +115,11 @@ class Verdicts(Mapping[Pixel, bool]):
             self._values |= {pixel: filled[at[1:]] for pixel, at in accepted}
 
     def denoised(self, run_values: Reader, raw: Reader, part: Part) -> Array:
-        """Return a part of one frame as the run left it, but for the verdicts."""
+        """Return a part of one frame as the run left it, but for the decisions."""
         values = run_values(part)
-        if judged := self._within(part):
+        if decided := self._within(part):
             original = raw(part)
-            for pixel, at in judged:
+            for pixel, at in decided:
                 values[at] = self._values.get(pixel, values[at]) if self[pixel] else original[at]
         return values
 
@@ -139,8 +140,8 @@ class Verdicts(Mapping[Pixel, bool]):
 
     @property
     def review(self) -> dict[str, list[list[int]]]:
-        """The verdicts, as arguments of `denoise_layer`."""
+        """The decisions, as arguments of `denoise_layer`."""
         return {
-            name: [list(pixel) for pixel, wanted in self.items() if wanted == verdict]
-            for name, verdict in (("rejected", False), ("accepted", True))
+            name: [list(pixel) for pixel, wanted in self.items() if wanted == decision]
+            for name, decision in (("rejected", False), ("accepted", True))
         }

@@ -15,10 +15,10 @@ from .._formats import open_document
 from .._formats.limits import Limits
 from . import identity
 from .plan import Job
-from .record import Made, Record, pixel_recipe
+from .record import OutputEntry, Record, pixel_recipe
 
 
-def _entry(record: Record, path: Path) -> Made | None:
+def _entry(record: Record, path: Path) -> OutputEntry | None:
     """Return the entry of an output that is as we wrote it."""
     now = identity.stamp(path)
     alike = [made for made in record.about(path) if made.output.get("bytes") == now["bytes"]]
@@ -36,7 +36,7 @@ def _first_page(path: Path, limits: Limits) -> tuple[tuple[int, ...], Array] | N
 
 
 def _is_cleaned_copy(source: Path, output: Path, limits: Limits) -> bool:
-    """Tell whether an output that has no entry, as those of release 0.1, stems from `source`."""
+    """Tell whether an output that has no entry, as those of release 0.1, was made from `source`."""
     old, new = _first_page(source, limits), _first_page(output, limits)
     if not old or not new or old[0] != new[0]:
         return False
@@ -44,8 +44,10 @@ def _is_cleaned_copy(source: Path, output: Path, limits: Limits) -> bool:
         page[*map(slice, np.minimum(old[1].shape, new[1].shape))] for _, page in (old, new)
     )
     # The commonest value says nothing, and the extremes are what is repaired.
-    telling = ~np.isin(before, [before.min(), np.median(before), before.max()]) & (before == before)
-    return bool(np.mean((before == after)[telling if telling.any() else ...]) > 0.5)
+    informative = ~np.isin(before, [before.min(), np.median(before), before.max()]) & (
+        before == before
+    )
+    return bool(np.mean((before == after)[informative if informative.any() else ...]) > 0.5)
 
 
 def has_changed(path: Path, record: Record) -> bool:
@@ -75,39 +77,39 @@ def set_aside(path: Path) -> str:
     )
 
 
-def doubts_about(job: Job, record: Record, limits: Limits) -> list[str]:
+def problems_with(job: Job, record: Record, limits: Limits) -> list[str]:
     """Return warnings about a job's existing output, and raise if that is not its own."""
     path, remedy = job.outputs["denoised"], "Use --overwrite to make it again."
     if not path.exists():
-        raise InputError(f"A broken link stands where its output {path} belongs. Remove it.")
+        raise InputError(f"Its output {path} already exists as a broken link. Remove it.")
     made = _entry(record, path)
-    if not (known := made or next(iter(record.about(path)), None)):
+    if not (recorded := made or next(iter(record.about(path)), None)):
         if _is_cleaned_copy(job.source, path, limits):
             return [f"Its output has no record, so its settings are unknown. {remedy}"]
         raise InputError(
             f"{path} exists, and was not made from it. Move that file, or choose another output."
         )
-    is_there = known.input.get("path") == str(job.source)
-    is_unchanged = is_there and identity.stamp(job.source).items() <= known.input.items()
-    is_unchanged = is_unchanged or identity.sha256(job.source) == known.input.get("sha256")
-    if not (is_there or is_unchanged):
+    has_same_path = recorded.input.get("path") == str(job.source)
+    is_unchanged = has_same_path and identity.stamp(job.source).items() <= recorded.input.items()
+    is_unchanged = is_unchanged or identity.sha256(job.source) == recorded.input.get("sha256")
+    if not (has_same_path or is_unchanged):
         raise InputError(
-            f"{path} exists, and was made from other data: {known.input.get('path')}. Choose "
+            f"{path} exists, and was made from other data: {recorded.input.get('path')}. Choose "
             "another output, or use --overwrite to replace it."
         )
-    doubts = {
+    problems = {
         "Its output has been changed since it was made.": made is None,
         "Its output was made from other data: the input has changed since.": not is_unchanged,
-        "Its output was made with other settings, or another mask.": pixel_recipe(known.run)
+        "Its output was made with other settings, or another mask.": pixel_recipe(recorded.run)
         != record.recipe,
     }
-    return [f"{text} {remedy}" for text, holds in doubts.items() if holds]
+    return [f"{text} {remedy}" for text, holds in problems.items() if holds]
 
 
 def is_ours(path: Path, record: Record, is_reported: bool, job: Job, limits: Limits) -> bool:
-    """Tell whether nothing but an output of ours would be lost with `path`."""
+    """Tell whether `path` can be replaced without losing anything but an output of Unsalt."""
     if not os.path.exists(path):
         return False
-    if record.about(path):  # unless it is an image that has taken its place
+    if record.about(path):  # unless another image has replaced it
         return bool(_entry(record, path)) or not is_readable(path)
     return is_reported and _is_cleaned_copy(job.source, job.outputs["denoised"], limits)
