@@ -37,7 +37,7 @@ def test_each_folder_imports_only_from_those_below_it():
 @dataclass(frozen=True)
 class Sevens(Detector):
     @classmethod
-    def fit(cls, sample, clues):
+    def fit(cls, sample, context):
         return cls().marking(sample)
 
     def apply(self, tile):

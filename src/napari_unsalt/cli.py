@@ -90,7 +90,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--each-file-alone", action="store_true", help=text)
 
     add = parser.add_argument_group("axes").add_argument
-    text = "the axis of the frames: T, Z, a number, or none (default: T, else Z, else the last one)"
+    text = (
+        "the axis of the frames: T, Z, a number, or none (default: T, else Z, else the last "
+        "axis before the planes)"
+    )
     add("--frame-axis", type=_axis, metavar="AXIS", help=text)
     add("--axes", help="override the file's axes, with one letter for each, such as TCYX")
     text = "use similar channels to rebuild each other's bad pixels"

@@ -136,7 +136,7 @@ class Findings:
     random_valued: int = 0
     line: int = 0  # in bad rows and columns
     doubtful: int = 0  # left, though they may be bad
-    transient: int = 0  # in hits that last one frame, beyond those among the hot
+    transient: int = 0  # in cosmic rays that last one frame, beyond those among the hot
     mapped: int = 0  # in the camera's map of defects
     stranded: int = 0  # left, in planes that have no good pixel to rebuild from
     dead: int = 0  # those of `hot` that were too dark

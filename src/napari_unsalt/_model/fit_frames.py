@@ -64,7 +64,8 @@ def fit_frames(
             ranges = each.low[kept], each.high[kept]
             fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
         for k in np.flatnonzero(~all_share).tolist():
-            # A frame that lacks the defects of the others is not compared with them for hits.
+            # A frame that lacks the defects of the others is not compared with them for cosmic
+            # rays.
             frame_model = model if has_defects[k] else replace(model, fixed=None, cosmic_rays=None)
             frame = _Frame(
                 each, k, frame_model, scales[k], described[channel][k], shared[channel][k]
@@ -155,7 +156,7 @@ def _fit_single_frames(
         model, holes = replace(model, chain=sample.chain, filler=None), None
         if not is_described:  # the shared noise model may not hold for it
             model = replace(model, jumps=None)
-        if sample.low >= sample.high:  # a blank frame shows no hits
+        if sample.low >= sample.high:  # a blank frame shows no cosmic rays
             model = replace(model, cosmic_rays=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):
             fit_fill = partial(_fit_own_filler, pipeline, plane, samples, linked.get(plane, {}))

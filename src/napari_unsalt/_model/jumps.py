@@ -81,7 +81,7 @@ class Jumps(NamedTuple):
         is_lone[is_lone] = _are_on_flat_background(patches[is_lone], contrasts[is_lone])
         is_lone[is_lone] = Candidates.at(raw, sites[is_lone], floor).sigmas * gain > _LOCAL_SIGMAS
         sites, contrasts, wings = sites[is_lone], contrasts[is_lone], wings[is_lone]
-        # A bright detail of a still scene stands out in the nearest frames too.
+        # A bright detail of a still scene stands out in the neighbouring frames too.
         frame, rows, cols = np.unravel_index(sites, kinds.shape)
         is_jump = contrasts < 0
         for k in np.unique(frame):

@@ -17,7 +17,7 @@ _PIXELS = 200  # of each frame, that the distance between two is measured on
 
 
 def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """Return the spread and the offset of the differences, which hits do not affect.
+    """Return the spread and the offset of the differences, which cosmic rays do not affect.
 
     Both are NaN where no pixel is known in both.
     """
@@ -56,7 +56,7 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(cls, block: Frames, frames: Array, pipeline: Pipeline) -> "Neighbours":
-        """Take the nearest frames, if they are of use, but put those last that are unlike."""
+        """Take the neighbouring frames, if they are of use, but put those last that are unlike."""
         count = pipeline.layout.frame_count if pipeline.uses_neighbours else 1
         places, first = frames - block.part.frames.start, block.part.frames.start
         nearest, is_odd = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)

@@ -68,7 +68,7 @@ class Pipeline:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments of `denoise` that would do the same, but for any arrays."""
+        """The keyword arguments of `denoise` that would do the same, except for any arrays."""
         return self.settings.as_dict() | dict(self.axes)
 
     @property
@@ -98,7 +98,7 @@ class Pipeline:
 
     @property
     def uses_neighbours(self) -> bool:
-        """Whether a frame's nearest frames are of use, to detection or to the fill."""
+        """Whether a frame's neighbouring frames are of use, to detection or to the fill."""
         return self.compares_frames or (self.fills_jointly and self.has_related_frames)
 
     @property

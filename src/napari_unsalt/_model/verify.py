@@ -125,7 +125,7 @@ def _beyond_chance(frames: Array, is_doubtful: Mask, is_recurring: Mask, area: i
 
 
 def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
-    """Mark the rows that are unlike the nearest frames: to repair, if the user has asked."""
+    """Mark the rows that are unlike the neighbouring frames: to repair, if the user has asked."""
     if defects.kinds.shape[2] < (bands.MIN_WIDTH if search.transients else bands.MIN_WIDTH_UNASKED):
         return
     suspects = np.arange(len(near.places))

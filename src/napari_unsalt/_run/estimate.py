@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     weight: int  # how many repaired pixels it stands for
     filler: Filler
     planes: list[tuple[Survey, Sequence[Repairs]]]  # the plane, then its helpers
-    neighbours: list[Survey]  # its nearest frames
+    neighbours: list[Survey]  # its neighbouring frames
 
 
 def prepare_trials(

@@ -23,7 +23,7 @@ _ANY_SIZE = Limits(gigabytes=math.inf)  # as nothing is read until it is shown
 
 @dataclass(frozen=True)
 class Stack:
-    """One image, or several alike ones along a new first axis."""
+    """One image, or several similar ones along a new first axis."""
 
     name: str
     image: Image

@@ -162,7 +162,9 @@ def cleaning_job(
                 layers.append(layer)
                 yield
 
-    def finish(notes: list[dict[str, Any]]) -> Generator[None, None, list[Any]]:
+    def finish(
+        notes: list[dict[str, Any]],
+    ) -> Generator[None, None, list[Layer] | list[list[Layer]]]:
         shown: list[list[Layer]] = [[] for _ in tasks]
         viewer.layers.selection.clear()  # or napari would rebuild its controls for each layer
         with changing(viewer) if len(tasks) > _MAX_SELECTED else nullcontext():
@@ -246,7 +248,7 @@ def denoise_layers(
         the layers succeed.
     """
     if not (chosen := list(dict.fromkeys(map(unwrapped, layers)))):
-        raise InputError("No image layer is selected. Open an image, and select its layer.")
+        raise InputError(_layers.NO_IMAGE_SELECTED)
     tasks = _tasks(viewer := unwrapped(viewer), chosen, options)
     warn(dict.fromkeys(sentence for task in tasks for sentence in task.warnings))
     return cleaning_job(viewer, tasks, extras, is_single=False).start(block)
@@ -282,7 +284,7 @@ def detect_layer(viewer: ViewerModel, layer: Image, *, block: bool = False, **op
         mask, found = mask_of(layout, repairs), changes.count(repairs, math.prod(layout.shape))
         return mask, " ".join([*request.warnings, found.sentence("found")])
 
-    def finish(value: tuple[Any, str]) -> Any:
+    def finish(value: tuple[Any, str]) -> Labels:
         mask, notes = value[0], {"settings": request.options, "summary": value[1]}
         labels = _layers.show(
             viewer, layer, "mask", as_labels(mask, request.rgb), None, notes, visible=True
@@ -317,7 +319,7 @@ def find_layer_defects(
         planes = Planes.of_array(request.image, request.options["channel_axis"])
         return camera_from([planes], Settings(sensitivity=request.settings.sensitivity), report)
 
-    def finish(camera: Camera) -> Any:
+    def finish(camera: Camera) -> Labels:
         marks = as_labels(camera.defects, request.rgb)
         notes = {"summary": f"{np.count_nonzero(marks):,} defective pixels found"}
         labels = _layers.show(viewer, layer, "defects", marks, None, notes, visible=True)
@@ -327,7 +329,8 @@ def find_layer_defects(
     return watched(viewer, [layer], work, finish).start(block)
 
 
-def _ready_to_paint(viewer: ViewerModel, labels: Labels) -> Any:
+def _ready_to_paint(viewer: ViewerModel, labels: Layer) -> Labels:
+    assert isinstance(labels, Labels)
     labels.brush_size = 1
     viewer.layers.selection.active = labels
     return labels

@@ -53,7 +53,8 @@ class Cleaning:
 
     def __init__(self, request: Request) -> None:
         self.request, self.decisions = request, Decisions(request.layout)
-        self.listed: pd.DataFrame | None = None  # all changes and doubts, if they are few enough
+        # All repaired and doubtful pixels, if they are few enough.
+        self.listed: pd.DataFrame | None = None
         self.noise = 0.0  # at the image's typical level, once it has been run
         self._measures: Measures  # as the run left them
         self._arrays: dict[str, Array] = {}  # of an image in memory
@@ -133,7 +134,7 @@ class Cleaning:
         return any(np.isin(block.old[block.old != block.new], values).any() for block in blocks)
 
     def list_planes(self, planes: Sequence[Index], report: Report) -> pd.DataFrame:
-        """Return the changes and the doubts of some planes, as the run left them."""
+        """Return the repaired and doubtful pixels of some planes, as the run left them."""
         cleaner = self.cleaner
         tick = Progress(report, len(planes) * math.prod(self.request.layout.plane_shape))
         of_plane = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Points
+from napari.layers import Image, Layer, Points
 
 from .._api.evaluation import Evaluation
 from ..core._types import Array
@@ -22,7 +22,9 @@ def show_comparison(
     steps = np.ceil((1 + _GAP) * np.array(found.noisy.shape[:2])).astype(int)
     captions = {(*stack, 0, 0): "original"}
 
-    def show(role: str, plane: Array, looks: Any, cell: tuple[int, int], caption: str) -> Image:
+    def show(
+        role: str, plane: Array, looks: dict[str, Any], cell: tuple[int, int], caption: str
+    ) -> Layer:
         captions[corner := (*stack, *(steps * cell).tolist())] = caption
         data, notes = plane[(None,) * len(stack)], {"density": density}
         return _layers.show(viewer, source, role, data, looks, notes, visible=True, corner=corner)

@@ -115,7 +115,7 @@ class Decisions(Mapping[Pixel, bool]):
             self._values |= {pixel: filled[at[1:]] for pixel, at in accepted}
 
     def denoised(self, run_values: Reader, raw: Reader, part: Part) -> Array:
-        """Return a part of one frame as the run left it, but for the decisions."""
+        """Return a part of one frame as the run left it, except for the decisions."""
         values = run_values(part)
         if decided := self._within(part):
             original = raw(part)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from napari.components import ViewerModel
@@ -12,12 +12,14 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.transforms import CompositeAffine
 
 from .._api.camera import Camera
+from ..core._types import Mask
 from ..core.colours import ends_in_colours
 from . import _masks, _origin
 from ._gl_guard import guard
 from ._looks import apply, of_mask
 
 KEY = "unsalt"  # of our part of a layer's metadata
+NO_IMAGE_SELECTED = "No image layer is selected. Open an image, and select its layer."
 _NAPARI = tuple(map(int, version("napari").split(".")[:2]))
 _PLACEMENT = "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"
 
@@ -36,7 +38,13 @@ def is_input(layer: Layer) -> bool:
     return role_of(layer) in (None, "noisy")
 
 
-def output_of(viewer: ViewerModel, source: Image, role: str) -> Any:
+@overload
+def output_of(viewer: ViewerModel, source: Image, role: Literal["denoised"]) -> Image | None: ...
+@overload
+def output_of(viewer: ViewerModel, source: Image, role: Literal["mask"]) -> Labels | None: ...
+@overload
+def output_of(viewer: ViewerModel, source: Image, role: str) -> Layer | None: ...
+def output_of(viewer: ViewerModel, source: Image, role: str) -> Layer | None:
     """Return the layer that we made from `source` in that role, or None."""
     wanted = str(source.unique_id)
     for layer in viewer.layers:
@@ -116,7 +124,7 @@ def show(
     *,
     visible: bool,
     corner: tuple[int, ...] | None = None,
-) -> Any:
+) -> Layer:
     """Add the `role` layer of `source`, or update it. Without `looks` it is a Labels layer."""
     guard(viewer)
     multiscale = source.multiscale and corner is None and np.ndim(data) >= source.ndim
@@ -177,18 +185,20 @@ def show(
 
 
 def add_mask(
-    viewer: ViewerModel, source: Image, mask: Any, name: str, camera: Camera | None = None
-) -> Any:
+    viewer: ViewerModel, source: Image | None, mask: Mask, name: str, camera: Camera | None = None
+) -> Labels:
     """Add a saved mask as a Labels layer, lined up with `source` if there is one."""
     by_colour = bool(
         source is not None and source.rgb and mask.ndim > source.ndim
     ) or ends_in_colours(mask.shape)
     marks = (mask.any(axis=-1) if by_colour else mask).astype(np.uint8)
-    fits = source is not None and marks.ndim <= source.ndim
-    place = _last_axes(placement(source), marks.ndim) if fits else {}
+    place = {}
+    if source is not None and marks.ndim <= source.ndim:
+        place = _last_axes(placement(source), marks.ndim)
     layer = Labels(marks, name=name, **place, **of_mask())
     _masks.remember(layer, mask if by_colour else None, camera)
-    return viewer.add_layer(layer)
+    viewer.add_layer(layer)
+    return layer
 
 
 def _own_transform(place: dict[str, Any]) -> CompositeAffine:

@@ -42,7 +42,7 @@ class Viewed(NamedTuple):
         return self.cleaning.request.layout
 
     def rows(self, report: Report) -> pd.DataFrame:
-        """Return all its changes and doubts if they are at hand, or else those in view."""
+        """Return all its repaired and doubtful pixels if they are known, or else those in view."""
         if self.cleaning.listed is not None:
             return self.cleaning.listed
         planes = self.cleaning.request.at(self.shown).current_planes

@@ -6,6 +6,8 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
 
+from ..core._types import Array
+
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
 _LOOKS = (
     *("colormap", "gamma", "blending", "opacity", "interpolation2d", "interpolation3d", "rgb"),
@@ -42,7 +44,7 @@ def refitted(limits: Limits, ends: Limits) -> Limits:
     return (float(low), float(high)) if low < high else limits
 
 
-def diverging(values: Any) -> dict[str, Any]:
+def diverging(values: Array) -> dict[str, Any]:
     """Return the looks of a layer whose zero is neutral."""
     sampled = values.ravel()[:: values.size // 100_000 | 1]
     reach = float(np.quantile(np.abs(sampled), 0.999)) or float(np.abs(values).max()) or 1.0

@@ -21,17 +21,17 @@ class _Made(NamedTuple):
 _made: WeakKeyDictionary[Layer, _Made] = WeakKeyDictionary()
 
 
-def _checksum(layer: Labels) -> int:
+def _checksum(layer: Layer) -> int:
     data = full_resolution(layer)
     return zlib.crc32(np.ascontiguousarray(data).data) if isinstance(data, np.ndarray) else 0
 
 
-def remember(layer: Labels, by_colour: Any, camera: Camera | None = None) -> None:
+def remember(layer: Layer, by_colour: Any, camera: Camera | None = None) -> None:
     """Note a mask layer as it was made."""
     _made[layer] = _Made(_checksum(layer), by_colour, camera)
 
 
-def mark(layer: Labels, places: tuple[Array, ...], is_bad: Mask) -> None:
+def mark(layer: Layer, places: tuple[Array, ...], is_bad: Mask) -> None:
     """Set some pixels of a mask layer, which does not count as the user's painting."""
     was_edited = is_edited(layer)
     layer.data[places] = is_bad
@@ -40,18 +40,16 @@ def mark(layer: Labels, places: tuple[Array, ...], is_bad: Mask) -> None:
         _made[layer] = _made[layer]._replace(checksum=_checksum(layer))
 
 
-def is_edited(layer: Labels) -> bool:
+def is_edited(layer: Layer) -> bool:
     """Tell whether the user has changed a mask layer of ours."""
     return layer in _made and _made[layer].checksum != _checksum(layer)
 
 
-def camera_shown_by(layer: Labels) -> Camera | None:
+def camera_shown_by(layer: Layer | None) -> Camera | None:
     """Return the camera that a layer stands for. Once it is painted on, it is a plain map."""
-    return (
-        _made[layer].camera
-        if layer is not None and layer in _made and not is_edited(layer)
-        else None
-    )
+    if layer is None or layer not in _made or is_edited(layer):
+        return None
+    return _made[layer].camera
 
 
 def mask_data(layer: Labels, shape: tuple[int, ...]) -> Any:

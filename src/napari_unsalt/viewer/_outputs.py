@@ -1,7 +1,7 @@
 """Showing the layers of one run, and updating them after the user's decisions."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -9,6 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from napari.utils.events import Event
 
+from ..core._types import Array
 from . import _layers, _looks, _masks
 from ._access import shown_place
 from ._cleaning import Cleaning
@@ -50,7 +51,7 @@ class _SplitWhenShown:
     def __init__(self, viewer: ViewerModel, source: Image, role: str, cleaning: Cleaning) -> None:
         self._viewer, self._source, self._role = ref(viewer), ref(source), role
         self._cleaning, self._is_announced = cleaning, False
-        self._layer: Callable[[], Any] = lambda: None
+        self._layer: Callable[[], Image | None] = lambda: None
         self.data = _data(cleaning, role, self._is_waiting)
 
     def _is_waiting(self) -> bool:
@@ -66,7 +67,7 @@ class _SplitWhenShown:
 
     def _on_visible(self, event: Event) -> None:
         layer, viewer, source = self._layer(), self._viewer(), self._source()
-        if self._is_announced or not layer.visible:
+        if layer is None or self._is_announced or not layer.visible:
             return
         self._is_announced, cleaning = True, self._cleaning
         if viewer is None or source is None or layer not in viewer.layers:
@@ -74,7 +75,7 @@ class _SplitWhenShown:
             return
         planes = cleaning.request.at(shown_place(viewer, source)).current_planes
 
-        def finish(texture: Any) -> None:
+        def finish(texture: Array) -> None:
             if _waiting.get(layer) is self:
                 if self._role == "texture":
                     layer.contrast_limits_range = _looks.diverging(texture)["contrast_limits"]
@@ -92,13 +93,14 @@ def _show_part(
     source: Image,
     role: str,
     cleaning: Cleaning,
-    looks: Any,
+    looks: dict[str, Any],
     notes: dict[str, Any],
-) -> Any:
+) -> Layer:
     if role == "texture":
         looks = _looks.diverging(np.array([3 * cleaning.noise]))
     part = _SplitWhenShown(viewer, source, role, cleaning)
-    part.follow(layer := _layers.show(viewer, source, role, part.data, looks, notes, visible=False))
+    layer = _layers.show(viewer, source, role, part.data, looks, notes, visible=False)
+    part.follow(cast("Image", layer))
     return layer
 
 
@@ -108,26 +110,33 @@ def show_denoised(
     cleaning: Cleaning,
     limits: _looks.Limits,
     notes: dict[str, Any],
-) -> Any:
+) -> Layer:
     """Show the denoised layer in place of its source, which is hidden."""
     earlier = _layers.output_of(viewer, source, "denoised")
     flip(viewer, [source], before=False)
     # What the user has been looking at, and perhaps adjusting, is what stays.
-    is_current = earlier is not None and earlier.visible
-    looks = _looks.looks_of(earlier) if is_current else _looks.looks_of(source, limits)
-    visible, data = source.visible or is_current, cleaning.array("denoised")
+    if earlier is not None and earlier.visible:
+        looks, visible = _looks.looks_of(earlier), True
+    else:
+        looks, visible = _looks.looks_of(source, limits), source.visible
+    data = cleaning.array("denoised")
     layer = _layers.show(viewer, source, "denoised", data, looks, notes, visible=visible)
     _cleanings[layer], source.visible = cleaning, False
     return layer
 
 
 def show_extras(
-    viewer: ViewerModel, source: Image, extras: Collection[str], given: Any, notes: dict[str, Any]
-) -> Iterator[Any]:
+    viewer: ViewerModel,
+    source: Image,
+    extras: Collection[str],
+    given: Layer | None,
+    notes: dict[str, Any],
+) -> Iterator[Layer]:
     """Add the `extras` one by one, and remove the others; `given` is the run's mask, if a layer."""
     for role in EXTRAS:
         cleaning, old = cleaning_of(viewer, source), _layers.output_of(viewer, source, role)
-        if cleaning is None:
+        denoised = _layers.output_of(viewer, source, "denoised")
+        if cleaning is None or denoised is None:
             return
         if old is not None and old is given:
             old.metadata[_layers.KEY].update(notes)  # it is an input now: its data stay
@@ -142,8 +151,7 @@ def show_extras(
             _masks.remember(layer, cleaning.array("mask") if cleaning.request.rgb else None)
             yield layer
         else:
-            looks = _looks.looks_of(_layers.output_of(viewer, source, "denoised"))
-            yield _show_part(viewer, source, role, cleaning, looks, notes)
+            yield _show_part(viewer, source, role, cleaning, _looks.looks_of(denoised), notes)
 
 
 def show_decisions(viewer: ViewerModel, source: Image, pixels: Sequence[Pixel]) -> None:
@@ -165,11 +173,11 @@ def show_decisions(viewer: ViewerModel, source: Image, pixels: Sequence[Pixel]) 
             visible, layer.visible = layer.visible, False
             part = _SplitWhenShown(viewer, source, role, cleaning)
             _layers.set_data(layer, source, part.data)
-            part.follow(layer)
+            part.follow(cast("Image", layer))
             layer.visible = visible
 
 
-def original_limits(source: Image) -> Any:
+def original_limits(source: Image) -> Sequence[float]:
     """Return a source's contrast limits, also while it shows in those of its denoised layer."""
     return _original_looks.get(source, {}).get("contrast_limits", source.contrast_limits)
 

@@ -1,7 +1,6 @@
 """Repairing only the visible part of the current slice, to the same values that Run would give."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
@@ -11,10 +10,11 @@ from .._base.findings import Findings
 from .._base.tiles import WIDE_TILE
 from .._run import changes
 from ..core._errors import InputError
+from ..core._types import Array
 from . import _layers
 from ._cleaning import Cleaning
 from ._job import Job, Report, watched
-from ._looks import looks_of, may_be_refitted, refitted
+from ._looks import Limits, looks_of, may_be_refitted, refitted
 from ._request import Request
 
 ROLE = "preview"
@@ -56,7 +56,7 @@ def preview_job(
         for (first, last), length in zip(region, layout.plane_shape, strict=True)
     )
 
-    def work(report: Report) -> tuple[Any, Findings, Any]:
+    def work(report: Report) -> tuple[Array, Findings, Limits]:
         cleaner = cleaning.cleaner
         wholes = map(cleaner.pipeline.layout.whole_plane, request.current_planes)
         parts = [whole._replace(rows=rows, cols=cols) for whole in wholes]
@@ -70,7 +70,7 @@ def preview_job(
             limits = refitted(original_limits, (data.min(), data.max()))
         return data, found, limits
 
-    def finish(value: tuple[Any, Findings, Any]) -> str:
+    def finish(value: tuple[Array, Findings, Limits]) -> str:
         data, found, limits = value
         corner = list(request.shown)
         corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0], cols[0]
@@ -87,8 +87,8 @@ def preview_job(
     return watched(viewer, [layer], work, finish)
 
 
-def remove_previews(viewer: ViewerModel, keep: Any = None) -> None:
-    """Remove every preview layer, but for that of one source."""
+def remove_previews(viewer: ViewerModel, keep: Image | None = None) -> None:
+    """Remove every preview layer, except for that of one source."""
     kept = None if keep is None else _layers.output_of(viewer, keep, ROLE)
     for layer in list(viewer.layers):
         if _layers.role_of(layer) == ROLE and layer is not kept:

@@ -11,6 +11,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels
 
+from .._api.camera import Camera
 from .._api.placing import GivenCamera
 from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
 from .._base.layout import NO_FRAMES, Axis, Index, Layout, axis_letter, axis_number
@@ -58,8 +59,10 @@ def _as_lazy(data: Any, rgb: bool) -> Any:
     return da.from_array(data, chunks, name=False, asarray=True, fancy=False, meta=meta)
 
 
-def _given_camera(camera: Any, origin: Any, binning: Any) -> GivenCamera | None:
-    """Check a camera, or the layer that shows one. That serves any image of its shape, as a map."""
+def _given_camera(
+    camera: Camera | Labels | None, origin: tuple[int, int] | None, binning: int | None
+) -> GivenCamera | None:
+    """Check a camera, or the layer that shows one. A layer applies to any image of its shape."""
     if not isinstance(camera, Labels):
         return GivenCamera.of(camera, origin, binning)
     if (given := GivenCamera.of(camera_shown_by(camera), origin, binning)) is None:
@@ -121,12 +124,12 @@ class Request:
         viewer: ViewerModel,
         layer: Image | None,
         mask: Any = None,
-        channel_axis: Any = None,
-        frame_axis: Any = None,
+        channel_axis: Axis = None,
+        frame_axis: Axis = None,
         defects: Any = None,
-        camera: Any = None,
-        origin: Any = None,
-        binning: Any = None,
+        camera: Camera | Labels | None = None,
+        origin: tuple[int, int] | None = None,
+        binning: int | None = None,
         protect: Any = None,
         within: Any = None,
         **options: Any,

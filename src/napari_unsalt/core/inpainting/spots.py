@@ -22,7 +22,7 @@ _MIN_TRUSTED = 14  # of the 25 inner pixels
 
 
 def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
-    """Return ``ground + exp(log peak - r^2 / (2 sigma^2))`` and its Jacobian, for each row."""
+    """Return ``background + exp(log peak - r^2 / (2 sigma^2))`` and its Jacobian, for each row."""
     background, log_peak, row, col, log_sigma = parameters.T[..., None]
     precision = np.exp(-2 * log_sigma)
     dy, dx = _Y - row, _X - col

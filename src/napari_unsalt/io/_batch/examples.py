@@ -51,7 +51,7 @@ class Examples:
             with np.errstate(all="ignore"):
                 sizes = np.abs(block.old.astype(float) - block.new)
             is_changed = (sizes > 0) & np.isfinite(sizes)
-            # Dense noise is not judged pixel by pixel, and has no posterior.
+            # Dense noise is not classified pixel by pixel, and has no posterior.
             candidates = {
                 "largest": (-sizes, is_changed),
                 "least_certain": (block.posterior.round(3), is_changed & (block.posterior > 0)),

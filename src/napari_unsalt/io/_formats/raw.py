@@ -71,7 +71,7 @@ class RawPages:
 
 
 def copy_except(source: Path, target: Path, spans: Iterable[tuple[int, int]]) -> None:
-    """Copy a file, but for the `spans` of it that are about to be written anyway."""
+    """Copy a file, except for the `spans` of it that are about to be written anyway."""
     with source.open("rb") as old, target.open("wb") as new:
         size = os.fstat(old.fileno()).st_size
         for start, end in [*sorted(spans), (size, size)]:

@@ -164,7 +164,7 @@ def _display_ranges(tiff: Any) -> tuple[tuple[float, float], ...]:
 
 
 def read_calibration(tiff: Any, key: Any) -> Calibration:
-    """Return what an open file says of the image whose first page is `key`, but for OME-XML."""
+    """Return what an open file says of the image whose first page is `key`, except for OME-XML."""
     exposure = key.tags.valueof("ExposureTime")
     is_timed = isinstance(exposure, tuple) and all(exposure)
     steps = _read(_reader(tiff, key), tiff, key)

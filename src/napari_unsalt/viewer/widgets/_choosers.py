@@ -1,18 +1,23 @@
 """Lists of the viewer's layers."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar, cast
 
 from magicgui.widgets import ComboBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
-from .._layers import is_input, role_of, source_of
+from ...core._errors import InputError
+from .._layers import NO_IMAGE_SELECTED, is_input, role_of, source_of
 
 AUTOMATIC = "find automatically"
 _SELECTED = "selected"
 
 
-class _Chooser(ComboBox):
+_Chosen = TypeVar("_Chosen", bound=Layer)
+
+
+class _Chooser(ComboBox, Generic[_Chosen]):
     """Follows the layer list. It holds the layers' ids, so that it keeps none alive."""
 
     def __init__(self, viewer: ViewerModel, **options: Any) -> None:
@@ -23,7 +28,7 @@ class _Chooser(ComboBox):
             self.native.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
 
-    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
         """Return the entries that are no layer, and the layers."""
         raise NotImplementedError
 
@@ -38,39 +43,47 @@ class _Chooser(ComboBox):
         return list(entries.items())
 
     @property
-    def layer(self) -> Any:
+    def layer(self) -> _Chosen | None:
         """The chosen layer, or None."""
         value = self.value
-        return next((x for x in self._viewer.layers if str(x.unique_id) == value), None)
+        chosen = next((x for x in self._viewer.layers if str(x.unique_id) == value), None)
+        return cast("_Chosen | None", chosen)
 
     @layer.setter
-    def layer(self, layer: Layer | None) -> None:
+    def layer(self, layer: _Chosen | None) -> None:
         self.reset_choices()
         self.value = AUTOMATIC if layer is None else str(layer.unique_id)
 
 
-class ImageChooser(_Chooser):
+class ImageChooser(_Chooser[Image]):
     """The image layers. It follows the selection, in which an output stands for its source."""
 
     def __init__(self, viewer: ViewerModel, several: bool = False, **options: Any) -> None:
         self._several, self._selected = several, list[str]()
         super().__init__(viewer, **options)
 
-    def _chosen(self) -> list[Any]:
-        return [x for x in self._viewer.layers if str(x.unique_id) in self._selected]
+    def _chosen(self) -> list[Image]:
+        images = (x for x in self._viewer.layers if isinstance(x, Image))
+        return [x for x in images if str(x.unique_id) in self._selected]
 
-    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
         images = [x for x in self._viewer.layers if isinstance(x, Image)]
         count = len(self._chosen())
         special = [(f"{count} selected layers", _SELECTED)] if count > 1 else []
         return special, [x for x in images if is_input(x) or role_of(x) == "denoised"]
 
     @property
-    def layers(self) -> list[Any]:
+    def layers(self) -> list[Image]:
         """The chosen layers, from the bottom up."""
         if self.value == _SELECTED:
             return self._chosen()
         return [layer] if (layer := self.layer) is not None else []
+
+    def require_layer(self) -> Image:
+        """Return the chosen layer, or tell the user to choose one."""
+        if (layer := self.layer) is None:
+            raise InputError(NO_IMAGE_SELECTED)
+        return layer
 
     def follow_selection(self) -> None:
         """Choose the user's images among the selected layers, if there are any."""
@@ -91,19 +104,19 @@ class ImageChooser(_Chooser):
             self.changed.emit(self.value)
 
 
-class MaskChooser(_Chooser):
+class MaskChooser(_Chooser[Labels]):
     """The Labels layers, or none, which is called `nothing`."""
 
     def __init__(self, viewer: ViewerModel, nothing: str = AUTOMATIC, **options: Any) -> None:
         self._nothing = nothing
         super().__init__(viewer, **options)
 
-    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
         labels = [x for x in self._viewer.layers if isinstance(x, Labels)]
         return [(self._nothing, AUTOMATIC)], labels
 
 
-class RegionChooser(_Chooser):
+class RegionChooser(_Chooser[Layer]):
     """The user's own Shapes and Labels layers, or none, which is called `nothing`."""
 
     def __init__(
@@ -116,6 +129,6 @@ class RegionChooser(_Chooser):
         self._nothing, self._kinds = nothing, kinds
         super().__init__(viewer, **options)
 
-    def _offered(self) -> tuple[list[tuple[str, str]], list[Any]]:
+    def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
         drawn = [x for x in self._viewer.layers if isinstance(x, self._kinds) and not role_of(x)]
         return [(self._nothing, AUTOMATIC)], drawn

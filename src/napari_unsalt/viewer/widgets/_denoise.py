@@ -9,7 +9,7 @@ from magicgui.widgets import CheckBox, ComboBox, Label, show_file_dialog
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 from napari.utils.events import Event
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QWidget
 
 from ..._api.camera import Camera, camera_notes
 from ...core._errors import InputError
@@ -31,7 +31,7 @@ from .._cleaning import Cleaning
 from .._job import Job
 from .._layers import KEY, add_mask, output_of, role_of
 from .._masks import camera_shown_by, is_edited, mask_data
-from .._open import add_layers, read_layers
+from .._open import LayerData, add_layers, read_layers
 from .._outputs import cleaning_of
 from .._request import Request
 from .._save import save_job
@@ -51,7 +51,7 @@ _EXTRAS = {
 }
 
 
-def ask_what(parent: Any, is_folder: bool) -> str:
+def ask_what(parent: QWidget, is_folder: bool) -> str:
     """Ask for a file in one of our formats, or for a folder."""
     if is_folder:
         return QFileDialog.getExistingDirectory(parent, "Open a folder of frames, or an OME-Zarr")
@@ -59,7 +59,7 @@ def ask_what(parent: Any, is_folder: bool) -> str:
     return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
 
 
-def ask_where(parent: Any, suggestion: str) -> str:
+def ask_where(parent: QWidget, suggestion: str) -> str:
     """Ask for the name of a file to save, and give it the suffix of the chosen format."""
     filters = {
         f"{name} (*{target.suffixes[0]})": target.suffixes[0] for name, target in TARGETS.items()
@@ -227,7 +227,7 @@ class DenoiseWidget(LayerPanel):
         menu.popup(self.open_button.native.mapToGlobal(self.open_button.native.rect().bottomLeft()))
 
     def _open(self, path: str) -> None:
-        def finish(found: tuple[list[Any], list[str]]) -> str:
+        def finish(found: tuple[list[LayerData], list[str]]) -> str:
             self.set_status_layers(layers := add_layers(self.viewer, found[0]))
             self.viewer.reset_view()
             notes = f", with {len(found[1])} note(s)" if found[1] else ""
@@ -249,16 +249,18 @@ class DenoiseWidget(LayerPanel):
 
     def detect(self) -> None:
         """Do what the Detect button does."""
-        self.follow(detect_layer(self.viewer, self.image.layer, **self._options), self._adopt)
+        job = detect_layer(self.viewer, self.image.require_layer(), **self._options)
+        self.follow(job, self._adopt)
 
     def find_defects(self) -> None:
         """Do what the sensor defects button does."""
-        job = find_layer_defects(self.viewer, self.image.layer, **self.form.values)
+        job = find_layer_defects(self.viewer, self.image.require_layer(), **self.form.values)
         self.follow(job, self._adopt_map)
 
     def save(self) -> None:
         """Do what the Save button does."""
-        layers = [output_of(self.viewer, source, "denoised") for source in self.review.sources]
+        outputs = [output_of(self.viewer, source, "denoised") for source in self.review.sources]
+        layers = [layer for layer in outputs if layer is not None]
         if not layers:
             raise InputError("There is nothing to save yet. Press Run first.")
         raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
@@ -289,7 +291,7 @@ class DenoiseWidget(LayerPanel):
             mask = made if made is not None and is_edited(made) else None  # it is another channel's
         return Request.of(self.viewer, layer, mask, **self._options)
 
-    def _previewed_layer(self) -> Any:
+    def _previewed_layer(self) -> Image | None:
         return self.image.layer if self.preview.value else None
 
     def _say_if_idle(self, text: str) -> None:
@@ -341,7 +343,7 @@ class DenoiseWidget(LayerPanel):
     def _adopt(self, labels: Labels) -> str:
         labels.events.paint.connect(self._on_paint)
         self.mask.layer = labels
-        self.set_status_layers([labels, self.image.layer])
+        self.set_status_layers([labels, *self.image.layers])
         return f"{labels.metadata[KEY]['summary']}. Run will use this mask"
 
     def _on_paint(self, event: Event) -> None:
@@ -438,7 +440,8 @@ class DenoiseWidget(LayerPanel):
     def _save_mask(self) -> None:
         image = self.image.layer
         labels = self.mask.layer or self.defects.layer
-        labels = labels or (image and output_of(self.viewer, image, "mask"))
+        if labels is None and image is not None:
+            labels = output_of(self.viewer, image, "mask")
         if labels is None:
             raise InputError("There is no mask to save. Press Detect, or choose a Labels layer.")
         if path := show_file_dialog("w", "Save mask", f"{labels.name}.tif", "TIFF (*.tif *.tiff)"):

@@ -82,7 +82,7 @@ class EvaluationWidget(LayerPanel):
 
     def run(self) -> None:
         """Do what the Compare button does."""
-        layer, density = self.image.layer, self.density.value / 100
+        layer, density = self.image.require_layer(), self.density.value / 100
         request = Request.of(self.viewer, layer)
         stack = request.shown[:-2]
 
@@ -99,8 +99,9 @@ class EvaluationWidget(LayerPanel):
 
     def plant(self) -> None:
         """Do what the Check button does."""
-        layer, width, labels = self.image.layer, self.spot_sigma.value or None, self.objects.layer
-        cleaning = layer is not None and cleaning_of(self.viewer, layer)
+        layer, labels = self.image.require_layer(), self.objects.layer
+        width = self.spot_sigma.value or None
+        cleaning = cleaning_of(self.viewer, layer)
         settings = "as in its last run" if cleaning else "with the default settings"
         cleaning = cleaning or Cleaning(Request.of(self.viewer, layer))
         numbers = None if labels is None else np.array(full_resolution(labels))

@@ -1,8 +1,9 @@
 """Keeping the preview true to the view and the settings."""
 
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Future
 
+from napari.layers import Image
 from napari.utils.events import Event
 
 from .._access import shown_place
@@ -17,7 +18,10 @@ class LivePreview:
     """Previews the layer that `layer` gives, if any, by the request that `request` makes of it."""
 
     def __init__(
-        self, panel: LayerPanel, layer: Callable[[], Any], request: Callable[[Any], Request]
+        self,
+        panel: LayerPanel,
+        layer: Callable[[], Image | None],
+        request: Callable[[Image], Request],
     ) -> None:
         self._panel, self._layer, self._make_request = panel, layer, request
         self.job: Job | None = None
@@ -67,6 +71,6 @@ class LivePreview:
         if not panel.busy:
             panel.say_working("previewing…")
 
-    def _after(self, job: Any) -> None:
+    def _after(self, job: Future[str]) -> None:
         if not (self._panel.is_gone or self._panel.busy or job.cancelled()):
             self._panel.say(str(job.exception() or job.result()))
