@@ -7,6 +7,8 @@ import json
 import pickle
 import pkgutil
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from images import hot, photo, smooth
 from npe2 import PluginManifest
 from numpy.testing import assert_array_equal
 
-from napari_unsalt import Findings, Result, add_noise, denoise, detect, load_settings
+from napari_unsalt import Findings, Result, _released, add_noise, denoise, detect, load_settings
 from napari_unsalt.cli import _parser, main
 from napari_unsalt.io import clean_files, load_mask
 
@@ -172,3 +174,14 @@ def test_the_settings_and_the_saved_record_of_release_0_2_still_run():
     options = record["settings"] | record["review"]
     again = denoise_layer(model, model.add_image(image), block=True, **options).result()[0]
     assert_array_equal(again.data != image, saved != image)
+
+
+def test_superseded_names_load_only_when_they_are_used():
+    code = "import sys, napari_unsalt.cli; sys.exit('napari_unsalt._superseded' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_superseded_names_name_their_successors():
+    for module, names in _released._SUPERSEDED_NAMES.items():
+        for name in names:
+            assert "Superseded by" in pkgutil.resolve_name(f"napari_unsalt.{module}:{name}").__doc__
