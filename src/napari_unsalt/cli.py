@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from ._api.settings_file import load_settings
 from ._base.settings import DEFINITIONS, Settings
-from ._base.words import plural
+from ._base.words import counted
 from ._calibrate import calibrate
 from ._model.locate import BINNINGS
 from ._startup import INTERRUPTED, exit_at_once
@@ -149,7 +149,7 @@ def _only_calibrate(options: dict[str, Any], progress: Callable[[float], object]
         raise InputError(f"Without -o nothing is cleaned, so {unused[0]} has no effect. Add -o.")
     camera = calibrate(frames, sensitivity=sensitivity, progress=progress)
     write_camera(camera, path, overwrite)
-    return f"{path}: {camera}, from {camera.frames} {plural('frame', camera.frames)}"
+    return f"{path}: {camera}, from {counted(camera.frames, 'frame')}"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

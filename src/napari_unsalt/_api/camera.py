@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.files import write_whole
 from .._base.findings import CAMERA_KINDS, Kind
-from .._base.words import plural
+from .._base.words import counted
 from .._model.fixed import FixedDefects
 from ..core._errors import InputError
 from ..core._types import Floats, Mask
@@ -176,7 +176,7 @@ class Camera:
         kinds = np.concatenate([channel.kinds for channel in self._channels])
         counts = {name: np.count_nonzero(kinds == kind) for kind, name in CAMERA_KINDS.items()}
         by_kind = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        total = f"{len(self):,} defective {plural('pixel', len(self))}"
+        total = counted(len(self), "defective pixel")
         return f"{total} ({by_kind})" if by_kind else total
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.files import write_whole
+from .._base.words import counted
 from ..core._errors import InputError
 
 if TYPE_CHECKING:
@@ -122,8 +123,8 @@ class Check:
                 title=f"{measure.capitalize()} of each object", xlabel="before", ylabel="change, %"
             )
         figure.suptitle(
-            f"Unsalt at sensitivity {self.sensitivity:g}, on {self.planes} sampled plane(s) with a "
-            f"noise of {self.noise:.3g}"
+            f"Unsalt at sensitivity {self.sensitivity:g}, on "
+            f"{counted(self.planes, 'sampled plane')} with a noise of {self.noise:.3g}"
         )
         return figure
 

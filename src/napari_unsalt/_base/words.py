@@ -11,3 +11,8 @@ def plural(noun: str, count: int) -> str:
 def percent(part: float, whole: float) -> str:
     """Return a percentage with two significant digits, and no exponent or sign."""
     return np.format_float_positional(100 * part / whole, 2, fractional=False, trim="-")
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a number with its regular noun, such as "1 plane" or "2,048 planes"."""
+    return f"{count:,} {plural(noun, count)}"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .cleaner import Cleaner
 from .slabs import parts_to_read
 from .source import Source, region_in
 from .steps import Models, clean_slab, fit_channels, fitted_together, parts_to_fit
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _POLL = 0.1  # seconds between the chances to cancel
 Poll: TypeAlias = Callable[[], None]  # is called on the waiting thread, and may raise to cancel
@@ -125,7 +128,9 @@ class Stream:
         self._cleaner, self._inputs = cleaner, inputs
         self._fits: dict[tuple[Index, ...], Any] = {}  # the futures of the models, on a cluster
 
-    def cleaned(self, slabs: Sequence[Slab], with_cartoons: bool, client: Any, poll: Poll) -> Slabs:
+    def cleaned(
+        self, slabs: Sequence[Slab], with_cartoons: bool, client: "Client | None", poll: Poll
+    ) -> Slabs:
         """Yield each slab, from this machine's threads or else from the workers of a `client`."""
         if client is None:
             return self._on_threads(slabs, with_cartoons, poll)
@@ -150,7 +155,7 @@ class Stream:
                 stop.set()
 
     def _on_cluster(
-        self, slabs: Sequence[Slab], with_cartoons: bool, client: Any, poll: Poll
+        self, slabs: Sequence[Slab], with_cartoons: bool, client: "Client", poll: Poll
     ) -> Slabs:
         pipeline, source = self._cleaner.pipeline, self._cleaner.source
 

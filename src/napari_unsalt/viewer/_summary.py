@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.findings import Findings
-from .._base.words import plural
+from .._base.words import counted
 from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
 from ..io._batch.overview import percent
@@ -99,7 +99,7 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
         total = sum(counts, Findings()) if len(counts) == len(group) else None
         sentences.append(methods_sentence(settings, dict(axes), marks, total))
     if count := sum(len(cleaning.decisions) for cleaning in cleanings):
-        sentences.append(f"The decision on {count:,} {plural('pixel', count)} was made by eye.")
+        sentences.append(f"The decision on {counted(count, 'pixel')} was made by eye.")
     return " ".join(sentences)
 
 

@@ -115,7 +115,7 @@ def contrasts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
     Parameters
     ----------
     patches : float32 array, shape (N, 5, 5)
-        With NaN where unknown, which counts as the ground.
+        With NaN where unknown, which counts as the background.
     """
     background = known_medians(patches.reshape(-1, 25))
     sides = np.nan_to_num(patches[:, *_SIDES] - background[:, None])

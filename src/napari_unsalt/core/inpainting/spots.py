@@ -47,7 +47,7 @@ def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
     Parameters
     ----------
     patches, trusted : array, shape (N, 49)
-        The values, with the ground at 0 and the top at 1; and which of them count.
+        The values, with the background at 0 and the top at 1; and which of them count.
     parameters : array, shape (N, 5)
         A first guess, which is improved in place.
     """

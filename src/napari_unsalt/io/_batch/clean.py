@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from .change_list import WriteRows, axis_names
 from .examples import Examples
 from .experiment import Experiment
 from .options import Options
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MAX_KEPT = 3_000_000  # listed pixels; beyond that, the error estimate cleans its planes again
 
@@ -110,7 +113,7 @@ def clean_image(
     examples: Examples,
     options: Options,
     experiment: Experiment,
-    client: Any,
+    client: "Client | None",
     progress: Callable[[float], None],
 ) -> Cleaned:
     """Repair the `number`th image of a file, frame by frame."""

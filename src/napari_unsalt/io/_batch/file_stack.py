@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from ..._run.slabs import all_slabs, frames_per_slab
 from ..._run.source import Source
 from ...core._types import Array
 from .._formats.image import Image
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class FileStack:
         self._errors: dict[Index, float] = {}  # by channel
 
     def cleaned(
-        self, number: int, with_cartoons: bool, client: Any, poll: stream.Poll
+        self, number: int, with_cartoons: bool, client: "Client | None", poll: stream.Poll
     ) -> stream.Slabs:
         """Yield the slabs of one image, as if it had been cleaned by itself. Ask once for each."""
         if number not in self._ready:

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._base import files
 from ...core._errors import InputError
@@ -24,6 +24,9 @@ from .report import failure_row, rows_for
 from .run_log import RunLog
 from .sources import Companions
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _EXISTS = "Its output already exists. Use --overwrite to replace it."
 
 
@@ -36,7 +39,7 @@ class Batch:
     experiment: Experiment
     overwrite: bool
     log: RunLog
-    client: Any
+    client: "Client | None"
     progress: Callable[[float], None]
     carried: set[Path] = field(default_factory=set)  # the companion files that have been handled
     _examples: Examples = field(default_factory=Examples)  # of the files so far

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._base import files
 from ..._base.findings import Findings
@@ -21,6 +21,9 @@ from .drafts import flushing
 from .examples import Examples
 from .experiment import Experiment
 from .options import Options
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CLEANING = 0.95  # of the time; the rest is the check
 
@@ -55,7 +58,7 @@ def _write(
     examples: Examples,
     options: Options,
     experiment: Experiment,
-    client: Any,
+    client: "Client | None",
     progress: Callable[[float], None],
 ) -> list[Cleaned]:
     images, done = document.images, list[Cleaned]()
@@ -104,7 +107,7 @@ def draft_file(
     examples: Examples,
     options: Options,
     experiment: Experiment,
-    client: Any,
+    client: "Client | None",
     progress: Callable[[float], None],
 ) -> Drafted:
     """Fill the `examples` and write the `drafts` of a file; publish or discard those."""

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from ..._base.words import counted
 from .locks import locked
 from .plan import Job
 from .record import Record, relative_path
@@ -49,8 +50,9 @@ class RunLog:
         with suppress(OSError), locked(self.report.path, self.poll):  # each job reports the failure
             if count := self.report.restore(recorded, [job.name for job in jobs]):
                 logging.getLogger("napari_unsalt").warning(
-                    "Unsalt: %s lacked the rows of %d file(s). They are restored from the record.",
-                    *(self.report.path, count),
+                    "Unsalt: %s lacked the rows of %s. They are restored from the record.",
+                    self.report.path,
+                    counted(count, "file"),
                 )
 
     def close(self, end: dict[str, Any] | None) -> None:

@@ -15,7 +15,7 @@ _MARK = 483729
 _LETTERS = {"time": "T", "z": "Z", "channel": "C"}  # in the order of the axes, after any others
 
 
-def is_ndtiff(tiff: Any) -> bool:
+def is_ndtiff(tiff: tifffile.TiffFile) -> bool:
     """Tell by the mark in an open file's header, which it has with or without its index."""
     tiff.filehandle.seek(8)
     return int.from_bytes(tiff.filehandle.read(4), "little") == _MARK
@@ -27,7 +27,7 @@ def _positions(places: list[dict[str, Any]], axis: str) -> list[Any]:
     return sorted(values) if all(isinstance(value, int) for value in values) else values
 
 
-def indexed_series(tiff: Any, path: Path) -> tuple[Series, tuple[str, ...]] | None:
+def indexed_series(tiff: tifffile.TiffFile, path: Path) -> tuple[Series, tuple[str, ...]] | None:
     """Arrange the pages of the file known as `path`, and return the channels' names too.
 
     Returns None if the index is missing, or does not describe this file.

@@ -50,9 +50,9 @@ def _overlay_values(key: Any) -> tuple[int, ...]:
     return ()
 
 
-def _channel_names(tiff: Any, count: int) -> tuple[str, ...]:
+def _channel_names(tiff: tifffile.TiffFile, count: int) -> tuple[str, ...]:
     if tiff.is_lsm:
-        names = (tiff.lsm_metadata.get("ChannelColors") or {}).get("ColorNames", [])
+        names = ((tiff.lsm_metadata or {}).get("ChannelColors") or {}).get("ColorNames", [])
     else:
         names = (tiff.imagej_metadata or {}).get("Labels", [])
     return tuple([names] if isinstance(names, str) else names)[:count]
@@ -101,7 +101,7 @@ class Tiff(Document):
             names = [f"one of shape {series.key.shape}" for series in pictures + binary]
             self.warn_not_cleaned(names, "as a thumbnail, a label or an overlay")
 
-    def _check_claims(self, tiff: Any, limits: Limits) -> bool:
+    def _check_claims(self, tiff: tifffile.TiffFile, limits: Limits) -> bool:
         """Check the counts in the description, before tifffile builds anything that large.
 
         Returns whether ImageJ's description, if there is one, is to give the axes.
@@ -118,20 +118,20 @@ class Tiff(Document):
             pages = (tiff.filehandle.size - first.dataoffsets[0]) // first.nbytes
         claimed = 0
         if tiff.is_imagej:
-            claimed = _pages_by_imagej(tiff.imagej_metadata, first.samplesperpixel)
+            claimed = _pages_by_imagej(tiff.imagej_metadata or {}, first.samplesperpixel)
             if not is_one_run and pages < claimed <= pages + MAX_ABSENT:
                 self.warnings.append(
                     f"Its ImageJ description counts {claimed} planes, and it holds {pages}. It is "
                     "taken for a part of a longer stack, whose axes are unknown."
                 )
                 return False
-        elif (first.shaped_description or "").startswith("{"):
-            claimed = math.prod(json.loads(first.shaped_description)["shape"]) // first.size
+        elif (description := first.shaped_description or "").startswith("{"):
+            claimed = math.prod(json.loads(description)["shape"]) // first.size
         if claimed > pages:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
         return True
 
-    def _read_index(self, tiff: Any) -> Series | None:
+    def _read_index(self, tiff: tifffile.TiffFile) -> Series | None:
         if found := ndtiff.indexed_series(tiff, self._known_as):
             series, self._indexed_names = found
             self.is_linked = True
@@ -152,7 +152,7 @@ class Tiff(Document):
         self.is_linked, self.companions = ome.is_linked, [ome.companion] if ome.companion else []
         self._ome = ome if ome.text else None
 
-    def _add(self, tiff: Any, series: Series, limits: Limits) -> None:
+    def _add(self, tiff: tifffile.TiffFile, series: Series, limits: Limits) -> None:
         key, shape = series.key, series.shape
         limits.check(shape, key.dtype, key.size)
         no_data = no_data_value(key.tags.valueof("GDAL_NODATA"), key.dtype)

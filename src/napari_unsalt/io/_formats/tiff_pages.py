@@ -67,7 +67,7 @@ def open_bare(path: Path, mode: Any = "r") -> Iterator[Any]:
         yield tiff
 
 
-def page_at(tiff: Any, offset: int) -> Any:
+def page_at(tiff: tifffile.TiffFile, offset: int) -> Any:
     """Return the page that is described at `offset`."""
     tiff.filehandle.seek(int(offset))
     return tifffile.TiffPage(tiff, 0)

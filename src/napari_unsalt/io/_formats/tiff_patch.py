@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import imagecodecs
 import numpy as np
+import tifffile
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
 
 from ..._base.layout import Index
@@ -61,7 +62,9 @@ class FreeSpace:
 class _Patcher:
     """Changes the pages of an open copy."""
 
-    def __init__(self, tiff: Any, every: Sequence[CodedPages], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, tiff: tifffile.TiffFile, every: Sequence[CodedPages], warn: Callable[[str], None]
+    ) -> None:
         self._tiff, self._file, self._every, self._warn = tiff, tiff.filehandle, every, warn
         self._space = FreeSpace(self._file.size)
         self._uses = Counter(at for pages in every for at in pages.offsets.ravel().tolist())

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tifffile
@@ -83,7 +83,7 @@ def _whole_parts(series: Series) -> Iterator[Series]:
         )
 
 
-def _unlisted(tiff: Any, known: list[Series]) -> Iterator[Series]:
+def _unlisted(tiff: tifffile.TiffFile, known: list[Series]) -> Iterator[Series]:
     """Gather the pages that the file's metadata do not mention."""
     count = sum(
         sum(page is not None for page in s.pages) if s.pages else math.prod(s.shape) // s.key.size
@@ -100,14 +100,17 @@ def _unlisted(tiff: Any, known: list[Series]) -> Iterator[Series]:
     alike: dict[Any, list[Any]] = {}
     for index in range(len(tiff.pages)):
         if (page := tiff.pages[index]).offset not in taken:
-            page = tiff.pages.get(index, cache=False, aspage=True) if page.is_frame else page
+            if not isinstance(page, tifffile.TiffPage):
+                page = cast("tifffile.TiffPage", tiff.pages.get(index, cache=False, aspage=True))
             if page.size and not any(page.dataoffsets[0] in span for span in spans):
                 alike.setdefault((page.hash, page.subfiletype), []).append(page)
     for pages in alike.values():
         yield Series(pages[0], (len(pages), *pages[0].shape), f"Q{pages[0].axes}", None, pages)
 
 
-def find_series(tiff: Any, indexed: Series | None) -> tuple[list[Series], list[Series]]:
+def find_series(
+    tiff: tifffile.TiffFile, indexed: Series | None
+) -> tuple[list[Series], list[Series]]:
     """Return the images of an open file, and its thumbnails, labels and the like.
 
     A series that another file has `indexed` takes the place of those in its own metadata.

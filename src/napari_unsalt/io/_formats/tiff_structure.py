@@ -1,14 +1,14 @@
 """Checking that a TIFF is complete. tifffile would silently return only the undamaged part."""
 
 import struct
-from typing import Any
 
+import tifffile
 from tifffile import TIFF
 
 from .image import damaged
 
 
-def _end_of_directory(tiff: Any, start: int) -> tuple[int, int]:
+def _end_of_directory(tiff: tifffile.TiffFile, start: int) -> tuple[int, int]:
     """Return where a page's directory and the values of its tags end, and where the next starts."""
     form, file = tiff.tiff, tiff.filehandle
     file.seek(start)
@@ -26,7 +26,7 @@ def _end_of_directory(tiff: Any, start: int) -> tuple[int, int]:
     return end, struct.unpack(form.offsetformat, link)[0]
 
 
-def check_whole(tiff: Any) -> int:
+def check_whole(tiff: tifffile.TiffFile) -> int:
     """Return the number of pages, if their chain ends as it should and their tags are all there."""
     if not (pages := len(tiff.pages)):
         raise damaged("it has no pages")
@@ -39,7 +39,7 @@ def check_whole(tiff: Any) -> int:
     return pages
 
 
-def has_undescribed_planes(tiff: Any) -> bool:
+def has_undescribed_planes(tiff: tifffile.TiffFile) -> bool:
     """Tell whether more pixels follow the only page, as in ImageJ's stacks of over 4 GB."""
     first = tiff.pages.first
     if len(tiff.pages) > 1 or not first.is_contiguous:

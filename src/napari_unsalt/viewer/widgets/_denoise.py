@@ -12,6 +12,7 @@ from napari.utils.events import Event
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QWidget
 
 from ..._api.camera import Camera, camera_notes
+from ..._base.words import counted
 from ...core._errors import InputError
 from ...io import load_mask, save_mask
 from ...io._export import TARGETS
@@ -230,8 +231,10 @@ class DenoiseWidget(LayerPanel):
         def finish(found: tuple[list[LayerData], list[str]]) -> str:
             self.set_status_layers(layers := add_layers(self.viewer, found[0]))
             self.viewer.reset_view()
-            notes = f", with {len(found[1])} note(s)" if found[1] else ""
-            return "\n".join([f"opened {len(layers)} layer(s){notes}. Press Run", *found[1]])
+            notes = f", with {counted(len(found[1]), 'note')}" if found[1] else ""
+            return "\n".join(
+                [f"opened {counted(len(layers), 'layer')}{notes}. Press Run", *found[1]]
+            )
 
         if path:
             self.follow(Job(lambda _: read_layers(path), finish).start(), str)
@@ -314,7 +317,7 @@ class DenoiseWidget(LayerPanel):
         """Return a line on the runs of some layers, and then their details."""
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
         measures = [cleaning.measures for cleaning in cleanings]
-        warned = f". {len(self._notes)} warning(s)" if self._notes else ""
+        warned = f". {counted(len(self._notes), 'warning')}" if self._notes else ""
         return "\n".join(
             [
                 headline(measures) + warned,

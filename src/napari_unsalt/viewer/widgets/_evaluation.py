@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate
 from ..._api.check import check_run, measure_objects
 from ..._api.check_result import Check
 from ..._api.evaluation import Evaluation, evaluate
+from ..._base.words import counted
 from ...core._errors import InputError
 from .._access import full_resolution, unwrapped
 from .._cleaning import Cleaning
@@ -144,7 +145,7 @@ class EvaluationWidget(LayerPanel):
         }
         details = [
             f"{check}",
-            f"{check.planes} plane(s) were cleaned {settings}",
+            f"The check cleaned {counted(check.planes, 'plane')} {settings}",
             "The table has the % of each spot's light kept, and of each defect removed",
             "Its columns are sensitivities",
             f"The noise, \u03c3, is about {check.noise:.3g}",

@@ -15,6 +15,7 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
 from ..._base.layout import Region
+from ..._base.words import counted
 from ...core._errors import InputError
 from ...core._types import Array
 from ...io._batch.overview import FileSummary, Overview, percent
@@ -219,6 +220,6 @@ class Results(Container[Any]):
         def describe(done: tuple[int, Overview]) -> str:
             self.write_button.enabled = self._is_unsaved = False
             self.show_overview(done[1])
-            return f"{done[0]:,} pixel(s) written back to {name}, and recorded"
+            return f"{counted(done[0], 'pixel')} written back to {name}, and recorded"
 
         self._panel.follow(Job(work, lambda done: done).start(), describe)

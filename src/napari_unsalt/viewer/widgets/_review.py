@@ -11,6 +11,7 @@ from napari.layers import Image
 from napari.utils.events import Event, EventEmitter
 
 from ..._base.findings import KIND_NAMES
+from ..._base.words import counted
 from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
@@ -274,7 +275,7 @@ class Review(Container[Any]):
     def _in_words(self, row: Any) -> str:
         assert self._listing is not None
         viewed, pixel = self._listing.largest_change(row.Index)
-        extent = f"{row.pixels:,} px in {row.planes:,} plane(s)"
+        extent = f"{row.pixels:,} px in {counted(row.planes, 'plane')}"
         place, change = ", ".join(map(str, pixel)), f"{row.old:.5g} to {row.new:.5g}"
         return "\n".join([viewed.source.name, KIND_NAMES[row.kind], extent, f"at {place}", change])
 
