@@ -63,6 +63,7 @@ def users_files(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @pages_where(lambda page: blocks(page, "python"))
 def test_the_python_examples_run(page, users_files, make_napari_viewer, monkeypatch):
     monkeypatch.setattr(napari, "Viewer", make_napari_viewer)
@@ -72,6 +73,7 @@ def test_the_python_examples_run(page, users_files, make_napari_viewer, monkeypa
     assert namespace["result"].findings.kinds
 
 
+@pytest.mark.slow
 @pages_where(lambda page: any(words[0] == "unsalt" for words in commands(page)))
 def test_the_unsalt_commands_run(page, users_files):
     for program, *words in commands(page):
