@@ -181,6 +181,15 @@ def test_an_interrupted_run_leaves_no_part_of_an_output(folder, sign):
     assert files(folder / "out") == ["a.tif", "unsalt-report.csv"]
 
 
+def test_a_terminal_gets_a_progress_bar(folder, capsys, monkeypatch):
+    put(folder, "a.tif")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["a.tif", "-o", "out"]) == 0
+    printed = capsys.readouterr()
+    assert "0% |" in printed.err
+    assert "a.tif: " in printed.out
+
+
 @posix
 def test_ctrl_c_while_it_starts_prints_no_traceback():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "a.tif", "-o", "out"]

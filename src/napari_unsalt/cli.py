@@ -74,9 +74,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--defects", metavar="FILE", help=text)
     add("--protect", metavar="FILE", help="never change the pixels that are marked in this image")
 
-    add = parser.add_argument_group(
-        "camera (by default, it is learned from the inputs)"
-    ).add_argument
+    title = "camera (by default, it is learned from the inputs)"
+    add = parser.add_argument_group(title).add_argument
     text = "calibrate the camera from dark frames: a stack, a folder, a pattern or a master dark"
     add("--darks", metavar="PATH", help=text)
     add("--camera", metavar="FILE", help="use a camera that was saved with --save-camera")
@@ -164,15 +163,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("the following arguments are required: INPUT, -o/--output")
     quiet = options.pop("quiet", False)
     bar_format = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    bar = tqdm(
-        total=1000, bar_format=bar_format, exit_at_once=False, disable=True if quiet else None
-    )
+    bar = tqdm(total=1000, bar_format=bar_format, leave=False, disable=True if quiet else None)
 
     def say(text: object, is_error: bool) -> None:
         stream = sys.stderr if is_error else sys.stdout
-        code = stream.encoding or "utf-8"
+        encoding = stream.encoding or "utf-8"
         if is_error or not quiet:
-            bar.write(str(text).encode(code, "backslashreplace").decode(code), file=stream)
+            bar.write(str(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
     def show_progress(share: float) -> None:
         bar.update(int(1000 * share) - bar.n)
@@ -189,11 +186,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return 0
             if "settings" in options:
                 options = load_settings(options.pop("settings")) | options
-            outcomes = clean_files(
-                progress=show_progress,
-                finished=finished,
-                **options,
-            )
+            outcomes = clean_files(progress=show_progress, finished=finished, **options)
     except KeyboardInterrupt:
         say("unsalt: interrupted. Run the same command again to carry on.", True)
         return INTERRUPTED
