@@ -27,6 +27,7 @@ from .survey import Survey
 _HIDDEN_SHARE = 0.04  # of the good pixels, in each fold
 _HIDDEN_WANTED = 4000  # pixels, in all folds together
 _HIDDEN_PER_REPAIR = 25  # the true error of a few repairs varies too much to be worth more
+_FIRST_SEED = 100  # arbitrary; it keeps these folds apart from those that tuned the fill
 _MAX_FOLDS = 8  # bounds the time
 _HOLE = (16, 16)  # the size from which a bad area counts as a large hole
 _HOLE_FOLDS = 4  # the fewest folds then, since one fold has room for few copies of it
@@ -80,7 +81,8 @@ def _error(fill: Fill, samples: Sequence[Sample], near: Neighbours, tick: Tick) 
         return scale.reduce(values) - x[0].take(sites), activities
 
     errors, activities = map(
-        np.concatenate, zip(*mapper_for(x[0].size)(fold, range(100, 100 + folds)), strict=True)
+        np.concatenate,
+        zip(*mapper_for(x[0].size)(fold, range(_FIRST_SEED, _FIRST_SEED + folds)), strict=True),
     )
     if not len(errors):  # too few good pixels to hide any: their spread is all that we know
         return scale.unit * float(np.sqrt(np.square(x[0][trusted], dtype=float).sum() / good))

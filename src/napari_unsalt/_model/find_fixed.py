@@ -30,6 +30,7 @@ _MIN_LINE_SIGMAS = 0.3  # the same for a line
 _MIN_SHOWN_OFFSET = 0.25  # the share of its offset that a line must show in a frame
 _MIN_SHOWING_FRAMES = 0.8  # the share of the frames that must show it
 _MIN_COUNTS = 2.4  # in a dark frame that is clipped at zero, less is just noise
+_MAX_SHOWN_OFFSET = 4  # times its offset, so that one bright object cannot decide
 
 
 def find_fixed_defects(
@@ -168,7 +169,9 @@ def _lines_persist(found: FixedDefects, is_line: Mask, frames: list[Array], step
     labels = ndimage.label(is_line)[0][found.rows, found.cols]
     contrasts = np.nan_to_num(sensor.contrasts_at(frames, found.rows, found.cols, step, is_line))
     sizes = np.abs(found.offsets)
-    shown = (contrasts * np.sign(found.offsets)).clip(-4 * sizes, 4 * sizes)
+    shown = (contrasts * np.sign(found.offsets)).clip(
+        -_MAX_SHOWN_OFFSET * sizes, _MAX_SHOWN_OFFSET * sizes
+    )
     totals = np.array([np.bincount(labels, in_frame) for in_frame in shown])
     is_shown = totals > _MIN_SHOWN_OFFSET * np.bincount(labels, sizes)
     persist: Mask = (is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES)[labels]

@@ -30,7 +30,8 @@ _POSITION_PIXELS = 1_200_000  # the wanted total size of the frames at those pos
 _MAX_RUN = 8  # consecutive frames that are read at one position, if they are tiny
 _PROBES = 3  # frames that are compared with their neighbours, to learn how common cosmic rays are
 _MIN_POOLED = 8  # frames that each add a strip to the sample, if there are that many
-_REFINING_PIXELS = 3_000_000  # that refine the detectors, in a stack of ten times as many
+_REFINING_PIXELS = 3_000_000  # that refine the detectors
+_MIN_REFINED_STACK = 10 * _REFINING_PIXELS  # pixels; a smaller stack gains no time by that
 _MAX_SHARED_DENSITY = 0.1  # with more bad pixels, each frame gets its own fill
 
 
@@ -77,11 +78,11 @@ def frames_to_fit(pipeline: Pipeline) -> list[range]:
 def frames_to_average(pipeline: Pipeline) -> list[int]:
     """Choose those of them that are read whole, to find the fixed defects."""
     positions = _positions(pipeline.layout)
-    most = AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
+    max_frames = AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
     is_wanted = pipeline.compares_frames and pipeline.finds_fixed
-    if not is_wanted or min(len(positions), most) < MIN_AVERAGED:
+    if not is_wanted or min(len(positions), max_frames) < MIN_AVERAGED:
         return []
-    return [positions[k] for k in _evenly_spaced(len(positions), min(most, len(positions)))]
+    return [positions[k] for k in _evenly_spaced(len(positions), min(max_frames, len(positions)))]
 
 
 def fit(
@@ -153,7 +154,7 @@ def _refined_chain(
 ) -> Chain:
     """Refine the detectors on more samples, if the stack is long enough to gain time by it."""
     wanted = _REFINING_PIXELS // typical.values[0].size
-    if math.prod(pipeline.layout.plane_shape) * pipeline.layout.frame_count < 10 * _REFINING_PIXELS:
+    if math.prod(pipeline.layout.plane_shape) * pipeline.layout.frame_count < _MIN_REFINED_STACK:
         return chain
     chosen = typical.subset(np.array(_evenly_spaced(len(typical.frames), wanted)))
     frames = known_pixels(chosen.values, chosen.marks, fixed)
@@ -190,8 +191,8 @@ def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Mo
     jumps = None
     if model.chain.noise is not None and model.chain.step == 1:
         jumps = Jumps.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
-    hits = CosmicRayModel.fit(pipeline.settings, pipeline.search, frames, near)
-    return replace(model, cosmic_rays=hits, jumps=jumps)
+    cosmic_rays = CosmicRayModel.fit(pipeline.settings, pipeline.search, frames, near)
+    return replace(model, cosmic_rays=cosmic_rays, jumps=jumps)
 
 
 def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: int) -> Sample:

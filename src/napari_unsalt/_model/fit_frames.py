@@ -64,8 +64,7 @@ def fit_frames(
             ranges = each.low[kept], each.high[kept]
             fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
         for k in np.flatnonzero(~all_share).tolist():
-            # A frame that lacks the defects of the others is not compared with them for cosmic
-            # rays.
+            # A frame without the others' defects is not compared with them for cosmic rays.
             frame_model = model if has_defects[k] else replace(model, fixed=None, cosmic_rays=None)
             frame = _Frame(
                 each, k, frame_model, scales[k], described[channel][k], shared[channel][k]

@@ -12,6 +12,7 @@ from .survey import sampled_lines
 
 SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
 _ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
+_ABSENT_SIGMAS = 3  # the standard errors that "clearly" stands for
 
 
 class FixedDefects(NamedTuple):
@@ -85,7 +86,7 @@ class FixedDefects(NamedTuple):
         scales, errors = offset_scales(
             contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets
         )
-        return scales, scales + 3 * errors > _ABSENT_SCALE
+        return scales, scales + _ABSENT_SIGMAS * errors > _ABSENT_SCALE
 
 
 def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:

@@ -21,6 +21,7 @@ _FALSE_MATCH_IN_SEARCH = 1e-3  # the same, over all the positions of a search
 _SEARCHES = 4 * len(BINNINGS)  # one for each flip and binning
 Shape = tuple[int, int]
 Verdict = Literal["matches", "contradicts", "cannot tell"]
+_MIN_POINT_DEFECTS = 3  # with fewer, lines and text serve as evidence too
 
 
 class View(NamedTuple):
@@ -43,7 +44,9 @@ class View(NamedTuple):
         inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
         moved = defects._replace(rows=rows, cols=cols).subset(inside)
         # Where several fall into one bin, their offsets add up, and the first names it.
-        _, first, bins = np.unique(moved.rows << 32 | moved.cols, True, True)
+        _, first, bins = np.unique(
+            moved.rows << 32 | moved.cols, return_index=True, return_inverse=True
+        )
         offsets, variances = (np.bincount(bins, x, len(first)).astype(float) for x in moved[-2:])
         return moved.subset(first)._replace(offsets=offsets, variances=variances)
 
@@ -65,7 +68,7 @@ def colour_step(settings: Settings, plane: Array) -> int:
 def _point_defects(defects: FixedDefects) -> FixedDefects:
     """Leave out lines and text if possible, since their pixels are not independent evidence."""
     is_point = ~np.isin(defects.kinds, (Kind.SENSOR_LINE, Kind.MARKER))
-    return defects.subset(is_point) if np.count_nonzero(is_point) >= 3 else defects
+    return defects.subset(is_point) if np.count_nonzero(is_point) >= _MIN_POINT_DEFECTS else defects
 
 
 def check(

@@ -14,6 +14,8 @@ from .survey import Survey
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _DISSIMILAR_FACTOR = 2.5  # a frame is dissimilar at this many times the usual distance
 _PIXELS = 200  # of each frame, that the distance between two is measured on
+_TRIMMED_DIVISOR = 8  # one difference in this many is dropped at each end
+_MIN_STRIDE = 4  # between those pixels
 
 
 def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -23,13 +25,16 @@ def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """
     ordered = np.sort(a - b, axis=-1)
     known = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, k, -1) for k in (known // 8, known - 1 - known // 8))
+    low, high = (
+        np.take_along_axis(ordered, k, -1)
+        for k in (known // _TRIMMED_DIVISOR, known - 1 - known // _TRIMMED_DIVISOR)
+    )
     return (high - low)[..., 0], np.abs(high + low)[..., 0] / 2
 
 
 def _ranked(values: Array, places: Array, nearest: Array) -> tuple[Array, Mask]:
     """Sort dissimilar neighbours last, and tell which frames are unlike all their neighbours."""
-    step = max(int((values[0].size / _PIXELS) ** 0.5), 4)
+    step = max(int((values[0].size / _PIXELS) ** 0.5), _MIN_STRIDE)
     sampled = values[:, ::step, ::step].reshape(len(values), -1)
     sampled = sampled.astype(np.result_type(sampled.dtype, np.float32))
     steps = np.abs(np.diff(sampled[places]))
@@ -41,8 +46,10 @@ def _ranked(values: Array, places: Array, nearest: Array) -> tuple[Array, Mask]:
     ranks = np.where(is_later, (is_alike & is_later).cumsum(1), (is_alike & ~is_later).cumsum(1))
     order = np.argsort(np.where(is_alike, ranks, NEIGHBOURS + 1), axis=1, kind="stable")
     nearest = np.take_along_axis(nearest, order, axis=1)
-    apart, _ = _differences(sampled[nearest[:, 0]], sampled[nearest[:, 1]])
-    return nearest, np.fmin.reduce(spreads, axis=1) > _DISSIMILAR_FACTOR * (apart + smallest_step)
+    between_neighbours, _ = _differences(sampled[nearest[:, 0]], sampled[nearest[:, 1]])
+    return nearest, np.fmin.reduce(spreads, axis=1) > _DISSIMILAR_FACTOR * (
+        between_neighbours + smallest_step
+    )
 
 
 class Neighbours(NamedTuple):
@@ -52,18 +59,18 @@ class Neighbours(NamedTuple):
     marks: Array | None
     places: Array  # (frames,): where in `values` each frame is
     nearest: Array  # (frames, up to four): and its neighbours, the best first
-    is_odd: Mask  # (frames,): whether it is unlike all of them, as a flash is
+    is_outlier: Mask  # (frames,): whether it is unlike all of them, as a flash is
 
     @classmethod
     def of(cls, block: Frames, frames: Array, pipeline: Pipeline) -> "Neighbours":
         """Take the neighbouring frames, if they are of use, but put those last that are unlike."""
         count = pipeline.layout.frame_count if pipeline.uses_neighbours else 1
         places, first = frames - block.part.frames.start, block.part.frames.start
-        nearest, is_odd = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
+        nearest, is_outlier = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
         if nearest.shape[1] >= 2:
             with np.errstate(invalid="ignore", over="ignore"):
-                nearest, is_odd = _ranked(block.values, places, nearest)
-        return cls(block.values, block.marks, places, nearest, is_odd)
+                nearest, is_outlier = _ranked(block.values, places, nearest)
+        return cls(block.values, block.marks, places, nearest, is_outlier)
 
     @classmethod
     def of_surveys(cls, surveys: Sequence[Survey]) -> "Neighbours":

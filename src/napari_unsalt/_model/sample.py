@@ -19,6 +19,7 @@ from .detectors import WITH_MASK
 from .survey import Survey
 
 _SPARSE_IMPULSES = 0.005  # tuned: with a smaller share of impulses, frames may share a model
+_FLAT_SLOPE = 0.1  # arbitrary: stands in for the slope of a constant plane
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Sample:
         x = first.reduce(self.values, missing)
         count = max(x.size - int(np.count_nonzero(missing)), 1)
         mean = float(x.sum()) / count
-        unit = slope(x, missing) or 0.1
+        unit = slope(x, missing) or _FLAT_SLOPE
         x -= mean
         x *= ~missing
         x /= unit
@@ -124,11 +125,11 @@ def fit_sample(
     """Fit the detectors to a sample that is pieced from `cells`, starting from its `channel`'s."""
     pixels, chain, (_, _, low, high) = Pixels.of(survey.values, survey.marks), Chain(), survey
     if low < high:
-        is_all = bool(np.greater(cells, survey.values.shape).all())
-        clues = FitContext(
-            settings, search.expected, low, high, cells, search.verifies, is_whole_input=is_all
+        is_whole = bool(np.greater(cells, survey.values.shape).all())
+        context = FitContext(
+            settings, search.expected, low, high, cells, search.verifies, is_whole_input=is_whole
         )
-        chain = Chain.fit(search, pixels, clues, channel)
+        chain = Chain.fit(search, pixels, context, channel)
     return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 
 

@@ -121,10 +121,8 @@ def _ranges(values: Array, unusable: Mask | None) -> tuple[Floats, Floats]:
     if unusable is not None:  # a usable value of the same frame stands in for the others
         flat = unusable.reshape(len(values), -1)
         fillers = values[np.arange(len(values)), *np.divmod(flat.argmin(1), values.shape[2])]
-        values, is_empty[:] = (
-            np.where(unusable, fillers[:, None, None], values),
-            flat.all(axis=1),
-        )
+        values = np.where(unusable, fillers[:, None, None], values)
+        is_empty[:] = flat.all(axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = values.min(axis=(1, 2)).astype(float), values.max(axis=(1, 2)).astype(float)
     if (~is_empty & (np.isinf(low) | np.isinf(high))).any():

@@ -74,7 +74,7 @@ class CosmicRayModel:
 
     def mark(self, frames: Pixels, near: Neighbours, hot: Array) -> None:
         """Label the pixels of cosmic rays as `Kind.TRANSIENT`. The `hot` sites keep their label."""
-        searches = self._where_to_look(frames.kinds, hot, ~near.is_odd)
+        searches = self._where_to_look(frames.kinds, hot, ~near.is_outlier)
         for boxes, shape in searches:
             found = self._events(frames.kinds, near, boxes, shape)
             is_cosmic_ray = found.sharp >= _MIN_SHARP_SHARE * found.sizes
@@ -98,9 +98,8 @@ class CosmicRayModel:
         searches = [(_whole(np.flatnonzero(is_usable)), shape)]
         if not (self.repair_all or self.are_frequent):
             hot = np.unravel_index(sites, kinds.shape)
-            crowded = (patches_in(kinds, hot, 1) == Kind.HOT.value).sum(
-                axis=(1, 2)
-            ) >= _MIN_EXTENDED
+            is_hot_around = patches_in(kinds, hot, 1) == Kind.HOT.value
+            crowded = is_hot_around.sum(axis=(1, 2)) >= _MIN_EXTENDED
             boxes = np.transpose(hot)[crowded & is_usable[hot[0]]]
             small = np.minimum(shape, 3 * REACH)
             boxes[:, 1:] = ((boxes[:, 1:] // REACH - 1) * REACH).clip(0, shape - small)

@@ -15,9 +15,13 @@ from .survey import Surveys
 _PIXELS = 8000  # of each frame, that its level and its noise are measured on
 _CLIP = 1.5  # sigmas; what lies beyond is detail or a defect, and must not count as noise
 _ROUGHNESS_TOLERANCE = 0.18  # the clipped mean rises by this share if the noise rises by 30 %
+_ROUGHNESS_SIGMAS = 3  # standard errors of the clipped mean that are allowed as well
+_MIN_TOLERANCE = 0.02  # sigmas; for frames that have next to no roughness
+_SUSPECTS_FACTOR, _SOLID_FACTOR = 2, 4  # times the usual number of each, that a frame may have
 _EXTRA_SUSPECTS = 30  # that any frame may have above the usual number, such as a long track
 _EXTRA_SOLID = 12  # the same for pixels in patches of its lowest or highest value
 _MAX_NOISE_RATIO = 1.5  # of a typical frame's noise to the usual range
+_QUANTILE_PIXELS = 300  # of those, that a quantile is taken from
 
 
 def _sampled_rows(frames: Pixels, scale: Scale) -> Floats:
@@ -27,13 +31,13 @@ def _sampled_rows(frames: Pixels, scale: Scale) -> Floats:
 def _quantile(x: Floats, share: float) -> Floats:
     """Return a quantile of each frame, from a few hundred of its known values."""
     flat = x.reshape(len(x), -1)
-    ordered = np.sort(flat[:, :: flat.shape[1] // 300 | 1], axis=1)
+    ordered = np.sort(flat[:, :: flat.shape[1] // _QUANTILE_PIXELS | 1], axis=1)
     ranks = (np.isfinite(ordered).sum(axis=1) * share).astype(int)
     return ordered[np.arange(len(x)), ranks]
 
 
 def _usual_range(values: Floats) -> tuple[float, float]:
-    """Return the range of a measure over some frames, less the few at each end."""
+    """Return the range of a measure over some frames, less an eighth (up to four) at each end."""
     ordered, few = np.sort(values), min(max(len(values) // 8, 1), 4, (len(values) - 1) // 2)
     return float(ordered[few]), float(ordered[-1 - few])
 
@@ -48,10 +52,8 @@ def typical_frames(surveys: Surveys) -> Surveys:
     levels, steps = _quantile(x, 0.5), _quantile(np.abs(np.diff(x)), 0.75)
     if not (is_known := np.isfinite(levels + steps)).any():
         return surveys
-    (low, high), (min_step, max_step) = (
-        _usual_range(levels[is_known]),
-        _usual_range(steps[is_known]),
-    )
+    low, high = _usual_range(levels[is_known])
+    min_step, max_step = _usual_range(steps[is_known])
     margin = max((high - low) / 2, 2 * max_step)
     is_usual = (levels >= low - margin) & (levels <= high + margin)
     is_usual &= (steps >= min_step / _MAX_NOISE_RATIO) & (steps <= _MAX_NOISE_RATIO * max_step)
@@ -87,15 +89,18 @@ class FrameTest:
         """Set its limits from the frames that the model was fitted to."""
         _, roughness, suspects, solid = self._measure(surveys)
         usual = float(np.median(np.nan_to_num(roughness)))
-        most_suspects = 2 * _usual_range(suspects)[1] + _EXTRA_SUSPECTS
-        most_solid = 4 * _usual_range(solid)[1] + _EXTRA_SOLID
-        return replace(self, roughness=usual, max_suspects=most_suspects, max_solid=most_solid)
+        max_suspects = _SUSPECTS_FACTOR * _usual_range(suspects)[1] + _EXTRA_SUSPECTS
+        max_solid = _SOLID_FACTOR * _usual_range(solid)[1] + _EXTRA_SOLID
+        return replace(self, roughness=usual, max_suspects=max_suspects, max_solid=max_solid)
 
     def passes(self, surveys: Surveys) -> Mask:
         """Tell which frames the model describes."""
         levels, roughness, suspects, solid = self._measure(surveys)
         sites = min(surveys.values[0].size, _PIXELS)
-        tolerance = self.roughness * (_ROUGHNESS_TOLERANCE + 3 / sites**0.5) + 0.02
+        tolerance = (
+            self.roughness * (_ROUGHNESS_TOLERANCE + _ROUGHNESS_SIGMAS / sites**0.5)
+            + _MIN_TOLERANCE
+        )
         is_alike = (np.abs(roughness - self.roughness) < tolerance) & (surveys.low < surveys.high)
         is_alike &= (levels >= self.levels[0]) & (levels <= self.levels[1])
         return is_alike & (suspects <= self.max_suspects) & (solid <= self.max_solid)

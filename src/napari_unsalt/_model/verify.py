@@ -23,6 +23,8 @@ _MIN_MEAN_POSTERIOR = 0.2  # of a frame's doubtful pixels, for them to be listed
 _MIN_LIKELY = 5  # expected defects in a frame, for the same
 _MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
 _BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
+_LIT_DIVISOR = 9  # a group is real if one of this many pixels lies on a spot
+_MIN_MARKERS_AROUND = 5  # of the eight pixels around a defect, for it to lie in a gap
 
 
 def verify(
@@ -76,7 +78,7 @@ def _against_channels(defects: Pixels, sites: Array, other_channels: Sequence[Ar
     """Unmark outliers on another channel's spots, and doubt shapes that it shows too."""
     places = np.unravel_index(sites, defects.kinds.shape)
     patches = patches_in(defects.values, places, 2)
-    others = [patches_in(witness, places, 2) for witness in other_channels]
+    others = [patches_in(channel, places, 2) for channel in other_channels]
     groups = group_labels(sites, defects.kinds.shape)
     sizes = np.bincount(groups)
     # Only a sensor's lone pixels and small clusters are likely to be in several channels.
@@ -85,8 +87,8 @@ def _against_channels(defects: Pixels, sites: Array, other_channels: Sequence[Ar
     defects.kinds.put(sites[is_object[groups]], Kind.UNPROVEN)
     # A track may cross a spot by chance.
     is_light = np.any([shows_light(patches, other) for other in others], axis=0)
-    is_speck = np.bincount(groups, is_light) * 9 >= sizes
-    defects.kinds.put(sites[is_speck[groups]], Kind.GOOD)
+    is_spot = np.bincount(groups, is_light) * _LIT_DIVISOR >= sizes
+    defects.kinds.put(sites[is_spot[groups]], Kind.GOOD)
 
 
 def _against_frames(
@@ -156,7 +158,7 @@ def verify_beside(fixed: FixedDefects, frames: Pixels, scales: Floats, step: int
     beside = frame, down[which, side], across[which, side]
     # A defect that is surrounded by no-data pixels has no data either.
     markers = np.count_nonzero(rings[frame, which] == Kind.MARKER.value, axis=1)
-    in_gap = (markers >= 5) & (kinds[defect] == Kind.FIXED.value)
+    in_gap = (markers >= _MIN_MARKERS_AROUND) & (kinds[defect] == Kind.FIXED.value)
     kinds[tuple(axis[in_gap] for axis in defect)] = Kind.MARKER
     # Where a defect hides the top of a spot, the spot's flanks look like hot pixels.
     with np.errstate(invalid="ignore"):

@@ -46,20 +46,20 @@ def psnr(
 ) -> float:
     """Return the peak signal-to-noise ratio in dB; infinite for equal images.
 
-        Parameters
-        ----------
-        clean, image : array, shape (..., H, W) or (..., H, W, colours)
-            The reference and the image to score, of the same shape and units.
-        data_range : float, optional
-            In those units. It defaults to 255 for uint8, and to the range of `clean` otherwise.
-        channel_axis : int, optional
-            The axis of channels; the planes are the last two others. Without it, a last axis of
-            up to four is taken for colours, as in `denoise`.
+    Parameters
+    ----------
+    clean, image : array, shape (..., H, W) or (..., H, W, colours)
+        The reference and the image to score, of the same shape and units.
+    data_range : float, optional
+        In those units. It defaults to 255 for uint8, and to the range of `clean` otherwise.
+    channel_axis : int, optional
+        The axis of channels; the planes are the last two others. Without it, a last axis of
+        up to four is taken for colours, as in `denoise`.
 
-    \t    Returns
-    \t-------
-    \tfloat
-    \t\tHigher is better.
+    Returns
+    -------
+    float
+        Higher is better.
     """
     a, b, peak = _pair(clean, image, data_range, channel_axis)
     error = np.mean((a - b) ** 2)
@@ -75,15 +75,15 @@ def ssim(
 ) -> float:
     """Return the mean structural similarity, in 11 x 11 Gaussian windows of sigma 1.5.
 
-        Parameters
-        ----------
-        clean, image, data_range, channel_axis
-            As for `psnr`. The score is the mean over the planes.
+    Parameters
+    ----------
+    clean, image, data_range, channel_axis
+        As for `psnr`. The score is the mean over the planes.
 
-    \t    Returns
-    \t-------
-    \tfloat
-    \t\tUp to 1, for equal images.
+    Returns
+    -------
+    float
+        Up to 1, for equal images.
     """
     from skimage.metrics import structural_similarity
 
@@ -111,17 +111,17 @@ def gmsd(
 ) -> float:
     """Return the gradient magnitude similarity deviation (Xue et al., 2014); 0 is best.
 
-        Parameters
-        ----------
-        clean, image, data_range, channel_axis
-            As for `psnr`. The constant is 170 on a 0..255 scale, and all planes are pooled.
-        halve : bool
-            Whether to halve both images first by 2 x 2 averaging, as is usual.
+    Parameters
+    ----------
+    clean, image, data_range, channel_axis
+        As for `psnr`. The constant is 170 on a 0..255 scale, and all planes are pooled.
+    halve : bool
+        Whether to halve both images first by 2 x 2 averaging, as is usual.
 
-    \t    Returns
-    \t-------
-    \tfloat
-    \t\tLower is better.
+    Returns
+    -------
+    float
+        Lower is better.
     """
     a, b, peak = _pair(clean, image, data_range, channel_axis)
     prewitt = np.array([[1, 0, -1]] * 3).reshape((1,) * (a.ndim - 2) + (3, 3)) / 3

@@ -11,6 +11,8 @@ from ._types import Floats
 
 _ROUNDS = 4  # of the filter; the paper finds that it converges in about four
 _EDGE_FACTOR = 1.5  # tuned on simulated textures: an edge's step over the texture's RMS
+_STRONG_QUANTILE = 0.9  # tuned likewise: finds texture that covers only part of the image
+_MAX_EXPONENT = 50  # avoids subnormal weights, which are slow
 
 
 def reach(scale: float) -> int:
@@ -40,7 +42,7 @@ def edge_contrast(image: Floats, scale: float) -> float:
     """
     detail = np.square(image - ndimage.gaussian_filter(image, scale))
     typical, strong = np.quantile(
-        ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, 0.9]
+        ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, _STRONG_QUANTILE]
     )
     return max(_EDGE_FACTOR * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
 
@@ -72,7 +74,7 @@ def _bilateral(image: Floats, guide: Floats, scale: float) -> Floats:
     total, weights = image.copy(), np.ones_like(image)
     for step in range(1, min(_radius(scale), len(image) - 1) + 1):
         exponent = np.square(guide[step:] - guide[:-step]) + step**2 / (2 * scale**2)
-        weight = np.exp(-np.minimum(exponent, 50))
+        weight = np.exp(-np.minimum(exponent, _MAX_EXPONENT))
         total[step:] += weight * image[:-step]
         total[:-step] += weight * image[step:]
         weights[step:] += weight

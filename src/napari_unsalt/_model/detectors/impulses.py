@@ -21,6 +21,7 @@ from ...core.detection import (
 from ..block import HALO
 from ..detect import Detector, FitContext, Pixels
 
+_MAX_STEP = 1 / 255  # the grey levels of a plane count as no coarser than 8 bits
 _MISS_COST = 1.5  # tuned: the cost of leaving an impulse, over that of refilling a good pixel
 
 
@@ -78,7 +79,7 @@ class RandomValued(_ByTile):
         density = dense_impulses.random_density(sites, context.expected) if sites else 0
         if not sites or density < dense_impulses.LEAST_DENSITY:
             return None
-        step = float(np.diff(np.unique(sites.values)).min(initial=1 / 255))
+        step = float(np.diff(np.unique(sites.values)).min(initial=_MAX_STEP))
         threshold = 1 / (1 + _MISS_COST * context.settings.sensitivity**2)
         fitted, kinds = cls(sample.full_scale, density, step, threshold).marking(sample)
         if context.verifies and not dense_check.are_random_values(

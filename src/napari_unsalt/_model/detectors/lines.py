@@ -27,6 +27,7 @@ _MAX_EDGES_DOUBTFUL = 0.45  # the same, to list it as doubtful
 _SPARSE_COUNTS = 0.7  # the share of neighbours that differ, at about one count per pixel
 _IS_FINAL = is_final(np.arange(256, dtype=np.uint8))
 _MIN_SIGMA_STEPS = 0.6  # the smallest noise, in units of one count
+_MIN_SIDE = 8  # pixels; a smaller plane cannot hold a streak
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Streaks(Detector):
 
     @classmethod
     def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
-        is_scan = sample.mosaic is None and min(sample.values.shape) >= 8
+        is_scan = sample.mosaic is None and min(sample.values.shape) >= _MIN_SIDE
         if not is_scan or sample.impulse_share > dense_check.DENSE:
             return None
         scale = sample.bulk_scale(context.high - context.low)

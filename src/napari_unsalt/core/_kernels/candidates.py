@@ -6,6 +6,13 @@ from .._types import Array, Floats
 from .jit import kernel
 
 _F, _U = np.float32, np.uint64
+# As in `detection.candidates`, which explains them.
+_VALUE, _MEDIAN, _GRAIN, _SIGMA, _GAP = range(5)
+_SLOPE_TO_GRAIN = 1.9
+_MAP_GAINS = 0.5, 16, 8
+_BITS_OF_ONE = 0x3F800000
+# The column at which each map after the first starts. Their sides are 11, 7, 5 and 5.
+_HEIGHT_MAP, _CELL_MAP, _UNKNOWN_MAP = 121, 170, 195
 
 
 def measure(x: Floats, sites: Array, noise: tuple[float, float, float]) -> Floats:
@@ -42,6 +49,7 @@ def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) ->
     for n in range(len(sites)):
         site = sites[n]
         value, known = x[site], 0
+        # The median of the 5 x 5 square, by counting ranks.
         for i in range(5):
             for j in range(5):
                 v = near[5 * i + j] = x[_U(site + (i - 2) * width + j - 2)]
@@ -58,6 +66,7 @@ def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) ->
             median = v if v > median else median
         sigma = np.sqrt(noise[0] + noise[1] * max(median - noise[2], _F(0)))
 
+        # The grain, from a harmonic mean of 64 slopes.
         for i in range(8):
             row, down = (i - 4, -width) if i < 4 else (i - 3, width)
             for j in range(4):
@@ -80,21 +89,19 @@ def _measure(x: Floats, width: int, sites: Array, noise: Floats, out: Floats) ->
         for step in (-1, 1, -width, width):
             v = sign * (value - x[_U(site + step)])
             gap = v if v < gap else gap
-        out[n, 0], out[n, 1], out[n, 3], out[n, 4] = value, median, sigma, gap
-        out[n, 2] = max(_F(1.9) * (_F(known) / (p + q + r + s) - sigma), sigma)
+        out[n, _VALUE], out[n, _MEDIAN], out[n, _SIGMA], out[n, _GAP] = value, median, sigma, gap
+        out[n, _GRAIN] = max(_F(_SLOPE_TO_GRAIN) * (_F(known) / (p + q + r + s) - sigma), sigma)
 
 
 @kernel
 def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats) -> None:
     tops = np.empty(25, _F)
     for n in range(len(sites)):
-        site, row, median = sites[n], out[n], measured[n, 1]
-        sign, height = _F(-1) if measured[n, 0] < median else _F(1), abs(measured[n, 0] - median)
-        per_grain, per_height, per_cell_height = (
-            _F(0.5) / measured[n, 2],
-            _F(16) / height,
-            _F(8) / height,
-        )
+        site, row = sites[n], out[n]
+        value, median = measured[n, _VALUE], measured[n, _MEDIAN]
+        sign, height = _F(-1) if value < median else _F(1), abs(value - median)
+        per_grain = _F(_MAP_GAINS[0]) / measured[n, _GRAIN]
+        per_height, per_cell_height = _F(_MAP_GAINS[1]) / height, _F(_MAP_GAINS[2]) / height
         for i in range(11):
             for j in range(11):
                 row[11 * i + j] = (
@@ -102,7 +109,7 @@ def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats
                 )
         for i in range(7):
             for j in range(7):
-                row[121 + 7 * i + j] = (
+                row[_HEIGHT_MAP + 7 * i + j] = (
                     sign * (x[_U(site + (i - 3) * width + j - 3)] - median) * per_height
                 )
         for cell in range(5):
@@ -115,13 +122,13 @@ def _describe(x: Floats, width: int, sites: Array, measured: Floats, out: Floats
             for j in range(5):
                 v = max(tops[5 * j], tops[5 * j + 1], tops[5 * j + 2])
                 v = max(v, tops[5 * j + 3], tops[5 * j + 4])
-                row[170 + 5 * cell + j] = (
+                row[_CELL_MAP + 5 * cell + j] = (
                     (v - sign * median) * per_cell_height if v > -np.inf else _F(0)
                 )
-        for k in range(195):
+        for k in range(_UNKNOWN_MAP):  # half of `signed_log2`
             v = row[k] if row[k] == row[k] else _F(0)
-            size = _F(np.int32(_F(_F(1) + abs(v)).view(np.int32) - 0x3F800000)) * _F(2**-24)
+            size = _F(np.int32(_F(_F(1) + abs(v)).view(np.int32) - _BITS_OF_ONE)) * _F(2**-24)
             row[k] = -size if v < 0 else size
         for i in range(5):
             for j in range(5):
-                row[195 + 5 * i + j] = np.isnan(x[_U(site + (i - 2) * width + j - 2)])
+                row[_UNKNOWN_MAP + 5 * i + j] = np.isnan(x[_U(site + (i - 2) * width + j - 2)])

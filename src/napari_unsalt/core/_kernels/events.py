@@ -12,7 +12,7 @@ _F, _U = np.float32, np.uint64
 _SEED_SIGMAS, _FRINGE_SIGMAS, _SPOT_WINGS = 5.6, 2.6, 0.3
 _MEAN_GAP, _MEAN_SMALLEST_GAP = 1.128, 0.453
 _DRIFT_BLOCK, _NOISE_BLOCK = 32, 8
-_MIN_BLOCK_WEIGHT = 0.75
+_MIN_BLOCK_WEIGHT, _MAX_CONTRAST_GAIN = 0.75, 2
 
 
 def events(
@@ -88,38 +88,38 @@ def _sigmas(frame: Floats, others: Any, drifts: Any, ignored: Mask, min_sigma: A
     """Return the noise and the motion, for each block and each column."""
     height, width = frame.shape
     rows, cols = -(-height // _NOISE_BLOCK), -(-width // _NOISE_BLOCK)
-    gaps, aparts = np.empty((rows, cols), _F), np.empty((rows, cols), _F)
-    gap_sums, apart_sums = np.empty(width, _F), np.empty(width, _F)
+    gaps, differences = np.empty((rows, cols), _F), np.empty((rows, cols), _F)
+    gap_sums, difference_sums = np.empty(width, _F), np.empty(width, _F)
     for i in range(rows):
-        gap_sums[:], apart_sums[:] = 0, 0
+        gap_sums[:], difference_sums[:] = 0, 0
         for k in range(_NOISE_BLOCK):
             y = _U(_mirrored(_NOISE_BLOCK * i + k, height))
             block = y // _U(_DRIFT_BLOCK)
             for x in range(width):
                 before = others[0][y, x] + drifts[0][block, x]
                 after = others[1][y, x] + drifts[1][block, x]
-                apart, a, b = (
-                    abs(before - after),
-                    abs(frame[y, x] - before),
-                    abs(frame[y, x] - after),
-                )
+                difference = abs(before - after)
+                a, b = abs(frame[y, x] - before), abs(frame[y, x] - after)
                 gap = a if a < np.inf else _F(np.inf)
                 gap = b if b < gap else gap
-                gap = apart if apart < gap else gap
+                gap = difference if difference < gap else gap
                 gap_sums[x] += gap if (gap < np.inf) & ~ignored[y, x] else _F(0)
-                apart_sums[x] += apart if (apart < np.inf) & ~ignored[y, x] else _F(0)
+                difference_sums[x] += (
+                    difference if (difference < np.inf) & ~ignored[y, x] else _F(0)
+                )
         for j in range(cols):
-            gap = apart = _F(0)
+            gap = difference = _F(0)
             for k in range(_NOISE_BLOCK):
                 at = _U(_mirrored(_NOISE_BLOCK * j + k, width))
-                gap, apart = gap + gap_sums[at], apart + apart_sums[at]
-            gaps[i, j], aparts[i, j] = gap / _F(_NOISE_BLOCK**2), apart / _F(_NOISE_BLOCK**2)
+                gap, difference = gap + gap_sums[at], difference + difference_sums[at]
+            gaps[i, j] = gap / _F(_NOISE_BLOCK**2)
+            differences[i, j] = difference / _F(_NOISE_BLOCK**2)
     sigmas = np.empty((rows, width), _F)
     for i in range(rows):
         for j in range(cols):
             sigma = min(
                 _local_mean(gaps, i, j) / _F(_MEAN_SMALLEST_GAP),
-                _local_mean(aparts, i, j) / _F(_MEAN_GAP),
+                _local_mean(differences, i, j) / _F(_MEAN_GAP),
             )
             for x in range(_NOISE_BLOCK * j, min(_NOISE_BLOCK * (j + 1), width)):
                 sigmas[i, _U(x)] = max(sigma, min_sigma)
@@ -133,11 +133,9 @@ def _excess_and_contrast(
     block = _U(y) // _U(_DRIFT_BLOCK)
     before, after = others[0][y, x] + drifts[0][block, x], others[1][y, x] + drifts[1][block, x]
     excess = frame[y, x] - (before if (before > after) | (before != before) else after)
-    mean, most = (
-        frame[y, x] - (before + after) / _F(2),
-        excess + _F(2) * sigmas[_U(y) // _U(_NOISE_BLOCK), x],
-    )
-    return excess, max(excess, min(mean, most)) if mean == mean else mean
+    mean = frame[y, x] - (before + after) / _F(2)
+    limit = excess + _F(_MAX_CONTRAST_GAIN) * sigmas[_U(y) // _U(_NOISE_BLOCK), x]
+    return excess, max(excess, min(mean, limit)) if mean == mean else mean
 
 
 @kernel

@@ -12,7 +12,7 @@ _F = np.float32
 _MAX_WIDTH, _MIN_LENGTH, _WINDOW, _STRIDE = 3, 40, 25, 5
 _STRONG_STEP, _STRONG_SHARE = 1.95, 0.7
 _SUSPECT_STEP = 0.4  # a little lower too
-_MIN_TO_MEAN = 1.7  # as in `detection.lines`
+_MIN_TO_MEAN, _MIN_COLUMNS = 1.7, 8  # as in `detection.lines`
 
 
 def may_have_lines(values: Array, unknown: Array, sensitivity: float) -> Mask:
@@ -20,7 +20,7 @@ def may_have_lines(values: Array, unknown: Array, sensitivity: float) -> Mask:
     found, (_, height, width) = np.zeros(len(values), bool), values.shape
     flat, flags = values.reshape(len(values), -1), unknown.reshape(len(values), -1)
     for grid in ((height, width, width, 1), (width, height, 1, width)):  # columns, then rows
-        if grid[0] >= _MIN_LENGTH and grid[1] >= 8:
+        if grid[0] >= _MIN_LENGTH and grid[1] >= _MIN_COLUMNS:
             _mark_frames(flat, flags, grid, float(sensitivity), _scratch(*grid[:2]), found)
     return found
 
@@ -48,10 +48,8 @@ def _edge(plane: Any, group: int, col: int) -> int:
     for i in range(4 * _STRIDE * group, 4 * _STRIDE * (group + 1), _STRIDE):
         a, b = _at(plane, i, col), _at(plane, i, col + 1)
         lowest, highest = _fmin(lowest, b - a), _fmax(highest, b - a)
-        left, right = (
-            left + abs(a - _at(plane, i + 1, col)),
-            right + abs(b - _at(plane, i + 1, col + 1)),
-        )
+        left = left + abs(a - _at(plane, i + 1, col))
+        right = right + abs(b - _at(plane, i + 1, col + 1))
     min_step = _F(_SUSPECT_STEP) * _fmin(left, right)
     return int(lowest > min_step) - int(highest < -min_step)
 

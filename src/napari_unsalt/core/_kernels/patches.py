@@ -20,7 +20,10 @@ TRUST = 0.7
 SMOOTHNESS = 0.12
 NUGGET = 0.005
 
-_FAR = np.float32(3e38)
+_FAR = np.float32(3e38)  # a distance that no patch reaches
+_MAX_BISECTIONS = 200  # far more than are needed; it ends the search if a distance is NaN
+# The patches three pixels left and right of the window's centre. They give the first limit.
+_LEFT, _RIGHT = (DOWN * ACROSS // 2 + ACROSS // 2 + step for step in (-3, 3))
 
 
 @kernel
@@ -76,16 +79,14 @@ def vote(
                 )
             _centre(x, offset, members, weight, group, mean)
 
-            smooth, nugget = (
-                np.float32(SMOOTHNESS * mean_distance),
-                np.float32(NUGGET * (1 + mean_distance)),
-            )
+            smooth = np.float32(SMOOTHNESS * mean_distance)
+            nugget = np.float32(NUGGET * (1 + mean_distance))
             for d in range(known):
-                own_row = _row(group, d)
+                pixel_row = _row(group, d)
                 for e in range(d & -LANES, (known | (LANES - 1)) + 1):
                     system[d, np.uint64(e)] = 0
                 for e in range(d, known):
-                    value = _dot(own_row, _row(group, e)) + smooth * field[index[d], index[e]]
+                    value = _dot(pixel_row, _row(group, e)) + smooth * field[index[d], index[e]]
                     system[d, np.uint64(e)] = value
                 system[d, d] += nugget
                 system[d, known] = x[here + offset[d]] - mean[d]
@@ -145,9 +146,9 @@ def _distances(
 def _nearest(distance: Floats, members: Array) -> None:
     """List the `GROUP` smallest distances first, by bisecting on a limit."""
     low, high = np.float32(0), _FAR
-    limit = min(distance[DOWN * ACROSS // 2 + 13], distance[DOWN * ACROSS // 2 + 19])
+    limit = min(distance[_LEFT], distance[_RIGHT])
     limit += np.float32(1e-6)
-    for _ in range(200):
+    for _ in range(_MAX_BISECTIONS):
         a = b = splat(0)
         for at in range(0, DOWN * ACROSS, 2 * LANES):
             a, b = a + (load(distance, at) < limit), b + (load(distance, at + LANES) < limit)
@@ -175,13 +176,13 @@ def _nearest(distance: Floats, members: Array) -> None:
 @inlined
 def _weigh(distance: Floats, members: Array, weight: Floats) -> Any:
     """Write the weights, then their roots, to `weight`, and return the mean distance."""
-    least, most, mean, norm = _FAR, np.float32(0), np.float32(0), np.float32(0)
+    lowest, highest, mean, norm = _FAR, np.float32(0), np.float32(0), np.float32(0)
     for m in range(GROUP):
         d = weight[m] = distance[members[m]]
-        least, most, mean = min(least, d), max(most, d), mean + d / np.float32(GROUP)
-    slope = np.float32(1 / (2 * (most - least) + 1e-12))
+        lowest, highest, mean = min(lowest, d), max(highest, d), mean + d / np.float32(GROUP)
+    slope = np.float32(1 / (2 * (highest - lowest) + 1e-12))
     for m in range(GROUP):
-        w = np.float32(1) - (weight[m] - least) * slope
+        w = np.float32(1) - (weight[m] - lowest) * slope
         weight[GROUP + m] = w * w
     norm = np.float32(1) / np.sqrt(_dot(_row(weight, 1), _row(weight, 1)))
     for m in range(GROUP):
@@ -209,11 +210,11 @@ def _centre(
 
 
 @inlined
-def _solve(system: Floats, n: int, least: Any, out: Floats) -> None:
+def _solve(system: Floats, n: int, min_pivot: Any, out: Floats) -> None:
     """Solve a symmetric system, given as its upper triangle with the right side in column n."""
     stride = system.shape[1]
     for d in range(n):
-        inverse = out[d] = np.float32(1) / max(system[d, d], least)
+        inverse = out[d] = np.float32(1) / max(system[d, d], min_pivot)
         for e in range(d + 1, n):
             factor = splat(system[d, np.uint64(e)] * inverse)
             for at in range(e & -LANES, n + 1, LANES):

@@ -9,9 +9,10 @@ from .jit import inlined, kernel
 
 _F = np.float32
 _SIZE, _CENTRE = 25, 12
-_MAX_UNKNOWN = 3, 12
+_PADDED_SIZE = 28  # a multiple of four, so that the rows fill whole vectors
+_MAX_UNKNOWN = 3, 12  # as in `inpainting.predictor`
 _DOWN, _ACROSS = np.mgrid[-2:3, -2:3].reshape(2, -1).astype(_F)
-_TAN = np.tan(np.pi / 8)
+_TAN = np.tan(np.pi / 8)  # of half the angle between two of the four directions
 
 
 @inlined
@@ -49,8 +50,8 @@ def describe(patches: Floats) -> tuple[Floats, Array]:
 @kernel
 def scatter(patches: Floats, classes: Array, strides: Array) -> tuple[Floats, Array]:
     """Sum the outer products of every so many patches of each class, each less its own mean."""
-    sums, counts = np.zeros((len(strides), _SIZE, 28)), np.zeros(len(strides), np.intp)
-    seen, detail = np.zeros(len(strides), np.intp), np.zeros(28)
+    sums, counts = np.zeros((len(strides), _SIZE, _PADDED_SIZE)), np.zeros(len(strides), np.intp)
+    seen, detail = np.zeros(len(strides), np.intp), np.zeros(_PADDED_SIZE)
     for n in range(len(patches)):
         group = classes[n]
         seen[group] += 1

@@ -10,11 +10,13 @@ from .jit import inlined, kernel
 _F, _U = np.float32, np.uint64
 # As in `detection.gate`.
 _MIXED_BINS, _HEIGHT_BINS, _SHARPNESS_BINS = 4, 14, 8
+_FIRST_MIXED_OCTAVE, _FIRST_HEIGHT_OCTAVE = 3, 2
+_MAX_VALUE = 1e7  # on the unit scale; it keeps squares within the range of float32
 
 
 @inlined
 def _reduced(value: Any, is_unknown: Any, offset: Any, unit: Any) -> Any:
-    x = min(max(_F((_F(value) - offset) / unit), _F(-1e7)), _F(1e7))
+    x = min(max(_F((_F(value) - offset) / unit), _F(-_MAX_VALUE)), _F(_MAX_VALUE))
     return _F(np.nan) if is_unknown else x
 
 
@@ -146,39 +148,41 @@ def _ring(rows: Floats, a: Any, b: Any, c: Any, col: int) -> Any:
 
 @inlined
 def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> Any:
-    def part(v: Any) -> Any:
+    """Return a candidate's bin at the gate. `ends` are the pixels two steps away on each axis."""
+
+    def or_zero(v: Any) -> Any:
         return v if v == v else _F(0)
 
     a, b, c, d, e, f, g, h = ring
-    total = ((part(a) + part(b)) + (part(c) + part(d))) + (
-        (part(e) + part(f)) + (part(g) + part(h))
+    total = ((or_zero(a) + or_zero(b)) + (or_zero(c) + or_zero(d))) + (
+        (or_zero(e) + or_zero(f)) + (or_zero(g) + or_zero(h))
     )
     known = (a == a) + (b == b) + (c == c) + (d == d) + (e == e) + (f == f) + (g == g) + (h == h)
     mean = total / _F(known) if known else value
     has_unknown = (known < 8) | np.isnan(ends[0] + ends[1] + ends[2] + ends[3])
 
-    def filled(v: Any) -> Any:
+    def or_mean(v: Any) -> Any:
         return v if v == v else mean
 
-    left, right, up, down = filled(ring[3]), filled(ring[4]), filled(ring[1]), filled(ring[6])
-    p, q, r, s = filled(ends[0]), filled(ends[1]), filled(ends[2]), filled(ends[3])
+    left, right, up, down = or_mean(ring[3]), or_mean(ring[4]), or_mean(ring[1]), or_mean(ring[6])
+    p, q, r, s = or_mean(ends[0]), or_mean(ends[1]), or_mean(ends[2]), or_mean(ends[3])
     across = abs(_F(6) * value - _F(4) * (left + right) + (p + q))
     along = abs(_F(6) * value - _F(4) * (up + down) + (r + s))
     span = max(value, left, right, up, down, p, q, r, s) - min(
         value, left, right, up, down, p, q, r, s
     )
     sharpness = max(across, along) / (span + _F(1e-20))
-    corners = (filled(ring[0]) + filled(ring[2])) + (filled(ring[5]) + filled(ring[7]))
+    corners = (or_mean(ring[0]) + or_mean(ring[2])) + (or_mean(ring[5]) + or_mean(ring[7]))
     mixed_derivative = value - _F(0.5) * ((left + right) + (up + down)) + _F(0.25) * corners
     variance = read + shot * max(mean - dark, _F(0))
-    place = 2 * has_unknown + (value >= mean)
-    place = place * _MIXED_BINS + _octave(
-        mixed_derivative * mixed_derivative / variance, 3, _MIXED_BINS
+    index = 2 * has_unknown + (value >= mean)
+    index = index * _MIXED_BINS + _octave(
+        mixed_derivative * mixed_derivative / variance, _FIRST_MIXED_OCTAVE, _MIXED_BINS
     )
-    place = place * _HEIGHT_BINS + _octave(
-        (value - mean) * (value - mean) / variance, 2, _HEIGHT_BINS
+    index = index * _HEIGHT_BINS + _octave(
+        (value - mean) * (value - mean) / variance, _FIRST_HEIGHT_OCTAVE, _HEIGHT_BINS
     )
-    return place * _SHARPNESS_BINS + (
+    return index * _SHARPNESS_BINS + (
         int(sharpness) if sharpness < _SHARPNESS_BINS else _SHARPNESS_BINS - 1
     )
 
@@ -186,7 +190,8 @@ def _bin(value: Any, ring: Any, ends: Any, read: Any, shot: Any, dark: Any) -> A
 @inlined
 def _octave(x: Any, first: int, count: int) -> Any:
     """Return the whole part of ``log2(x) - first``, from 0 to ``count - 1``."""
-    return min(max((np.int32(_F(x).view(np.int32)) >> 23 & 255) - 127 - first, 0), count - 1)
+    exponent = (np.int32(_F(x).view(np.int32)) >> 23 & 255) - 127  # from the bits of a float32
+    return min(max(exponent - first, 0), count - 1)
 
 
 def lookup(sorted_sites: Array, wanted: Array) -> Array:

@@ -6,7 +6,7 @@ from .._types import Floats, Mask
 from .jit import inlined, kernel
 
 # As in `inpainting.spots`.
-_RADIUS, _ROUNDS = 3, 12
+_RADIUS, _ROUNDS, _MAX_STEP, _DAMPING = 3, 12, 0.3, 1e-5
 _LOW, _HIGH = (-1.0, -2.0, -2.5, -2.5, -1.0), (1.0, 3.0, 2.5, 2.5, 1.0)
 _SIDE = 2 * _RADIUS + 1
 
@@ -16,7 +16,7 @@ def _solve(normal: Floats, right: Floats, work: Floats) -> None:
     """Replace `right` by the solution of the five normal equations, given their upper triangle."""
     for i in range(5):
         for j in range(i, 5):
-            work[i, j] = normal[i, j] + (1e-5 if i == j else 0)
+            work[i, j] = normal[i, j] + (_DAMPING if i == j else 0)
     for i in range(5):
         for row in range(i + 1, 5):
             factor = work[i, row] / work[i, i]
@@ -35,7 +35,7 @@ def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
     variances, normal, work = np.empty(len(patches)), np.empty((5, 5)), np.empty((5, 5))
     step, down, across = np.empty(5), np.empty(_SIDE), np.empty(_SIDE)
     for n in range(len(patches)):
-        p = parameters[n]
+        p = parameters[n]  # background, log of the peak, row, column, log of sigma
         for _ in range(_ROUNDS):
             precision, peak = np.exp(-2 * p[4]), np.exp(p[1])
             for k in range(_SIDE):
@@ -55,7 +55,7 @@ def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
             _solve(normal, step, work)
             largest = max(abs(step[0]), abs(step[1]), abs(step[2]), abs(step[3]), abs(step[4]))
             for i in range(5):
-                p[i] = min(max(p[i] + step[i] / max(largest / 0.3, 1), _LOW[i]), _HIGH[i])
+                p[i] = min(max(p[i] + step[i] / max(largest / _MAX_STEP, 1), _LOW[i]), _HIGH[i])
         precision = np.exp(-2 * p[4])
         square = (p[2] * p[2] + p[3] * p[3]) * precision
         spot = np.exp(p[1] - square / 2)

@@ -157,9 +157,9 @@ def _descend(
     plane, last = (height + 2) * stride, LANES + width - 1
     w1, w2, w3, w4 = prior[0], prior[1], prior[2], prior[3]
     flat, knee, momentum = prior[4], prior[5], prior[6]
-    real = np.zeros(stride, np.float32)
+    inside = np.zeros(stride, np.float32)  # 1 within the image, 0 in the padding
     for j in range(width):
-        real[LANES + j] = 1
+        inside[LANES + j] = 1
 
     for _ in range(rounds):
         for k in range(count):
@@ -183,7 +183,7 @@ def _descend(
                     plane_yy = dy * dy * w1 + (yy * yy + xy * xy) * w2 + xyy * xyy * w3
                     jxy = jxy + dx * dy * w1 + xy * (xx + yy) * w2 + xxy * xyy * w3
                     jxx, jyy = jxx + plane_xx, jyy + plane_yy
-                    weight = root(root(knee / (plane_xx + plane_yy + knee))) * load(real, j)
+                    weight = root(root(knee / (plane_xx + plane_yy + knee))) * load(inside, j)
                     for n in range(8):
                         store(bands, (k * 8 + n) * stride + j, d[n] * weight)
                 floor = (jxx + jyy) * _ROUNDNESS + flat

@@ -52,13 +52,13 @@ def _suspect_rows(
                 a, b, c, d = _U(4 * j), _U(4 * j + 1), _U(4 * j + 2), _U(4 * j + 3)
                 total = (_F(line[a]) + _F(line[b])) + (_F(line[c]) + _F(line[d]))
                 here[j] = (total * _F(0.25) - offset) * gain
-            twice = np.uint8(0)
+            has_adjacent_hits = np.uint8(0)
             for j in range(quads):
                 step = here[j] - above[j]
                 hits[j] = step * step > read + shot * max(above[j] - dark, _F(0))
             for j in range(quads):
-                twice |= hits[j] & hits[j + 1]
-            for j in range(quads if twice and top else 0):
+                has_adjacent_hits |= hits[j] & hits[j + 1]
+            for j in range(quads if has_adjacent_hits and top else 0):
                 if not hits[j] & hits[j + 1]:
                     continue
                 per_step = 2 * gain / (here[j] + here[j + 1] - above[j] - above[j + 1])

@@ -24,6 +24,8 @@ MIN_WIDTH_UNASKED = 64  # the same, unless the user asks for bands
 _QUICK_MARGIN = 0.4  # lowers the quick test's limit, since it reads few columns
 _MIN_RELATIVE_SIGMA = 0.05  # of the rows' errors, as a share of their median
 _MIN_QUARTER_SIGMAS = 0.5  # in every quarter of a row that extends a band
+_SMOOTHED_ROWS = 5  # over which the usual difference between frames is taken
+_FLOOR_DIVISOR = 4  # the mean difference over this is added to that of each row
 
 
 def _outliers(frames: Array, before: Array, after: Array) -> Mask:
@@ -57,12 +59,10 @@ def may_have_bands(frames: Array, places: Array, nearest: Array) -> Mask:
         errors = np.fmin(np.abs(frame - before), np.abs(frame - after)).sum(axis=0)
         usual_difference = np.fmax.reduce(np.abs(before - after).sum(axis=0), axis=1)
         usual = np.sort(errors, axis=1)[:, errors.shape[1] // 2]
-        is_likely = (
-            errors
-            > np.maximum(
-                _QUICK_MARGIN * _UNASKED_FACTOR * usual_difference, _UNASKED_FACTOR * usual
-            )[:, None]
+        limit = np.maximum(
+            _QUICK_MARGIN * _UNASKED_FACTOR * usual_difference, _UNASKED_FACTOR * usual
         )
+        is_likely = errors > limit[:, None]
     may_have: Mask = (is_likely[:, 1:] & is_likely[:, :-1]).any(axis=1)
     return may_have
 
@@ -70,7 +70,9 @@ def may_have_bands(frames: Array, places: Array, nearest: Array) -> Mask:
 def _row_sigmas(errors: Floats, usual: Floats) -> Floats:
     """Return by how many sigmas each row's error exceeds that of the other rows."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        ratios = errors / (ndimage.median_filter(usual, 5) + usual.mean() / 4)
+        ratios = errors / (
+            ndimage.median_filter(usual, _SMOOTHED_ROWS) + usual.mean() / _FLOOR_DIVISOR
+        )
         excess = ratios - (middle := np.median(ratios))
         return np.nan_to_num(
             excess / max(MAD_TO_SIGMA * np.median(np.abs(excess)), _MIN_RELATIVE_SIGMA * middle)
@@ -115,10 +117,8 @@ def rows_in_bands(frame: Array, before: Array, after: Array, expected: bool) -> 
     is_band = ndimage.binary_propagation(is_sure, mask=is_likely)
     if is_band.mean() > _MAX_ROW_SHARE:
         return np.zeros_like(is_likely)
-    errors, min_error = (
-        errors.mean(axis=1),
-        0 if expected else _UNASKED_FACTOR * usual.mean(axis=1).max(),
-    )
+    errors = errors.mean(axis=1)
+    min_error = 0 if expected else _UNASKED_FACTOR * usual.mean(axis=1).max()
     excess = errors - np.median(errors)
     for (run,) in ndimage.find_objects(ndimage.label(is_band)[0]):
         # A band starts and ends abruptly. A real change in the scene fades into the rows around it.

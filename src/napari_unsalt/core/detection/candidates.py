@@ -21,6 +21,9 @@ LOCAL_SIGMAS = 3.13  # by which it differs from the local median, in units of th
 MAPS = 11, 7, 5, 5
 MAP_COLUMNS = sum(side * side for side in MAPS)
 VALUE, MEDIAN, GRAIN, SIGMA, GAP = range(5)  # the columns of the measurements
+_SLOPE_TO_GRAIN = 1.9  # tuned: turns the harmonic mean of the slopes into a standard deviation
+_MAP_GAINS = 0.5, 16, 8  # of the first three maps; chosen to bring them to about unit size
+_BITS_OF_ONE = 0x3F800000  # 1.0 as a float32
 
 
 def padded(plane: Floats) -> Floats:
@@ -43,7 +46,7 @@ def signed_log2(x: Floats) -> Floats:
     x : float array
         Of any shape.
     """
-    bits = (1 + np.abs(x, dtype=np.float32)).view(np.int32) - np.int32(0x3F800000)
+    bits = (1 + np.abs(x, dtype=np.float32)).view(np.int32) - np.int32(_BITS_OF_ONE)
     result: Floats = np.copysign(bits.astype(np.float32) * np.float32(2**-23), x)
     return result
 
@@ -103,7 +106,8 @@ def measure(x: Floats, sites: Array, noise: NoiseFloor) -> Floats:
     beyond = square[:, outer][:, :, steps], square[:, steps][:, :, outer]
     slope = np.minimum(*(np.abs(here - each) for each in beyond))
     inverse = np.nansum(1 / (slope + sigma[:, None, None]), axis=(1, 2)) + 1 / sigma
-    grain = np.maximum(1.9 * ((np.isfinite(slope).sum(axis=(1, 2)) + 1) / inverse - sigma), sigma)
+    mean_slope = (np.isfinite(slope).sum(axis=(1, 2)) + 1) / inverse - sigma
+    grain = np.maximum(_SLOPE_TO_GRAIN * mean_slope, sigma)
     sides = x.take(sites[:, None] + np.array([-1, 1, -x.shape[1], x.shape[1]]))
     gaps = np.where(value < median, -1, 1)[:, None] * (value[:, None] - sides)
     gap = np.fmin(np.fmin.reduce(gaps, axis=1), np.abs(value - median))
@@ -128,9 +132,9 @@ def describe(x: Floats, sites: Array, measured: Floats, out: Floats) -> None:
     wide = sign * (_square(x, sites, 25) - median)
     cells = np.fmax.reduce(wide.reshape(-1, 5, 5, 5, 5), axis=(2, 4))
     maps = [
-        signed_log2(np.nan_to_num(wide[:, 7:-7, 7:-7]) * (0.5 / grain)) * 0.5,
-        signed_log2(np.nan_to_num(wide[:, 9:-9, 9:-9]) * (16 / height)) * 0.5,
-        signed_log2(np.nan_to_num(cells) * (8 / height)) * 0.5,
+        signed_log2(np.nan_to_num(wide[:, 7:-7, 7:-7]) * (_MAP_GAINS[0] / grain)) * 0.5,
+        signed_log2(np.nan_to_num(wide[:, 9:-9, 9:-9]) * (_MAP_GAINS[1] / height)) * 0.5,
+        signed_log2(np.nan_to_num(cells) * (_MAP_GAINS[2] / height)) * 0.5,
         np.isnan(wide[:, 10:-10, 10:-10]),
     ]
     out[:, :MAP_COLUMNS] = np.hstack([m.reshape(len(m), m.shape[1] ** 2) for m in maps])

@@ -45,6 +45,7 @@ _SEAM = 3  # pixels on either side of the joint between two cells of a sample
 _SCREEN_MARGIN = 0.9  # the screen is set this far below the faintest defect of the sample
 _MIN_STEP_RATIO = 0.9  # of a nearly blank plane's smallest step to that of the model
 _MAX_STEP_RATIO = 8  # the upper limit of the same ratio
+_SAMPLED_ROWS = 32  # in which a plane's brightness is measured
 
 
 class Prior(NamedTuple):
@@ -144,10 +145,8 @@ def _covered_sites(frames: RawFrames, predictions: _Predictions) -> tuple[Array,
 
 def _spread_to_neighbours(frames: RawFrames, predictions: _Predictions) -> Posterior:
     """Spread each candidate's probability over the pixels that belong to the same defect."""
-    (classified, own_chances, extents), (likely, around, covered) = (
-        predictions,
-        _covered_sites(frames, predictions),
-    )
+    classified, own_chances, extents = predictions
+    likely, around, covered = _covered_sites(frames, predictions)
     sites = np.sort(np.append(classified[likely], covered))
     sites = sites[np.diff(sites, prepend=-1) > 0]
     slots = lookup(sites, around.ravel()).reshape(around.shape)  # slot 0 collects unlisted sites
@@ -249,13 +248,8 @@ def fit(
         if start is None and _is_constant_apart_from(found):
             chances, extents = np.ones_like(chances), np.full_like(extents, -np.inf)
         faintest = found.sigmas[is_off_seam & (chances > _DOUBTFUL_CHANCE)].min(initial=np.inf)
-        return (
-            prior,
-            _spread_to_neighbours(
-                frames, _Predictions(sites, chances, turned_back(extents, turns))
-            ),
-            faintest,
-        )
+        predictions = _Predictions(sites, chances, turned_back(extents, turns))
+        return prior, _spread_to_neighbours(frames, predictions), faintest
 
     priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
     sigmas = np.clip(_SCREEN_MARGIN * min(faintest), candidates.SIGMAS, _MAX_SCREEN_SIGMAS)
@@ -278,7 +272,7 @@ def has_same_noise(model: Model, plane: Floats) -> bool:
             _MIN_STEP_RATIO * fitted.step < steps.small < _MAX_STEP_RATIO * fitted.step
             and fitted.step > fitted.noise.read**0.5
         )
-    rows = plane[:: len(plane) // 32 | 1]
+    rows = plane[:: len(plane) // _SAMPLED_ROWS | 1]
     levels = np.sort(rows[np.isfinite(rows)])
     if not len(levels):
         return False
@@ -353,11 +347,8 @@ def posteriors_of_frames(
     passed = np.flatnonzero(is_open[bins])
     _, *places = np.unravel_index(sites[passed], frames.values.shape)
     spans = (range(length)[cut] for length, cut in zip(frames.values.shape[1:], box, strict=True))
-    passed = passed[
-        np.all(
-            [(at >= s.start) & (at < s.stop) for at, s in zip(places, spans, strict=True)], axis=0
-        )
-    ]
+    is_within = [(at >= s.start) & (at < s.stop) for at, s in zip(places, spans, strict=True)]
+    passed = passed[np.all(is_within, axis=0)]
     pending, is_waiting = sites[passed], np.arange(len(sites) + 1) > 0  # counted from 1
     is_waiting[passed + 1] = False
     batches: list[list[_Predictions]] = []

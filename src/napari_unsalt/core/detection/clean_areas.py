@@ -14,6 +14,8 @@ LEAST_DENSITY = 0.046
 REACH = 32
 _FALSE_ALARM = 1e-9  # the chance that a window in a noisy area has no impulse
 _MAX_WINDOW_SIDE = 65  # 2 * REACH + 1
+_STRIP_WIDTHS = 3, 7  # pixels; of the windows that are tried beside a square one
+_CHANCE_GROWTH = 3  # pixels by which a clean area may have grown by chance
 _MAX_TEXT_HEIGHT = 19  # pixels, for a line of text between clean strips
 
 
@@ -29,7 +31,7 @@ def clean_areas(plane: Floats, values: Sequence[float], density: float) -> Mask:
         Of each of them, as a share of the pixels.
     """
     area = np.log(_FALSE_ALARM) / np.log1p(-min(density, 0.99))
-    sides = {(n, max(int(area / n) + 1, n)) for n in (3, 7, int(area**0.5) + 1)}
+    sides = {(n, max(int(area / n) + 1, n)) for n in (*_STRIP_WIDTHS, int(area**0.5) + 1)}
     shapes = [shape for a, b in sides for shape in ((a, b), (b, a)) if b <= _MAX_WINDOW_SIDE]
     masks = [plane == value for value in values]
     clean = opening(~np.logical_or.reduce(masks), shapes)
@@ -37,6 +39,6 @@ def clean_areas(plane: Floats, values: Sequence[float], density: float) -> Mask:
         clean |= opening(same, shapes)
     # Close the gaps, but not along the edge, where the area may have grown by chance.
     between = ndimage.minimum_filter(
-        ndimage.maximum_filter(clean, _MAX_TEXT_HEIGHT), _MAX_TEXT_HEIGHT + 6
+        ndimage.maximum_filter(clean, _MAX_TEXT_HEIGHT), _MAX_TEXT_HEIGHT + 2 * _CHANCE_GROWTH
     )
     return np.asarray(clean | between)

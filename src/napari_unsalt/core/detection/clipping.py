@@ -27,6 +27,10 @@ _MAX_STEPS = 15  # of Fisher scoring
 _MIN_LOSS_GAIN = 0.5  # a step that gains less ends the fit
 _DENSITY_MARGIN = 1.2  # allows for an underestimated density
 _DENSE_CLEAN_SHARE = 0.7  # with fewer clean pixels, a quarter of the sites is enough
+_INTERCEPT_PRECISION = 0.1  # of the prior on the constant term
+_WEIGHT_PRECISION = 0.5  # of the prior on each other weight, in sparse noise
+_MIN_CLEAN_SHARE = 0.1  # keeps divisions by the share of clean pixels finite
+_MAX_HALVINGS = 8  # of a step that does not lower the loss
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,9 @@ def _features(plane: Floats, impulse: Impulse, opposite_impulse: Impulse, sites:
     for count, size in zip(counts, (24, 80, 224), strict=True):
         features.append(np.log((count + 0.5) / (clean * size + 0.5)))
     for radius, size in ((4, 80), (REACH - 1, 224)):
-        features.append((sum_around(same, radius) / size - impulse.density) / max(clean, 0.1))
+        features.append(
+            (sum_around(same, radius) / size - impulse.density) / max(clean, _MIN_CLEAN_SHARE)
+        )
     # Lines: the value on both sides, or twice in a row on one.
     shift = {s: shifted(same, REACH, *s) for s in RING}
     across = sum(shift[dy, dx] & shift[-dy, -dx] for dy, dx in RING[:4])
@@ -114,7 +120,7 @@ def _stratified_sites(plane: Floats, marked: Mask) -> tuple[Array, Floats]:
     rare.
     """
     stratum = box_sum(marked.view(np.uint8), 2).ravel() * np.uint8(2) + marked.ravel()
-    sizes = np.bincount(stratum, minlength=52)
+    sizes = np.bincount(stratum, minlength=2 * 26)  # 0 to 25 marks; the centre marked or not
     steps = sizes // _SITES_PER_STRATUM + 1
     strata = np.split(np.argsort(stratum, kind="stable"), np.cumsum(sizes)[:-1])
     sites = np.concatenate([members[::step] for members, step in zip(strata, steps, strict=True)])
@@ -134,7 +140,8 @@ class _Regression(NamedTuple):
     @property
     def precision(self) -> Floats:
         """The precision of the prior. It is stronger in dense noise, where each pixel says less."""
-        return np.append(0.1, np.full(len(self.features) - 1, 0.5 / max(self.clean, 0.1) ** 3))
+        precision = _WEIGHT_PRECISION / max(self.clean, _MIN_CLEAN_SHARE) ** 3
+        return np.append(_INTERCEPT_PRECISION, np.full(len(self.features) - 1, precision))
 
     def _rate(self, chance: Floats) -> Floats:
         return np.clip(self.density + self.clean * chance, 1e-7, 1 - 1e-6)
@@ -185,7 +192,7 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
     best = model.loss(weights := _prior(clean).copy())
     for _ in range(_MAX_STEPS):
         step = model.scoring_step(weights)
-        for length in 0.5 ** np.arange(8):
+        for length in 0.5 ** np.arange(_MAX_HALVINGS):
             if (loss := model.loss(weights + length * step)) < best:
                 weights = weights + length * step
                 break
@@ -198,11 +205,8 @@ def fit_surroundings(plane: Floats, impulse: Impulse, other: Impulse) -> Floats 
 @lru_cache(64)
 def _binomial_limit(density: float) -> int:
     """Return the most impulses that chance could put into a 5 x 5 square."""
-    return 1 + int(
-        np.argmax(
-            bdtrc(np.arange(25), 24, min(_DENSITY_MARGIN * density, 1)) < _CLUSTER_FALSE_ALARM
-        )
-    )
+    chances = bdtrc(np.arange(25), 24, min(_DENSITY_MARGIN * density, 1))
+    return 1 + int(np.argmax(chances < _CLUSTER_FALSE_ALARM))
 
 
 def find_impulses(plane: Floats, impulses: tuple[Impulse, ...]) -> Mask:

@@ -26,6 +26,7 @@ _NEIGHBOUR_WEIGHT = 0.6  # how far a noisy neighbour raises the usual variance
 _MAX_CORRELATION = 0.6  # with the neighbours; more means a blinking spot
 _NOISY_FALSE_ALARM = 1e-5  # the chance that a good pixel shows so high a variance
 _MIN_VARIANCE_OVER_SCENE = 0.5  # a pixel's variance over that of the passing scene
+_VARIANCE_WINDOW = 9  # the side of the square that gives the usual variance
 
 
 def middle_mean(frames: Array) -> Floats:
@@ -64,6 +65,7 @@ def faint_pixels(mean: Floats, floor: NoiseFloor, sensitivity: float) -> Mask:
     pairs = [(shifted(padded, 4, y, x) + shifted(padded, 4, -y, -x)) / 2 for y, x in RING[:4]]
     ring = np.mean(pairs, axis=0)
     contrast = mean - ring
+    # Means over the 16 pixels two steps away, and over the 72 that are two to four steps away.
     outer = shifted(box_sum(padded, 2) - box_sum(padded, 1), 4, 0, 0) / 16
     energy = np.pad(np.nan_to_num(contrast * contrast), 4, "reflect")
     grain = shifted(box_sum(energy, 4) - box_sum(energy, 1), 4, 0, 0) / 72
@@ -182,8 +184,11 @@ def noisy_pixels(scatter: Scatter, sensitivity: float) -> Mask:
     typical = float(np.median(variance)) or float(variance.mean())
     # Where real objects blink, the neighbouring pixels vary too.
     padded = np.pad(variance, 1, "reflect")
-    beside = np.sort([shifted(padded, 1, *step) for step in RING], axis=0)[6]
-    wide = np.exp(ndimage.uniform_filter(np.log(variance + typical / 4 + 1e-30), 9)) - typical / 4
+    beside = np.sort([shifted(padded, 1, *step) for step in RING], axis=0)[-2]
+    wide = (
+        np.exp(ndimage.uniform_filter(np.log(variance + typical / 4 + 1e-30), _VARIANCE_WINDOW))
+        - typical / 4
+    )
     usual = np.maximum(np.maximum(wide, _NEIGHBOUR_WEIGHT * beside), typical / 2)
     chance_ratio = chdtri(degrees_of_freedom, _NOISY_FALSE_ALARM) / chdtri(degrees_of_freedom, 0.5)
     found: Mask = variance > usual * max(chance_ratio, _NOISY_VARIANCE_RATIO) / sensitivity + 1e-12

@@ -32,6 +32,7 @@ _UNEVEN_SIGMAS = 3.5  # by which the cells' scatter must exceed chance
 _SAMPLED_PIXELS = 20_000  # bounds the time of the check
 _MAX_ONE_SIDED_DENSITY = 0.65  # of one impulse value on a two-level image
 _MIN_HOLE_RATE = 0.8  # relative to the rate of specks on the background
+_MIN_CELL_SIDE = 16  # pixels
 
 
 def has_pattern(found: Mask) -> bool:
@@ -64,7 +65,8 @@ def is_uneven(found: Mask, sites: Mask, spread: float = _MAX_UNEVENNESS) -> bool
         By how much of itself their density may vary.
     """
     rate = np.count_nonzero(found) / np.count_nonzero(sites)
-    side = max(min(max(int((_MARKS_PER_CELL / found.mean()) ** 0.5), 16), min(found.shape) // 3), 1)
+    side = max(int((_MARKS_PER_CELL / found.mean()) ** 0.5), _MIN_CELL_SIDE)
+    side = max(min(side, min(found.shape) // 3), 1)  # at least three cells along each axis
     rows, cols = (length // side for length in found.shape)
     counts, trials = (
         marks[: rows * side, : cols * side].reshape(rows, side, cols, side).sum(axis=(1, 3))
@@ -143,10 +145,8 @@ def _are_on_two_levels(is_salt: Mask, density: float) -> bool:
     is_background = is_salt if is_salt.mean() > 0.5 else ~is_salt
     around = box_sum(is_background.view(np.uint8), 1) - is_background
     on_background, on_objects = around == 8, around == 0
-    specks, holes = (
-        Proportion.of(~is_background, on_background),
-        Proportion.of(is_background, on_objects),
-    )
+    specks = Proportion.of(~is_background, on_background)
+    holes = Proportion.of(is_background, on_objects)
     if holes.upper_bound() < _MIN_HOLE_RATE * specks.rate:
         return False
     if specks.rate < _SPARSE_DENSITY and (

@@ -36,11 +36,23 @@ _MIN_DARK_SHARE = 0.03  # of the outliers, to rule out hot pixels
 _MIN_BAND_SHARE = 0.003  # of the quiet sites, that a band must hold
 _BAND_CONTRAST = 50  # times as many values in a band as just beyond it
 _SINGLE_VALUE_SHARE = 0.9  # a band with this share at one value is plain salt or pepper
+_START_TOLERANCES = 0.3, 0.15, 0.08  # of the first robust means, as shares of the range
+_DEFAULT_RESIDUAL = 1 / 64  # as a share of the range
 _MIN_TRUST = 0.15  # keeps a prediction defined between two impulses
 _RESIDUAL_WEIGHT = 0.62  # of nearby residuals, in the scale of a good pixel's residual
 _DISAGREEMENT_WEIGHT = 0.2  # of the spread between the predictions, in that scale
 _EXPECTED_OUTLIERS = 0.85  # the share of the impulses that show as outliers
 _DETAIL_GAIN = 1.2  # how fast an excess of outliers widens that scale
+_MIN_SIDE = 12  # pixels; a smaller plane has too few sites
+_MIN_TRIALS_DIVISOR = 20  # a bin counts if the sites over this are far from it
+_MIN_TRIALS = 30  # and at least this many
+_MIN_HITS = 10  # in a bin or a band, to tell it from chance
+_BIN_OFFSET = 0.013  # keeps common grey levels off the edges of the bins
+_MIN_BINS_BEYOND = 6  # that are searched beyond a band, beside its own width
+_DEFAULT_WEIGHT = 0.02  # of the default value, where no neighbour is trusted
+_WIDE_WEIGHT = 0.05  # of the pixels two steps away, in a prediction
+_WIDEST_WEIGHT = 1e-3  # of those further away, in case none nearer is trusted
+_MIN_SCALE = 0.4  # of a good pixel's residual, in grey levels
 
 
 class QuietSites(NamedTuple):
@@ -55,7 +67,7 @@ class QuietSites(NamedTuple):
 
         Return None if too few pixels are far from their surroundings to be dense impulses.
         """
-        if min(plane.shape) < 12:
+        if min(plane.shape) < _MIN_SIDE:
             return None
         rows = plane[:: plane.size // _SAMPLED_SITES | 1]
         if np.mean(np.abs(rows[:, 1:] - rows[:, :-1]) > _FAR) < _MIN_JUMP_SHARE:
@@ -63,7 +75,8 @@ class QuietSites(NamedTuple):
         stride = max(int((plane.size / _SAMPLED_SITES) ** 0.5), 1)
         patches = sliding_window_view(plane, (5, 5))[::stride, ::stride].reshape(-1, 25)
         around = np.sort(np.delete(patches, 12, axis=1), axis=1)
-        unevenness = around[:, 15] - around[:, 8] + 0 * patches[:, 12]  # NaN if the centre is
+        # The range of the middle third; NaN if the centre is unknown.
+        unevenness = np.where(np.isfinite(patches[:, 12]), around[:, 15] - around[:, 8], np.nan)
         if not np.isfinite(unevenness).any():
             return None
         quiet = unevenness <= np.nanquantile(unevenness, _QUIET_SHARE, method="lower") + 1e-5
@@ -84,7 +97,9 @@ def random_density(sites: QuietSites, expected: bool) -> float:
         Proportion.of(bins == k, np.abs(sites.medians - (k + 0.5) / _BINS) > _FAR + 1e-4)
         for k in range(_BINS)
     ]
-    rates = [rate for rate in rates if rate.trials >= max(len(bins) / 20, 30)]
+    rates = [
+        rate for rate in rates if rate.trials >= max(len(bins) / _MIN_TRIALS_DIVISOR, _MIN_TRIALS)
+    ]
     hits, trials = np.sum([(0, 1), *rates], axis=0)
     mean = float(hits / trials)
     is_flat = len(rates) >= 3 and all(
@@ -92,7 +107,7 @@ def random_density(sites: QuietSites, expected: bool) -> float:
         < min(_FLAT_TOLERANCE * mean + 3 * (mean / rate.trials) ** 0.5, _MAX_FLAT_TOLERANCE * mean)
         for rate in rates
     )
-    is_flat = is_flat and hits >= 10 * len(rates) and _BINS * mean < _MAX_DENSITY
+    is_flat = is_flat and hits >= _MIN_HITS * len(rates) and _BINS * mean < _MAX_DENSITY
     # Bright outliers alone may be hot pixels. Those go to the classifier, which spares real spots.
     dark = np.count_nonzero(sites.values < sites.medians - _FAR - 1e-4)
     is_flat = is_flat and (dark >= _MIN_DARK_SHARE * hits or _BINS * mean > _MAX_HOT_DENSITY)
@@ -111,11 +126,11 @@ def extreme_bands(sites: QuietSites, expected: bool) -> tuple[float, float] | No
     far = sites.values[np.abs(sites.values - sites.medians) > _FAR + 1e-4]
     widths, is_spread = [], False
     for depth in (far, 1 - far):
-        bins = (depth.clip(0, 1) * _BAND_BINS + 0.013).astype(int)
+        bins = (depth.clip(0, 1) * _BAND_BINS + _BIN_OFFSET).astype(int)
         within = np.cumsum(np.bincount(bins, minlength=_BAND_BINS))
         width = np.arange(_MAX_BAND_BINS)
-        beyond = within[2 * width + 6] - within[width]
-        ends = (within[width] >= max(_MIN_BAND_SHARE * len(sites.values), 10)) & (
+        beyond = within[2 * width + _MIN_BINS_BEYOND] - within[width]
+        ends = (within[width] >= max(_MIN_BAND_SHARE * len(sites.values), _MIN_HITS)) & (
             beyond < within[width] / _BAND_CONTRAST
         )
         if not ends.any():
@@ -143,8 +158,11 @@ def _blurred(planes: list[Floats], *steps: int) -> Floats:
 def _mean_of_others(values: list[Floats], trust: Floats, default: float) -> Floats:
     """Average each pixel's trusted neighbours (Gaussian sigma 1.2), without the pixel itself."""
     weighted = np.array([*(v * trust for v in values), trust])
+    # Its centre tap.
     others = _blurred(list(weighted), 1, 1, 1) - np.float32((20 / 64) ** 2) * weighted
-    return (others[:-1] + np.float32(0.02 * default)) / (others[-1] + np.float32(0.02))
+    return (others[:-1] + np.float32(_DEFAULT_WEIGHT * default)) / (
+        others[-1] + np.float32(_DEFAULT_WEIGHT)
+    )
 
 
 def _isotropic(x: Floats, trust: Floats) -> Floats:
@@ -152,8 +170,8 @@ def _isotropic(x: Floats, trust: Floats) -> Floats:
     weighted = np.array([x * trust, trust])
     near = _blurred(list(weighted), 1)
     wide = _blurred(list(near), 1)
-    total = near + 0.05 * wide - np.float32(1 / 4 + 0.05 * 9 / 64) * weighted
-    total += 1e-3 * _blurred(list(wide), 2)
+    total = near + _WIDE_WEIGHT * wide - np.float32(1 / 4 + _WIDE_WEIGHT * 9 / 64) * weighted
+    total += _WIDEST_WEIGHT * _blurred(list(wide), 2)
     return total[0] / np.maximum(total[1], 1e-9)
 
 
@@ -184,9 +202,9 @@ def impulse_posterior(plane: Floats, density: float, step: float) -> Floats:
         The least difference between two values, in the plane's units.
     """
     known, x = np.isfinite(plane).astype(np.float32), np.nan_to_num(plane).clip(-1, 2)
-    floor, trust = np.float32(max(0.4 * step, 1e-4)), known
+    floor, trust = np.float32(max(_MIN_SCALE * step, 1e-4)), known
     known_share = np.maximum(_blurred([known], 1, 1, 2)[0], 1e-6)
-    for width in (0.3, 0.15, 0.08):  # start from a robust mean, with a shrinking tolerance
+    for width in _START_TOLERANCES:  # start from a robust mean, with a shrinking tolerance
         weights = _blurred([x * trust, trust], 1, 1, 1)
         residual = x - weights[0] / np.maximum(weights[1], 1e-9)
         trust = known * (np.exp(-np.minimum(np.square(residual / width), 30)) + 1e-3)
@@ -194,16 +212,14 @@ def impulse_posterior(plane: Floats, density: float, step: float) -> Floats:
     for _ in range(_ROUNDS):
         estimate = prediction + trust * (x - prediction)
         guesses = np.array([_isotropic(x, trust), *_directional(estimate, trust)])
-        errors = _mean_of_others(list(np.abs(x - guesses)), trust, 1 / 64) + floor
+        errors = _mean_of_others(list(np.abs(x - guesses)), trust, _DEFAULT_RESIDUAL) + floor
         weights = np.square(np.square(errors.min(axis=0) / errors))
         weights /= weights.sum(axis=0)
         prediction = (weights * guesses).sum(axis=0)
-        residual, disagreement = (
-            np.abs(x - prediction),
-            (weights * np.abs(guesses - prediction)).sum(0),
-        )
+        residual = np.abs(x - prediction)
+        disagreement = (weights * np.abs(guesses - prediction)).sum(0)
         scale = (
-            _RESIDUAL_WEIGHT * _mean_of_others([residual], trust, 1 / 64)[0]
+            _RESIDUAL_WEIGHT * _mean_of_others([residual], trust, _DEFAULT_RESIDUAL)[0]
             + _DISAGREEMENT_WEIGHT * disagreement
             + floor
         )

@@ -20,6 +20,11 @@ _QUICK_ROWS = 32  # how many rows the quick test reads
 _MIN_BACKGROUND_SHARE = 0.1  # of a thresholded plane
 _MIN_GAP = 2.5  # above the background, in steps of the histogram; photon counts have 1
 _MIN_TOUCHING = 0.1  # pairs per remaining pixel; hot pixels on a blank frame have fewer
+_COMMONEST_PIXELS = 4000  # bounds the time of `commonest`
+_HISTOGRAM_PIXELS = 20_000  # bounds the time of `was_thresholded`
+_SAME_GAP_RATIO = 1.5  # gaps between levels that differ by less are equal
+_CHANCE_DIVISOR = 3  # flat objects have this many times fewer unequal pairs than chance gives
+_GRADIENT_DIVISOR = 4  # a gradient has the smallest step at more than one edge in this many
 
 
 class Flatness(NamedTuple):
@@ -52,7 +57,7 @@ def commonest(plane: Floats) -> float:
     plane : float32 array, shape (H, W)
         NaN at pixels to ignore.
     """
-    sampled = plane.ravel()[:: plane.size // 4000 | 1]
+    sampled = plane.ravel()[:: plane.size // _COMMONEST_PIXELS | 1]
     levels, counts = np.unique(sampled[np.isfinite(sampled)], return_counts=True)
     return float(levels[counts.argmax()]) if len(levels) else np.nan
 
@@ -85,18 +90,24 @@ def is_drawn(plane: Floats) -> bool:
     is_lone = is_object & ~_has_equal_neighbour(plane)
     # Sparse counts are nearly all 1, so their neighbours are equal by chance.
     by_chance = float(np.square(counts / counts.sum()).sum())
-    if 1 - flatness.equal > (1 - by_chance) / 3 and is_lone.sum() > _MAX_LONE_SHARE * counts.sum():
+    if (
+        1 - flatness.equal > (1 - by_chance) / _CHANCE_DIVISOR
+        and is_lone.sum() > _MAX_LONE_SHARE * counts.sum()
+    ):
         return False
     # A smooth image with many levels passes through each on its way to the next.
     all_levels = np.sort(np.append(levels, background))
-    gaps, between_objects = (
-        np.diff(all_levels),
-        (rows[:, 1:] != background) & (rows[:, :-1] != background),
+    gaps = np.diff(all_levels)
+    between_objects = (rows[:, 1:] != background) & (rows[:, :-1] != background)
+    smallest_steps = np.count_nonzero(
+        between_objects & (steps > 0) & (steps < _SAME_GAP_RATIO * gaps.min())
     )
-    smallest_steps = np.count_nonzero(between_objects & (steps > 0) & (steps < 1.5 * gaps.min()))
-    if len(all_levels) > _FEW_LEVELS and smallest_steps > np.count_nonzero(steps > 0) / 4:
+    if (
+        len(all_levels) > _FEW_LEVELS
+        and smallest_steps > np.count_nonzero(steps > 0) / _GRADIENT_DIVISOR
+    ):
         return False
-    is_numbered = gaps.max() < 1.5 * gaps.min()
+    is_numbered = gaps.max() < _SAME_GAP_RATIO * gaps.min()
     return bool(is_numbered or not _has_outliers(plane, is_lone))
 
 
@@ -119,12 +130,13 @@ def was_thresholded(plane: Floats) -> bool:
     plane : float32 array, shape (H, W)
         NaN at pixels to ignore.
     """
-    sampled = np.sort(plane.ravel()[:: plane.size // 20_000 | 1])
+    sampled = np.sort(plane.ravel()[:: plane.size // _HISTOGRAM_PIXELS | 1])
     sampled = sampled[np.isfinite(sampled)]
     rest = sampled[sampled > sampled[0]] if len(sampled) else sampled
     if not _MIN_PAIRS <= len(rest) < (1 - _MIN_BACKGROUND_SHARE) * len(sampled):
         return False
-    # The width of the lowest step of the histogram, even where that is one count.
+    # The width of the lowest step of the histogram: a tenth of the values, or twice as many as the
+    # lowest level has. The highest 2 % may be outliers.
     lowest = max(2 * int(np.count_nonzero(rest == rest[0])), len(rest) // 10)
     step = rest[min(lowest, len(rest) * 49 // 50)] - rest[0]
     if not 0 < _MIN_GAP * step < rest[0] - sampled[0]:

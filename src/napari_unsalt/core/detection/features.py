@@ -1,7 +1,8 @@
 """The classifier's input for each candidate: its surroundings, and how it compares with the plane.
 
-The numbers here scale each feature to about unit size. The network was trained with them, so
-changing any of them needs new weights.
+The network was trained with the values here, so changing any of them needs new weights. They were
+chosen, not fitted: the factors bring each feature to about unit size, and the floors keep
+logarithms and ratios finite.
 """
 
 from dataclasses import dataclass
@@ -21,8 +22,18 @@ from .windows import spaced
 COLUMNS = MAP_COLUMNS + 23
 TRAITS = 8
 _OCTAVES = np.arange(-20, 27, 0.5)  # log2 of the heights at which `Profile.survival` is tabulated
+# The octaves, from a candidate's own size, at which the survival is read: by height, by sigmas, and
+# by sigmas among candidates of the opposite sign.
 _HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
 _OPPOSITE_STEPS = np.array([-0.6, 0])
+_ASYMMETRY_SIGMAS = 3.5  # a peak that is less lopsided than this may owe it to noise
+_FULL_ASYMMETRY = 0.3  # a tail of this share of the peak's height counts in full
+_MIN_SURVIVAL = 1e-4  # rarer candidates all look alike to the network
+_SURVIVAL_OFFSET = 3  # in decades; one pixel in a thousand becomes 0
+_ROUGHNESS_PIXELS = 8000  # bounds the time of that measurement
+_MIN_ROUGHNESS = 0.02  # that of a flat plane
+_RANGE_PIXELS = 150_000  # bounds the time of `bulk_range`
+_MAX_RATIO = 4  # the limit of each ratio, on its logarithmic scale
 
 
 class Candidates(NamedTuple):
@@ -86,17 +97,21 @@ class Candidates(NamedTuple):
 
     @property
     def asymmetry(self) -> Floats:
-        """The direction in which each peak is lopsided, as ``down + 1j * right``; 0 if within
-        noise.
-        """
+        """The direction of each peak's tail, as ``down + 1j * right``; 0 if within noise."""
         steps = np.array([[1], [-1]]) * [self.padded.shape[1], 1]
         sides = np.nan_to_num(self.padded.take(self.sites + steps[..., None]), nan=-np.inf)
         is_peak = (sides <= self.measured[:, VALUE]).all(axis=(0, 1)) & ~self.is_dark
         sides = np.maximum(sides, self.measured[:, MEDIAN])
         down, right = (sides[0] - sides[1]) / self.heights
-        lean = down + 1j * right
-        size = np.abs(lean) + 1e-9
-        return is_peak * lean / size * np.clip(size - 3.5 / self.sigmas, 0, 0.3) / 0.3
+        tail = down + 1j * right
+        size = np.abs(tail) + 1e-9
+        return (
+            is_peak
+            * tail
+            / size
+            * np.clip(size - _ASYMMETRY_SIGMAS / self.sigmas, 0, _FULL_ASYMMETRY)
+            / _FULL_ASYMMETRY
+        )
 
 
 @dataclass(frozen=True)
@@ -122,17 +137,17 @@ def _survival(sizes: Floats, weights: Floats, pixels: int) -> Floats:
     below, length = place.astype(np.intp), len(_OCTAVES) + 1
     lower = np.bincount(below, weights * (below + 1 - place), length)
     counts = lower + np.bincount(below + 1, weights * (place - below), length)
-    return np.log10(np.cumsum(counts[::-1])[:0:-1] / pixels + 1e-4) + 3
+    return np.log10(np.cumsum(counts[::-1])[:0:-1] / pixels + _MIN_SURVIVAL) + _SURVIVAL_OFFSET
 
 
 def _roughness(plane: Floats, noise: NoiseFloor, lag: int) -> float:
     """Return the log of the usual difference between pixels `lag` apart in a row, in sigmas."""
-    rows = plane[spaced(len(plane), plane.size // 8000 | 1)]
+    rows = plane[spaced(len(plane), plane.size // _ROUGHNESS_PIXELS | 1)]
     ratio = np.abs(rows[:, lag:] - rows[:, :-lag]) / noise.sigma(
         (rows[:, lag:] + rows[:, :-lag]) / 2
     )
     known = signed_log2(ratio[np.isfinite(ratio)])
-    return float(np.log(known.sum(dtype=np.float64) / max(len(known), 1) + 0.02))
+    return float(np.log(known.sum(dtype=np.float64) / max(len(known), 1) + _MIN_ROUGHNESS))
 
 
 def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
@@ -154,13 +169,18 @@ def profile_of(plane: Floats) -> tuple[Profile, Candidates]:
     ]
     near, far = ([_roughness(x, noise, lag) for x in (plane, plane.T)] for lag in (1, 3))
     slopes = np.subtract(far, near)  # correlated noise has larger ones
-    traits = [np.mean(near), 3 * slopes.min(), 3 * slopes.max(), 2 * steps.share - 1]
-    traits += [np.log10(steps.share + 1e-3) / 2, 5 * (1 - pixels / plane.size)]
     asymmetries = found.asymmetry
     lean = complex(asymmetries.sum() / (np.abs(asymmetries).sum() + 2))
-    traits += [
-        3 * abs(lean),
-        np.log1p(abs(asymmetries.sum()) ** 2 / (np.abs(asymmetries**2).sum() + 1)) / 2,
+    significance = abs(asymmetries.sum()) ** 2 / (np.abs(asymmetries**2).sum() + 1)
+    traits = [
+        np.mean(near),  # the roughness
+        3 * slopes.min(),  # how it grows with distance, along the two axes
+        3 * slopes.max(),
+        2 * steps.share - 1,  # the share of neighbours that differ, and its logarithm
+        np.log10(steps.share + 1e-3) / 2,
+        5 * (1 - pixels / plane.size),  # the share of unknown pixels
+        3 * abs(lean),  # the asymmetry that the peaks share, and how certain it is
+        np.log1p(significance) / 2,
     ]
     low, high = (float(f.reduce(plane, axis=None)) for f in (np.fmin, np.fmax))
     measures = np.array(traits), lean, np.array(survival)
@@ -180,9 +200,16 @@ def features(found: Candidates, profile: Profile) -> Floats:
     compiled.describe(found.padded, found.sites, found.measured, out)
     value, median, grain, sigma = (found.measured[:, k] for k in (VALUE, MEDIAN, GRAIN, SIGMA))
     heights, sigmas, dark = found.heights, found.sigmas, found.is_dark
-    ratios = [sigmas / 4, grain / sigma - 1, 4 * profile.step / grain, 4 * heights]
-    ratios += [8 * median, median / grain / 4, 4 * median / heights]
-    columns = [*(signed_log2(np.array(ratios)) / 3).clip(-4, 4), dark]
+    ratios = [
+        sigmas / 4,  # the height over the grain
+        grain / sigma - 1,  # fine detail over noise
+        4 * profile.step / grain,  # how coarse the grey levels are
+        4 * heights,  # the height and the background, over the plane's range
+        8 * median,
+        median / grain / 4,  # the background over the grain, and over the height
+        4 * median / heights,
+    ]
+    columns = [*(signed_log2(np.array(ratios)) / 3).clip(-_MAX_RATIO, _MAX_RATIO), dark]
     columns += [value >= profile.high, value <= profile.low]
     columns += [3 * (found.asymmetry * np.conj(profile.lean)).real]
     by_height, by_sigmas = profile.survival
@@ -210,8 +237,8 @@ def bulk_range(values: Array) -> tuple[float, float]:
     values : array, shape (N,)
         Finite, and of any real dtype.
     """
-    few = np.sort(values[:: len(values) // 150_000 | 1])
-    low, high = float(few[len(few) // 100]), float(few[-1 - len(few) // 100])
-    if low == high and len(others := np.sort(values[values != few[len(few) // 2]])):
+    sampled = np.sort(values[:: len(values) // _RANGE_PIXELS | 1])
+    low, high = float(sampled[len(sampled) // 100]), float(sampled[-1 - len(sampled) // 100])
+    if low == high and len(others := np.sort(values[values != sampled[len(sampled) // 2]])):
         high = low + abs(float(others[len(others) // 2]) - low)
     return low, high

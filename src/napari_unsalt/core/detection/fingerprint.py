@@ -22,6 +22,9 @@ _MIN_POOLED = 20  # defects, to test their mean contrast
 _MIN_FALSE_RATE = 0.006  # the chance that Gaussian noise exceeds `_VISIBLE_SIGMAS`
 _MAX_SIGMAS = 5.0  # so that one bright spot cannot outweigh many faint defects
 _SCALE_FALSE_ALARM = 1e-6  # the fitted scale is used only for a match this certain
+_MEAN_TO_SIGMA = 1.5  # turns a harmonic mean of contrasts into about their sigma
+_NOISE_WINDOW = 9  # the side of the square in which that mean is taken
+_MAX_WEIGHT = 2  # of a defect in the matched filter, relative to the median one
 
 
 class Evidence(NamedTuple):
@@ -92,7 +95,9 @@ def standing_out(plane: Floats, step: int) -> Floats:
     finest = sizes[sizes > 0].min(initial=1)
     # A harmonic mean, which the defects themselves do not raise.
     usual = np.float32(max(np.median(sizes[::3, ::3]), finest))
-    sigmas = 1.5 * (1 / ndimage.uniform_filter(1 / (sizes + usual), 9) - usual)
+    sigmas = _MEAN_TO_SIGMA * (
+        1 / ndimage.uniform_filter(1 / (sizes + usual), _NOISE_WINDOW) - usual
+    )
     heights: Floats = (contrasts / np.maximum(sigmas, 0.5 * finest)).clip(-_MAX_SIGMAS, _MAX_SIGMAS)
     return heights
 
@@ -108,7 +113,7 @@ def best_place(heights: Floats, pattern: Floats) -> tuple[int, int]:
         The offsets of a sensor, and 0 at its good pixels.
     """
     typical = np.median(np.abs(pattern[pattern != 0]))
-    weights = (pattern / typical).clip(-2, 2)
+    weights = (pattern / typical).clip(-_MAX_WEIGHT, _MAX_WEIGHT)
     shape = [fft.next_fast_len(length, real=True) for length in pattern.shape]
     spectrum = fft.rfft2(weights, shape) * np.conj(fft.rfft2(heights - heights.mean(), shape))
     (height, width), places = heights.shape, np.subtract(pattern.shape, heights.shape) + 1

@@ -34,6 +34,9 @@ _WING_SIGMAS = 1.5  # by which those wings must exceed the noise
 _MIN_AGREEING_SHARE = 0.8  # of the frames, in which a fixed defect has the same sign
 _MEAN_TO_SIGMA = 1.25  # sqrt(pi / 2): the sigma of Gaussian noise over its mean deviation
 _MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
+_MAX_CONTRAST_GAIN = 2  # sigmas by which a fringe's contrast may exceed its excess over both frames
+_TAIL_SHARE = 0.02  # events cover fewer of the pixels than this
+_MAX_SPOT_PEAK = 4  # a real spot's centre over its wings, in the other frames
 
 
 def _blocks(plane: Floats, side: int) -> Floats:
@@ -95,7 +98,9 @@ def events(frame: Floats, others: Sequence[Floats], least: float, sensitivity: f
     # NaN if either is NaN: one frame gives no noise estimate.
     excess = frame - np.maximum(before, after)
     seeds = excess > sigma * (_SEED_SIGMAS / sensitivity**0.5)
-    contrast = np.maximum(excess, np.minimum(frame - (before + after) / 2, excess + 2 * sigma))
+    contrast = np.maximum(
+        excess, np.minimum(frame - (before + after) / 2, excess + _MAX_CONTRAST_GAIN * sigma)
+    )
     labels, count = ndimage.label(seeds | (contrast > sigma * _FRINGE_SIGMAS), _TOUCHING)
     sizes = np.bincount(labels[seeds], minlength=count + 1)
     labels = (np.cumsum(sizes > 0) * (sizes > 0)).astype(np.int32)[labels]
@@ -119,9 +124,8 @@ def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
     contrasts = (frame - (before + after) / 2).ravel()
     if not len(contrasts := contrasts[np.isfinite(contrasts)]):
         return 1.0
-    # Events cover under 2 % of the pixels. For amplified photons, the far tail grows about as the
-    # square of this ratio.
-    low, middle, high = np.quantile(contrasts, [0.02, 0.5, 0.98])
+    # For amplified photons, the far tail grows about as the square of this ratio.
+    low, middle, high = np.quantile(contrasts, [_TAIL_SHARE, 0.5, 1 - _TAIL_SHARE])
     return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _MAX_TAIL_RATIO)) ** 2
 
 
@@ -160,12 +164,10 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_lone = np.abs(flank + flanks.sum(axis=0)) < _MAX_LONE_WINGS
         is_repeated = is_lone & (np.abs(centres - 1) < _RECURRENCE_TOLERANCE).all(axis=0)
         is_real_spot = (
-            (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < 4 * flanks)
+            (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < _MAX_SPOT_PEAK * flanks)
         ).all(axis=0)
-        is_raised, is_sunk = (
-            contrasts.min(axis=0) > _LASTING_SHARE / 2,
-            contrasts.max(axis=0) < -_LASTING_SHARE / 2,
-        )
+        is_raised = contrasts.min(axis=0) > _LASTING_SHARE / 2
+        is_sunk = contrasts.max(axis=0) < -_LASTING_SHARE / 2
         is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
         is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)

@@ -18,6 +18,7 @@ from .noise_model import NoiseFloor
 # - its height over that mean, in half octaves from two sigmas;
 # - its sharpness along a row or a column, in sixths of a lone pixel's.
 SHAPE = 2, 2, 4, 14, 8
+_FIRST_MIXED_OCTAVE, _FIRST_HEIGHT_OCTAVE = 3, 2  # log2 of the squares of those 2.8 and 2 sigmas
 _MIN_CANDIDATES = 3  # to close a bin
 _MAX_SUSPECT_SHARE = 0.01  # in a closed bin; those lie beside defects, and are classified anyway
 # Over eight sigmas and nearly as sharp as a lone pixel: in photon counts, only the network can
@@ -45,11 +46,11 @@ def bins(patches: Floats, noise: NoiseFloor) -> Array:
     sharpness = np.abs(cross @ _FOURTH_DIFFERENCE).max(axis=1) / (
         np.ptp(cross, axis=(1, 2)) + 1e-20
     )
-    height = np.log2(np.square((value - mean) / noise.sigma(mean)) + 1e-9) - 2
+    height = np.log2(np.square((value - mean) / noise.sigma(mean)) + 1e-9) - _FIRST_HEIGHT_OCTAVE
     square = np.where(np.isnan(patches), mean[:, None, None], patches)[:, 1:4, 1:4]
     mixed_derivative = square @ _SECOND_DIFFERENCE @ _SECOND_DIFFERENCE
-    mixed_derivative = np.log2(np.square(mixed_derivative / noise.sigma(mean)) + 1e-9) - 3
-    places = np.array([has_unknown, value >= mean, mixed_derivative, height, sharpness]).astype(int)
+    mixed = np.log2(np.square(mixed_derivative / noise.sigma(mean)) + 1e-9) - _FIRST_MIXED_OCTAVE
+    places = np.array([has_unknown, value >= mean, mixed, height, sharpness]).astype(int)
     return np.ravel_multi_index(tuple(places), SHAPE, mode="clip")
 
 

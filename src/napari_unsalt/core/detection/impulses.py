@@ -25,6 +25,10 @@ _FAR_SIGMAS = 3.5  # local standard deviations
 _MIN_DENSITY = 2e-4  # sparser impulses are left to the classifier
 _MAX_DENSITY = 0.965  # above this, the commoner value is the background
 _SPARSE_DENSITY = 0.004  # below this, even an excess too small to measure can matter
+# The radius of the surroundings, above each share of other pixels. It keeps some in every window.
+_RADII = (0.3, 2), (0.12, 3), (-np.inf, 5)
+_CLUSTER_SIZES = 2, 3, 5, 7  # neighbours with the value, in the strata that may be clipped
+_CLOSE_DISTANCES = 0.03, 0.1  # of the surroundings from the value, in two more such strata
 _SPIKE_RATIO = 6  # of a histogram spike to the bins beside it
 _MAX_BEYOND_SHARE = 0.02  # of the pixels, that may lie beyond an impulse value
 _VERY_FAR_SHARE = 0.3  # of the far hits; with fewer very far ones, noise is likelier
@@ -38,6 +42,18 @@ _CLUMP_RATIO = 1.3  # how much more the other pixels cluster than chance allows
 _BELL_RATIO = 0.6  # of a bell-shaped histogram's ends to its middle
 _MIN_FITTED_SHARE = 0.7  # of the usual density; a lower fit suggests a clean area
 _MAX_PATCHY_DENSITY = 0.9  # above this, no clean area is sought
+_MIN_SPIKE = 8  # sampled pixels
+_MAX_BEYOND_RATIO = 4  # of the pixels beyond an impulse value to those that have it
+_QUIET_SHARE = 0.2  # of the sites, in the strata with the fewest neighbours of the value
+_FULLEST_SHARE = 0.003  # of the sites, in the stratum with the most other pixels
+_DENSEST_SHARE = 0.002  # of the sites, in the stratum with the most neighbours of the value
+_MIN_OTHERS = 3  # around a site, for their mean and deviation to count
+_TWIN_RATIO = 4  # pepper and salt whose densities differ by less are twins
+_COMPANION_RATIO = 3  # an unproven value may be this much rarer than the proven one
+_CLIPPED_RATIO = 20  # a clipped value is this much commoner than the opposite one
+_ZERO_RATIO = 10  # pepper this much commoner than salt may be the zero of photon counts
+_MIN_HITS = 4  # for a value to count, unless the user says that there are impulses
+_MAX_TAIL_RATIO = 3  # near misses per far hit, if many hits are very far
 
 
 def candidates(plane: Floats) -> tuple[float, float]:
@@ -58,8 +74,8 @@ def candidates(plane: Floats) -> tuple[float, float]:
         tally = counts[::side]
         beside = np.maximum(np.append(tally[1:], 0), np.append(0, tally[:-1]))
         beyond = np.cumsum(tally) - tally
-        spikes = (tally >= 8 + _SPIKE_RATIO * beside) & (
-            beyond <= np.minimum(_MAX_BEYOND_SHARE * sampled.size, 4 * tally)
+        spikes = (tally >= _MIN_SPIKE + _SPIKE_RATIO * beside) & (
+            beyond <= np.minimum(_MAX_BEYOND_SHARE * sampled.size, _MAX_BEYOND_RATIO * tally)
         )
         if spikes.any():
             found[k] = float(values[::side][spikes][0])
@@ -73,7 +89,7 @@ class _Surroundings:
         self.plane, self.extremes = plane, extremes
         self.other = np.isfinite(plane) & (plane != extremes[0]) & (plane != extremes[1])
         self.share = np.count_nonzero(self.other) / plane.size
-        self.radius = 2 if self.share > 0.3 else 3 if self.share > 0.12 else 5
+        self.radius = next(radius for share, radius in _RADII if self.share > share)
         # An odd step samples both even and odd columns.
         self._sites = np.arange(0, plane.size, plane.size // _SAMPLED_SITES | 1)
         self._sites = self._sites[np.isfinite(plane.take(self._sites))]
@@ -119,13 +135,14 @@ def _is_noise_tail(evidence: _Evidence) -> bool:
     """Tell whether the value is merely the tail of the noise: near misses outnumber it."""
     return (
         evidence.near_misses
-        > (1 if evidence.very_far < _VERY_FAR_SHARE * evidence.far.hits else 3) * evidence.far.hits
+        > (1 if evidence.very_far < _VERY_FAR_SHARE * evidence.far.hits else _MAX_TAIL_RATIO)
+        * evidence.far.hits
     )
 
 
 def _is_clipped_specks(evidence: _Evidence, other: _Evidence) -> bool:
     """Tell whether the value is merely where photons or hot pixels saturate."""
-    has_twin = evidence.far.rate / 4 < other.far.rate < 4 * evidence.far.rate
+    has_twin = evidence.far.rate / _TWIN_RATIO < other.far.rate < _TWIN_RATIO * evidence.far.rate
     return not has_twin and evidence.near_misses > _MAX_NEAR_MISSES * evidence.far.hits
 
 
@@ -139,22 +156,25 @@ def _gather_evidence(around: _Surroundings, value: float, opposite: float) -> _E
     marked, hit = around.plane == value, around.values == value
     close, wider = around.total(marked, 1), around.total(marked, around.radius)
     mean, deviation = around.level
-    distance, alone = np.abs(mean - value), lowest_quantile(close, 0.2)
+    distance, alone = np.abs(mean - value), lowest_quantile(close, _QUIET_SHARE)
     opposed = _is_far_without_others(wider, around.total(around.plane == opposite, around.radius))
-    far = np.where(around.count >= 3, distance > _FAR_SIGMAS * deviation, opposed)
+    far = np.where(around.count >= _MIN_OTHERS, distance > _FAR_SIGMAS * deviation, opposed)
     everywhere = np.ones_like(far)
-    quiet = [everywhere, alone, far & alone, far & lowest_quantile(wider, 0.2)]
-    quiet += [lowest_quantile(255 - around.count, 0.003)]
+    quiet = [everywhere, alone, far & alone, far & lowest_quantile(wider, _QUIET_SHARE)]
+    quiet += [lowest_quantile(255 - around.count, _FULLEST_SHARE)]
     lowest = min((Proportion.of(hit, stratum) for stratum in quiet), key=Proportion.upper_bound)
-    clipped = [everywhere, around.count == 0, *(close >= n for n in (2, 3, 5, 7))]
-    clipped += [lowest_quantile(255 - wider, 0.002), distance < 0.03, distance < 0.1]
+    clipped = [everywhere, around.count == 0, *(close >= n for n in _CLUSTER_SIZES)]
+    clipped += [lowest_quantile(255 - wider, _DENSEST_SHARE)]
+    clipped += [distance < limit for limit in _CLOSE_DISTANCES]
     has_excess = any(Proportion.of(hit, stratum).exceeds(lowest) for stratum in clipped)
     far &= alone
     near_miss = (
         far & around.is_other & (np.abs(around.values - value) < _NEAR_MISS_DISTANCE * distance)
     )
     very_far = (
-        far & hit & ((distance > _VERY_FAR_FACTOR * _FAR_SIGMAS * deviation) | (around.count < 3))
+        far
+        & hit
+        & ((distance > _VERY_FAR_FACTOR * _FAR_SIGMAS * deviation) | (around.count < _MIN_OTHERS))
     )
     counts = int(near_miss.sum()), int(very_far.sum())
     return _Evidence(lowest, Proportion.of(hit, far), hit.mean(), has_excess, *counts)
@@ -195,7 +215,7 @@ def _is_mostly_clipped(evidence: _Evidence, other: _Evidence) -> bool:
     return (
         left < 0.5
         and 1 - evidence.density > _CLUMP_RATIO * left
-        and other.density < evidence.density / 20
+        and other.density < evidence.density / _CLIPPED_RATIO
     )
 
 
@@ -206,11 +226,11 @@ def _are_clipped_tails(around: _Surroundings) -> bool:
     return bool(spikes < 2 * ends and ends < _BELL_RATIO * (counts[4] + counts[5]))
 
 
-def _are_twin_spikes(around: _Surroundings, both: list[_Evidence], least: float) -> bool:
+def _are_twin_spikes(around: _Surroundings, both: list[_Evidence], min_density: float) -> bool:
     """Tell whether two similar spikes prove impulses, in an image too rough to have far sites."""
     rarer, commoner = sorted(evidence.density for evidence in both)
     return (
-        rarer > max(commoner / 4, least, 2 / around.plane.size)
+        rarer > max(commoner / _TWIN_RATIO, min_density, 2 / around.plane.size)
         and not any(evidence.has_excess for evidence in both)
         and all(_is_spike(around, value) for value in around.extremes)
         and not _are_clipped_tails(around)
@@ -222,14 +242,14 @@ def _accompanies_other(
 ) -> bool:
     """Tell whether a value that is unproven by itself accompanies the other one, at `density`."""
     shows = evidence.density * around.plane.size >= 1 and _is_spike(around, value)
-    return shows and (not evidence.far.trials or evidence.far.rate >= density / 3)
+    return shows and (not evidence.far.trials or evidence.far.rate >= density / _COMPANION_RATIO)
 
 
 def _is_significant(evidence: _Evidence, expected: bool) -> bool:
-    least_hits, least_rate = (1, 0.0) if expected else (4, _MIN_DENSITY)
+    min_hits, min_rate = (1, 0.0) if expected else (_MIN_HITS, _MIN_DENSITY)
     return (
-        evidence.far.hits >= least_hits
-        and evidence.far.rate >= least_rate
+        evidence.far.hits >= min_hits
+        and evidence.far.rate >= min_rate
         and not _is_noise_tail(evidence)
     )
 
@@ -249,7 +269,7 @@ def _densities(around: _Surroundings, both: list[_Evidence], expected: bool) -> 
         sure[background], density[background] = False, 0.0
         if background == 0 and not expected and _is_zero_of_counts(around):
             return nothing
-    elif salt.density < pepper.density / 10 and _is_zero_of_counts(around):
+    elif salt.density < pepper.density / _ZERO_RATIO and _is_zero_of_counts(around):
         sure[0] = False
     if pepper.share > 0.5 and salt.share < around.share and _is_a_few_counts(around):
         sure[1] = False
@@ -305,7 +325,9 @@ def fit_impulses(plane: Floats, expected: bool, mapper: Mapper = map) -> tuple[I
     """
     values = candidates(plane)
     common = max(np.count_nonzero(plane == value) for value in values)
-    if values[0] == values[1] or (not expected and common < max(4, _MIN_DENSITY * plane.size)):
+    if values[0] == values[1] or (
+        not expected and common < max(_MIN_HITS, _MIN_DENSITY * plane.size)
+    ):
         return ()
     found = _fit(plane, values, expected, mapper)
     # One stratum without noise hides the density, so try again without the clean areas.

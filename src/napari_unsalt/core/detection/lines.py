@@ -39,6 +39,9 @@ _WEAK_SHARE = 0.63  # of a window's pixels that must have a weak step
 _STRONG_SHARE = 0.75  # and a strong one
 _MIN_SEGMENT_STEP = 0.1  # as a share of the whole line's step
 _WHOLE_SIGMAS = 4  # standard errors, that the step of a whole line must reach
+_MIN_COLUMNS = 8  # a narrower plane shows too little of the scene beside a line
+_SHADING_COLUMNS = 9  # slopes that last this long are shading
+_BORDER_GAP = 3  # pixels; a line that ends this close to the border reaches it
 
 
 def _suspects(plane: Floats) -> Mask:
@@ -47,8 +50,8 @@ def _suspects(plane: Floats) -> Mask:
     rows, below = (np.ascontiguousarray(plane[k : stop + k : _STRIDE]) for k in (0, 1))
     across = np.diff(rows, axis=1).reshape(-1, 4, plane.shape[1] - 1)
     along = np.abs(rows - below).reshape(-1, 4, plane.shape[1]).sum(axis=1)
-    least = _SUSPECT_STEP * np.fmin(along[:, 1:], along[:, :-1])
-    up, down = np.fmin.reduce(across, axis=1) > least, np.fmax.reduce(across, axis=1) < -least
+    min_step = _SUSPECT_STEP * np.fmin(along[:, 1:], along[:, :-1])
+    up, down = np.fmin.reduce(across, axis=1) > min_step, np.fmax.reduce(across, axis=1) < -min_step
     suspects = np.zeros((_MAX_WIDTH, plane.shape[1]), bool)
     for width in range(1, _MAX_WIDTH + 1):
         pairs = (up[:, :-width] & down[:, width:]) | (down[:, :-width] & up[:, width:])
@@ -143,8 +146,8 @@ def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
         gains = [np.cumsum(np.append(0, np.where(size > _END_STEP * u, 1, -1))) for u in usual]
         start = first + int(np.argmin(gains[0][: 2 * _WINDOW]))
         stop = first + len(size) - int(np.argmax(gains[1][::-1][: 2 * _WINDOW]))
-        start = start if start > 3 else 0
-        stop = stop if stop < len(step) - 3 else len(step)
+        start = start if start > _BORDER_GAP else 0
+        stop = stop if stop < len(step) - _BORDER_GAP else len(step)
         part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
         if stop > start and not _is_drawn(part, reaches_end):
             part_step = step[start:stop]
@@ -178,7 +181,7 @@ def _is_among_edges(plane: Floats, bad: Mask, column: int, width: int) -> bool:
 
 
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
-    if len(plane) < _MIN_LENGTH or plane.shape[1] < 8:
+    if len(plane) < _MIN_LENGTH or plane.shape[1] < _MIN_COLUMNS:
         return
     for width, suspects in enumerate(_suspects(plane), 1):
         if not len(columns := np.flatnonzero(suspects)):
@@ -218,12 +221,12 @@ def _whole_columns(mean: Floats, sensitivity: float) -> Mask:
     """Mark the columns that step away in the median of their length, and of each quarter of it."""
     (height, count), slopes = mean.shape, np.diff(mean, axis=1)
     bad = np.zeros(count, bool)
-    if count < 8 or height < 4 * _SEGMENTS:
+    if count < _MIN_COLUMNS or height < 4 * _SEGMENTS:
         return bad
     parts = [slopes, *np.array_split(slopes, _SEGMENTS)]
     medians = np.stack([np.median(part, axis=0) for part in parts])
     errors = MAD_TO_MEDIAN_ERROR * np.median(np.abs(slopes - medians[0]), axis=0) / height**0.5
-    medians -= ndimage.median_filter(medians, (1, 9), mode="mirror")
+    medians -= ndimage.median_filter(medians, (1, _SHADING_COLUMNS), mode="mirror")
     pattern = max(MAD_TO_SIGMA * float(np.median(np.abs(medians[0]))), 1e-6)
     errors = np.pad(np.maximum(errors, pattern), 1, "reflect")  # of the step to the left of each
     errors[[0, -1]] *= 2  # a line on the border has only one side to show it

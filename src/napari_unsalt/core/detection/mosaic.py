@@ -15,14 +15,16 @@ _SAME_PHASE_SHARE = 0.9  # of the zigzags, in a true mosaic
 _LIT_DEVIATIONS = 3.1  # median deviations by which a lit neighbour stands out
 _MIN_LIT_SHARE = 0.03  # and its share of the pixel's own contrast
 _FLANK_SHARE = 0.7  # neighbours this bright put the pixel on a spot's flank
+_SAMPLING_DIVISOR = 128  # about half this many groups of four rows are tested
+_MIN_SIDE = 16  # pixels
 
 
-def _zigzags(rows: Floats, least: float) -> Array:
+def _zigzags(rows: Floats, min_step: float) -> Array:
     """Return the phase, 1 or -1, where six pixels of a row go up and down in turn; else 0."""
     steps = np.diff(rows, axis=-1)
     steps[..., 1::2] *= -1
     phases = []
-    for strong in (steps > least, steps < -least):
+    for strong in (steps > min_step, steps < -min_step):
         pairs = strong[..., 1:] & strong[..., :-1]
         phases.append((pairs[..., :-3] & pairs[..., 2:-1] & strong[..., 4:]).view(np.int8))
     return phases[0] - phases[1]
@@ -30,7 +32,7 @@ def _zigzags(rows: Floats, least: float) -> Array:
 
 def _alternates(plane: Floats) -> bool:
     """Tell whether rows zigzag, each in step with the next row of its own colours."""
-    starts = np.arange(0, len(plane) - 3, max(len(plane) // 128, 1) * 2)
+    starts = np.arange(0, len(plane) - 3, max(len(plane) // _SAMPLING_DIVISOR, 1) * 2)
     rows = plane[starts + np.arange(4)[:, None]]
     same_colour = np.abs(rows[0, :, 2:] - rows[0, :, :-2]).ravel()[::3]
     if not len(same_colour := same_colour[np.isfinite(same_colour)]):
@@ -57,7 +59,7 @@ def is_bayer(plane: Floats) -> bool:
     plane : float32 array, shape (H, W)
         Of about unit range, with NaN at pixels to ignore.
     """
-    return min(plane.shape) >= 16 and _alternates(plane) and _alternates(plane.T)
+    return min(plane.shape) >= _MIN_SIDE and _alternates(plane) and _alternates(plane.T)
 
 
 def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
@@ -81,12 +83,8 @@ def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
         background = np.median(values[..., 1:], axis=2)
         scatter = np.median(np.abs(values[..., 1:] - background[..., None]), axis=2)
         contrast = (values[..., 0] - background) * np.sign(values[:, :1, 0] - background[:, :1])
-        lit = (
-            contrast[:, 1:]
-            > np.maximum(
-                _LIT_DEVIATIONS * scatter[:, 1:].mean(axis=1), _MIN_LIT_SHARE * contrast[:, 0]
-            )[:, None]
-        )
+        noise = _LIT_DEVIATIONS * scatter[:, 1:].mean(axis=1)
+        lit = contrast[:, 1:] > np.maximum(noise, _MIN_LIT_SHARE * contrast[:, 0])[:, None]
         above = lit & (contrast[:, 1:] > _FLANK_SHARE * contrast[:, :1])
     is_flank = above[:, ::2].any(axis=1) & above[:, 1::2].any(axis=1)  # of a spot at its corner
     result: Mask = is_flank | (lit.sum(axis=1) >= 3)

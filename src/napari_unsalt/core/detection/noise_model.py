@@ -20,7 +20,12 @@ _MIN_SIGMA = 2e-5  # on a unit range, so that float32 rounding never looks like 
 _ROUNDING_SLOPE = 0.6  # tuned: noise in steps, over the square root of the differing share
 _MAX_ROUNDING = 0.43  # tuned: the most noise, in steps, that is put down to rounding
 _MIN_STEPS = 200  # to estimate a quantile from a subset of the lines
+# The levels at which shot noise may equal read noise, eight to a decade; on a unit range.
+_KNEES = np.geomspace(1e2, 1e-6, 65)
 _MIN_BIN_SITES = 30  # to estimate the noise of one brightness bin
+_SMALL_STEP_DIVISOR = 5  # tuned: one step in this many is smaller than `Steps.small`
+_MIN_SITES = 8  # with fewer, the noise is put down to rounding
+_EXCESS_WEIGHT = 0.5  # tuned: of a bin above the line, relative to one below
 
 
 class NoiseFloor(NamedTuple):
@@ -63,7 +68,7 @@ def steps_of(plane: Floats) -> Steps:
             break
     if not len(nonzero):
         return Steps(0.0, 0.0)
-    rank = len(nonzero) // 5
+    rank = len(nonzero) // _SMALL_STEP_DIVISOR
     share = len(nonzero) / np.count_nonzero(steps >= 0)
     return Steps(float(np.partition(nonzero, rank)[rank]), float(share))
 
@@ -98,7 +103,7 @@ def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
     usable = np.isfinite(second_differences.sum(axis=1) + level) & (ordered != ordered[:, :1]).any(
         axis=1
     )
-    if np.count_nonzero(usable) < 8:
+    if np.count_nonzero(usable) < _MIN_SITES:
         return NoiseFloor(min_sigma**2, 0.0, 0.0)
     # Break ties by the distance from the centre, so that a flipped image gives the same fit.
     down, across = (2 * at - (n - 3) for at, n in zip(sites, plane.shape, strict=True))
@@ -117,11 +122,12 @@ def fit_noise(plane: Floats, steps: Steps | None = None) -> NoiseFloor:
 
 def _robust_line(levels: Floats, sigmas: Floats, weights: Floats, min_sigma: float) -> NoiseFloor:
     """Fit the variance line by a grid search over its knee and over the bin it passes through."""
-    knees = np.geomspace(1e2, 1e-6, 65)[:, None]
+    knees = _KNEES[:, None]
     offsets = 2 * np.log(sigmas) - np.log1p((levels - levels[0]) / knees)
     misfit = offsets[:, None, :] - offsets[:, :, None]
     # Structure only ever adds to the differences, so a bin above the line counts for less.
-    loss = (np.where(misfit > 0, 0.5 * np.log1p(np.abs(misfit)), -misfit) * weights).sum(axis=2)
+    penalties = np.where(misfit > 0, _EXCESS_WEIGHT * np.log1p(np.abs(misfit)), -misfit)
+    loss = (penalties * weights).sum(axis=2)
     # A soft minimum, so that no rounding can tip the choice between two lines that fit alike.
     odds = np.exp(loss.min() - loss)
     odds /= odds.sum()

@@ -18,6 +18,7 @@ _FALSE_ALARM = 1e-6  # the chance that two different sensors share so many peaks
 _MAX_CHANGE = 0.5  # the detail of the difference, over that of the sum
 _NOISE_MARGIN = 1.3  # the detail of the difference, over that of noise alone
 _CHANCE_MARGIN = 3  # allows for peaks that cluster where the image is bright
+_SHADING_CELLS = 5  # the side of the square whose mean counts as shading
 
 
 def same_scene(first: Floats, second: Floats) -> bool:
@@ -36,7 +37,9 @@ def same_scene(first: Floats, second: Floats) -> bool:
         cells = plane[: height * _CELL, : width * _CELL].reshape(height, _CELL, width, _CELL)
         means = (cells.swapaxes(1, 2) * weights).mean(axis=(2, 3))
         # Remove the broad shading, which the illumination gives to every field.
-        return float(np.quantile(np.abs(means - ndimage.uniform_filter(means, 5)), _QUANTILE))
+        return float(
+            np.quantile(np.abs(means - ndimage.uniform_filter(means, _SHADING_CELLS)), _QUANTILE)
+        )
 
     noise = detail(first - second, _CHECKERS)
     return detail(first - second) <= max(
@@ -69,10 +72,8 @@ def sensors_of(peaks: Sequence[Array], pixels: int) -> Array:
     counts = np.array([len(sites) for sites in peaks])
     places = np.repeat(range(len(peaks)), counts), np.concatenate(peaks)
     marks = sparse.csr_array((np.ones(counts.sum()), places), (len(peaks), pixels))
-    shared, expected = (
-        (marks @ marks.T).toarray(),
-        _CHANCE_MARGIN * np.outer(counts, counts) / pixels,
-    )
+    shared = (marks @ marks.T).toarray()
+    expected = _CHANCE_MARGIN * np.outer(counts, counts) / pixels
     is_linked = (shared > 0) & (pdtrc(np.maximum(shared - 1, 0), expected) < _FALSE_ALARM)
     labels: Array = sparse.csgraph.connected_components(sparse.csr_array(is_linked))[1]
     return labels

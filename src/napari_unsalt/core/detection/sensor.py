@@ -37,6 +37,7 @@ _WING_SIGMAS = 4  # by which the wings of a spot exceed the noise
 _MAX_CORNER_SHARE = 0.4  # of the sides' height; higher corners mean a broad hump
 _MAX_LONE_WING = 0.25  # of a hot pixel's height
 _MIN_WINGLESS_SHARE = 0.75  # of dense peaks, for them to be hot pixels and not stars
+_SCALE_SIGMAS = 3  # standard errors by which a frame's factor must differ from 1
 
 
 def contrasts_at(
@@ -103,7 +104,7 @@ def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
         * np.median(np.abs(ratios - scales[:, None]), axis=1)
         / len(offsets) ** 0.5
     )
-    return np.where(np.abs(scales - 1) > 3 * errors, scales.clip(0), 1), errors
+    return np.where(np.abs(scales - 1) > _SCALE_SIGMAS * errors, scales.clip(0), 1), errors
 
 
 def contrasts_and_wings(patches: Floats) -> tuple[Floats, Floats]:
@@ -197,6 +198,7 @@ def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: A
     strokes: Mask = repeats >= (np.argmax(is_significant) if is_significant.any() else pairs + 1)
     if _MIN_DRAWN_PIXELS <= np.count_nonzero(strokes) < _MAX_DRAWN_SHARE * strokes.size:
         rows, cols = np.nonzero(strokes)
+        # The quartiles of the 5 x 5 square around each.
         around = np.sort(patches_at(mean, rows, cols, 2).reshape(-1, 25), axis=1)[:, [6, 18]]
         gaps = np.abs(mean[rows, cols][:, None] - around) / floor.sigma(around)
         strokes[rows, cols] = gaps.max(axis=1) > _STROKE_SIGMAS

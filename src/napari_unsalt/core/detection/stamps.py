@@ -10,6 +10,7 @@ START = 16  # the first pixels of the row, in which a stamp must show
 _END_GAP = 8  # this many pixels in a row that look like the scene end a stamp
 _OUTLIER_FACTOR = 6.0  # times the median difference between rows; about four sigmas
 _FALSE_ALARM = 1e-4  # the chance that the frame's other outliers cluster there
+_MIN_OUTLIERS = 3  # among the first `START` pixels
 
 
 def stamp_length(rows: Array, is_bad: Mask) -> int:
@@ -29,7 +30,7 @@ def stamp_length(rows: Array, is_bad: Mask) -> int:
     is_outlier = is_far[0] & ~is_far[1]
     usual = (np.count_nonzero(is_far[1:]) + 1) / (is_far[1:].size + 1)
     count = np.count_nonzero(is_outlier[:START])
-    if count < 3 or bdtrc(count - 1, START, usual) > _FALSE_ALARM:
+    if count < _MIN_OUTLIERS or bdtrc(count - 1, START, usual) > _FALSE_ALARM:
         return 0
     outliers = np.flatnonzero(is_outlier | is_bad)
     ends = outliers[

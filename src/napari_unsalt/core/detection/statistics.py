@@ -8,6 +8,7 @@ from .._types import Array, Mask
 
 MAD_TO_SIGMA = 1.48  # Gaussian noise: its standard deviation over its median absolute deviation
 MAD_TO_MEDIAN_ERROR = 1.86  # the same for the standard error of a median, times sqrt(count)
+_UNSEEN_HITS = 5  # if this many are expected, the chance of none is under 1 %
 
 
 class Proportion(NamedTuple):
@@ -29,10 +30,10 @@ class Proportion(NamedTuple):
     def upper_bound(self, z: float = 3) -> float:
         """Return an upper confidence bound on the rate, `z` standard errors above it.
 
-        The constant term stops a small sample with no hits from proving a rate of zero.
+        `_UNSEEN_HITS` stops a small sample with no hits from proving a rate of zero.
         """
         error = (self.hits * (1 - self.rate)) ** 0.5
-        return (self.hits + z * error + 5) / self.trials if self.trials else np.inf
+        return (self.hits + z * error + _UNSEEN_HITS) / self.trials if self.trials else np.inf
 
     def exceeds(self, other: "Proportion", z: float = 3) -> bool:
         """Tell whether this rate is above the `other` by `z` standard errors of the two."""

@@ -66,10 +66,8 @@ def _runs(contrasts: Floats, sigma: Floats, uncertainty: Floats) -> Iterator[sli
     Where the scene's curvature adds `uncertainty` to the contrast, a pixel counts for less.
     """
     sigmas = np.nan_to_num(contrasts / sigma, nan=_END_SIGMAS[0] - 0.5)
-    weights, is_taken = (
-        np.nan_to_num(sigma / np.hypot(sigma, uncertainty), nan=1),
-        np.zeros(len(contrasts)),
-    )
+    weights = np.nan_to_num(sigma / np.hypot(sigma, uncertainty), nan=1)
+    is_taken = np.zeros(len(contrasts), bool)
 
     def evidence(edge: float) -> Floats:
         clipped = ((sigmas - edge) * weights).clip(-_MAX_PIXEL_EVIDENCE, _MAX_PIXEL_EVIDENCE)

@@ -10,6 +10,8 @@ from .._types import Floats
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _PRIOR_STRENGTH = 20  # moving a weight by 1 from the prior costs the error of this many pixels
 _KNEE_FACTOR = 3  # the contrast that separates quiet from busy, over the median contrast
+_MIN_NOISE = 0.01  # keeps some prior where an estimate has no error
+_CONSTRAINT_WEIGHT = 100  # of the equations that hold each set of weights to a sum of one
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,14 @@ def fit_blend(estimates: Floats, contrast: Floats, truth: Floats, prior: Floats)
     design = (shares[:, None] * errors).reshape(2 * count, -1)
     # Errors are larger where it is busy, so those weights need a stronger prior.
     noise = np.einsum("kn,en->ke", shares, errors**2).min(axis=1) / (shares.sum(axis=1) + 1e-9)
-    regularisation = np.repeat(_PRIOR_STRENGTH * (noise + 0.01), count)
+    regularisation = np.repeat(_PRIOR_STRENGTH * (noise + _MIN_NOISE), count)
     gram = np.einsum("in,jn->ij", design, design) + np.diag(regularisation)
     values, vectors = np.linalg.eigh(gram)
     root = np.sqrt(np.maximum(values, regularisation.min()))
-    sums = np.kron(np.eye(2), np.ones(count)) * 100 * root[-1]  # holds each set to a sum of one
+    sums = np.kron(np.eye(2), np.ones(count)) * _CONSTRAINT_WEIGHT * root[-1]
     matrix = np.vstack([(vectors * root).T, sums])
     target = np.append(
-        vectors.T @ (regularisation * np.tile(prior, 2)) / root, [100 * root[-1]] * 2
+        vectors.T @ (regularisation * np.tile(prior, 2)) / root, [_CONSTRAINT_WEIGHT * root[-1]] * 2
     )
     weights = nnls(matrix, target, maxiter=1000)[0].reshape(2, count)
     return Blend((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), knee)

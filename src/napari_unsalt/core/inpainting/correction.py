@@ -12,6 +12,7 @@ _ERRORS = np.array([0.03, 0.3, 3.0, 20.0], np.float32)[:, None]
 _ERROR_PRIORS = np.array([0.6, 0.3, 0.08, 0.02], np.float32)[:, None]
 _FILL_NOISE = 0.3  # the variance of an estimate on a flat background, over that of a pixel
 _OTHER_OFFSET_CHANCE = 1e-4  # that the offset is not the known one, as under a cosmic ray
+_NOISE_ALLOWANCE = 2  # times the noise's variance, that a flat ring may show by chance
 
 
 def unevenness(rings: Floats, variances: Floats) -> Floats:
@@ -27,7 +28,7 @@ def unevenness(rings: Floats, variances: Floats) -> Floats:
     known = np.maximum(np.count_nonzero(rings == rings, axis=1), 1)
     deviations = np.nan_to_num(rings - (np.nan_to_num(rings).sum(axis=1) / known)[:, None])
     spread = np.einsum("nk,nk->n", deviations, deviations) / known
-    result: Floats = np.sqrt(np.maximum(spread - 2 * variances, 0))
+    result: Floats = np.sqrt(np.maximum(spread - _NOISE_ALLOWANCE * variances, 0))
     return result
 
 
@@ -52,11 +53,11 @@ def combine(
     uneven : array, shape (N,)
         From `unevenness`.
     """
-    of_estimate = _FILL_NOISE * noise + np.square(_ERRORS * uneven)
-    gaps, totals = corrected - estimates, of_estimate + variances
+    estimate_variances = _FILL_NOISE * noise + np.square(_ERRORS * uneven)
+    gaps, totals = corrected - estimates, estimate_variances + variances
     likelihoods = _ERROR_PRIORS * np.exp(-0.5 * gaps**2 / totals) / np.sqrt(totals)
     likelihoods[-1] *= gaps > 0  # only a spot of light can be that sharp
     otherwise = _OTHER_OFFSET_CHANCE / np.sqrt(gaps**2 + variances)
-    weights = (likelihoods * of_estimate / totals).sum(axis=0)
+    weights = (likelihoods * estimate_variances / totals).sum(axis=0)
     combined: Floats = estimates + gaps * weights / (likelihoods.sum(axis=0) + otherwise)
     return combined

@@ -19,6 +19,8 @@ _MAX_CLUSTERING = 0.1  # the excess of bad neighbours that still counts as rando
 _DENSE_SHARE = 0.4  # above this, bad pixels always count as random
 _MAX_OVERLAP = 0.2  # of a copied shape with pixels that are already bad or hidden
 _SEED_OFFSET = 30_000_001  # keeps these draws apart from those of `add_noise` and `hide`
+_MAX_PLACES = 70_000  # that are searched; bounds the time
+_MIN_BIN_SIZE = 30  # hidden pixels, in the busiest bin
 
 
 def activity(filled: Floats) -> Floats:
@@ -95,7 +97,7 @@ def holdout_mask(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
     boxes, hidden = ndimage.find_objects(labels), np.zeros_like(missing)
     taken = box_sum(missing[0].view(np.uint8), 1) > 0
     edge = box_sum((~missing[0]).view(np.uint8), 1) > 0
-    free = np.flatnonzero(~taken.ravel()[:: (step := taken.size // 70_000 | 1)]) * step
+    free = np.flatnonzero(~taken.ravel()[:: (step := taken.size // _MAX_PLACES | 1)]) * step
     free = free[np.argsort(busy.take(free), kind="stable")]
     levels, budget = busy.take(free), share * busy.size
     singles = []  # there are many of them, so they are placed together
@@ -134,10 +136,8 @@ def holdout_mask(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
         steps = rng.integers(0, np.maximum((len(free) - ranks) // 4, _TRIES), (len(ranks), _TRIES))
         places = free[(ranks - steps) % len(free)]
         mismatch = np.abs(np.log((busy.take(places) + 1e-6) / (wanted + 1e-6)))
-        places, flat = (
-            _pick_separate_places(places, mismatch, taken),
-            hidden.reshape(len(hidden), -1),
-        )
+        places = _pick_separate_places(places, mismatch, taken)
+        flat = hidden.reshape(len(hidden), -1)
         flat[:, places[places >= 0]] = missing.reshape(flat.shape)[:, singles][:, places >= 0]
     return hidden & ~missing[0] if hidden.any() else hide(missing, share, seed)
 
@@ -156,11 +156,11 @@ def matched_mean(squares: Floats, seen: Floats, wanted: Floats) -> float:
         return float(squares.mean())
     # Bins of equal count, and ever smaller ones toward the top, where the error lies.
     order, count = np.argsort(seen, kind="stable"), len(seen)
-    starts = np.unique(count - np.geomspace(count, min(count, 30), _BINS).astype(int))
+    starts = np.unique(count - np.geomspace(count, min(count, _MIN_BIN_SIZE), _BINS).astype(int))
     sizes = np.diff(starts, append=count)
     means = np.add.reduceat(squares[order], starts) / sizes
     which = (np.searchsorted(seen[order][starts], wanted, "right") - 1).clip(0)
-    beyond = np.clip(
+    extrapolation = np.clip(
         np.square(wanted / (seen[order[-1]] + 1e-9), dtype=float), 1, _MAX_EXTRAPOLATION
     )
-    return float((means[which] * beyond).mean())
+    return float((means[which] * extrapolation).mean())

@@ -25,6 +25,7 @@ _PATCH_PLANES = 3  # the most planes in one patch of the non-local fill; bounds 
 _SINGLE_PLANE = projectors(np.eye(1))
 relax = vectorised("steered", steered.relax)
 _ROUNDS_SCALE = 9  # tuned: the rounds of descent, times the share of trusted pixels
+_JOINT_ROUNDS_FACTOR = 1.5  # tuned: several planes take longer to converge than one
 _MIN_TRUSTED_SHARE = 0.15  # caps the rounds at 60
 
 
@@ -89,16 +90,15 @@ def estimate(
             sites
         )
     if len(planes) > 1:
+        joint_rounds = int(_JOINT_ROUNDS_FACTOR * rounds)
         guess = np.stack([guess[0], *map(first_guess, planes[1:], missing[1:])])
         pattern, table = patterns(missing), projectors(whiten)
         unwhiten = np.linalg.inv(whiten)
-        whitened = relax(
-            _mix(whiten, guess), pattern, table, EDGES._replace(rounds=3 * rounds // 2)
-        )
+        whitened = relax(_mix(whiten, guess), pattern, table, EDGES._replace(rounds=joint_rounds))
         filled = np.where(missing, _mix(unwhiten, whitened), planes)
         values[JOINT_SHARP] = filled.take(sites)
         if wanted[JOINT_SOFT]:
-            whitened = relax(whitened, pattern, table, SMOOTH._replace(rounds=3 * rounds // 2))
+            whitened = relax(whitened, pattern, table, SMOOTH._replace(rounds=joint_rounds))
             values[JOINT_SOFT] = _mix(unwhiten[:1], whitened).take(sites)
     contrast = np.abs(values[SHARP] - values[NEAR]) + np.abs(values[NEAR] - values[WIDE])
     return Estimates(sites, values, contrast, filled)

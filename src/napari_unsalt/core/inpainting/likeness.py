@@ -9,6 +9,8 @@ from .._types import Floats, Mask
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MIN_PAIRS = 50  # of trusted neighbours, to measure a correlation
 _MIN_VARIANCE = 0.03  # no plane is assumed to predict another better than this
+_MIN_SLOPE_PAIRS = 8  # the same, to measure a slope
+_CACHED_PIXELS = 500_000  # of all the planes together, in one band of rows
 
 
 def _steps(planes: Floats, missing: Mask) -> tuple[Floats, Mask]:
@@ -34,11 +36,9 @@ def slope(plane: Floats, missing: Mask) -> float:
     for after, before in (np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1]):
         steps, valid = plane[after] - plane[before], ~(missing[after] | missing[before])
         steps *= valid
-        energy, pairs = (
-            energy + np.square(steps, out=steps).sum(),
-            pairs + int(np.count_nonzero(valid)),
-        )
-    return float(np.sqrt(energy / pairs)) if pairs >= 8 else 0.0
+        energy += np.square(steps, out=steps).sum()
+        pairs += int(np.count_nonzero(valid))
+    return float(np.sqrt(energy / pairs)) if pairs >= _MIN_SLOPE_PAIRS else 0.0
 
 
 def correlation(planes: Floats, missing: Mask) -> Floats:
@@ -68,7 +68,7 @@ def correlation_of_many(planes: Sequence[Floats], missing: Sequence[Mask]) -> Fl
     """
     sums = np.zeros((3, len(planes), len(planes)))
     height, width = planes[0].shape
-    band = max(500_000 // (len(planes) * width), 1)  # rows, so that all the planes fit the cache
+    band = max(_CACHED_PIXELS // (len(planes) * width), 1)  # rows
     for top in range(0, height, band):
         rows = slice(top, top + band + 1)
         x, is_missing = np.stack([p[rows] for p in planes]), np.stack([m[rows] for m in missing])

@@ -16,6 +16,9 @@ TRUST = 0.7  # the weight of a filled pixel in a distance, relative to a trusted
 SMOOTHNESS = 0.12  # variance of the smooth field, as a share of the group's mean distance
 NUGGET = 0.005  # added to the diagonal of each covariance, to keep it well conditioned
 _CORRELATION_LENGTH = 3.0  # pixels, of the smooth field that regularises each group
+_PATCH_SIDE = 7  # pixels, for one plane
+_LINKED_PATCH_SIDE = 5  # for several, whose patches hold more values
+_WINDOW_SPREAD = 8  # twice the variance of the Gaussian that weighs a patch's votes
 
 
 def vote(
@@ -98,14 +101,15 @@ def refine(
         `vote`, or its compiled form.
     """
     count, height, width = planes.shape
-    size = 7 if count == 1 else 5
+    size = _PATCH_SIDE if count == 1 else _LINKED_PATCH_SIDE
     grow = (0, 0), (0, max(DOWN + size - 1 - height, 0)), (0, max(ACROSS + size - 1 - width, 0))
     x, missing = np.pad(planes, grow, "symmetric"), np.pad(missing, grow, "symmetric")
     k, row, col = np.indices((count, size, size)).reshape(3, -1)
     offsets = np.ravel_multi_index((k, row, col), x.shape)
     apart = np.hypot(row[:, None] - row, col[:, None] - col)
     field = (likeness[np.ix_(k, k)] * np.exp(-apart / _CORRELATION_LENGTH)).astype(np.float32)
-    window = np.exp(-((row - size // 2) ** 2 + (col - size // 2) ** 2) / 8).astype(np.float32)
+    squared_radius = (row - size // 2) ** 2 + (col - size // 2) ** 2
+    window = np.exp(-squared_radius / _WINDOW_SPREAD).astype(np.float32)
     for number in range(PASSES):
         votes = np.zeros((2, *x.shape), np.float32)
         poll(x, missing, size, number % STRIDE, offsets, field, window, votes)

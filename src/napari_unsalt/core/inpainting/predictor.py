@@ -25,6 +25,8 @@ _MIN_PATCHES = 5000  # in all, to fit a predictor
 MAX_UNKNOWN = 3, 12  # of the 8 and of the 24 neighbours; a frame's border hides 3 and 10
 _DOWN, _ACROSS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
 _CENTRE = len(_DOWN) // 2
+_QUANTILE_PATCHES = 4000  # bounds the time of finding those limits
+_MEAN_VARIANCE = 100.0  # of a patch's mean; it dwarfs the rest, so the mean is free
 
 
 class Predictor(NamedTuple):
@@ -93,7 +95,7 @@ def fit_predictor(patches: Floats) -> Predictor:
         All known, and of about unit mean slope.
     """
     variances, directions = compiled.describe(patches)
-    limits = np.quantile(variances[:: len(variances) // 4000 | 1], _BUSY_QUANTILES)
+    limits = np.quantile(variances[:: len(variances) // _QUANTILE_PATCHES | 1], _BUSY_QUANTILES)
     classes = np.searchsorted(limits, variances) * DIRECTIONS + directions
     strides = np.bincount(classes, minlength=(len(limits) + 1) * DIRECTIONS) // _MAX_PER_CLASS + 1
     sums, counts = compiled.scatter(patches, classes, strides)
@@ -102,8 +104,7 @@ def fit_predictor(patches: Floats) -> Predictor:
     pooled = sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     covariances = (sums + _POOLED_PATCHES * pooled).reshape(-1, 25, 25)
     size = np.trace(covariances, axis1=1, axis2=2)[:, None, None] + 1e-30
-    # The mean of a patch is free: it gets a variance that dwarfs the rest.
-    precisions = np.linalg.inv(covariances / size + _RIDGE * np.eye(25) + 100.0)
+    precisions = np.linalg.inv(covariances / size + _RIDGE * np.eye(25) + _MEAN_VARIANCE)
     return Predictor(limits, precisions, np.ones(len(limits) + 1, bool))
 
 

@@ -19,6 +19,9 @@ _MIN_HEIGHT = 3  # of a spot, in units of the variation along the patch's border
 _MIN_CENTRE_SHARE = 0.1  # of the spot's height, at the bad pixel
 _MAX_MISFIT = 0.06  # the RMS residual without noise, as a share of the height
 _MIN_TRUSTED = 14  # of the 25 inner pixels
+_CENTROID_RADIUS = 2.5  # pixels, within which the light gives the first position
+_DAMPING = 1e-5  # keeps the normal equations solvable
+_NOISE_ALLOWANCE = 0.5  # the share of the border's variation that the misfit may gain
 
 
 def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
@@ -33,7 +36,7 @@ def _gaussian(parameters: Floats) -> tuple[Floats, Floats]:
 
 
 def _first_guess(patches: Floats) -> Floats:
-    light = np.maximum(patches, 0) ** 2 * (np.hypot(_Y, _X) < 2.5)
+    light = np.maximum(patches, 0) ** 2 * (np.hypot(_Y, _X) < _CENTROID_RADIUS)
     start = np.zeros((5, len(patches)))
     start[2:4] = (light * np.array([_Y, _X])[:, None]).sum(axis=2) / light.sum(axis=1)
     return start.T.copy()
@@ -54,7 +57,7 @@ def refine(patches: Floats, trusted: Mask, parameters: Floats) -> Floats:
     for _ in range(_ROUNDS):
         model, jacobian = _gaussian(parameters)
         jacobian *= trusted[..., None]
-        normal = np.einsum("npi,npj->nij", jacobian, jacobian) + 1e-5 * np.eye(5)
+        normal = np.einsum("npi,npj->nij", jacobian, jacobian) + _DAMPING * np.eye(5)
         gradient = np.einsum("npi,np->ni", jacobian, patches - model)
         step = np.linalg.solve(normal, gradient[..., None])[..., 0]
         parameters += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _MAX_STEP, 1)
@@ -102,9 +105,11 @@ def refit_patches(patches: Floats, trusted: Mask) -> tuple[Array, Floats]:
     """
     patches, sites = patches.reshape(-1, len(_Y)), np.arange(len(patches))
     border = np.sort(patches[:, _BORDER], axis=1)
-    background, top = border[:, 12], patches[:, _NEAR].max(axis=1, initial=-np.inf)
+    variation = border[:, -2] - border[:, 2]
+    background = border[:, border.shape[1] // 2]
+    top = patches[:, _NEAR].max(axis=1, initial=-np.inf)
     height = top - background
-    is_spot = (height > _MIN_HEIGHT * (border[:, -2] - border[:, 2])) & (
+    is_spot = (height > _MIN_HEIGHT * variation) & (
         patches[:, len(_Y) // 2] - background > _MIN_CENTRE_SHARE * height
     )
     is_spot &= height > 1e-6
@@ -119,7 +124,7 @@ def refit_patches(patches: Floats, trusted: Mask) -> tuple[Array, Floats]:
     misfit = np.sqrt((np.square(patches - model) * inner).sum(1) / np.maximum(inner.sum(1) - 5, 1))
     value, sigma = model[:, len(_Y) // 2], np.exp(parameters[:, 4])
     good = (
-        (misfit < _MAX_MISFIT + 0.5 * (border[:, -2] - border[:, 2])[is_spot] / height[is_spot])
+        (misfit < _MAX_MISFIT + _NOISE_ALLOWANCE * variation[is_spot] / height[is_spot])
         & (sigma > _SIGMA_RANGE[0])
         & (sigma < _SIGMA_RANGE[1])
         & (inner.sum(axis=1) >= _MIN_TRUSTED)

@@ -76,12 +76,10 @@ def from_frames(own: Floats, others: Floats, suspect: Floats) -> tuple[Mask, Flo
     helped = (pairs >= _MIN_PAIRS) & (slope * xy > _MIN_EXPLAINED * yy)
     residual = own - slope[:, None, None] * guide
     weights = np.isfinite(residual) * _NEARNESS
-    level = (np.nan_to_num(residual) * weights).sum(axis=(1, 2)) / (
-        weights.sum(axis=(1, 2)) + 1e-20
-    )
+    total_weight = weights.sum(axis=(1, 2)) + 1e-20
+    level = (np.nan_to_num(residual) * weights).sum(axis=(1, 2)) / total_weight
     values = level + slope * guide[:, RADIUS, RADIUS]
-    around = (np.nan_to_num(own) * weights).sum(axis=(1, 2)) / (
-        weights.sum(axis=(1, _MAX_SLOPE)) + 1e-20
-    )
+    around = (np.nan_to_num(own) * weights).sum(axis=(1, 2)) / total_weight
     repeats = (values - around) * (suspect - around) > _REPEATED_SHARE * np.square(suspect - around)
-    return helped & (slope > _MIN_SLOPE) & (slope < 2) & np.isfinite(values) & ~repeats, values
+    helped &= (slope > _MIN_SLOPE) & (slope < _MAX_SLOPE)
+    return helped & np.isfinite(values) & ~repeats, values
