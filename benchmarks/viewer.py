@@ -66,7 +66,7 @@ def job(name, open_image):
         open_image(viewer, Path(folder))
         viewer.layers.select_all()
         QTest.qWait(3000)
-        _denoise.ask_where = lambda *_: f"{folder}/a.ome.tif"
+        _denoise.ask_for_output = lambda *_: f"{folder}/a.ome.tif"
         review = widget.review
         actions = widget.run, lambda: review.table.selectRow(0), review.overrule, review.flip
         row = [measure(viewer, widget, action) for action in (*actions, widget.save)]

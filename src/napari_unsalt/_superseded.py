@@ -32,9 +32,7 @@ def likeness_to(own: Floats, own_missing: Mask, other: Floats, other_missing: Ma
 def recurrence(
     frame: Array, others: Sequence[Array], rows: Array, cols: Array
 ) -> tuple[Mask, Mask]:
-    """Superseded by `core.detection.frames.recurs`, which takes patches, and so serves many frames
-    at once.
-    """
+    """Superseded by `core.detection.frames.recurs`, which takes patches of many frames."""
     patches, *near = (patches_at(plane, rows, cols, 2) for plane in (frame, *others))
     return frames.recurs(patches, near)[:2]
 
@@ -75,10 +73,8 @@ def fit_outliers(
 def find_outliers(plane: Floats, outliers: Outliers) -> Mask:
     """Superseded by `core.detection.classifier.posteriors_of`."""
     low, unit, model = outliers.fitted or _classifier(plane, False)
-    (posterior,), found = (
-        classifier.posteriors_of((plane - low) / unit, model),
-        np.zeros(plane.shape, bool),
-    )
+    (posterior,) = classifier.posteriors_of((plane - low) / unit, model)
+    found = np.zeros(plane.shape, bool)
     for sign, sigmas in zip((1, -1), outliers.thresholds, strict=True):
         for row, col in zip(*posterior.above(classifier.threshold(_SIGMAS / sigmas)), strict=True):
             around = plane[max(row - 5, 0) : row + 6, max(col - 5, 0) : col + 6]

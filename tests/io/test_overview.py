@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 
 from napari_unsalt import InputError
 from napari_unsalt._base.findings import Kind
+from napari_unsalt._run.changes import light
 from napari_unsalt.io import clean_files
 from napari_unsalt.io._batch import page
 from napari_unsalt.io._batch.overview import Overview
@@ -88,6 +89,12 @@ def test_each_file_has_its_true_share_of_light(plate):
     first = next(each for each in Overview.load(Path("out")).files if each.name == "a.tif")
     removed = 1 - tifffile.imread("out/a.tif").sum() / plate[0].sum()
     assert first.light_removed == pytest.approx(removed)
+
+
+@pytest.mark.parametrize("width", [2**15, 2**15 + 1, 2**17])
+@pytest.mark.parametrize("value", [np.uint16(65535), np.int16(-32768), np.uint32(2**32 - 1)])
+def test_the_light_of_long_saturated_rows_does_not_overflow(value, width):
+    assert light(np.full((3, width), value), []).tolist() == [3 * width * int(value), 0]
 
 
 def test_a_file_with_far_more_repairs_than_the_rest_is_unusual():

@@ -51,7 +51,7 @@ def by_command(source, **options):
 
 def test_the_button_opens_calibrated_channels_lazily(viewer, widget, qtbot, tmp_path, monkeypatch):
     write_nd2(tmp_path / "a.nd2", SCENES, ["GFP", "RFP"], [(0, 255, 0), (255, 90, 0)], 0.2, 0.5)
-    monkeypatch.setattr(_denoise, "ask_what", lambda *_: str(tmp_path / "a.nd2"))
+    monkeypatch.setattr(_denoise, "ask_for_input", lambda *_: str(tmp_path / "a.nd2"))
     widget.open_button.native.click()
     (menu := napari.qt.get_qapp().activePopupWidget()).actions()[0].trigger()
     menu.close()
@@ -82,7 +82,7 @@ def test_the_viewer_and_the_command_agree_bit_for_bit(tmp_path, monkeypatch, axe
     stack, model = FIELDS.reshape(4, 3, 128, 128) if len(axes) > 3 else FIELDS, ViewerModel()
     tifffile.imwrite(path := tmp_path / "a.tif", stack, imagej=True, metadata={"axes": axes})
     if "large" in opener:
-        monkeypatch.setattr("napari_unsalt.viewer._request._LOADED", 0)
+        monkeypatch.setattr("napari_unsalt.viewer._request._MAX_LOADED_BYTES", 0)
     layers = [as_napari_opens(model, path)] if opener == "napari" else open_file(model, path)
     results = [np.asarray(layer.data) for layer in cleaned(model, layers, extras=())]
     result = results[0] if len(results) == 1 else np.stack(results, axes.index("C"))
@@ -121,7 +121,7 @@ def test_a_frame_from_another_camera_is_cleaned_alone_here_too(
         tifffile.imwrite(folder / f"a_t{k}.tif", stack[k])
         tifffile.imwrite(folder / f"b_field{k}.tif", fields[k])
     if is_lazy:
-        monkeypatch.setattr("napari_unsalt.viewer._request._LOADED", 0)
+        monkeypatch.setattr("napari_unsalt.viewer._request._MAX_LOADED_BYTES", 0)
     layers = cleaned(model, open_file(model, folder), extras=())
     assert_array_equal(np.concatenate([layer.data for layer in layers]), by_command(folder))
 

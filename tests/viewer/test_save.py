@@ -55,7 +55,7 @@ def test_napari_saves_an_ome_tiff_through_the_writer(tmp_path, npe2pm):
 
 
 def test_the_button_saves_an_imagej_hyperstack(viewer, widget, click, tmp_path, monkeypatch):
-    monkeypatch.setattr(_denoise, "ask_where", lambda *_: str(tmp_path / "a.tif"))
+    monkeypatch.setattr(_denoise, "ask_for_output", lambda *_: str(tmp_path / "a.tif"))
     viewer.add_image(STACK, **LOOKS)
     viewer.layers.select_all()
     for button in (widget.run_button, widget.save_button):

@@ -14,9 +14,9 @@ from napari_unsalt.viewer.widgets import (
     BatchWidget,
     DenoiseWidget,
     EvaluationWidget,
-    _denoise,
     _evaluation,
     _form,
+    _mask_files,
 )
 
 NOISY = add_noise(photo(), 0.2)
@@ -137,7 +137,7 @@ def test_saved_settings_and_masks_give_the_same_pixels_elsewhere(
 ):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_form, "show_file_dialog", lambda *_: "s.json")
-    monkeypatch.setattr(_denoise, "show_file_dialog", lambda *_: "m.tif")
+    monkeypatch.setattr(_mask_files, "show_file_dialog", lambda *_: "m.tif")
     stack = add_noise(np.stack([photo()] * 5), 0.2)
     tifffile.imwrite("a.tif", stack)
     viewer.add_image(stack, name="x")
@@ -229,7 +229,7 @@ def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
 def test_a_camera_is_saved_and_opened_and_found_in_a_crop(
     viewer, widget, click, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(_denoise, "show_file_dialog", lambda *_: str(tmp_path / "camera.tif"))
+    monkeypatch.setattr(_mask_files, "show_file_dialog", lambda *_: str(tmp_path / "camera.tif"))
     warm = warm_pixels()
     viewer.add_image(recorded(np.zeros((8, 128, 128)), warm))
     click(widget.defects_button, widget)

@@ -39,6 +39,8 @@ _ASSUMED_SIGMA = 1.0  # pixels, for an image without spots: about that of well-s
 _SIGMAS = 0.2, 8.0  # the narrowest and the widest spots that can be planted
 _FIRST_SPOT = len(DEFECTS) * len(HEIGHTS)  # its index in `CLASSES`
 Report = Callable[[float], object]
+_MAX_WINDOWS = 6  # the most, for an image with many channels
+_MIN_PLANTED = 40  # objects in all, even in an image so small that it takes more rounds
 
 
 class _Window(NamedTuple):
@@ -72,7 +74,8 @@ def _sampled_parts(layout: Layout) -> list[Part]:
     length, channels = min(_FRAMES, layout.frame_count), layout.channels()
     rows, cols = (range(max(n - _SIDE, 0) // 4 * 2, n)[:_SIDE] for n in layout.plane_shape)
     count = min(
-        max(_WINDOWS, min(len(channels), 6)), len(channels) * (layout.frame_count // length)
+        max(_WINDOWS, min(len(channels), _MAX_WINDOWS)),
+        len(channels) * (layout.frame_count // length),
     )
     last = layout.frame_count - length
     starts = np.linspace(0, last, count) if count > 1 else np.array([last // 2])
@@ -151,7 +154,7 @@ def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Che
         np.clip(
             -(-_WANTED_PER_CLASS * len(CLASSES) // cells),
             len(windows),
-            max(_MAX_ROUNDS, 40 // cells),
+            max(_MAX_ROUNDS, _MIN_PLANTED // cells),
         )
     )
     sensitivities, rng = sorted({*SENSITIVITIES, chosen}), np.random.default_rng(0)

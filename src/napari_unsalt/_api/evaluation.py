@@ -67,6 +67,7 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
     low, high = impulse_values(clean)
     noisy = add_noise(clean, density, values=(low, high))
     peak, axis = float(high) - float(low) or 1.0, -1 if clean.ndim > 2 else None
+    # Denser noise needs a wider median filter.
     side = 3 if density <= 0.2 else 5 if density <= 0.5 else 7
     trials: dict[str, Trial] = {}
 

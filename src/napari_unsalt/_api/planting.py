@@ -18,6 +18,10 @@ _MIN_PEAKS = 8  # to measure the width of an image's spots
 _PEAK_SIGMAS = 10  # how far those must stand out, for their width to be measurable
 _NARROW = 0.25  # the quantile of their widths that is used, as the narrowest are most at risk
 _MAX_SPOT_SIGMA = 3.0  # pixels; a wider peak is not a spot
+_SPOT_REACH = 3.5  # sigmas, within which a planted spot has all but 0.1 % of its light
+_MIN_CELL = 24  # pixels; twice the radius that the classifier looks at
+_CELL_MARGIN = 8  # pixels of room for the random shift of an object within its cell
+_BACKGROUND_SIDE = 11  # pixels; a structure this wide is background, and not a spot
 
 
 class Planted(NamedTuple):
@@ -30,11 +34,11 @@ class Planted(NamedTuple):
 
 def cell_side(spot_sigma: float) -> int:
     """Return the pixels along each side of the room that one planted thing gets."""
-    return max(24, 2 * _reach(spot_sigma) + 8)
+    return max(_MIN_CELL, 2 * _reach(spot_sigma) + _CELL_MARGIN)
 
 
 def _reach(spot_sigma: float) -> int:
-    return int(np.ceil(3.5 * spot_sigma))
+    return int(np.ceil(_SPOT_REACH * spot_sigma))
 
 
 def _spot(spot_sigma: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -49,9 +53,8 @@ def _spot(spot_sigma: float, rng: np.random.Generator) -> tuple[Array, Array]:
 def _track(length: int, rng: np.random.Generator) -> tuple[Array, Array]:
     angle, steps = rng.uniform(0, np.pi), np.arange(length) - length // 2
     direction = np.array([np.sin(angle), np.cos(angle)])
-    return np.rint(np.outer(direction / np.abs(direction).max(), steps)).astype(int), np.ones(
-        length
-    )
+    offsets = np.outer(direction / np.abs(direction).max(), steps)
+    return np.rint(offsets).astype(int), np.ones(length)
 
 
 def plant(
@@ -82,12 +85,8 @@ def plant(
         times = np.arange(len(frames)) if is_lasting else rng.integers(len(frames), size=1)
         rows, cols = offsets + centre[:, None]
         where = times[:, None], rows, cols
-        extra = (
-            height
-            * noise.sigma(background[times, *centre]).mean()
-            * profile
-            * np.ones((len(times), 1))
-        )
+        peak = height * noise.sigma(background[times, *centre]).mean()
+        extra = peak * profile * np.ones((len(times), 1))
         if is_spot:  # light brings shot noise with it
             variance = (
                 noise.sigma(background[where] + extra) ** 2 - noise.sigma(background[where]) ** 2
@@ -110,7 +109,7 @@ def spot_width(planes: list[tuple[Array, Noise]]) -> float | None:
     widths = []
     for values, noise in planes:
         values = np.nan_to_num(values.astype(float))
-        background = ndimage.grey_opening(ndimage.uniform_filter(values, 3), 11)
+        background = ndimage.grey_opening(ndimage.uniform_filter(values, 3), _BACKGROUND_SIDE)
         light = values - ndimage.uniform_filter(background, 5)
         is_peak = (values == ndimage.maximum_filter(values, 5)) & (values < values.max())
         is_peak &= light > _PEAK_SIGMAS * noise.sigma(background)

@@ -19,17 +19,22 @@ class Cache(Generic[_Value]):
     def __init__(self, budget: float, size: Callable[[_Value], int] | None = None) -> None:
         self._budget, self._size, self._used = budget, size, 0
         self._values: OrderedDict[Hashable, tuple[_Value, int]] = OrderedDict()
-        self._making: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
+        self._key_locks: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._budget, self._size)
 
+    def values(self) -> list[_Value]:
+        """Return the values that are held now."""
+        with self._lock:
+            return [value for value, _ in self._values.values()]
+
     def get(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """Return the value of `key`, from `make` if it is not held."""
         with self._lock:
-            making = self._making.setdefault(key, threading.Semaphore())
-        with making:
+            key_lock = self._key_locks.setdefault(key, threading.Semaphore())
+        with key_lock:
             with self._lock:
                 if key in self._values:
                     self._values.move_to_end(key)

@@ -245,7 +245,7 @@ class Findings:
         *first, last = (f"{count:,} {word}" for word, count in self._counts_by_word().items())
         counts = f"{', '.join(first)} and {last}" if first else last
         share = percent(self.repaired, self.pixels)
-        done = f"{counts} {plural('pixel', self.repaired)} {verb}, {share} %"
+        done = f"{counts} {plural('pixel', self.repaired)} {verb}, {share}"
         return f"{done}. {self.advice}" if self.advice else done
 
     def __str__(self) -> str:

@@ -11,6 +11,8 @@ FULL_SCALES = 2.0 ** np.arange(8, 17) - 1  # the largest values of the usual bit
 _COMMON_INTEGERS = np.uint8, np.uint16, np.int16
 _LARGEST = float(np.finfo(np.float64).max)
 _MAX_SCALED = 1e7  # scaled values are clipped here, so that their fourth power fits a float32
+_NEAR_OVERFLOW = 1e290  # from here on, sums of float64 values might overflow
+_MIN_INTEGER_UNIT = 0.01  # keeps 16-bit values below `_MAX_SCALED` without clipping
 
 
 class Scale(NamedTuple):
@@ -27,7 +29,7 @@ class Scale(NamedTuple):
     @property
     def _damping(self) -> float:
         """A power of two that keeps sums near the float64 limit finite, without rounding."""
-        return 0.25 if max(abs(self.offset), self.unit) > 1e290 and self.unit > 1 else 1.0
+        return 0.25 if max(abs(self.offset), self.unit) > _NEAR_OVERFLOW and self.unit > 1 else 1.0
 
     def then(self, offset: float, unit: float) -> "Scale":
         """Compose with a second scale, whose `offset` and `unit` are given on this one."""
@@ -38,7 +40,7 @@ class Scale(NamedTuple):
         )
 
     def _fits_float32(self, dtype: DType) -> bool:
-        return dtype.kind != "f" and dtype.itemsize <= 2 and self.unit > 0.01
+        return dtype.kind != "f" and dtype.itemsize <= 2 and self.unit > _MIN_INTEGER_UNIT
 
     def raw(self, frames: Array, unknown: Array) -> RawFrames:
         """Return frames as kernels read them on this scale. Only a rare dtype is converted."""

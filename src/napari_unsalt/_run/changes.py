@@ -15,6 +15,8 @@ from ..core._types import Array, DType
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# The contrast of a crop leaves room at both ends, so that removed values stand out.
+_CROP_QUANTILES, _CROP_RANGE, _CROP_BLACK = (0.01, 0.995), 1.7, 0.1
 _NAMES = np.array([KIND_NAMES.get(code, "") for code in range(256)], object)
 
 
@@ -99,20 +101,28 @@ def repaired_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index,
     return dict(sorted(counts.items()))
 
 
+def _total(values: Array) -> float:
+    """Return the sum of the finite values."""
+    if values.dtype.kind != "f" and values.itemsize <= 2 and values.shape[-1] <= 2**15:
+        # A row of these cannot overflow 32 bits, in which it adds up three times as fast.
+        return float(values.sum(axis=-1, dtype=np.int32).sum(dtype=float))
+    total = float(values.sum(dtype=float))
+    return total if np.isfinite(total) else float(values[np.isfinite(values)].sum(dtype=float))
+
+
 def light(denoised: Array, repairs: Iterable[Repairs]) -> Array:
     """Return the sum of the cleaned values, and the sum that the `repairs` removed."""
     with np.errstate(all="ignore"):
-        left = denoised.sum(dtype=float)
-        if not np.isfinite(left):
-            left = denoised[np.isfinite(denoised)].sum(dtype=float)
         removed = [block.old.astype(float) - block.new for block in repairs]
-        return np.array([left, sum(part[np.isfinite(part)].sum() for part in removed)])
+        return np.array([_total(denoised), sum(part[np.isfinite(part)].sum() for part in removed)])
 
 
 def grey_crops(before: Array, after: Array) -> list[Array]:
     """Return two crops as uint8, both with the contrast of the cleaned one."""
     crops = [np.nan_to_num(crop.astype(float), posinf=0, neginf=0) for crop in (before, after)]
-    low, high = np.quantile(crops[1], [0.01, 0.995])
-    # Leave room at both ends, so that the removed values stand out.
+    low, high = np.quantile(crops[1], _CROP_QUANTILES)
     span = high - low or 1
-    return [(255 * ((c - low) / span / 1.7 + 0.1).clip(0, 1)).astype(np.uint8) for c in crops]
+    return [
+        (255 * ((c - low) / span / _CROP_RANGE + _CROP_BLACK).clip(0, 1)).astype(np.uint8)
+        for c in crops
+    ]

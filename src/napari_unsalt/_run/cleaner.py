@@ -22,10 +22,11 @@ from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitt
 
 _RECENT_PLANES = 4  # whose fits are cached
 _RECENT_PIXELS = 2_000_000  # listed pixels in the cached blocks
+_EMPTY_BLOCK_SIZE = 1000  # roughly the memory of a block without repairs, in listed pixels
 
 
 def _listed(repairs: Sequence[Repairs]) -> int:
-    return sum(len(block.sites) + 1000 for block in repairs)  # an empty one takes room too
+    return sum(len(block.sites) + _EMPTY_BLOCK_SIZE for block in repairs)
 
 
 def _blocks_under(span: range, length: int) -> list[range]:

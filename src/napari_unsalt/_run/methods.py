@@ -4,10 +4,9 @@ from collections.abc import Collection, Mapping
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 from .._base.findings import Findings
 from .._base.settings import Settings
+from .._base.words import percent
 
 
 def methods_sentence(
@@ -19,7 +18,9 @@ def methods_sentence(
     """Say what was done, and to how many pixels if known. `axes` are arguments that name some."""
     named = dict.fromkeys(["noise", "sensitivity", "method", *settings.changed])
     named.pop("texture_scale", None)
-    how = "detected" + " (with a map of the camera's defects)" * ("defects" in marks)
+    how = "detected"
+    if "defects" in marks:
+        how = "detected (with a map of the camera's defects)"
     if "camera" in marks:
         how = "detected (with a calibration of the camera)"
     if "given" in marks:
@@ -35,10 +36,8 @@ def methods_sentence(
     if "given" not in marks or "camera" in marks:
         rebuilt += ", or corrected for a fixed offset,"
     if found and found.pixels:
-        share = np.format_float_positional(
-            100 * found.repaired / found.pixels, 2, fractional=False, trim="-"
-        )
-        count = f"{found.repaired:,} of {found.pixels:,} pixels ({share} %) were replaced, and "
+        share = percent(found.repaired, found.pixels)
+        count = f"{found.repaired:,} of {found.pixels:,} pixels ({share}) were replaced, and "
     return (
         f"Defective pixels were {how} and {rebuilt} with napari-unsalt "
         f"{version('napari-unsalt')} ({values}); {count}all other pixels kept their values."

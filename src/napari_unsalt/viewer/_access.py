@@ -71,10 +71,8 @@ def _sliced_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
 def data_place(viewer: ViewerModel, layer: Layer, shift: ArrayLike = 0) -> Array:
     """Return the sliders' position, plus a `shift`, in the layer's pixels. It may lie outside."""
     world = np.append(np.zeros(layer.ndim), np.add(viewer.dims.point, shift))[-layer.ndim :]
-    exact, place = (
-        layer.world_to_data(world / _unit_factors(viewer, layer)),
-        np.zeros(layer.ndim, int),
-    )
+    exact = layer.world_to_data(world / _unit_factors(viewer, layer))
+    place = np.zeros(layer.ndim, int)
     for axis in _sliced_axes(viewer, layer):
         place[axis] = np.rint(exact[axis])
     return place

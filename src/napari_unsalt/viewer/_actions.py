@@ -173,9 +173,7 @@ def cleaning_job(
         if cleaned := [outputs[0] for outputs in shown if outputs and outputs[0] in viewer.layers]:
             viewer.layers.selection.active = cleaned[0]  # which scrolls the list to them
             yield
-            if len(cleaned) <= _MAX_SELECTED and all(
-                outputs in viewer.layers for outputs in cleaned
-            ):
+            if len(cleaned) <= _MAX_SELECTED and all(layer in viewer.layers for layer in cleaned):
                 viewer.layers.selection = cleaned
         return shown[0] if is_single else shown
 

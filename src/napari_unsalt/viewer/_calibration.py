@@ -61,10 +61,8 @@ def describe(
             letters[number] = "T"
         elif number == linked:
             letters[number] = "C"
-    axes, stored_calibration = (
-        _completed(letters, shape),
-        origin.stack.image.calibration if origin else Calibration(),
-    )
+    axes = _completed(letters, shape)
+    stored_calibration = origin.stack.image.calibration if origin else Calibration()
     steps, losses = {a: step for a, step in stored_calibration.steps.items() if a not in axes}, []
     for axis, stored, size, unit in zip(axes, in_file, np.abs(scale), units, strict=False):
         file_step = stored_calibration.steps.get(axis) if stored in (axis, "Q") else None
@@ -76,19 +74,16 @@ def describe(
         if stored == "P":
             losses.append(f"Its positions are saved along {axis}, as the format has no such axis.")
     places = dict(zip(axes, map(float, shift), strict=True))
-    stored_calibration = replace(stored_calibration, steps=steps, origin=places, ome={}, times=())
+    calibration = replace(stored_calibration, steps=steps, origin=places, ome={}, times=())
     losses += [
         f"The step along {axis}, {size:g} {unit}, is not saved: no format has that unit there."
         for axis, (size, unit) in steps.items()
-        if axis in axes and axis not in stored_calibration.steps
+        if axis in axes and axis not in calibration.steps
     ]
-    if (
-        not stored_calibration.steps.get("X", (1, ""))[1]
-        and origin is None
-        and " layer " in meta["name"]
-    ):
+    has_unit = bool(calibration.steps.get("X", (1, ""))[1])
+    if not has_unit and origin is None and " layer " in meta["name"]:
         losses.append(
             "No pixel size is saved, as Split Stack has dropped the layer's file. Use Open in "
             "Unsalt, which splits the channels too."
         )
-    return Described(axes + "S" if ndim < len(shape) else axes, stored_calibration, losses)
+    return Described(axes + "S" if ndim < len(shape) else axes, calibration, losses)

@@ -34,6 +34,7 @@ from ._request import Request
 _MAX_LISTED = 2_000_000  # pixels; beyond this, changes are listed slice by slice
 _MAX_CHUNKS = 16  # of a lazy plane, that are repaired before it is shown
 Limits = tuple[float, float]
+_DIM_RATIO = 4  # a plane with this many times less range than the image sets the contrast
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Cleaning:
         self.listed: pd.DataFrame | None = None
         self.noise = 0.0  # at the image's typical level, once it has been run
         self._measures: Measures  # as the run left them
+        self._reviewed: tuple[Decisions, Measures] | None = None  # as some decisions left them
         self._arrays: dict[str, Array] = {}  # of an image in memory
         self._repairs: dict[Index, list[Repairs]] = {}  # by plane: of all those, or of the slice
         self._ever_decided: set[Pixel] = set()
@@ -71,6 +73,7 @@ class Cleaning:
         """Repair an image that fits in memory, or the slice in view of a lazy one."""
         self.request = self.request.loaded()
         self._measures = (self._run_current_slice if self.request.lazy else self._run_whole)(report)
+        self._reviewed = None
 
     def _run_whole(self, report: Report) -> Measures:
         cleaner, request = self.cleaner, self.request
@@ -86,7 +89,7 @@ class Cleaning:
         shown = np.stack([layout.stacked(clean)[plane] for plane in request.current_planes[:3]])
         ends, near = _value_range([clean]), _value_range([shown])
         # One bright channel must not leave the one in view black.
-        ends = near if 0 < near[1] - near[0] < (ends[1] - ends[0]) / 4 else ends
+        ends = near if 0 < near[1] - near[0] < (ends[1] - ends[0]) / _DIM_RATIO else ends
         return Measures(found, True, ends, changes.light(clean, repairs), error, self._fit_noise())
 
     def _run_current_slice(self, report: Report) -> Measures:
@@ -258,38 +261,40 @@ class Cleaning:
                 _, rows, cols = block.places()
                 for k in np.flatnonzero(np.isin(rows, [row for row, _ in wanted])):
                     if (asked := wanted.get((rows[k], cols[k]))) is not None:
-                        found[asked] = (
-                            float(block.old[k]) - float(block.new[k]),
-                            int(block.kinds[k]),
-                        )
+                        removed = float(block.old[k]) - float(block.new[k])
+                        found[asked] = removed, int(block.kinds[k])
         return found
 
     def pixel_edits(self) -> list[tuple[Pixel, Any, int]]:
         """Return each pixel that has had a decision, its value if it is repaired, and its kind."""
-        layout, pixel_edits = self.request.layout, []
+        layout, edits = self.request.layout, []
         for pixel, (_, kind) in self._as_run(sorted(self._ever_decided)).items():
             rows, cols = (range(k, k + 1) for k in layout.position_of(pixel))
             plane = layout.whole_plane(layout.plane_of(pixel))
             part = plane._replace(rows=rows, cols=cols)
             is_masked = self.reader("mask")(part).any()
-            pixel_edits.append(
+            edits.append(
                 (pixel, self.reader("denoised")(part).flat[0] if is_masked else None, kind)
             )
-        return pixel_edits
+        return edits
 
     @property
     def measures(self) -> Measures:
         """The run's measures, updated for the decisions. An accepted pixel counts as masked."""
+        decisions = self.decisions
+        if self._reviewed is None or self._reviewed[0] is not decisions:
+            self._reviewed = decisions, self._measures_after(decisions)
+        return self._reviewed[1]
+
+    def _measures_after(self, decisions: Decisions) -> Measures:
         run, request = self._measures, self.request
-        counted = [
-            pixel for pixel in self.decisions if request.layout.plane_of(pixel) in self._repairs
-        ]
+        counted = [pixel for pixel in decisions if request.layout.plane_of(pixel) in self._repairs]
         findings, light, tally = run.findings, run.light.copy(), dict[tuple[int, bool], int]()
         for pixel, (removed, kind) in self._as_run(counted).items():
-            if (wanted := self.decisions[pixel]) != is_repaired(np.array([kind], np.uint8))[0]:
+            if (wanted := decisions[pixel]) != is_repaired(np.array([kind], np.uint8))[0]:
                 tally[kind, wanted] = tally.get((kind, wanted), 0) + 1
                 if wanted:
-                    removed = float(self.decisions.value(pixel)) - float(request.image[pixel])
+                    removed = float(decisions.value(pixel)) - float(request.image[pixel])
                 light += np.nan_to_num(removed, posinf=0, neginf=0) * np.array([1, -1])
         for (kind, wanted), count in tally.items():
             findings = findings.after_review(kind, wanted, count)

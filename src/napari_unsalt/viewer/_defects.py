@@ -13,8 +13,8 @@ from .._model.repairs import Repairs
 from ..core._types import Array
 
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
-_OF_ONE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
-_LINES = Kind.LINE, Kind.SENSOR_LINE, *_OF_ONE_FRAME[1:]
+_SINGLE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
+_LINES = Kind.LINE, Kind.SENSOR_LINE, *_SINGLE_FRAME[1:]
 _MIN_RECURRENCES = 3  # planes in which a pixel is bad, for it to be a sensor defect
 _MIN_RECURRING_SHARE = 0.01  # the same, as a share of the planes
 _LARGE_CHANGE = 20  # sigmas of the noise, beyond which a larger change matters no more
@@ -50,7 +50,7 @@ def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
     sensor, layer, plane, y, x, kinds = (pixels[name].to_numpy() for name in names)
     is_dense = np.isin(kinds, _DENSE)
     category = 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
-    may_recur = ~is_dense & ~np.isin(kinds, _OF_ONE_FRAME)
+    may_recur = ~is_dense & ~np.isin(kinds, _SINGLE_FRAME)
     _, sites = np.unique(_number(category, sensor, y, x), return_inverse=True)
     recurrences = np.bincount(sites, may_recur)[sites]
     enough = min(max(_MIN_RECURRENCES, _MIN_RECURRING_SHARE * planes), max(planes / 2, 2))
@@ -92,10 +92,8 @@ def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
         return np.bincount(numbers[~keys.duplicated().to_numpy()])
 
     defects["pixels"], defects["planes"] = distinct("y", "x"), distinct("layer", "plane")
-    defects["change"], defects["confidence"] = (
-        change[largest],
-        np.bincount(numbers, confidence) / rows,
-    )
+    defects["change"] = change[largest]
+    defects["confidence"] = np.bincount(numbers, confidence) / rows
     sure = defects["confidence"].to_numpy()
     is_left = is_doubtful(defects["kind"].to_numpy())
     # The confidence of dense noise only restates the size of the change.

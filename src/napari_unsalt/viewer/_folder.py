@@ -1,7 +1,7 @@
 """Cleaning a layer that shows a folder of frames exactly as the command cleans those files."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -49,11 +49,12 @@ class FolderCleaner(Cleaner):
         self._frame_of = {path: frame for frame, path in enumerate(self._paths)}
         self._groups = Cache[tuple[Cleaner, tuple[int, ...]]](math.inf)
         self._cleaners = Cache[Cleaner](math.inf)
-        self._any_camera: Mapping[Index, FixedDefects] = {}  # of the frames cleaned so far
 
     @property
     def evidence(self) -> tuple[str, ...]:
-        return replace(self.pipeline, camera=self._any_camera).evidence
+        """The same, with a camera if any frame that has been cleaned so far had one."""
+        cameras = (cleaner.pipeline.camera for cleaner, _ in self._groups.values())
+        return replace(self.pipeline, camera=next(filter(None, cameras), {})).evidence
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         groups = [self._group_of(frame) for frame in range(len(self._paths))]
@@ -86,9 +87,7 @@ class FolderCleaner(Cleaner):
             frames = tuple(self._frame_of[path] for path in stack.paths if path in self._frame_of)
             return self._cleaners.get(frames, partial(self._cleaner_like, stack, frames)), frames
 
-        cleaner, frames = self._groups.get(frame, find)
-        self._any_camera = self._any_camera or cleaner.pipeline.camera
-        return cleaner, frames
+        return self._groups.get(frame, find)
 
     def _source_of(self, frames: Sequence[int]) -> Source:
         layout = self.source.layout
@@ -105,23 +104,23 @@ class FolderCleaner(Cleaner):
 
     def _cleaner_like(self, stack: SharedStack, frames: Sequence[int]) -> Cleaner:
         """Return a cleaner with the camera and the models of the command's stack."""
-        source, of_files = self._source_of(frames), stack.cleaner.pipeline
+        source, file_pipeline = self._source_of(frames), stack.cleaner.pipeline
         layout, camera, models = source.layout, {}, {}
         for channel in layout.channels():
             region = self._origin.region(layout.region(layout.whole_plane(channel)))
-            in_file = tuple(region[axis].start for axis in of_files.layout.other_axes)
-            if in_file in of_files.camera:
-                camera[channel] = of_files.camera[in_file]
+            in_file = tuple(region[axis].start for axis in file_pipeline.layout.other_axes)
+            if in_file in file_pipeline.camera:
+                camera[channel] = file_pipeline.camera[in_file]
             # The model of a linked channel names its helpers by their indices in the file.
             if in_file == channel or not layout.linked:
-                groups = stack.cleaner.models(slab_of_plane(of_files, in_file))
+                groups = stack.cleaner.models(slab_of_plane(file_pipeline, in_file))
                 models[channel] = next(group[in_file] for group in groups if in_file in group)
         pipeline = replace(
             self.pipeline,
             layout=layout,
             camera=camera,
-            finds_fixed=of_files.finds_fixed,
-            has_related_frames=of_files.has_related_frames,
+            finds_fixed=file_pipeline.finds_fixed,
+            has_related_frames=file_pipeline.has_related_frames,
         )
         cleaner = Cleaner(pipeline, source)
         for channel in models:

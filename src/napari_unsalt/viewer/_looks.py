@@ -15,6 +15,8 @@ _LOOKS = (
     *("custom_interpolation_kernel_2d", "auto_contrast"),
 )
 Limits = tuple[float, float]
+_SAMPLED_PIXELS = 100_000  # bounds the time of finding the contrast
+_CONTRAST_QUANTILE = 0.999  # so that a few extreme values do not set it
 
 
 def looks_of(layer: Image, limits: Limits | None = None) -> dict[str, Any]:
@@ -46,8 +48,12 @@ def refitted(limits: Limits, ends: Limits) -> Limits:
 
 def diverging(values: Array) -> dict[str, Any]:
     """Return the looks of a layer whose zero is neutral."""
-    sampled = values.ravel()[:: values.size // 100_000 | 1]
-    reach = float(np.quantile(np.abs(sampled), 0.999)) or float(np.abs(values).max()) or 1.0
+    sampled = values.ravel()[:: values.size // _SAMPLED_PIXELS | 1]
+    reach = (
+        float(np.quantile(np.abs(sampled), _CONTRAST_QUANTILE))
+        or float(np.abs(values).max())
+        or 1.0
+    )
     return {"colormap": _DIVERGING, "contrast_limits": (-reach, reach), "rgb": False}
 
 

@@ -127,7 +127,7 @@ class Marks:
         layer.data = places[:0]
         layer.data = places
         if len(places):
-            layer.size = np.array([ring, ring, 1.3, 2.2 * ring + 2])[styles]
+            layer.size = np.array([ring, ring, 1.3, 2.2 * ring + 2])[styles]  # by `Style`
             layer.symbol, layer.border_color = _SYMBOLS[styles], _COLOURS[styles]
         layer.selected_data = set()
 

@@ -12,13 +12,13 @@ from ..core._types import Array, Mask
 from ._access import full_resolution
 
 
-class _Made(NamedTuple):
+class _Original(NamedTuple):
     checksum: int
     by_colour: Any  # for an RGB image, whose Labels layer cannot say which colours are bad
     camera: Camera | None = None  # whose defects it shows
 
 
-_made: WeakKeyDictionary[Layer, _Made] = WeakKeyDictionary()
+_originals: WeakKeyDictionary[Layer, _Original] = WeakKeyDictionary()
 
 
 def _checksum(layer: Layer) -> int:
@@ -28,7 +28,7 @@ def _checksum(layer: Layer) -> int:
 
 def remember(layer: Layer, by_colour: Any, camera: Camera | None = None) -> None:
     """Note a mask layer as it was made."""
-    _made[layer] = _Made(_checksum(layer), by_colour, camera)
+    _originals[layer] = _Original(_checksum(layer), by_colour, camera)
 
 
 def mark(layer: Layer, places: tuple[Array, ...], is_bad: Mask) -> None:
@@ -36,20 +36,20 @@ def mark(layer: Layer, places: tuple[Array, ...], is_bad: Mask) -> None:
     was_edited = is_edited(layer)
     layer.data[places] = is_bad
     layer.refresh()
-    if layer in _made and not was_edited:
-        _made[layer] = _made[layer]._replace(checksum=_checksum(layer))
+    if layer in _originals and not was_edited:
+        _originals[layer] = _originals[layer]._replace(checksum=_checksum(layer))
 
 
 def is_edited(layer: Layer) -> bool:
     """Tell whether the user has changed a mask layer of ours."""
-    return layer in _made and _made[layer].checksum != _checksum(layer)
+    return layer in _originals and _originals[layer].checksum != _checksum(layer)
 
 
 def camera_shown_by(layer: Layer | None) -> Camera | None:
     """Return the camera that a layer stands for. Once it is painted on, it is a plain map."""
-    if layer is None or layer not in _made or is_edited(layer):
+    if layer is None or layer not in _originals or is_edited(layer):
         return None
-    return _made[layer].camera
+    return _originals[layer].camera
 
 
 def mask_data(layer: Labels, shape: tuple[int, ...]) -> Any:
@@ -61,7 +61,7 @@ def mask_data(layer: Labels, shape: tuple[int, ...]) -> Any:
     if not isinstance(labels, np.ndarray) and not hasattr(labels, "dask"):
         return labels
     marks = labels != 0
-    found = _made[layer].by_colour if layer in _made else None
-    if found is None or found.shape != shape or marks.shape != shape[:-1]:
+    by_colour = _originals[layer].by_colour if layer in _originals else None
+    if by_colour is None or by_colour.shape != shape or marks.shape != shape[:-1]:
         return marks
-    return marks[..., None] & (found | ~found.any(axis=-1, keepdims=True))
+    return marks[..., None] & (by_colour | ~by_colour.any(axis=-1, keepdims=True))

@@ -26,6 +26,7 @@ from ._origin import Origin
 LayerData = tuple[Any, dict[str, Any], str]
 _CACHE_BYTES = 256 << 20  # of the planes that were read last
 _COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"  # for channels that name none
+_CONTRAST_QUANTILES = 0.001, 0.998  # these leave out hot and dead pixels
 _MAX_VISIBLE = 6  # channels; more would add up to white
 _ARRAY_PREFIX = "unsalt-file-"  # of the dask names of the arrays that read a file
 _LABELS = {POSITION: "position", "Q": "stack"}
@@ -91,7 +92,7 @@ def _contrast(origin: Origin, data: da.Array) -> tuple[float, float]:
     values = data.blocks[middle].compute(scheduler="synchronous").astype(float)
     if not (values := values[np.isfinite(values)]).size:
         return 0, 1
-    low, high = np.quantile(values, [0.001, 0.998]).tolist()
+    low, high = np.quantile(values, _CONTRAST_QUANTILES).tolist()
     return low, high + 0.1 * (high - low) if high > low else max(values.max(), low + 1)
 
 

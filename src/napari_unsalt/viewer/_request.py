@@ -31,6 +31,7 @@ from ..io._batch.options import Options
 from ..io._opening import POSITION
 from ._access import full_resolution, shown_place
 from ._folder import FolderCleaner
+from ._layers import NO_IMAGE_SELECTED
 from ._masks import camera_shown_by, mask_data
 from ._open import is_opened_array
 from ._origin import Origin, origin_of
@@ -39,7 +40,8 @@ from ._stored import STORED, RoundingCleaner, StoredCleaner
 
 _SPARE_CACHE_BYTES = 32 << 20  # of lazy pixels for all the layers of a run, besides those in use
 _MAX_CACHE_BYTES = 768 << 20  # of lazy pixels for one layer
-_LOADED = 400 << 20  # bytes of all the layers of a run, up to which a file is cleaned in memory
+# Bytes of all the layers of a run, up to which a file is cleaned in memory.
+_MAX_LOADED_BYTES = 400 << 20
 
 
 def _dtype_of(data: Any) -> DType:
@@ -135,13 +137,12 @@ class Request:
         **options: Any,
     ) -> "Request":
         """Check the arguments of `denoise_layer`."""
+        if layer is None:
+            raise InputError(NO_IMAGE_SELECTED)
         if not isinstance(layer, Image):
-            what = (
-                "No image layer is selected"
-                if layer is None
-                else f"{layer!s:.40} is not an image layer"
+            raise InputError(
+                f"{layer!s:.40} is not an image layer. Open an image, and select its layer."
             )
-            raise InputError(f"{what}. Open an image, and select its layer.")
         data = full_resolution(layer)
         if not is_xarray(data):
             data = _as_lazy(data, layer.rgb)
@@ -170,7 +171,7 @@ class Request:
     def loaded(self) -> "Request":
         """Return it with its pixels in memory, if it is a small file that we have opened."""
         is_ours = self.lazy and is_opened_array(self.image)
-        if not is_ours or self.image.nbytes * self.sharing > _LOADED:
+        if not is_ours or self.image.nbytes * self.sharing > _MAX_LOADED_BYTES:
             return self
         return replace(self, inputs={name: np.asarray(a) for name, a in self.inputs.items()})
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
+from .._base.cache import Cache
 from .._base.findings import Kind, is_doubtful, is_repaired
 from .._base.layout import Part
 from .._base.threads import Tick, no_tick
@@ -62,19 +63,17 @@ class RoundingCleaner(Cleaner):
     ) -> None:
         super().__init__(pipeline, source)
         self._make_storable = make_storable
-        self._tick: Tick = no_tick
+        self._whole = Cache[list[Repairs]](1)
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
-        self._tick = tick
-        return self._repairs
+        return self._whole.get(None, partial(self._clean_and_round, tick))
 
     def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
         blocks = (block for block in self.clean_all(tick) if block.channel == part.channel)
         return [block.within(part.rows, part.cols) for block in blocks if block.overlaps(part)]
 
-    @cached_property
-    def _repairs(self) -> list[Repairs]:
-        layout, blocks = self.pipeline.layout, super().clean_all(self._tick)
+    def _clean_and_round(self, tick: Tick) -> list[Repairs]:
+        layout, blocks = self.pipeline.layout, super().clean_all(tick)
         planes = [self.source.values(layout.whole_plane(index))[0] for index in layout.indices()]
         image = layout.unstacked(np.stack(planes))
         put_repairs(layout, blocks, apply_repairs, image)
@@ -93,8 +92,11 @@ class RoundingCleaner(Cleaner):
         sites = np.union1d(np.flatnonzero(differs), block.sites)
         kinds = kind_of_pixel[np.ix_(block.rows, block.cols)].take(sites)
         posterior = np.zeros(len(sites), np.float32)
-        stands = is_repaired(block.kinds) | ~differs[block.sites]
-        listed = sites.searchsorted(block.sites[stands])
-        kinds[listed], posterior[listed] = block.kinds[stands], block.posterior[stands]
+        keeps_its_kind = is_repaired(block.kinds) | ~differs[block.sites]
+        listed = sites.searchsorted(block.sites[keeps_its_kind])
+        kinds[listed], posterior[listed] = (
+            block.kinds[keeps_its_kind],
+            block.posterior[keeps_its_kind],
+        )
         old, new = before.take(sites), after.take(sites)
         return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._base.findings import Findings
-from .._base.words import counted
+from .._base.words import counted, percent, two_digits
 from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
-from ..io._batch.overview import percent
 from ._cleaning import Cleaning, Measures
 
 _MARKS = {"given": "mask", "defects": "defects", "protect": "protect"}
@@ -20,7 +19,7 @@ _MARKS = {"given": "mask", "defects": "defects", "protect": "protect"}
 def _rounded(value: float) -> str:
     if not 1e-6 < abs(value) < 1e6:
         return f"{value:.2g}"
-    return np.format_float_positional(value, 2, fractional=False, trim="-")
+    return two_digits(value)
 
 
 def _error(measures: Sequence[Measures]) -> str:
@@ -40,8 +39,9 @@ def headline(measures: Sequence[Measures]) -> str:
     found = sum((each.findings for each in measures), Findings())
     text = "nothing to repair"
     if found.repaired:
-        pixels = "1 pixel" if found.repaired == 1 else f"{found.repaired:,} pixels"
-        text = f"{pixels} repaired, {percent(found.repaired / found.pixels)}"
+        text = (
+            f"{counted(found.repaired, 'pixel')} repaired, {percent(found.repaired / found.pixels)}"
+        )
     if found.doubtful:
         text += f"; {found.doubtful:,} left as doubtful"
     elif found.advice:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MAX_KEPT = 3_000_000  # listed pixels; beyond that, the error estimate cleans its planes again
+_BLOCK_OVERHEAD = 50  # roughly the memory of a kept block itself, in listed pixels
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,14 @@ class Channel:
     findings: Findings
     error: float  # the estimated RMSE of its repaired pixels
     camera: str = ""  # which one was applied to it
+
+
+class RunContext(NamedTuple):
+    """What all the files of a run are cleaned with."""
+
+    options: Options
+    experiment: Experiment
+    client: "Client | None"  # of a cluster; None to use this machine's threads
 
 
 class Cleaned(NamedTuple):
@@ -111,12 +120,11 @@ def clean_image(
     writers: Mapping[str, Write],
     write_rows: WriteRows | None,
     examples: Examples,
-    options: Options,
-    experiment: Experiment,
-    client: "Client | None",
+    run: RunContext,
     progress: Callable[[float], None],
 ) -> Cleaned:
     """Repair the `number`th image of a file, frame by frame."""
+    options, experiment, client = run
     axes, layout = options.letters(image), options.layout(image)
     outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
     options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
@@ -155,7 +163,7 @@ def clean_image(
                 findings[plane] = changes.count(repairs, math.prod(layout.plane_shape))
                 if listed < _MAX_KEPT:
                     kept[plane] = repairs
-                    listed += sum(len(block.sites) + 50 for block in repairs)
+                    listed += sum(len(block.sites) + _BLOCK_OVERHEAD for block in repairs)
             if write_rows and mask.any():
                 repairs = [block for plane in planes for block in plane.repairs]
                 table = changes.table(layout, axis_names(axes), repairs, image.dtype)

@@ -10,6 +10,8 @@ import psutil
 
 from ..._base.files import DRAFT, discard, flush
 
+_FLUSH_INTERVAL = 2  # seconds
+
 
 def remove_stale_drafts(folder: Path) -> None:
     """Remove the drafts that killed runs on this computer left in `folder`."""
@@ -31,7 +33,7 @@ def flushing(drafts: Collection[Path]) -> Iterator[None]:
     done = threading.Event()
 
     def keep_flushing() -> None:
-        while not done.wait(2):
+        while not done.wait(_FLUSH_INTERVAL):
             for draft in filter(Path.is_file, drafts):  # a folder's files come and go
                 flush(draft)
 

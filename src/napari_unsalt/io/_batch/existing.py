@@ -21,11 +21,11 @@ from .record import OutputEntry, Record, pixel_recipe
 def _entry(record: Record, path: Path) -> OutputEntry | None:
     """Return the entry of an output that is as we wrote it."""
     now = identity.stamp(path)
-    alike = [made for made in record.about(path) if made.output.get("bytes") == now["bytes"]]
+    alike = [entry for entry in record.about(path) if entry.output.get("bytes") == now["bytes"]]
     if same := [m for m in alike if m.output.get("modified_ns") == now["modified_ns"]]:
         return same[0]
     checksum = alike and identity.crc32(path)  # it may have been copied
-    return next((made for made in alike if made.output.get("crc32") == checksum), None)
+    return next((entry for entry in alike if entry.output.get("crc32") == checksum), None)
 
 
 def _first_page(path: Path, limits: Limits) -> tuple[tuple[int, ...], Array] | None:
@@ -82,8 +82,8 @@ def problems_with(job: Job, record: Record, limits: Limits) -> list[str]:
     path, remedy = job.outputs["denoised"], "Use --overwrite to make it again."
     if not path.exists():
         raise InputError(f"Its output {path} already exists as a broken link. Remove it.")
-    made = _entry(record, path)
-    if not (recorded := made or next(iter(record.about(path)), None)):
+    unchanged_entry = _entry(record, path)
+    if not (recorded := unchanged_entry or next(iter(record.about(path)), None)):
         if _is_cleaned_copy(job.source, path, limits):
             return [f"Its output has no record, so its settings are unknown. {remedy}"]
         raise InputError(
@@ -98,7 +98,7 @@ def problems_with(job: Job, record: Record, limits: Limits) -> list[str]:
             "another output, or use --overwrite to replace it."
         )
     problems = {
-        "Its output has been changed since it was made.": made is None,
+        "Its output has been changed since it was made.": unchanged_entry is None,
         "Its output was made from other data: the input has changed since.": not is_unchanged,
         "Its output was made with other settings, or another mask.": pixel_recipe(recorded.run)
         != record.recipe,

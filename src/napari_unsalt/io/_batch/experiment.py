@@ -69,20 +69,20 @@ class _Cameras(NamedTuple):
     warnings: list[str]
 
 
-class _Started(NamedTuple):
+class _PreparedRun(NamedTuple):
     """What is known of a run once its first file is due."""
 
     stack: FileStack
     cameras: _Cameras  # by the channels of one file
     step: int  # 2 in a colour mosaic
 
-    def takes(self, source: Source, is_frame: bool) -> bool:
+    def accepts(self, source: Source, is_movie_frame: bool) -> bool:
         """Tell whether an image has the run's camera. A frame need only not contradict it."""
         verdicts = {
             check(defects, source.values(source.layout.whole_plane(channel))[0], self.step).verdict
             for channel, defects in self.cameras.defects.items()
         }
-        return "contradicts" not in verdicts if is_frame else verdicts == {"matches"}
+        return "contradicts" not in verdicts if is_movie_frame else verdicts == {"matches"}
 
 
 @dataclass
@@ -91,7 +91,7 @@ class _Run:
 
     members: list[_Member]
     are_related: bool
-    started: _Started | None = None
+    prepared: _PreparedRun | None = None
 
 
 class _Group:
@@ -184,9 +184,9 @@ class Experiment:
         runs = self._groups[key].runs if key in self._groups else {}
         (run, place), stack, cameras = runs.get(path, (None, 0)), None, None
         if run is not None and run.members[place].stamp == identity.stamp(path):
-            run.started = run.started or self._start(run, key, marks)
-            if run.started.takes(source, run.are_related):
-                stack, cameras = (run.started.stack, place), run.started.cameras
+            run.prepared = run.prepared or self._prepare(run, key, marks)
+            if run.prepared.accepts(source, run.are_related):
+                stack, cameras = (run.prepared.stack, place), run.prepared.cameras
                 # Only the stack has the frames that transients need; this pipeline finds nothing.
                 if NOISES[settings.noise].transients:
                     settings = replace(settings, noise="auto")
@@ -200,18 +200,18 @@ class Experiment:
         if key not in self._groups or path not in self._groups[key].runs:
             return None
         run, place = self._groups[key].runs[path]
-        run.started = run.started or self._start(run, key, {})
+        run.prepared = run.prepared or self._prepare(run, key, {})
         member = run.members[place]
         source = Source.of(member.layout, {"source": member.image.cached(member.layout)})
-        if not run.started.takes(source, run.are_related):
+        if not run.prepared.accepts(source, run.are_related):
             return None
-        return SharedStack(run.started.stack.cleaner, [each.path for each in run.members])
+        return SharedStack(run.prepared.stack.cleaner, [each.path for each in run.members])
 
     def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
         """Return the learned camera of each channel of a `source` that is cut from an `image`."""
         return self._cameras_of(source, _key(image, source.layout)).defects
 
-    def _start(self, run: _Run, key: Any, marks: dict[str, Any]) -> _Started:
+    def _prepare(self, run: _Run, key: Any, marks: dict[str, Any]) -> _PreparedRun:
         images = [member.image for member in run.members]
         layout, inputs = stacked_inputs(images, run.members[0].layout, marks)
         source = Source.of(layout, inputs, images[0].reserved)
@@ -221,13 +221,13 @@ class Experiment:
             finds_fixed=not defects or self._options.camera is not None,
             has_related_frames=run.are_related,
         )
-        of_one_file = _Cameras(
+        file_cameras = _Cameras(
             {channel[1:]: each for channel, each in defects.items()},
             {channel[1:]: name for channel, name in names.items()},
             warnings,
         )
         step = colour_step(pipeline.settings, mean_plane(source, layout.channels()[:1]))
-        return _Started(FileStack(pipeline, source, inputs), of_one_file, step)
+        return _PreparedRun(FileStack(pipeline, source, inputs), file_cameras, step)
 
     def _cameras_of(self, source: Source, key: Any) -> _Cameras:
         """Place the given camera, or else look for the learned ones in each channel."""

@@ -13,6 +13,7 @@ from ...core._errors import InputError
 from .._formats import format_of
 from .._formats.image import Document
 from . import existing
+from .clean import RunContext
 from .examples import Examples
 from .experiment import Experiment
 from .one_file import draft_file
@@ -41,7 +42,8 @@ class Batch:
     log: RunLog
     client: "Client | None"
     progress: Callable[[float], None]
-    carried: set[Path] = field(default_factory=set)  # the companion files that have been handled
+    # The companion files that have been handled.
+    handled_companions: set[Path] = field(default_factory=set)
     _examples: Examples = field(default_factory=Examples)  # of the files so far
     _companions: Companions = field(default_factory=Companions)
 
@@ -105,16 +107,8 @@ class Batch:
         names = {step: record.name_of(path) for step, path in job.outputs.items()}
         try:
             kind, examples = format_of(job.source), Examples(self._examples)
-            done = draft_file(
-                job.source,
-                kind,
-                drafts,
-                examples,
-                self.options,
-                self.experiment,
-                self.client,
-                self.progress,
-            )
+            run = RunContext(self.options, self.experiment, self.client)
+            done = draft_file(job.source, kind, drafts, examples, run, self.progress)
             warnings = done.document.warnings
             warnings += self._copy_companions(job, done.document)
             rows = rows_for(job.name, names["denoised"], done.channels)
@@ -151,9 +145,9 @@ class Batch:
         for relative in {*self._companions.of(job.source, levels), *named}:
             source = Path(os.path.normpath(job.source.parent / relative))
             copy = Path(os.path.normpath(target.absolute().parent / relative))
-            if source in self.carried or self.plan.protected.covers(copy):
+            if source in self.handled_companions or self.plan.protected.covers(copy):
                 continue
-            self.carried.add(source)
+            self.handled_companions.add(source)
             if not copy.is_relative_to(os.path.abspath(self.log.record.path.parent)):
                 warnings.append(
                     f"Its index {source} was not copied, as it lies outside the input. To keep "

@@ -27,6 +27,7 @@ _SAMPLED_PIXELS = 25_000_000  # the wanted total size of those planes
 # Larger planes are stitched from several fields, and too big to hold.
 _MAX_PLANE_PIXELS = 40_000_000
 _FALSE_MATCH_LEARNED = 1e-4  # stricter than `FALSE_MATCH`, since no user has named this camera
+_FEW_DEFECTS = 4  # so few give little evidence, and get the usual limit
 
 
 class LearnedCamera(NamedTuple):
@@ -38,7 +39,7 @@ class LearnedCamera(NamedTuple):
 
     def is_in(self, plane: Array) -> bool:
         """Tell whether a plane shows them. One that is too bright to tell needs no repair."""
-        false_match = _FALSE_MATCH_LEARNED if len(self.defects.rows) > 4 else FALSE_MATCH
+        false_match = _FALSE_MATCH_LEARNED if len(self.defects.rows) > _FEW_DEFECTS else FALSE_MATCH
         return check(self.defects, plane, self.step, false_match).verdict == "matches"
 
 
@@ -81,10 +82,8 @@ def learn_cameras(
     is_too_large = np.prod(images[0][1].plane_shape) > _MAX_PLANE_PIXELS
     if is_too_large or len(readers := _sample(images)) < MIN_AVERAGED:
         return []
-    if (
-        len(sampled := [plane for plane in parallel_map(find_peaks, readers) if plane])
-        < MIN_AVERAGED
-    ):
+    sampled = [plane for plane in parallel_map(find_peaks, readers) if plane]
+    if len(sampled) < MIN_AVERAGED:
         return []
     labels = sensors_of([plane.peaks for plane in sampled], sampled[0].pixels)
     sizes, cameras = np.bincount(labels), list[LearnedCamera]()

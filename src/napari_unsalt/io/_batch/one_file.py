@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..._base import files
 from ..._base.findings import Findings
@@ -16,14 +16,9 @@ from .._formats.image import Document, Image
 from .._formats.limits import Limits
 from . import identity, readback
 from .change_list import write_changes
-from .clean import Channel, Cleaned, clean_image
+from .clean import Channel, Cleaned, RunContext, clean_image
 from .drafts import flushing
 from .examples import Examples
-from .experiment import Experiment
-from .options import Options
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _CLEANING = 0.95  # of the time; the rest is the check
 
@@ -56,9 +51,7 @@ def _write(
     document: Document,
     drafts: Mapping[str, Path],
     examples: Examples,
-    options: Options,
-    experiment: Experiment,
-    client: "Client | None",
+    run: RunContext,
     progress: Callable[[float], None],
 ) -> list[Cleaned]:
     images, done = document.images, list[Cleaned]()
@@ -67,7 +60,7 @@ def _write(
         writers = {s: stack.enter_context(document.writer(p, s)) for s, p in pictures.items()}
         rows = None
         if "changes" in drafts:
-            axes = list(map(options.letters, images))
+            axes = list(map(run.options.letters, images))
             rows = stack.enter_context(write_changes(drafts["changes"], axes))
 
         def report(share: float) -> None:
@@ -75,18 +68,7 @@ def _write(
 
         for number, image in enumerate(images):
             done.append(
-                clean_image(
-                    document.path,
-                    image,
-                    number,
-                    writers,
-                    rows,
-                    examples,
-                    options,
-                    experiment,
-                    client,
-                    report,
-                )
+                clean_image(document.path, image, number, writers, rows, examples, run, report)
             )
     warnings = [*document.warnings, *(text for cleaned in done for text in cleaned.warnings)]
     document.warnings[:] = dict.fromkeys(warnings)
@@ -105,9 +87,7 @@ def draft_file(
     kind: Format | None,
     drafts: Mapping[str, Path],
     examples: Examples,
-    options: Options,
-    experiment: Experiment,
-    client: "Client | None",
+    run: RunContext,
     progress: Callable[[float], None],
 ) -> Drafted:
     """Fill the `examples` and write the `drafts` of a file; publish or discard those."""
@@ -119,13 +99,15 @@ def draft_file(
 
     with ThreadPoolExecutor(2, "unsalt-digest") as pool:
         try:
-            document = open_document(source, options.limits, kind)
+            document = open_document(source, run.options.limits, kind)
             digest = pool.submit(identity.sha256, source, stop)
             next(iter(drafts.values())).parent.mkdir(parents=True, exist_ok=True)
-            done = _write(document, drafts, examples, options, experiment, client, report)
+            done = _write(document, drafts, examples, run, report)
             checksums = {step: pool.submit(identity.crc32, path) for step, path in drafts.items()}
             if kind and "denoised" in drafts:
-                copy = _reopened(drafts["denoised"], source, output_format(kind), options.limits)
+                copy = _reopened(
+                    drafts["denoised"], source, output_format(kind), run.options.limits
+                )
                 for written, image, cleaned in zip(copy, document.images, done, strict=True):
                     readback.check_written(written, image, cleaned.sums, watch.check)
             input_identity = {

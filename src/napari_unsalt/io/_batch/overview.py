@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.findings import Findings
+from ..._base.words import percent
 from ...core._errors import InputError
 from ...core.detection.statistics import MAD_TO_SIGMA
 from .outcome import Outcome
@@ -29,7 +30,7 @@ class FileSummary:
     """One input."""
 
     name: str
-    made: OutputEntry | None = None  # its entry in the record; None if it has failed
+    recorded: OutputEntry | None = None  # its entry in the record; None if it has failed
     findings: Findings = field(default_factory=Findings)
     warnings: tuple[str, ...] = ()
     unusual: str = ""  # why it needs a look, if it does
@@ -43,7 +44,7 @@ class FileSummary:
     @property
     def light_removed(self) -> float:
         """The share of its summed values that the repairs took away; NaN if that is unknown."""
-        left, removed = self.made.entry.get("light", (0, 0)) if self.made else (0, 0)
+        left, removed = self.recorded.entry.get("light", (0, 0)) if self.recorded else (0, 0)
         return removed / (left + removed) if left + removed > 0 else np.nan
 
     @property
@@ -65,12 +66,15 @@ class Overview:
     def of(cls, record: Record, outcomes: Iterable[Outcome] = ()) -> "Overview":
         """Read the record and the report. The `outcomes` of a run add what neither has."""
         folder, files = record.path.parent, dict[str, FileSummary]()
-        for name, made in record.cleaned_images().items():
+        for name, recorded in record.cleaned_images().items():
             with suppress(KeyError, TypeError):  # an entry that has been edited
                 if (folder / name).exists():
-                    shown = made.entry.get("name") or rows_in_record(made.entry)[0]["file"]
-                    findings, warnings = Findings(**made.entry["findings"]), made.entry["warnings"]
-                    files[shown] = FileSummary(shown, made, findings, tuple(warnings))
+                    shown = recorded.entry.get("name") or rows_in_record(recorded.entry)[0]["file"]
+                    findings, warnings = (
+                        Findings(**recorded.entry["findings"]),
+                        recorded.entry["warnings"],
+                    )
+                    files[shown] = FileSummary(shown, recorded, findings, tuple(warnings))
         failures: dict[str, str] = {}
         for report in record.reports() or [REPORT_NAME]:
             failures |= failures_in(folder / report, folder)
@@ -94,12 +98,14 @@ class Overview:
     @property
     def verdict(self) -> str:
         """One sentence on all of it."""
-        cleaned = [each for each in self.files if each.made]
+        cleaned = [each for each in self.files if each.recorded]
         failed, unusual = len(self.files) - len(cleaned), sum(bool(e.unusual) for e in cleaned)
         if not cleaned:
             return f"No file was cleaned, and {failed:,} failed."
         found = sum((each.findings for each in cleaned), Findings())
-        light = np.sum([e.made.entry.get("light", (0, 0)) for e in cleaned if e.made], axis=0)
+        light = np.sum(
+            [e.recorded.entry.get("light", (0, 0)) for e in cleaned if e.recorded], axis=0
+        )
         text = f"{len(cleaned):,} of {len(self.files):,} files cleaned, with "
         text += f"{percent(found.repaired / found.pixels)} of their pixels repaired"
         if light.sum() > 0:
@@ -109,13 +115,6 @@ class Overview:
         if unusual:
             trouble.append(f"{unusual:,} {'needs' if unusual == 1 else 'need'} a look")
         return f"{text}; {' and '.join(trouble) or 'none stands out'}."
-
-
-def percent(share: float) -> str:
-    """Write a share with two digits; an unknown one is a dash."""
-    if np.isnan(share):
-        return "-"
-    return f"{np.format_float_positional(100 * share + 0.0, 2, fractional=False, trim='-')} %"
 
 
 def _flagged(files: list[FileSummary]) -> list[FileSummary]:

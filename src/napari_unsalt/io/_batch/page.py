@@ -13,9 +13,10 @@ from scipy import ndimage
 
 from ..._api.camera import Camera
 from ..._base.files import write_whole
+from ..._base.words import percent
 from ...core._types import Array
 from .examples import SIDE, Example, crops_of, ranked
-from .overview import FileSummary, Overview, percent
+from .overview import FileSummary, Overview
 from .record import NAME as RECORD_NAME
 
 PAGE_NAME = "unsalt-report.html"
@@ -33,6 +34,7 @@ figure{display:inline-block;vertical-align:top;margin:0 1.2em .8em 0;overflow-wr
 figure.change{width:250px}figcaption{font-size:.85em}img{image-rendering:pixelated}
 .change img{width:100%}
 """
+_SPARSE_MAP = 0.02  # below this share, the marks are drawn larger, so that they show
 
 
 def _png(pixels: Array) -> str:
@@ -50,7 +52,7 @@ def camera_entry(name: str, camera: Camera) -> dict[str, Any]:
     places, zoom = np.argwhere(defects), _MAP_SIDE / max(camera.shape)
     marks = np.zeros(np.ceil(np.multiply(camera.shape, zoom)).astype(int), bool)
     marks[*((places + 0.5) * zoom).astype(int).T] = True
-    if marks.mean() < 0.02:
+    if marks.mean() < _SPARSE_MAP:
         marks = ndimage.maximum_filter(marks, 2)
     png = _png(np.where(marks, 255, 30).astype(np.uint8))
     return {"name": name, "shape": camera.shape, "defects": len(places), "png": png}
@@ -76,9 +78,9 @@ def _cameras(overview: Overview) -> str:
 
 def _table(files: Sequence[FileSummary]) -> str:
     def row(each: FileSummary) -> str:
-        kind = "" if not each.unusual else " class=unusual" if each.made else " class=failed"
+        kind = "" if not each.unusual else " class=unusual" if each.recorded else " class=failed"
         note = each.note if each.unusual else ""
-        repaired = percent(each.share_repaired) if each.made else "failed"
+        repaired = percent(each.share_repaired) if each.recorded else "failed"
         cells = each.name, repaired, percent(each.light_removed), note
         return f"<tr{kind}>{''.join(f'<td>{escape(cell)}' for cell in cells)}"
 
@@ -116,8 +118,8 @@ def _changes(overview: Overview, ranking: str) -> str:
     listed = [
         example | {"file": each.name}
         for each in overview.files
-        if each.made
-        for example in each.made.entry.get("examples", {}).get(ranking, ())
+        if each.recorded
+        for example in each.recorded.entry.get("examples", {}).get(ranking, ())
     ]
     figures = list(map(_change, ranked(listed, ranking)))
     return "".join(figures) or "<p>There are none to show.</p>"
@@ -135,7 +137,7 @@ def _warnings(overview: Overview) -> str:
     if doubtful := sum(each.findings.doubtful for each in overview.files):
         items.append(f"Doubtful pixels, which were left as they are: {doubtful:,}.")
     if reviewed := sum(
-        bool(each.made and each.made.entry.get("review")) for each in overview.files
+        bool(each.recorded and each.recorded.entry.get("review")) for each in overview.files
     ):
         items.append(f"Files in which some decisions were changed in a review: {reviewed:,}.")
     return (

@@ -56,12 +56,16 @@ class Record:
     def __init__(self, folder: Path, run: dict[str, Any]) -> None:
         self.path = folder / NAME
         self._id, self._read_to = uuid.uuid4().hex, 0
-        self.run = {"software": f"napari-unsalt {version('napari-unsalt')}", **run}
-        self.recipe = pixel_recipe(json.loads(json.dumps(self.run)))
+        self.set_run(run)
         self._runs: dict[str, dict[str, Any]] = {}
         self.ends: list[dict[str, Any]] = []  # the last entry of each run that came to its end
-        self._made: dict[str, list[OutputEntry]] = {}
+        self._history: dict[str, list[OutputEntry]] = {}
         self._catch_up()
+
+    def set_run(self, run: dict[str, Any]) -> None:
+        """Set the entry of this run, before anything is added."""
+        self.run = {"software": f"napari-unsalt {version('napari-unsalt')}", **run}
+        self.recipe = pixel_recipe(json.loads(json.dumps(self.run)))
 
     def _catch_up(self) -> None:
         if not self.path.is_file():
@@ -89,8 +93,8 @@ class Record:
             if entry["entry"] == "end":
                 self.ends.append(entry)
             for output in entry["outputs"].values() if "input" in entry else ():
-                made = OutputEntry(output, entry, self._runs.get(entry["run"], {}))
-                self._made.setdefault(output["name"], []).append(made)
+                recorded = OutputEntry(output, entry, self._runs.get(entry["run"], {}))
+                self._history.setdefault(output["name"], []).append(recorded)
 
     def name_of(self, path: Path) -> str:
         """Return what an output is called in the record."""
@@ -99,18 +103,18 @@ class Record:
     def about(self, path: Path) -> list[OutputEntry]:
         """Return the outputs that have had this name, the latest first."""
         self._catch_up()
-        return self._made.get(self.name_of(path), [])[::-1]
+        return self._history.get(self.name_of(path), [])[::-1]
 
     def cleaned_images(self) -> dict[str, OutputEntry]:
         """Return the latest entry of each denoised output, by its name."""
         self._catch_up()
-        latest = {name: history[-1] for name, history in self._made.items()}
+        latest = {name: history[-1] for name, history in self._history.items()}
         return {n: m for n, m in latest.items() if m.entry["outputs"].get("denoised") is m.output}
 
     def outputs_with(self, image: str) -> dict[str, str]:
         """Return the names of a cleaned `image` and of the other outputs of its input, by step."""
         source = self.cleaned_images()[image].input["path"]
-        entries = (history[-1].entry for history in self._made.values())
+        entries = (history[-1].entry for history in self._history.values())
         return {
             step: output["name"]
             for entry in entries

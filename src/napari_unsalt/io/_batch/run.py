@@ -283,7 +283,7 @@ def _run_entry(
 def _summarise(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
     """Say what was passed over and what was done."""
     record = batch.log.record
-    used = batch.carried | {Path(os.path.abspath(path)) for path in also_read}
+    used = batch.handled_companions | {Path(os.path.abspath(path)) for path in also_read}
     others = count_by_kind(sorted(batch.plan.others - used))
     unsearched = (record.path.parent / name for name in batch.plan.unsearched)
     others["in the output folder"] = sum(not record.about(path) for path in unsearched)

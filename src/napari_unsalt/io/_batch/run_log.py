@@ -40,13 +40,14 @@ class RunLog:
         report_name = relative_path(self.report.path, folder)
         in_this_run = {job.outputs.get("denoised") for job in jobs}
         recorded = []
-        for name, made in self.record.cleaned_images().items():
+        for name, recorded_entry in self.record.cleaned_images().items():
             belongs = (
-                made.run.get("report", REPORT_NAME) == report_name or folder / name in in_this_run
+                recorded_entry.run.get("report", REPORT_NAME) == report_name
+                or folder / name in in_this_run
             )
             if belongs and (folder / name).exists():
                 with suppress(KeyError, TypeError):  # an entry that has been edited
-                    recorded.append(rows_in_record(made.entry))
+                    recorded.append(rows_in_record(recorded_entry.entry))
         with suppress(OSError), locked(self.report.path, self.poll):  # each job reports the failure
             if count := self.report.restore(recorded, [job.name for job in jobs]):
                 logging.getLogger("napari_unsalt").warning(

@@ -15,14 +15,25 @@ from .._formats import folder_format, format_of
 # Indexes of a plate, which may also lie above the folders of its images: Harmony's, Columbus's and
 # MetaXpress's.
 _INDEXES = "index.xml", "index.*.xml", "imageindex.*.xml", "*.htd"
-# Files that say how the images beside them belong together, or were taken.
-_OF_FOLDER = (
+# Companions: files that say how the images beside them belong together, or were taken.
+_FOLDER_COMPANIONS = (
     *("metadata.txt", "comments.txt", "display_and_comments.txt", "displaysettings.json"),
     *("display_settings.txt", "ndtiff.index", "experiment.xml", "*.companion.ome", "*.xdce"),
     *_INDEXES,
 )
-_OF_NAMESAKES = ".nd", ".mdoc", ".tlt", ".rawtlt", ".xml", ".env", ".json", ".txt", ".yaml", ".hdr"
-_NEAR = 2  # levels below a common folder, within which inputs are one experiment
+_COMPANION_SUFFIXES = (
+    ".nd",
+    ".mdoc",
+    ".tlt",
+    ".rawtlt",
+    ".xml",
+    ".env",
+    ".json",
+    ".txt",
+    ".yaml",
+    ".hdr",
+)
+_MAX_SHARED_DEPTH = 2  # levels below a common folder, within which inputs are one experiment
 
 
 def real_path(path: Path) -> Path:
@@ -42,7 +53,7 @@ class Finder:
         self.others: set[Path] = set()
         self.met_output = False  # whether the output folder lies among the inputs
 
-    def _enters(self, folder: Path, seen: set[Path]) -> bool:
+    def _is_new_folder(self, folder: Path, seen: set[Path]) -> bool:
         """Tell whether a subfolder is new: no link back to where we are, or have been."""
         target = real_path(folder)
         if target in seen or real_path(folder.parent).is_relative_to(target):
@@ -50,14 +61,14 @@ class Finder:
         seen.add(target)
         return True
 
-    def _take(self, path: Path, seen: set[Path]) -> Iterator[Path]:
+    def _images_at(self, path: Path, seen: set[Path]) -> Iterator[Path]:
         if real_path(path) == self._output:
             self.met_output = True
         elif format_of(path):
             yield path
         elif not path.is_dir():
             self.others.add(path)
-        elif self._enters(path, seen):
+        elif self._is_new_folder(path, seen):
             yield from self._walk(path, seen)
 
     def _walk(self, folder: Path, seen: set[Path]) -> Iterator[Path]:
@@ -70,12 +81,12 @@ class Finder:
             if _is_hidden(path):
                 self.others.add(path)
             else:
-                yield from self._take(path, seen)
+                yield from self._images_at(path, seen)
 
     def _match(self, path: Path, parts: Sequence[str], seen: set[Path]) -> Iterator[Path]:
         """Follow a pattern, as `glob` does, but not round a loop of links."""
         if not parts:
-            yield from self._take(path, set())
+            yield from self._images_at(path, set())
         if not parts or not path.is_dir() or folder_format(path):
             return
         if parts[0] == "**":
@@ -85,7 +96,7 @@ class Finder:
                 self.met_output = True
             elif parts[0] != "**":
                 yield from self._match(child, parts[1:], seen)
-            elif parts[1:] and child.is_dir() and self._enters(child, seen):
+            elif parts[1:] and child.is_dir() and self._is_new_folder(child, seen):
                 yield from self._match(child, parts, seen)
 
     def in_output(self) -> list[Path]:
@@ -114,7 +125,9 @@ def folder_names(roots: Sequence[PurePath]) -> dict[PurePath, PurePath]:
     outer = {*tops.values()}
     parts = {top: (top.drive.strip("\\:").replace("\\", "-"), *top.parts[1:]) for top in outer}
     shared = len([*takewhile(lambda level: len({*level}) == 1, zip(*parts.values(), strict=False))])
-    if len(outer) == 1 or (shared > 1 and all(len(p) <= shared + _NEAR for p in parts.values())):
+    if len(outer) == 1 or (
+        shared > 1 and all(len(p) <= shared + _MAX_SHARED_DEPTH for p in parts.values())
+    ):
         names = {top: top_parts[shared:] for top, top_parts in parts.items()}
     else:  # as few last names as tell them apart
         depth = 1
@@ -144,9 +157,9 @@ def _list(folder: Path) -> _Listing:
         names = []
     by_stem: dict[str, list[str]] = {}
     for name in names:
-        if name.lower().endswith(_OF_NAMESAKES):
+        if name.lower().endswith(_COMPANION_SUFFIXES):
             by_stem.setdefault(Path(name).stem.removesuffix("_metadata"), []).append(name)
-    return _Listing(_matching(names, _OF_FOLDER), _matching(names, _INDEXES), by_stem)
+    return _Listing(_matching(names, _FOLDER_COMPANIONS), _matching(names, _INDEXES), by_stem)
 
 
 class Companions:

@@ -32,7 +32,7 @@ from .report import REPORT_NAME, Report, recounted, rows_in_record
 from .run_log import RunLog
 
 _NO_LIMITS = Limits(math.inf, math.inf, masks=True)  # the run has passed these files already
-_NOT_OF_A_RUN = "format", "version", "run", "time", "entry", "software"
+_HEADER_FIELDS = "format", "version", "run", "time", "entry", "software"
 
 
 class Edit(NamedTuple):
@@ -62,19 +62,19 @@ def options_of(run: Mapping[str, Any]) -> Options:
     return Options(Settings.of(**settings), limits=_NO_LIMITS, **arguments)
 
 
-def raw_path(made: OutputEntry, folder: Path) -> Path:
+def raw_path(recorded: OutputEntry, folder: Path) -> Path:
     """Return the input of an output in `folder`, if that is still as it was cleaned."""
-    recorded = made.input
-    for path in (Path(recorded["path"]), folder / recorded.get("from_output", recorded["path"])):
+    raw = recorded.input
+    for path in (
+        Path(raw["path"]),
+        folder / raw.get("from_output", raw["path"]),
+    ):
         if not path.exists():
             continue
-        if (
-            identity.stamp(path).items() <= recorded.items()
-            or identity.sha256(path) == recorded["sha256"]
-        ):
+        if identity.stamp(path).items() <= raw.items() or identity.sha256(path) == raw["sha256"]:
             return path
     raise InputError(
-        f"Its input {recorded['path']} has been moved or changed since it was cleaned. Put it "
+        f"Its input {raw['path']} has been moved or changed since it was cleaned. Put it "
         "back, or clean it again."
     )
 
@@ -149,10 +149,10 @@ def _channel_number(image: Image, axes: str, place: Index) -> int:
 
 
 def _reviewed_entry(
-    made: OutputEntry, changes: Sequence[_Change], images: Sequence[Image], axes: Sequence[str]
+    recorded: OutputEntry, changes: Sequence[_Change], images: Sequence[Image], axes: Sequence[str]
 ) -> dict[str, Any]:
     """Return a file's entry with the decisions listed, and its counts brought up to date."""
-    entry = {name: value for name, value in made.entry.items() if name not in _NOT_OF_A_RUN}
+    entry = {name: value for name, value in recorded.entry.items() if name not in _HEADER_FIELDS}
     findings, more = Findings(**entry["findings"]), defaultdict[tuple[str, str], int](int)
     review = {name: [*entry.get("review", {}).get(name, ())] for name in ("rejected", "accepted")}
     for edit, _, _ in changes:
@@ -164,7 +164,7 @@ def _reviewed_entry(
         review["accepted" if is_accepted else "rejected"].append(pixel)
     rows = [
         recounted(row, more[row.get("image", ""), row.get("channel", "")])
-        for row in rows_in_record(made.entry)
+        for row in rows_in_record(recorded.entry)
     ]
     if "light" in entry:
         added = np.nansum([change.light_added for change in changes])
@@ -200,9 +200,11 @@ def write_back(folder: Path, name: str, edits: Sequence[Edit], poll: Callable[[]
 
     Each output is written anew from the input, and checked, before it replaces the old one.
     """
-    made = Record(folder, {}).cleaned_images()[name]
-    run = {key: value for key, value in made.run.items() if key not in _NOT_OF_A_RUN}
-    record, options, source = Record(folder, run), options_of(run), raw_path(made, folder)
+    record = Record(folder, {})
+    recorded = record.cleaned_images()[name]
+    run = {key: value for key, value in recorded.run.items() if key not in _HEADER_FIELDS}
+    record.set_run(run)
+    options, source = options_of(run), raw_path(recorded, folder)
     outputs, kind = _outputs_of(record, name), format_of(source)
     drafts = {step: files.draft_for(path) for step, path in outputs.items()}
     raw = open_document(source, _NO_LIMITS)
@@ -229,7 +231,9 @@ def write_back(folder: Path, name: str, edits: Sequence[Edit], poll: Callable[[]
             readback.check_written(written, image, checksums, poll)
         if "changes" in drafts:
             _rewrite_list(outputs["changes"], drafts["changes"], changes, axes)
-        _publish(record, _reviewed_entry(made, changes, raw.images, axes), outputs, drafts, poll)
+        _publish(
+            record, _reviewed_entry(recorded, changes, raw.images, axes), outputs, drafts, poll
+        )
     finally:
         for draft in drafts.values():
             files.discard(draft)

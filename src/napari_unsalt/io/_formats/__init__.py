@@ -41,8 +41,8 @@ FORMATS = {
 
 def format_names() -> str:
     """List the formats, for a message."""
-    *most, last = FORMATS
-    return f"{', '.join(most)} or {last}"
+    *others, last = FORMATS
+    return f"{', '.join(others)} or {last}"
 
 
 def folder_format(path: Path) -> Format | None:

@@ -89,7 +89,7 @@ class ChunkPatcher:
         # Two chunks of one Zarr shard lie in one file, and must not be written at once.
         is_shared = getattr(self._array, "shards", None) not in (None, self._chunks)
         self._map = map if is_shared else parallel_map
-        self._held: list[tuple[Array, Array]] = []  # flat places, and values
+        self._pending: list[tuple[Array, Array]] = []  # flat places, and values
         self._not_in_levels: list[Array] = []  # flat places
         self._size = 0
         self._changed: dict[int, Any] = {}  # the arrays that have been written to, by their id
@@ -99,7 +99,7 @@ class ChunkPatcher:
         shape, sites = self._array.shape, np.flatnonzero(repaired)
         if len(sites):
             first = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
-            self._held.append((sites + first * frame.size, frame.take(sites)))
+            self._pending.append((sites + first * frame.size, frame.take(sites)))
             self._size += sites.nbytes
         sides = zip(index, self._chunks, shape, strict=False)
         ends = [(k + 1 == n, (k + 1) % side == 0, side) for k, side, n in sides]
@@ -114,12 +114,12 @@ class ChunkPatcher:
         return list(self._changed.values())
 
     def _flush(self) -> None:
-        if not self._held:
+        if not self._pending:
             return
-        sites, values = map(np.concatenate, zip(*self._held, strict=True))
+        sites, values = map(np.concatenate, zip(*self._pending, strict=True))
         groups = _by_chunk(sites, self._array.shape, self._chunks)
         list(self._map(lambda group: self._patch(group[0], values[group[1]]), groups))
-        self._held, self._size = [], 0
+        self._pending, self._size = [], 0
         self._changed[id(self._array)] = self._array
         if self._pyramids:
             self._not_in_levels.append(sites)

@@ -100,7 +100,7 @@ class Czi(Vendor):
             first[axis] = min(first.get(axis, k), k)
         return first
 
-    def survey(self, file: Any) -> str:
+    def add_scenes(self, file: Any) -> str:
         root, first = ElementTree.fromstring(file.raw_metadata), self._first_place(file)
         sizes = {axis: stop - start for axis, (start, stop) in file.total_bounding_box.items()}
         kinds = {file.get_channel_pixel_type(first.get("C", 0) + c) for c in range(sizes["C"])}
@@ -137,7 +137,7 @@ class Czi(Vendor):
             origin = {a: k * steps[a][0] for a, k in zip("XY", box, strict=False) if a in steps}
             for scene in scenes(sizes):
                 name = " ".join([title, *(f"{a}{k}" for a, k in scene.items() if sizes[a] > 1)])
-                known = Calibration(name, steps, origin, colours, ome=ome, times=times)
+                calibration = Calibration(name, steps, origin, colours, ome=ome, times=times)
                 read = partial(_read, number, box, first)
-                self.add(sizes | {"Y": box.h, "X": box.w}, dtype, read, scene, names, known)
+                self.add(sizes | {"Y": box.h, "X": box.w}, dtype, read, scene, names, calibration)
         return str(file.raw_metadata)

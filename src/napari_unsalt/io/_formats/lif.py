@@ -55,7 +55,7 @@ class Lif(Vendor):
 
     opener = _open
 
-    def survey(self, file: Any) -> str:
+    def add_scenes(self, file: Any) -> str:
         left = []
         for number, image in enumerate(file.images):
             *_, rows, columns = "", "", *(axis for axis in image.dims if axis != "S")
@@ -81,8 +81,10 @@ class Lif(Vendor):
                 name = " ".join([image.path, *(f"{axis}{k}" for axis, k in scene.items())])
                 tile = tiles[scene.get("M", 0)] if len(tiles) == sizes.get("M", 1) else {}
                 origin = {axis: 1e6 * float(tile.get(f"Pos{axis}", 0)) for axis in "XY"}
-                known = Calibration(name, steps, origin, tuple(map(_colour, tables)), ome=ome)
-                self.add(sizes, image.dtype, partial(_read, number, rows), scene, names, known)
+                calibration = Calibration(name, steps, origin, tuple(map(_colour, tables)), ome=ome)
+                self.add(
+                    sizes, image.dtype, partial(_read, number, rows), scene, names, calibration
+                )
         if not self.images:
             raise InputError(
                 "It holds no image, only spectra, profiles or FLIM data. Export it as TIFF."

@@ -17,6 +17,8 @@ MAX_CHUNKS = 100_000  # in one plane
 _MAX_SPARSITY = 100_000  # claimed bytes for each stored byte; empty chunks may be left out
 _COPIES = 7  # of a frame that are in memory while it is cleaned and checked
 _WORK_BYTES = 16  # of working memory, for each pixel of a plane
+_ALWAYS_FREE = 2e8  # bytes; for a smaller need, the free memory is not even looked up
+_MIN_SUSPECT_BYTES = 1e9  # a smaller claim is harmless, however little the file holds
 
 
 def damaged(detail: str) -> InputError:
@@ -29,8 +31,8 @@ def free_memory() -> int:
     process, free = psutil.Process(), [psutil.virtual_memory().available]
     with suppress(OSError, ValueError):  # in a container, or a cluster's job
         free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
-    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free.append(most - process.memory_info().vms)
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free.append(limit - process.memory_info().vms)
     return int(min(free))
 
 
@@ -58,7 +60,7 @@ class Limits:
                 "If that is real, raise --max-gigabytes."
             )
         needed = plane * (samples * (_COPIES * dtype.itemsize + 2) + _WORK_BYTES)
-        if needed > 2e8 and not self.masks and needed > (free := free_memory()):
+        if needed > _ALWAYS_FREE and not self.masks and needed > (free := free_memory()):
             raise InputError(
                 f"An image of shape {shape} needs about {needed / 1e9:.1f} GB of memory, and "
                 f"{free / 1e9:.1f} GB are free. Cut it into parts, or use a larger computer."
@@ -66,7 +68,11 @@ class Limits:
 
     def check_held(self, shape: tuple[int, ...], size: int, held: Callable[[float], int]) -> None:
         """Refuse a claim to `size` bytes if next to none are `held`, counted up to its argument."""
-        if size > 1e9 and not self.masks and held(size / _MAX_SPARSITY) < size / _MAX_SPARSITY:
+        if (
+            size > _MIN_SUSPECT_BYTES
+            and not self.masks
+            and held(size / _MAX_SPARSITY) < size / _MAX_SPARSITY
+        ):
             raise damaged(f"its header claims shape {shape}, and it holds almost no data")
 
 

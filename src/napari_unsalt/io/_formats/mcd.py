@@ -46,7 +46,7 @@ class Mcd(Vendor):
 
     opener = _open
 
-    def survey(self, file: Any) -> str:
+    def add_scenes(self, file: Any) -> str:
         empty = []
         for number, acquisition in enumerate(_acquisitions(file)):
             name = acquisition.description or f"acquisition {acquisition.id}"
@@ -72,5 +72,7 @@ class Mcd(Vendor):
         metals = acquisition.channel_names
         labels = zip(acquisition.channel_labels, metals, strict=True)
         names = tuple(label or metal for label, metal in labels)
-        known = Calibration(name, steps, ome={"Channel": [{"Fluor": metal} for metal in metals]})
-        self.add(sizes | {"C": len(metals)}, "f4", partial(_read, number), {}, names, known)
+        calibration = Calibration(
+            name, steps, ome={"Channel": [{"Fluor": metal} for metal in metals]}
+        )
+        self.add(sizes | {"C": len(metals)}, "f4", partial(_read, number), {}, names, calibration)

@@ -55,9 +55,9 @@ class Mrc(Container):
         self._pages = RawPages.in_one_piece(path, shape, 2, dtype, start)
         steps = {a: (float(size[a.lower()]), "Å") for a in "XYZ"}
         axes, native = "QZYX"[-len(shape) :], dtype.newbyteorder("=")
-        known = Calibration(steps=steps)
+        calibration = Calibration(steps=steps)
         self.images = [
-            Image(shape, native, axes, self._pages, by_page(shape, 2), 2, calibration=known)
+            Image(shape, native, axes, self._pages, by_page(shape, 2), 2, calibration=calibration)
         ]
 
     @contextmanager
@@ -71,10 +71,8 @@ class Mrc(Container):
                 frames.append((repaired.any(), frame.min(), frame.max(), *moments))
 
             yield write
-        header, (repaired, lows, highs, means, variances) = (
-            self._header.copy(),
-            np.transpose(frames),
-        )
+        header = self._header.copy()
+        repaired, lows, highs, means, variances = np.transpose(frames)
         if repaired.any() and header.dmax > header.dmin:  # or else they are marked as unknown
             header.dmin, header.dmax, header.dmean = lows.min(), highs.max(), means.mean()
             if header.rms > 0:

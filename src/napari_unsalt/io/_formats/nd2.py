@@ -71,13 +71,13 @@ class Nd2(Vendor):
 
     opener = _open
 
-    def survey(self, file: Any) -> str:
+    def add_scenes(self, file: Any) -> str:
         sizes, loops = dict(file.sizes), {loop.type: loop.parameters for loop in file.experiment}
         volumes = file.metadata.channels or []
         channels = [volume.channel for volume in volumes]
         # Without a calibration, the library gives a size of 1.
-        known = volumes[0].volume.axesCalibrated if volumes else [False] * 3
-        sizes_known = zip("XYZ", file.voxel_size(), known, strict=True)
+        is_calibrated = volumes[0].volume.axesCalibrated if volumes else [False] * 3
+        sizes_known = zip("XYZ", file.voxel_size(), is_calibrated, strict=True)
         steps = {axis: (size, "µm") for axis, size, is_known in sizes_known if is_known}
         steps |= time_step(intervals := _intervals(file, loops))
         if intervals and "T" not in steps:

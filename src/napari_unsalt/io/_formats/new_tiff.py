@@ -59,30 +59,30 @@ def _page(image: Image) -> tuple[tuple[int, ...], dict[str, Any]]:
 
 
 def _ome_metadata(image: Image, planes: int) -> dict[str, Any]:
-    known = image.calibration
-    metadata: dict[str, Any] = {"Name": known.name} if known.name else {}
-    for axis, (size, unit) in known.steps.items():
+    calibration = image.calibration
+    metadata: dict[str, Any] = {"Name": calibration.name} if calibration.name else {}
+    for axis, (size, unit) in calibration.steps.items():
         key = "TimeIncrement" if axis == "T" else f"PhysicalSize{axis}"
         if axis in image.axes or axis == "Z":
             metadata |= {key: size, f"{key}Unit": unit or "pixel"}
     count = image.shape[image.axes.index("C")] if "C" in image.axes else 1
-    described = known.ome.get("Channel", ())
+    described = calibration.ome.get("Channel", ())
     channels = [dict(described[k]) if k < len(described) else {} for k in range(count)]
     for channel, name in zip(channels, image.channel_names, strict=False):
         channel |= {"Name": name} if name else {}
-    for channel, colour in zip(channels, known.colours, strict=False):
+    for channel, colour in zip(channels, calibration.colours, strict=False):
         channel |= {"Color": int.from_bytes([*colour, 255], signed=True)} if colour else {}
     places: dict[str, Any] = {}
     for axis in "XYZ":
-        place = known.origin.get(axis, 0)
-        if place and math.isfinite(place) and (unit := known.steps.get(axis, (1, ""))[1]):
+        place = calibration.origin.get(axis, 0)
+        if place and math.isfinite(place) and (unit := calibration.steps.get(axis, (1, ""))[1]):
             places |= {f"Position{axis}": place, f"Position{axis}Unit": unit}
-    if known.times and image.axes[0] == "T" and len(known.times) == image.shape[0]:
-        times = np.repeat(known.times, planes // image.shape[0]).tolist()
+    if calibration.times and image.axes[0] == "T" and len(calibration.times) == image.shape[0]:
+        times = np.repeat(calibration.times, planes // image.shape[0]).tolist()
         metadata["Plane"] = [places | {"DeltaT": time, "DeltaTUnit": "s"} for time in times]
     elif places:
         metadata["Plane"] = [places] * planes
-    return {**metadata, **known.ome, "Channel": channels}
+    return {**metadata, **calibration.ome, "Channel": channels}
 
 
 def _ome_xml(images: Sequence[Image]) -> bytes:
@@ -153,29 +153,31 @@ def write_plain(
 
 
 def _imagej_metadata(image: Image) -> dict[str, Any]:
-    known: Calibration = image.calibration
+    calibration: Calibration = image.calibration
     metadata: dict[str, Any] = {"axes": image.axes}
     for axis, key in zip("XYZT", ("unit", "yunit", "zunit", "tunit"), strict=True):
-        size, unit = known.steps.get(axis, (1, ""))
+        size, unit = calibration.steps.get(axis, (1, ""))
         if unit:
             metadata[key] = {"µm": "micron", "µs": "us", "Å": "angstrom", "s": "sec"}.get(
                 unit, unit
             )
-        if axis in known.steps and axis in "ZT":
+        if axis in calibration.steps and axis in "ZT":
             metadata["spacing" if axis == "Z" else "finterval"] = size
-        if axis != "T" and known.origin.get(axis):
-            metadata[f"{axis.lower()}origin"] = -known.origin[axis] / size
+        if axis != "T" and calibration.origin.get(axis):
+            metadata[f"{axis.lower()}origin"] = -calibration.origin[axis] / size
     if "S" in image.axes:
         return metadata
     if any(image.channel_names):
         count = math.prod(image.shape[:-2])
         metadata["Labels"] = list(image.channel_names) * (count // len(image.channel_names))
-    if any(known.colours):
-        ramps = (np.outer(c or (255,) * 3, np.linspace(0, 1, 256)) for c in known.colours)
-        metadata["LUTs"] = [*known.tables] or [np.rint(ramp).astype(np.uint8) for ramp in ramps]
+    if any(calibration.colours):
+        ramps = (np.outer(c or (255,) * 3, np.linspace(0, 1, 256)) for c in calibration.colours)
+        metadata["LUTs"] = [*calibration.tables] or [
+            np.rint(ramp).astype(np.uint8) for ramp in ramps
+        ]
         metadata["mode"] = "composite"
-    if known.limits:
-        metadata["Ranges"] = [float(end) for ends in known.limits for end in ends]
+    if calibration.limits:
+        metadata["Ranges"] = [float(end) for ends in calibration.limits for end in ends]
         metadata["min"], metadata["max"] = metadata["Ranges"][:2]
     return metadata
 

@@ -16,12 +16,12 @@ _TYPES = {"T": "time", "C": "channel"}
 
 
 def _multiscale(image: Image, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
-    known, axes, datasets = image.calibration, [], []
-    steps = np.array([known.steps.get(axis, (1.0, ""))[0] for axis in image.axes], float)
-    origin = np.array([known.origin.get(axis, 0.0) for axis in image.axes], float)
+    calibration, axes, datasets = image.calibration, [], []
+    steps = np.array([calibration.steps.get(axis, (1.0, ""))[0] for axis in image.axes], float)
+    origin = np.array([calibration.origin.get(axis, 0.0) for axis in image.axes], float)
     for axis in image.axes:
         axes.append({"name": axis.lower(), "type": _TYPES.get(axis, "space")})
-        if unit := NAMES.get(known.steps.get(axis, (1, ""))[1]):
+        if unit := NAMES.get(calibration.steps.get(axis, (1, ""))[1]):
             axes[-1]["unit"] = unit
     for number, shape in enumerate(shapes):
         scale = steps * np.divide(image.shape, shape)
@@ -29,11 +29,11 @@ def _multiscale(image: Image, shapes: list[tuple[int, ...]]) -> dict[str, Any]:
         if (shift := origin + (scale - steps) / 2).any():
             moves.append({"type": "translation", "translation": shift.tolist()})
         datasets.append({"path": str(number), "coordinateTransformations": moves})
-    return {"version": "0.4", "name": known.name, "axes": axes, "datasets": datasets}
+    return {"version": "0.4", "name": calibration.name, "axes": axes, "datasets": datasets}
 
 
 def _channels(image: Image) -> list[dict[str, Any]]:
-    known = image.calibration
+    calibration = image.calibration
     return [
         {
             "label": name,
@@ -42,7 +42,7 @@ def _channels(image: Image) -> list[dict[str, Any]]:
             "active": True,
         }
         for name, colour, (low, high) in zip(
-            image.channel_names, known.colours, known.limits, strict=True
+            image.channel_names, calibration.colours, calibration.limits, strict=True
         )
     ]
 

@@ -64,8 +64,8 @@ def bins_of(edges: Sequence[Array], box: Sequence[slice]) -> tuple[tuple[slice, 
     return source, [along - along[0] for along in inner]
 
 
-def _how_it_was_made(
-    level: Array, finer: Array, edges: Sequence[Array], stale: Mask, sound: Mask
+def _downsampling_method(
+    level: Array, finer: Array, edges: Sequence[Array], stale: Mask, unaffected: Mask
 ) -> tuple[float | None, ...]:
     """Tell from pixels near a `stale` one whether each axis was averaged or subsampled."""
     centre = np.unravel_index(stale.argmax(), stale.shape)
@@ -75,7 +75,7 @@ def _how_it_was_made(
 
     def misfit(picks: tuple[float | None, ...]) -> float:
         errors = _downsampled(finer[source], inner, picks).astype(float) - level[window]
-        return float(np.nansum(np.abs(errors[sound[window]])))
+        return float(np.nansum(np.abs(errors[unaffected[window]])))
 
     is_binned = (np.diff(along).max() > 1 for along in edges)
     choices = [(_AVERAGE, _FIRST, _MIDDLE) if binned else (_AVERAGE,) for binned in is_binned]
@@ -91,11 +91,11 @@ def refreshed(
     A value of `no_data` stays in the level, and takes no part in a mean.
     """
     if not no_data:
-        picks = _how_it_was_made(level, finer, edges, stale, ~stale)
+        picks = _downsampling_method(level, finer, edges, stale, ~stale)
         return np.where(stale, _downsampled(finer, edges, picks), level)
     is_valid = ~is_among(finer, no_data)
     has_no_gap = shrink_at(~is_valid, edges, True) == 0
-    picks = _how_it_was_made(level, finer, edges, stale, ~stale & has_no_gap)
+    picks = _downsampling_method(level, finer, edges, stale, ~stale & has_no_gap)
     sums = _downsampled(np.where(is_valid, finer, 0).astype(float), edges, picks)
     shares = _downsampled(is_valid.astype(float), edges, picks)
     stale = stale & (shares > 0) & ~is_among(level, no_data)

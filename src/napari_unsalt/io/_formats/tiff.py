@@ -11,7 +11,7 @@ from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import tifffile
-from tifffile import PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ...core._errors import InputError
 from . import ndtiff, new_tiff
@@ -35,7 +35,16 @@ from .tiff_series import Series, find_series
 from .tiff_structure import check_whole, has_undescribed_planes
 
 # The most that each codec can shrink data by, rounded up.
-_BEST_RATIO = {1: 1, 5: 4000, 8: 1100, 32946: 1100, 32773: 128}
+_BEST_RATIO: dict[int, int] = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.LZW: 4000,
+    COMPRESSION.ADOBE_DEFLATE: 1100,
+    COMPRESSION.DEFLATE: 1100,
+    COMPRESSION.PACKBITS: 128,
+}
+_BEST_OTHER_RATIO = 100_000  # generous, for any other codec and for pages with empty tiles
+_JUMP_DIVISOR = 8  # a step of the palette's range over this is a jump
+_MAX_JUMPS = 8  # a lookup table for display has no more of them
 
 
 def _overlay_values(key: Any) -> tuple[int, ...]:
@@ -45,7 +54,10 @@ def _overlay_values(key: Any) -> tuple[int, ...]:
     rises = np.diff(palette[0, is_grey])
     if is_grey.mean() > 0.5 and min((rises < 0).sum(), (rises > 0).sum()) <= 1:
         return tuple(np.flatnonzero(~is_grey).tolist())
-    if np.count_nonzero(np.abs(np.diff(palette)).max(axis=0) > palette.max() / 8) > 8:
+    if (
+        np.count_nonzero(np.abs(np.diff(palette)).max(axis=0) > palette.max() / _JUMP_DIVISOR)
+        > _MAX_JUMPS
+    ):
         raise InputError("Its values are indices of colours. Save it as RGB or as PNG.")
     return ()
 
@@ -163,10 +175,10 @@ class Tiff(Document):
         if "C" not in axes and ((key.photometric in (0, 1) and not key.extrasamples) or planar):
             axes = axes.replace("S", "C")
         alpha = "S" in axes and bool(key.extrasamples) and key.extrasamples[-1] in (1, 2)
-        names, known = tuple[str, ...](), read_calibration(tiff, key)
+        names, calibration = tuple[str, ...](), read_calibration(tiff, key)
         if self._kind == "ome" and self._ome and series.number is not None:
-            known = self._ome.calibrations[series.number]
-            known = replace(known, colours=known.colours[series.first_channel :])
+            calibration = self._ome.calibrations[series.number]
+            calibration = replace(calibration, colours=calibration.colours[series.first_channel :])
             names = self._ome.channel_names[series.number][series.first_channel :]
         elif self._kind == "ndtiff" and "C" in axes:
             names = self._indexed_names[series.first_channel :]
@@ -183,7 +195,7 @@ class Tiff(Document):
         self.images.append(
             Image(
                 *(shape, key.dtype, axes, stored.full, by_page(shape, series.page_ndim)),
-                *(series.page_ndim, names, alpha, known),
+                *(series.page_ndim, names, alpha, calibration),
                 tuple((level.key.imagelength, level.key.imagewidth) for level in series.levels),
                 no_data + (_overlay_values(key) if has_overlay else ()),
             )
@@ -202,14 +214,19 @@ class Tiff(Document):
         if key.compression not in tifffile.TIFF.DECOMPRESSORS:
             name = getattr(key.compression, "name", key.compression)
             raise InputError(f"Its compression, {name}, is not supported. Save it uncompressed.")
-        segments, ratio = math.prod(key.chunked), _BEST_RATIO.get(key.compression, 100_000)
+        segments, ratio = (
+            math.prod(key.chunked),
+            _BEST_RATIO.get(key.compression, _BEST_OTHER_RATIO),
+        )
         too_much = damaged(f"a page claims shape {key.shape}, more than it holds")
         if any(min(len(p.dataoffsets), len(p.databytecounts)) < segments for p in series.pages):
             raise too_much
         offsets = np.array([page.dataoffsets[:segments] for page in series.pages], np.int64)
         counts = np.array([page.databytecounts[:segments] for page in series.pages], np.int64)
         is_sparse = key.is_tiled and not counts.all()
-        needed = key.size * np.min(key.bitspersample) // 8 / (100_000 if is_sparse else ratio)
+        needed = (
+            key.size * np.min(key.bitspersample) // 8 / (_BEST_OTHER_RATIO if is_sparse else ratio)
+        )
         if (offsets + counts > size).any() or (counts.sum(axis=1) < needed).any():
             raise too_much
         follow = (offsets[:, 1:] == (offsets + counts)[:, :-1]).all()

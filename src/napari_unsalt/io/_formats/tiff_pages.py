@@ -22,7 +22,7 @@ from .image import Region, damaged, load_pages
 # Each has its encoders: if what the first makes will not fit, the next packs tighter.
 _DEFLATE = [partial(imagecodecs.deflate_encode, level=level) for level in (6, 12)]
 _ZSTD = [partial(imagecodecs.zstd_encode, level=level) for level in (3, 15)]
-_OF_BYTES: dict[int, list[Any]] = {
+_BYTE_ENCODERS: dict[int, list[Any]] = {
     COMPRESSION.NONE: [bytes],
     COMPRESSION.LZW: [imagecodecs.lzw_encode],
     COMPRESSION.ADOBE_DEFLATE: _DEFLATE,
@@ -33,13 +33,13 @@ _OF_BYTES: dict[int, list[Any]] = {
 }
 # These may be lossy, but each strip or tile says for itself whether it is.
 _J2K = partial(imagecodecs.jpeg2k_encode, reversible=True, codecformat="j2k")
-_OF_IMAGES: dict[int, Callable[[Array], Any]] = {
+_IMAGE_ENCODERS: dict[int, Callable[[Array], Any]] = {
     COMPRESSION.PNG: imagecodecs.png_encode,
     COMPRESSION.JPEG2000: _J2K,
     COMPRESSION.APERIO_JP2000_RGB: _J2K,
     COMPRESSION.JPEGXL: partial(imagecodecs.jpegxl_encode, lossless=True),
 }
-_OF_FLOATS = PREDICTOR.FLOATINGPOINT, PREDICTOR.FLOATINGPOINTX2, PREDICTOR.FLOATINGPOINTX4
+_FLOAT_PREDICTORS = PREDICTOR.FLOATINGPOINT, PREDICTOR.FLOATINGPOINTX2, PREDICTOR.FLOATINGPOINTX4
 _MAX_PADDING = 16  # times the height of a page, in its last strip
 LOSSY = COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.APERIO_JP2000_YCBC
 
@@ -132,7 +132,7 @@ def _predictor(key: Any) -> int:
 
 def _is_rows_of_numbers(key: Any) -> bool:
     """Tell whether a page's segments inflate to plain rows of samples."""
-    if key.compression not in (*_OF_BYTES, COMPRESSION.PACKBITS) or key.is_subsampled:
+    if key.compression not in (*_BYTE_ENCODERS, COMPRESSION.PACKBITS) or key.is_subsampled:
         return False
     bits = key.bitspersample
     return bits == 8 * key.dtype.itemsize or (isinstance(bits, int) and key.dtype.kind in "ub")
@@ -152,7 +152,7 @@ def _decoded_rows(key: Any, data: bytes, shape: tuple[int, int, int, int]) -> Ar
         values = imagecodecs.packints_decode(
             stored, key.dtype, key.bitspersample, runlen=shape[2] * shape[3]
         )
-    elif _predictor(key) in _OF_FLOATS:  # these put the bytes in an order of their own
+    elif _predictor(key) in _FLOAT_PREDICTORS:  # these put the bytes in an order of their own
         values = np.frombuffer(stored, key.dtype).copy()
     else:
         values = np.frombuffer(stored, key.dtype.newbyteorder(key.parent.byteorder)).astype(
@@ -178,7 +178,7 @@ def decoded(key: Any, data: bytes, number: int) -> Array:
 
 def is_exact(key: Any) -> bool:
     """Tell whether a strip or a tile of such a page can be encoded again without loss."""
-    return key.compression in (*_OF_BYTES, *_OF_IMAGES, COMPRESSION.PACKBITS)
+    return key.compression in (*_BYTE_ENCODERS, *_IMAGE_ENCODERS, COMPRESSION.PACKBITS)
 
 
 def as_stored(key: Any, segment: Array) -> Array:
@@ -204,13 +204,13 @@ def in_fill_order(key: Any, data: bytes) -> bytes:
 
 def encoded(key: Any, segment: Array, room: int) -> bytes:
     """Return a segment as the page stores it, within `room` bytes if that can be done."""
-    if key.compression in _OF_IMAGES:
+    if key.compression in _IMAGE_ENCODERS:
         picture = segment[0] if segment.shape[-1] > 1 else segment[0, ..., 0]
-        return bytes(_OF_IMAGES[key.compression](picture))
+        return bytes(_IMAGE_ENCODERS[key.compression](picture))
     rows = as_stored(key, segment)
     if key.compression == COMPRESSION.PACKBITS:  # each row is packed by itself
         return in_fill_order(key, bytes(imagecodecs.packbits_encode(rows, axis=-1)))
-    for encode in _OF_BYTES[key.compression]:
+    for encode in _BYTE_ENCODERS[key.compression]:
         if len(data := bytes(encode(rows.tobytes()))) <= room:
             break
     return in_fill_order(key, data)

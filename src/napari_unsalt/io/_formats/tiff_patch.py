@@ -63,11 +63,11 @@ class _Patcher:
     """Changes the pages of an open copy."""
 
     def __init__(
-        self, tiff: tifffile.TiffFile, every: Sequence[CodedPages], warn: Callable[[str], None]
+        self, tiff: tifffile.TiffFile, all_pages: Sequence[CodedPages], warn: Callable[[str], None]
     ) -> None:
-        self._tiff, self._file, self._every, self._warn = tiff, tiff.filehandle, every, warn
+        self._tiff, self._file, self._all_pages, self._warn = tiff, tiff.filehandle, all_pages, warn
         self._space = FreeSpace(self._file.size)
-        self._uses = Counter(at for pages in every for at in pages.offsets.ravel().tolist())
+        self._uses = Counter(at for pages in all_pages for at in pages.offsets.ravel().tolist())
         self._keys: dict[int, Any] = {}
 
     def _read(self, start: int, count: int) -> bytes:
@@ -76,34 +76,34 @@ class _Patcher:
 
     def _put(self, start: int, count: int, data: bytes) -> int:
         """Store `data` in place of a span, and return where it starts."""
-        is_own = start and self._uses[start] <= 1  # blank tiles may share their bytes
-        if not is_own:
+        is_unshared = start and self._uses[start] <= 1  # blank tiles may share their bytes
+        if not is_unshared:
             self._uses[start] -= 1
         elif len(data) <= count:
             self._space.release(start + len(data), start + count)
         else:
             self._space.release(start, start + count)
-        if not is_own or len(data) > count:
+        if not is_unshared or len(data) > count:
             self._uses[start := self._space.take(len(data))] = 1
         self._file.seek(start)
         self._file.write(data)
         return start
 
-    def _set_tags(self, directory: int, values: dict[int, Any]) -> None:
+    def _set_tags(self, directory: int, values: dict[str, Any]) -> None:
         tags = page_at(self._tiff, directory).tags
-        for code, value in values.items():
-            if code not in tags or np.array_equal(np.ravel(tags[code].value), np.ravel(value)):
+        for name, value in values.items():
+            if name not in tags or np.array_equal(np.ravel(tags[name].value), np.ravel(value)):
                 continue
-            dtype = tags[code].dtype
+            dtype = tags[name].dtype
             if np.max(value) >= 2**32:
                 dtype = DATATYPE.LONG8
             elif np.max(value) >= 2**16 and dtype == DATATYPE.SHORT:
                 dtype = DATATYPE.LONG
-            tags[code].overwrite(value, dtype=dtype, erase=False)
+            tags[name].overwrite(value, dtype=dtype, erase=False)
         self._space.end = max(self._space.end, self._file.seek(0, 2))
 
-    def _drop_tag(self, directory: int, code: int) -> None:
-        if (tag := page_at(self._tiff, directory).tags.get(code)) is None:
+    def _drop_tag(self, directory: int, name: str) -> None:
+        if (tag := page_at(self._tiff, directory).tags.get(name)) is None:
             return
         form = self._tiff.tiff
         (count,) = struct.unpack(form.tagnoformat, self._read(directory, form.tagnosize))
@@ -121,14 +121,17 @@ class _Patcher:
         offsets, counts = pages.offsets[number], pages.counts[number]
         for k, data in fresh.items():
             offsets[k], counts[k] = self._put(int(offsets[k]), int(counts[k]), data), len(data)
-        self._point(pages, number, key, with_counts=True)
+        self._update_offset_tags(pages, number, key, with_counts=True)
 
-    def _point(self, pages: CodedPages, number: int, key: Any, with_counts: bool) -> None:
+    def _update_offset_tags(
+        self, pages: CodedPages, number: int, key: Any, with_counts: bool
+    ) -> None:
         if self._space.end >= 2**32 and not self._tiff.is_bigtiff:
             raise InputError(
                 "Its output would exceed the 4 GB limit of a TIFF. Save it as BigTIFF."
             )
-        offsets, counts = (324, 325) if key.is_tiled else (273, 279)
+        segment = "Tile" if key.is_tiled else "Strip"
+        offsets, counts = f"{segment}Offsets", f"{segment}ByteCounts"
         values = {offsets: tuple(pages.offsets[number].tolist())}
         values |= {counts: tuple(pages.counts[number].tolist())} if with_counts else {}
         if pages.directories[number]:
@@ -149,16 +152,20 @@ class _Patcher:
         run = [fresh.get(k, strip) for k, strip in enumerate(strips)]
         start = self._put(int(offsets[0]), int(offsets[-1] - offsets[0]) + length, b"".join(run))
         offsets[:] = start + np.cumsum([0, *map(len, run[:-1])])
-        self._point(pages, number, key, with_counts=False)
+        self._update_offset_tags(pages, number, key, with_counts=False)
 
     def _make_lossless(self, key: Any) -> None:
         """Store all the pages that go by `key` with Deflate, as they decode."""
-        tags: dict[int, Any] = {259: COMPRESSION.ADOBE_DEFLATE.value, 317: 1, 530: (1, 1)}
-        tags[258] = (8 * key.dtype.itemsize,) * key.samplesperpixel
+        tags: dict[str, Any] = {
+            "Compression": COMPRESSION.ADOBE_DEFLATE.value,
+            "Predictor": 1,
+            "YCbCrSubSampling": (1, 1),
+            "BitsPerSample": (8 * key.dtype.itemsize,) * key.samplesperpixel,
+        }
         if key.photometric == PHOTOMETRIC.YCBCR:
-            tags[262] = PHOTOMETRIC.RGB.value
+            tags["PhotometricInterpretation"] = PHOTOMETRIC.RGB.value
         stored = key.dtype.newbyteorder(self._tiff.byteorder)
-        for pages in (pages for pages in self._every if pages.key == key.offset):
+        for pages in (pages for pages in self._all_pages if pages.key == key.offset):
             for number, directory in enumerate(pages.directories):
                 old = map(self._read, pages.offsets[number], pages.counts[number])
                 page = page_at(self._tiff, directory)
@@ -166,7 +173,8 @@ class _Patcher:
                 fresh = (imagecodecs.deflate_encode(s.astype(stored).tobytes()) for s in segments)
                 self._store(pages, number, key, dict(enumerate(map(bytes, fresh))))
                 self._set_tags(directory, tags)
-                self._drop_tag(directory, 347)  # Bio-Formats would put JPEG's tables before each
+                # Bio-Formats would put these before each strip.
+                self._drop_tag(directory, "JPEGTables")
         self._warn(
             f"Its {key.compression.name} pages of shape {key.shape} cannot take a repair without "
             "loss. They are stored with Deflate instead, which is larger; their other pixels have "
@@ -198,7 +206,7 @@ class _Patcher:
         (self._store_lsm if is_lsm else self._store)(pages, number, key, fresh)
 
 
-def _own_copy(pages: Pages) -> Pages:
+def _with_copied_offsets(pages: Pages) -> Pages:
     if isinstance(pages, RawPages):
         return pages
     return replace(pages, offsets=pages.offsets.copy(), counts=pages.counts.copy())
@@ -211,7 +219,9 @@ def patch_tiff(
     """Start `path` as a copy of `source`."""
     raw = (image.full for image in images if isinstance(image.full, RawPages))
     copy_except(source, path, (span for pages in raw for span in pages.spans))
-    copies = [[_own_copy(pages) for pages in (image.full, *image.levels)] for image in images]
+    copies = [
+        [_with_copied_offsets(pages) for pages in (image.full, *image.levels)] for image in images
+    ]
     with open_bare(path, "r+") as tiff:
         coded = [
             pages

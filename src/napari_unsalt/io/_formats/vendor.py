@@ -65,15 +65,15 @@ class Vendor(Document):
         super().__init__(path)
         self._limits = limits
         with type(self).opener(path) as file:
-            original = self.survey(file)
+            original = self.add_scenes(file)
         self.warnings = list(dict.fromkeys(self.warnings))
         if self.images:
-            known = self.images[0].calibration
+            calibration = self.images[0].calibration
             note = {"Namespace": f"napari-unsalt/original{path.suffix.lower()}", "Value": original}
-            known = replace(known, ome={**known.ome, "CommentAnnotation": note})
-            self.images[0] = replace(self.images[0], calibration=known)
+            calibration = replace(calibration, ome={**calibration.ome, "CommentAnnotation": note})
+            self.images[0] = replace(self.images[0], calibration=calibration)
 
-    def survey(self, file: Any) -> str:
+    def add_scenes(self, file: Any) -> str:
         """Add each scene, and return the maker's own metadata as text."""
         raise NotImplementedError
 
@@ -84,7 +84,7 @@ class Vendor(Document):
         read: ReadPlane,
         scene: Place,
         channels: tuple[str, ...],
-        known: Calibration,
+        calibration: Calibration,
     ) -> None:
         """Add the image at one of the `scenes`."""
         axes = "TZCYXS" if sizes.get("S", 1) > 1 else "TZCYX"
@@ -93,7 +93,7 @@ class Vendor(Document):
         load = _Planes(partial(type(self).opener, self.path), read, scene, shape)
         unit = slab_for(shape, shape, 3, np.dtype(dtype).itemsize)  # opening such a file is slow
         layout = shape, np.dtype(dtype), axes, load, unit, len(shape) - 3
-        self.images.append(Image(*layout, channels, calibration=known))
+        self.images.append(Image(*layout, channels, calibration=calibration))
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         images = self.images if step == "denoised" else new_tiff.as_output(self.images, step)

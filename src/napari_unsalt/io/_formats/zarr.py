@@ -72,8 +72,8 @@ class Zarr(Document):
             names = tuple(str(channel.get("label", "")) for channel in channels)
             axes = axis_letters(multiscale.get("axes", "tczyx"), levels[0].shape)
             record = saved_record(json.dumps(group.attrs.get("unsalt")))
-            known = replace(read_calibration(ome, multiscale, axes), record=record)
-            self._add(levels, axes, names, known, limits)
+            calibration = replace(read_calibration(ome, multiscale, axes), record=record)
+            self._add(levels, axes, names, calibration, limits)
         if "multiscales" in ome:
             self._groups.append(group.path)
         else:
@@ -88,7 +88,7 @@ class Zarr(Document):
         levels: list[Any],
         axes: str,
         names: tuple[str, ...],
-        known: Calibration,
+        calibration: Calibration,
         limits: Limits,
     ) -> None:
         array, shape = levels[0], levels[0].shape
@@ -107,7 +107,7 @@ class Zarr(Document):
             unit = slab_for(shape, array.chunks, first, array.dtype.itemsize)
             load = guarded(array).get_basic_selection
             layout = shape, array.dtype, axes, load, unit, len(shape) - first
-            self.images.append(Image(*layout, names, calibration=known))
+            self.images.append(Image(*layout, names, calibration=calibration))
         self._pyramids.setdefault(array.path, []).append(levels)
 
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:

@@ -36,10 +36,10 @@ class _Notices(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.said: deque[str] = deque()
+        self.messages: deque[str] = deque()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.said.append(record.getMessage())
+        self.messages.append(record.getMessage())
 
 
 class BatchWidget(Panel):
@@ -103,18 +103,18 @@ class BatchWidget(Panel):
             "List the files that an earlier batch has left in the output folder.",
             self.review,
         )
-        self._starters = [self.run_button, self.review_button]
+        self._start_buttons = [self.run_button, self.review_button]
         self._notices = _Notices()
         self.log = TextEdit()
         self.log.native.setReadOnly(True)
         self._new_outcomes: deque[Outcome] = deque()
-        extras, c = row(*self.extras.values()), self.form.controls
+        extras, controls = row(*self.extras.values()), self.form.controls
         extras.label = "Also save"
         self._fields = column(
-            *(c["method"], c["noise"], c["sensitivity"], self.mask),
+            *(controls["method"], controls["noise"], controls["sensitivity"], self.mask),
             *(self.defects, self.darks, self.camera, self.form.frames),
-            *(c["polarity"], c["mosaic"], c["texture_scale"]),
-            *(self.axes, self.form.channels, c["volume"]),
+            *(controls["polarity"], controls["mosaic"], controls["texture_scale"]),
+            *(self.axes, self.form.channels, controls["volume"]),
             *(extras, self.each_file_alone, self.overwrite),
         )
         folded = self._fields.native, self.form.folded, self.form.buttons.native, self.log.native
@@ -176,7 +176,7 @@ class BatchWidget(Panel):
 
     def _summary(self, outcomes: Outcomes, overview: Overview) -> str:
         self.results.show_overview(overview)
-        self._show_news()
+        self._show_messages()
         if any(outcome.status == "failed" for outcome in outcomes):
             show_warning(f"Unsalt: {outcomes.tally}. The table says why.")
         if outcomes.methods:
@@ -185,11 +185,11 @@ class BatchWidget(Panel):
 
     def _show_progress(self) -> None:
         super()._show_progress()
-        self._show_news()
+        self._show_messages()
 
-    def _show_news(self) -> None:
-        while self._notices.said:
-            show_warning(self._notices.said.popleft())
+    def _show_messages(self) -> None:
+        while self._notices.messages:
+            show_warning(self._notices.messages.popleft())
         while self._new_outcomes:
             outcome = self._new_outcomes.popleft()
             self.log.native.moveCursor(self.log.native.textCursor().MoveOperation.End)

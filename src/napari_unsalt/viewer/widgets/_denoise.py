@@ -5,19 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Label, show_file_dialog
+from magicgui.widgets import CheckBox, ComboBox, Label
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 from napari.utils.events import Event
-from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QWidget
+from qtpy.QtWidgets import QApplication, QMenu
 
-from ..._api.camera import Camera, camera_notes
 from ..._base.words import counted
 from ...core._errors import InputError
-from ...io import load_mask, save_mask
-from ...io._export import TARGETS
-from ...io._formats import FORMATS
-from ...io._masks import load_map_image
 from .._access import (
     camera_of,
     data_place,
@@ -30,20 +25,21 @@ from .._access import (
 from .._actions import denoise_layers, detect_layer, find_layer_defects
 from .._cleaning import Cleaning
 from .._job import Job
-from .._layers import KEY, add_mask, output_of, role_of
-from .._masks import camera_shown_by, is_edited, mask_data
+from .._layers import KEY, output_of, role_of
+from .._masks import camera_shown_by, is_edited
 from .._open import LayerData, add_layers, read_layers
 from .._outputs import cleaning_of
 from .._request import Request
 from .._save import save_job
 from .._summary import headline, summary
 from ._choosers import ImageChooser, MaskChooser, RegionChooser
+from ._dialogs import ask_for_input, ask_for_output
 from ._form import SettingsForm
 from ._live_preview import LivePreview
+from ._mask_files import MaskFiles
 from ._panel import LayerPanel, button, column, fold, row, scrolling
 from ._review import Review
 
-_MASK_FILES = "Images (*.tif *.tiff *.png *.npy)"
 _REGION_USES = ("protect", "protect"), ("clean only", "within")  # and the option of each
 _EXTRAS = {
     "cartoon": "the cleaned image's smooth shapes, without fine detail",
@@ -52,32 +48,9 @@ _EXTRAS = {
 }
 
 
-def ask_what(parent: QWidget, is_folder: bool) -> str:
-    """Ask for a file in one of our formats, or for a folder."""
-    if is_folder:
-        return QFileDialog.getExistingDirectory(parent, "Open a folder of frames, or an OME-Zarr")
-    patterns = " ".join(f"*{suffix}" for kind in FORMATS.values() for suffix in kind.suffixes)
-    return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
-
-
-def ask_where(parent: QWidget, suggestion: str) -> str:
-    """Ask for the name of a file to save, and give it the suffix of the chosen format."""
-    filters = {
-        f"{name} (*{target.suffixes[0]})": target.suffixes[0] for name, target in TARGETS.items()
-    }
-    path, chosen = QFileDialog.getSaveFileName(parent, "Save", suggestion, ";;".join(filters))
-    is_named = path.lower().endswith(
-        tuple(s for target in TARGETS.values() for s in target.suffixes)
-    )
-    if path and not is_named and Path(path := path + filters.get(chosen, ".ome.tif")).exists():
-        raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
-    return path
-
-
-def _saved(path: Path, losses: list[str]) -> str:
-    return "\n".join(
-        [f"saved {path.name}" + ("; Details says what the format lost" if losses else ""), *losses]
-    )
+def _saved_message(path: Path, losses: list[str]) -> str:
+    hint = "; Details says what the format lost" if losses else ""
+    return "\n".join([f"saved {path.name}{hint}", *losses])
 
 
 class DenoiseWidget(LayerPanel):
@@ -104,7 +77,7 @@ class DenoiseWidget(LayerPanel):
             choices=_REGION_USES, tooltip="Change nothing inside the region, or nothing outside."
         )
         self.form = SettingsForm(slider=True)
-        self.review = Review(viewer, self._say_if_idle, self._tell_of_run)
+        self.review = Review(viewer, self._say_if_idle, self._show_run_summary)
         self._notes: list[str] = []  # on the latest run
         self.extras = {
             role: CheckBox(text=role, value=True, tooltip=f"Add a hidden layer with {text}.")
@@ -121,7 +94,9 @@ class DenoiseWidget(LayerPanel):
         self._on_image()
 
     def _make_buttons(self) -> None:
-        self.open_button = button("Open…", "Open a file, or a folder of frames.", self._ask_what)
+        self.open_button = button(
+            "Open…", "Open a file, or a folder of frames.", self._show_open_menu
+        )
         self.run_button = button("Run", "Find the bad pixels, and rebuild only those.", self.run)
         self.save_button = button(
             "Save…", "Save the cleaned layers in one file, with their calibration.", self.save
@@ -137,23 +112,24 @@ class DenoiseWidget(LayerPanel):
             "Calibrate the camera from this layer: dark frames, or different fields.",
             self.find_defects,
         )
+        files = MaskFiles(self.viewer, self.image, self.mask, self.defects)
         self.save_mask_button = button(
             "Save mask…",
             "Save the chosen mask, or else the defect map, as a TIFF.",
-            self._save_mask,
+            files.save_mask,
         )
-        self.open_mask_button = button("Open mask…", "Use a saved mask.", self._open_mask)
+        self.open_mask_button = button("Open mask…", "Use a saved mask.", files.open_mask)
         self.open_map_button = button(
-            "Open camera or map…", "Use a saved camera or defect map.", self._open_map
+            "Open camera or map…", "Use a saved camera or defect map.", files.open_map
         )
         self.save_camera_button = button(
-            "Save camera…", "Save the chosen camera as a TIFF.", self._save_camera
+            "Save camera…", "Save the chosen camera as a TIFF.", files.save_camera
         )
-        self._starters = [self.open_button, self.run_button, self.save_button]
-        self._starters += [self.detect_button, self.defects_button]
+        self._start_buttons = [self.open_button, self.run_button, self.save_button]
+        self._start_buttons += [self.detect_button, self.defects_button]
 
     def _lay_out(self) -> None:
-        c, extras = self.form.controls, row(*self.extras.values())
+        controls, extras = self.form.controls, row(*self.extras.values())
         extras.label = "Also add"
         words = Label(value=f"Cartoon: {_EXTRAS['cartoon']}. Texture: {_EXTRAS['texture']}.")
         words.native.setWordWrap(True)
@@ -161,9 +137,15 @@ class DenoiseWidget(LayerPanel):
         self.review.native.layout().addWidget(self._saving.native)
         self._folded = column(
             column(
-                *(c["method"], self.mask, self.defects, c["polarity"], c["mosaic"]),
-                *(self.form.channels, self.form.frames, c["volume"], self.preview),
-                *(extras, c["texture_scale"]),
+                *(
+                    controls["method"],
+                    self.mask,
+                    self.defects,
+                    controls["polarity"],
+                    controls["mosaic"],
+                ),
+                *(self.form.channels, self.form.frames, controls["volume"], self.preview),
+                *(extras, controls["texture_scale"]),
             ),
             words,
             row(self.detect_button, self.defects_button),
@@ -177,7 +159,7 @@ class DenoiseWidget(LayerPanel):
         image.label, region.label = "Image", "Region"
         for line in (image, region):
             line.native.layout().setStretch(0, 1)
-        first = column(image, c["noise"], c["sensitivity"], region)
+        first = column(image, controls["noise"], controls["sensitivity"], region)
         buttons = row(self.run_button, self.cancel_button)
         parts = first, buttons, self.progress, self.status_block, self.review
         self._body = column(*parts, labels=False)
@@ -189,18 +171,26 @@ class DenoiseWidget(LayerPanel):
         self.native.layout().addWidget(scrolling(self._body.native))
 
     def _connect(self) -> None:
-        c, viewer = self.form.controls, self.viewer
+        controls, viewer = self.form.controls, self.viewer
         inputs = self.form.frames, self.defects, self.region, self.region_use
-        detection = c["noise"], c["sensitivity"], c["polarity"], c["mosaic"], *inputs
+        detection = (
+            controls["noise"],
+            controls["sensitivity"],
+            controls["polarity"],
+            controls["mosaic"],
+            *inputs,
+        )
         for control in detection:
             control.changed.connect(self._drop_detected_mask)
-        for control in (*c.values(), *inputs, self.form.channels, self.mask, self.preview):
+        for control in (*controls.values(), *inputs, self.form.channels, self.mask, self.preview):
             control.changed.connect(self._on_setting)
         for control in detection:
             control.changed.connect(
-                self._try_settings if control is c["sensitivity"] else self._retry
+                self._try_settings
+                if control is controls["sensitivity"]
+                else self._try_settings_if_reviewing
             )
-        self.mask.changed.connect(self._retry)
+        self.mask.changed.connect(self._try_settings_if_reviewing)
         for box in self.extras.values():
             box.changed.connect(self._enable)
         self.image.changed.connect(self._on_image)
@@ -218,11 +208,12 @@ class DenoiseWidget(LayerPanel):
         """The latest job of the preview."""
         return self._live.job
 
-    def _ask_what(self) -> None:
+    def _show_open_menu(self) -> None:
         menu = QMenu(self.native)
-        menu.addAction("A file…", lambda: self._open(ask_what(self.native, False)))
+        menu.addAction("A file…", lambda: self._open(ask_for_input(self.native, False)))
         menu.addAction(
-            "A folder of frames, or an OME-Zarr…", lambda: self._open(ask_what(self.native, True))
+            "A folder of frames, or an OME-Zarr…",
+            lambda: self._open(ask_for_input(self.native, True)),
         )
         menu.aboutToHide.connect(menu.deleteLater)
         menu.popup(self.open_button.native.mapToGlobal(self.open_button.native.rect().bottomLeft()))
@@ -253,12 +244,12 @@ class DenoiseWidget(LayerPanel):
     def detect(self) -> None:
         """Do what the Detect button does."""
         job = detect_layer(self.viewer, self.image.require_layer(), **self._options)
-        self.follow(job, self._adopt)
+        self.follow(job, self._use_mask)
 
     def find_defects(self) -> None:
         """Do what the sensor defects button does."""
         job = find_layer_defects(self.viewer, self.image.require_layer(), **self.form.values)
-        self.follow(job, self._adopt_map)
+        self.follow(job, self._use_map)
 
     def save(self) -> None:
         """Do what the Save button does."""
@@ -267,9 +258,11 @@ class DenoiseWidget(LayerPanel):
         if not layers:
             raise InputError("There is nothing to save yet. Press Run first.")
         raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
-        if path := ask_where(self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"):
+        if path := ask_for_output(
+            self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"
+        ):
             job = save_job(path, [layer.as_layer_data_tuple() for layer in layers]).start()
-            self.follow(job, lambda losses: _saved(Path(path), losses))
+            self.follow(job, lambda losses: _saved_message(Path(path), losses))
 
     def _copy_methods(self) -> None:
         text, clipboard = self.review.methods, QApplication.clipboard()
@@ -284,14 +277,15 @@ class DenoiseWidget(LayerPanel):
         return options | {self.region_use.value: self.region.layer}
 
     def _request(self, layer: Image) -> Request:
-        mask, made = self.mask.layer, output_of(self.viewer, layer, "mask")
+        mask, layer_mask = self.mask.layer, output_of(self.viewer, layer, "mask")
         if (
             mask is not None
-            and mask is not made
+            and mask is not layer_mask
             and role_of(mask) == "mask"
             and len(self.image.layers) > 1
         ):
-            mask = made if made is not None and is_edited(made) else None  # it is another channel's
+            # It is another channel's.
+            mask = layer_mask if layer_mask is not None and is_edited(layer_mask) else None
         return Request.of(self.viewer, layer, mask, **self._options)
 
     def _previewed_layer(self) -> Image | None:
@@ -311,9 +305,9 @@ class DenoiseWidget(LayerPanel):
                 go_to_slice(self.viewer, world_place(self.viewer, sources[0], place)[0])
         self.set_status_layers([*sources, *(outputs[0] for outputs in shown if outputs)])
         self._notes = list({w: 0 for layer in layers for w in layer.metadata[KEY]["warnings"]})
-        return self._account_of(sources)
+        return self._run_summary(sources)
 
-    def _account_of(self, sources: list[Image]) -> str:
+    def _run_summary(self, sources: list[Image]) -> str:
         """Return a line on the runs of some layers, and then their details."""
         cleanings = filter(None, (cleaning_of(self.viewer, source) for source in sources))
         measures = [cleaning.measures for cleaning in cleanings]
@@ -326,16 +320,16 @@ class DenoiseWidget(LayerPanel):
             ]
         )
 
-    def _tell_of_run(self) -> None:
-        self._say_if_idle(self._account_of(self.review.sources))
+    def _show_run_summary(self) -> None:
+        self._say_if_idle(self._run_summary(self.review.sources))
 
     def _on_region_drawn(self, event: Event) -> None:
         is_change = event.type == "paint" or str(getattr(event, "action", "")).endswith("ed")
         if is_change and (region := self.region.layer) is not None and region in event.sources:
             self._on_setting()
-            self._retry()
+            self._try_settings_if_reviewing()
 
-    def _adopt_map(self, labels: Labels) -> str:
+    def _use_map(self, labels: Labels) -> str:
         labels.events.paint.connect(self._on_paint)
         self.defects.layer = labels
         self.set_status_layers([labels])
@@ -343,7 +337,7 @@ class DenoiseWidget(LayerPanel):
             f"{labels.metadata[KEY]['summary']}. Run will also repair them in this camera's images"
         )
 
-    def _adopt(self, labels: Labels) -> str:
+    def _use_mask(self, labels: Labels) -> str:
         labels.events.paint.connect(self._on_paint)
         self.mask.layer = labels
         self.set_status_layers([labels, *self.image.layers])
@@ -365,7 +359,7 @@ class DenoiseWidget(LayerPanel):
         self._enable()
         self._live.restart()
 
-    def _retry(self) -> None:
+    def _try_settings_if_reviewing(self) -> None:
         if self.review.is_active:
             self._try_settings()
 
@@ -388,7 +382,7 @@ class DenoiseWidget(LayerPanel):
         ):
             trial = {}
             if runs:
-                self.say(self._account_of(layers))
+                self.say(self._run_summary(layers))
         self.set_status_layers(layers)
         self.review.show_trial(trial)
 
@@ -413,9 +407,12 @@ class DenoiseWidget(LayerPanel):
             self.say("")  # it was about another image
             self._notes = []
             self._review_chosen()
-        layer = min(layers, key=lambda each: each.ndim, default=None)
+        layer = min(layers, key=lambda output_masks: output_masks.ndim, default=None)
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
-        is_stack, rgb = len(sizes) > 2, bool(layers) and all(each.rgb for each in layers)
+        is_stack, rgb = (
+            len(sizes) > 2,
+            bool(layers) and all(output_masks.rgb for output_masks in layers),
+        )
         labels = {axis: f"{axis} (length {n})" for axis, n in enumerate(sizes)}
         axes = labels if is_stack and not rgb else {}
         self.form.offer_axes(axes, rgb, {axis: labels[axis] for axis in range(len(sizes) - 2)})
@@ -423,10 +420,10 @@ class DenoiseWidget(LayerPanel):
         volume.visible = is_stack
         volume.value = volume.value and is_stack
         self.form.channels.visible, self.form.frames.visible = bool(axes), is_stack
-        each = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
-        if (edited := next(filter(is_edited, each), None)) is not None:
+        output_masks = [m for x in layers if (m := output_of(self.viewer, x, "mask")) is not None]
+        if (edited := next(filter(is_edited, output_masks), None)) is not None:
             self.mask.layer = edited
-        elif mask is not None and role_of(mask) == "mask" and mask not in each:
+        elif mask is not None and role_of(mask) == "mask" and mask not in output_masks:
             self.mask.layer = None  # that of another image
         self._on_setting()
 
@@ -439,35 +436,3 @@ class DenoiseWidget(LayerPanel):
         super()._on_destroyed()
         self._live.cancel()
         self.review.stop()
-
-    def _save_mask(self) -> None:
-        image = self.image.layer
-        labels = self.mask.layer or self.defects.layer
-        if labels is None and image is not None:
-            labels = output_of(self.viewer, image, "mask")
-        if labels is None:
-            raise InputError("There is no mask to save. Press Detect, or choose a Labels layer.")
-        if path := show_file_dialog("w", "Save mask", f"{labels.name}.tif", "TIFF (*.tif *.tiff)"):
-            shape = () if image is None else tuple(full_resolution(image).shape)
-            save_mask(path, mask_data(labels, shape))
-
-    def _save_camera(self) -> None:
-        if (camera := camera_shown_by(self.defects.layer)) is None:
-            raise InputError(
-                "No camera is chosen. Press Find sensor defects; for a painted map, use Save mask."
-            )
-        if path := show_file_dialog("w", "Save camera", "camera.tif", "TIFF (*.tif *.tiff)"):
-            camera.save(path)
-
-    def _open_mask(self) -> None:
-        if path := show_file_dialog("r", "Open mask", None, _MASK_FILES):
-            self.mask.layer = add_mask(
-                self.viewer, self.image.layer, load_mask(path), Path(path).stem
-            )
-
-    def _open_map(self) -> None:
-        if name := show_file_dialog("r", "Open camera or map", None, _MASK_FILES):
-            path = Path(name)
-            camera = Camera.load(path) if camera_notes(path) else None
-            marks = camera.defects if camera else load_map_image(path)
-            self.defects.layer = add_mask(self.viewer, self.image.layer, marks, path.stem, camera)

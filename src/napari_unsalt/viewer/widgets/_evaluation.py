@@ -61,7 +61,7 @@ class EvaluationWidget(LayerPanel):
         self.run_button = button(
             "Compare", "Run each method on a noisy copy of the current slice.", self.run
         )
-        self._starters = [self.run_button, self.plant_button, self.export_button]
+        self._start_buttons = [self.run_button, self.plant_button, self.export_button]
         self.check: Check | None = None
         self.table = Table()
         self.table.read_only = True
@@ -96,7 +96,7 @@ class EvaluationWidget(LayerPanel):
             return found
 
         self.set_status_layers([layer])
-        self.follow(watched(self.viewer, [layer], work, finish).start(), self._fill_in)
+        self.follow(watched(self.viewer, [layer], work, finish).start(), self._show_scores)
 
     def plant(self) -> None:
         """Do what the Check button does."""
@@ -120,7 +120,7 @@ class EvaluationWidget(LayerPanel):
 
         self.set_status_layers([layer])
         job = watched(self.viewer, [layer], work, lambda check: check).start()
-        self.follow(job, lambda check: self._tabulate(check, settings))
+        self.follow(job, lambda check: self._show_check(check, settings))
 
     def export(self) -> None:
         """Do what the Export button does."""
@@ -131,7 +131,7 @@ class EvaluationWidget(LayerPanel):
         ):
             self.say(f"saved {', '.join(each.name for each in self.check.save(path))}")
 
-    def _tabulate(self, check: Check, settings: str) -> str:
+    def _show_check(self, check: Check, settings: str) -> str:
         self.check, rows = check, dict[str, list[str]]()
         for shares, digits in ((check.light_kept, 1), (check.defects_removed, 0)):
             for (shape, height), values in zip(shares.index, shares.to_numpy(), strict=True):
@@ -169,7 +169,7 @@ class EvaluationWidget(LayerPanel):
         self.table.clear()
         self.curves.show_curves({})
 
-    def _fill_in(self, found: Evaluation) -> str:
+    def _show_scores(self, found: Evaluation) -> str:
         trials = list(found.trials.values())
         self.table.value = {
             "data": [

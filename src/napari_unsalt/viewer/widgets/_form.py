@@ -101,14 +101,14 @@ class SettingsForm:
         self._enable()
 
     def _enable(self) -> None:
-        c, search = self.controls, NOISES[self.controls["noise"].value]
-        used = fill_settings(c["method"].value)
+        controls, search = self.controls, NOISES[self.controls["noise"].value]
+        used = fill_settings(controls["method"].value)
         self._paper.enabled = any(DEFINITIONS[name].paper for name in used)
-        c["texture_scale"].enabled = "texture_scale" in used and self._splits
-        c["volume"].enabled = self.channels.enabled = "volume" in used
-        c["noise"].enabled = self._detects
-        weighs = any("sensitivity" in detector.reads for detector in search.detectors)
-        c["sensitivity"].enabled = self._detects and weighs
+        controls["texture_scale"].enabled = "texture_scale" in used and self._splits
+        controls["volume"].enabled = self.channels.enabled = "volume" in used
+        controls["noise"].enabled = self._detects
+        has_sensitivity = any("sensitivity" in detector.reads for detector in search.detectors)
+        controls["sensitivity"].enabled = self._detects and has_sensitivity
         self.frames.enabled = "volume" in used or (self._detects and search.across_frames)
 
     @property

@@ -143,7 +143,7 @@ class Panel(Container[Any]):
             row(self.status, self.details_button), self.details, labels=False
         )
         self._show_details()
-        self._starters: Sequence[Widget] = ()
+        self._start_buttons: Sequence[Widget] = ()
         self.is_gone = False
         self._listening: list[tuple[EventEmitter, Callable[..., None]]] = []
         self._clock = QTimer(self.native)
@@ -216,7 +216,7 @@ class Panel(Container[Any]):
             event.disconnect(callback)
 
     def _set_busy(self, busy: bool) -> None:
-        for widget in self._starters:
+        for widget in self._start_buttons:
             widget.enabled = not busy
         self.cancel_button.enabled = self.progress.visible = busy
         if busy:

@@ -15,10 +15,10 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
 from ..._base.layout import Region
-from ..._base.words import counted
+from ..._base.words import counted, percent
 from ...core._errors import InputError
 from ...core._types import Array
-from ...io._batch.overview import FileSummary, Overview, percent
+from ...io._batch.overview import FileSummary, Overview
 from ...io._batch.page import PAGE_NAME, write_page
 from ...io._batch.record import OutputEntry
 from ...io._batch.write_back import Edit, options_of, raw_path, write_back
@@ -36,7 +36,7 @@ from ._table import Column, Table, TableModel
 
 
 def _repaired(row: Any) -> str:
-    return percent(row.repaired) if row.summary.made else "failed"
+    return percent(row.repaired) if row.summary.recorded else "failed"
 
 
 _COLUMNS = {
@@ -51,10 +51,10 @@ def _tooltip(row: Any) -> str:
     return f"<p>{escape(row.file)}<br>{escape(row.summary.note)}</p>"
 
 
-def _read_pair(folder: Path, made: OutputEntry) -> tuple[list[_open.LayerData], list[Any]]:
+def _read_pair(folder: Path, recorded: OutputEntry) -> tuple[list[_open.LayerData], list[Any]]:
     """Return the raw layers of a cleaned file, and for each of them the cleaned data."""
-    raw, options = raw_path(made, folder), options_of(made.run)
-    output = folder / made.output["name"]
+    raw, options = raw_path(recorded, folder), options_of(recorded.run)
+    output = folder / recorded.output["name"]
     stacks, cleaned = open_stacks(raw, options.letters)[0], open_stacks(output, None)[0]
     by_number = {number: stack for stack in cleaned for _, number in stack.members}
     layers, stored = _open.layers_of(raw, stacks), []
@@ -138,7 +138,7 @@ class Results(Container[Any]):
             panel.say(
                 f"{self._opened.name} is not written back. Click again to drop your decisions"
             )
-        elif summary.made is None or self._viewer is None:
+        elif summary.recorded is None or self._viewer is None:
             panel.say(f"{summary.name}: {summary.unusual or summary.findings}")
         else:
             with notifying():
@@ -161,9 +161,14 @@ class Results(Container[Any]):
 
     def open(self, summary: FileSummary) -> None:
         """Close the file under review, and show another before and after cleaning."""
-        viewer, overview, review, made = self._viewer, self.overview, self.review, summary.made
-        assert viewer is not None and overview is not None and review is not None and made  # noqa: PT018
-        options = options_of(made.run)
+        viewer, overview, review, recorded = (
+            self._viewer,
+            self.overview,
+            self.review,
+            summary.recorded,
+        )
+        assert viewer is not None and overview is not None and review is not None and recorded  # noqa: PT018
+        options = options_of(recorded.run)
         settings = options.settings.as_dict()
         if settings["noise"] == "transients":  # its frames may have been other files
             settings["noise"] = "auto"
@@ -188,7 +193,7 @@ class Results(Container[Any]):
             if not job.cancelled() and not job.exception() and not self._panel.is_gone:
                 self._panel.follow(job.result().start(), describe)
 
-        reading = Job(lambda _: _read_pair(overview.folder, made), show).start()
+        reading = Job(lambda _: _read_pair(overview.folder, recorded), show).start()
         self._panel.follow(reading, lambda _: "working…")
         reading.add_done_callback(then)
 
@@ -209,9 +214,9 @@ class Results(Container[Any]):
     def write_back(self) -> None:
         """Do what the Write back button does."""
         opened, overview = self._opened, self.overview
-        if opened is None or opened.made is None or overview is None or not self._sources():
+        if opened is None or opened.recorded is None or overview is None or not self._sources():
             raise InputError("There is nothing to write back. Click a file, and reject a defect.")
-        name, edits = opened.made.output["name"], list(self._edits())
+        name, edits = opened.recorded.output["name"], list(self._edits())
 
         def work(report: Report) -> tuple[int, Overview]:
             count = write_back(overview.folder, name, edits, lambda: report(0.5))

@@ -1,0 +1,32 @@
+"""Asking the user which image to open, and where to save one."""
+
+from pathlib import Path
+
+from qtpy.QtWidgets import QFileDialog, QWidget
+
+from ...core._errors import InputError
+from ...io._export import TARGETS
+from ...io._formats import FORMATS
+
+
+def ask_for_input(parent: QWidget, is_folder: bool) -> str:
+    """Ask for a file in one of our formats, or for a folder. Cancel gives an empty name."""
+    if is_folder:
+        return QFileDialog.getExistingDirectory(parent, "Open a folder of frames, or an OME-Zarr")
+    patterns = " ".join(f"*{suffix}" for kind in FORMATS.values() for suffix in kind.suffixes)
+    return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
+
+
+def ask_for_output(parent: QWidget, suggestion: str) -> str:
+    """Ask for the name of a file to save, and give it the suffix of the chosen format."""
+    filters = {
+        f"{name} (*{target.suffixes[0]})": target.suffixes[0] for name, target in TARGETS.items()
+    }
+    path, chosen = QFileDialog.getSaveFileName(parent, "Save", suggestion, ";;".join(filters))
+    suffixes = tuple(suffix for target in TARGETS.values() for suffix in target.suffixes)
+    if not path or path.lower().endswith(suffixes):
+        return path
+    path += filters.get(chosen, ".ome.tif")
+    if Path(path).exists():  # the dialog has not asked about this name
+        raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
+    return path
