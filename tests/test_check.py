@@ -27,7 +27,7 @@ def test_it_shows_that_spots_as_narrow_as_a_pixel_lose_their_light():
     assert check.light_kept.loc[("steady spot", 50), 1] < 0.6
 
 
-@pytest.mark.parametrize("sigma", [0.8, 1.5])
+@pytest.mark.parametrize("sigma", [0.8, pytest.param(1.5, marks=pytest.mark.slow)])
 def test_the_width_of_the_spots_is_measured(sigma):
     rng, fine = np.random.default_rng(0), np.zeros((1200, 1200))
     fine[*rng.integers(20, 1180, (2, 60))] = 6000 * sigma**2
@@ -48,8 +48,8 @@ def test_what_would_be_clipped_or_is_protected_is_not_counted():
         check_cleaning(image, protect=np.ones(image.shape))
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, da.asarray])
-@pytest.mark.parametrize("is_flat", [False, True])
+@pytest.mark.parametrize("wrap", [np.asarray, pytest.param(da.asarray, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_flat", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_objects_are_measured_before_and_after_and_all_is_saved(tmp_path, wrap, is_flat):
     stack, labels = hot((3, 64, 64))[0], np.indices((3, 64, 64))[2] // 22
     original, clean = stack.copy(), denoise(stack).denoised

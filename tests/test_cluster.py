@@ -28,6 +28,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_the_lazy_graph_runs_on_worker_processes(client):
     result = denoise(da.from_array(STACK[:6], (2, 50, 50)), volume=True)
     assert_array_equal(
@@ -84,6 +85,7 @@ def test_a_worker_may_die_midway(client, tmp_path, caplog):
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_workers_return_repairs_and_not_planes(client, tmp_path, monkeypatch):
     sizes, in_order = [], stream._in_order
 

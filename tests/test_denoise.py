@@ -202,6 +202,7 @@ def test_later_reads_do_not_depend_on_the_input():
     assert result.estimated_rmse == expected.estimated_rmse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["framelet", "nonlocal"])
 def test_threads_change_nothing(method, monkeypatch):
     noisy = add_noise(data.camera()[:300, :300], 0.3)

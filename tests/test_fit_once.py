@@ -149,6 +149,7 @@ def test_a_small_object_that_lasts_is_left_where_the_average_has_cleared_it(shap
     assert result.findings.doubtful >= side**2
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 99), st.sampled_from([24, 70]), st.integers(1, 9), st.sampled_from("13"))
 def test_the_frames_in_a_block_and_the_threads_change_nothing(seed, side, frames, threads):

@@ -124,7 +124,9 @@ def test_a_defect_is_not_borrowed_back_from_the_other_frames():
     assert np.abs(result.denoised - clean)[:, stuck].max() < 2000
 
 
-@pytest.mark.parametrize(("seed", "noise"), [(0, "auto"), (7, "transients")])
+@pytest.mark.parametrize(
+    ("seed", "noise"), [(0, "auto"), pytest.param(7, "transients", marks=pytest.mark.slow)]
+)
 def test_blocks_and_chunks_change_nothing_in_a_stack(seed, noise, small_blocks):
     stack = expose(np.tile(drifting(6, 130), (1, 5, 4))[:, :600], seed)
     stack += 60 * struck(stack.shape[1:], 1e-3, seed) + 900 * struck(stack.shape, 2e-4, seed)

@@ -83,6 +83,7 @@ def test_removing_the_lock_file_never_lets_two_in():
     assert counter.read_text() == "300"
 
 
+@pytest.mark.slow
 def test_runs_that_share_a_report_lose_no_row_even_if_their_files_have_the_same_names():
     for k in range(5):
         put(f"in/{k}.tif")
@@ -97,6 +98,7 @@ def test_runs_that_share_a_report_lose_no_row_even_if_their_files_have_the_same_
     assert sorted(found) == sorted(2 * expected)
 
 
+@pytest.mark.slow
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
 @given(share=st.floats(0, 1), zeros=st.sampled_from([0, 100]))
 def test_a_report_that_is_cut_anywhere_is_rebuilt(share, zeros):

@@ -76,7 +76,9 @@ def test_the_reader_claims_just_what_napari_does_not(npe2pm, tmp_path):
     assert len(ViewerModel().open(tmp_path / "a.nd2", plugin="napari-unsalt")) == 2
 
 
-@pytest.mark.parametrize("axes", ["TCYX", "ZCYX", "CYX", "TZYX"])
+@pytest.mark.parametrize(
+    "axes", ["TCYX", *(pytest.param(a, marks=pytest.mark.slow) for a in ("ZCYX", "CYX", "TZYX"))]
+)
 @pytest.mark.parametrize("opener", ["napari", "ours", "ours, too large for memory"])
 def test_the_viewer_and_the_command_agree_bit_for_bit(tmp_path, monkeypatch, axes, opener):
     stack, model = FIELDS.reshape(4, 3, 128, 128) if len(axes) > 3 else FIELDS, ViewerModel()
@@ -108,7 +110,7 @@ def test_a_folder_of_frames_is_a_layer_for_each_channel_and_agrees_too(tmp_path,
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])
-@pytest.mark.parametrize("stranger", [0, 4])
+@pytest.mark.parametrize("stranger", [pytest.param(0, marks=pytest.mark.slow), 4])
 def test_a_frame_from_another_camera_is_cleaned_alone_here_too(
     tmp_path, monkeypatch, is_lazy, stranger
 ):

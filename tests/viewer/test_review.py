@@ -92,6 +92,7 @@ def test_a_rejected_change_gets_its_bits_back_and_survives_a_run(
     assert_array_equal(image, STACK[0] + np.float32(0.1))
 
 
+@pytest.mark.slow
 def test_a_doubtful_pixel_is_marked_apart_and_can_be_accepted(viewer, widget, click, choose_row):
     viewer.add_image(image := doubtful_specks(), name="x")
     click(widget.run_button, widget)
@@ -169,6 +170,7 @@ def test_on_a_lazy_layer_a_sensor_pixel_is_rejected_through_all_frames(
     assert (changed[:, 5, 10].any(), changed[:, 12, 12].all()) == (False, True)
 
 
+@pytest.mark.slow
 def test_rings_are_drawn_only_while_few_and_large_changes_come_first(viewer, widget, click, qtbot):
     viewer.add_image(add_noise(photo(256), 0.1))
     click(widget.run_button, widget)
@@ -224,6 +226,7 @@ def test_marks_are_unticked_if_they_are_deleted_but_not_if_all_layers_are(
         assert widget.review.marks.value == stays
 
 
+@pytest.mark.slow
 def test_the_status_and_the_marks_go_with_their_layers(viewer, widget, click, qtbot):
     viewer.add_image(STACK[0], name="x")
     click(widget.run_button, widget)
@@ -277,6 +280,7 @@ def test_the_preview_fits_a_stack_once_for_all_its_slices(viewer, widget, qtbot,
     assert len(fits) == 1
 
 
+@pytest.mark.slow
 def test_a_run_shows_its_result_though_the_slider_was_beyond_it(viewer, widget, click):
     viewer.add_image(np.zeros((40, 64, 72)))
     viewer.add_image(STACK[0])

@@ -73,6 +73,7 @@ def test_detect_then_paint_then_run(viewer, widget, click):
     assert_array_equal(viewer.layers["x denoised"].data, denoise(image, mask=truth).denoised)
 
 
+@pytest.mark.slow
 def test_a_mask_is_used_once_painted_and_dropped_once_out_of_date(viewer, widget, click):
     viewer.add_image(NOISY, name="x")
     click(widget.detect_button, widget)
@@ -225,6 +226,7 @@ def test_the_status_tells_of_doubt_and_of_idle_settings(viewer, widget, click):
     assert "p1 has no effect" in widget.details.value
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The camera was not applied")
 def test_a_camera_is_saved_and_opened_and_found_in_a_crop(
     viewer, widget, click, tmp_path, monkeypatch
@@ -244,6 +246,7 @@ def test_a_camera_is_saved_and_opened_and_found_in_a_crop(
     assert "The camera was not applied" in widget.details.value
 
 
+@pytest.mark.slow
 def test_a_map_from_darks_adds_to_detection_in_another_layer(viewer, widget, click):
     darks = np.random.default_rng(0).normal(100, 3, (20, 64, 64))
     darks[:, 5, 6] += 9
