@@ -1,5 +1,6 @@
 """The examples in the manual work as they are printed, and its links lead somewhere."""
 
+import pkgutil
 import re
 import shlex
 import tomllib
@@ -94,9 +95,22 @@ def test_the_unsalt_commands_run(page, users_files):
         assert Path(output).exists()
 
 
+@pytest.mark.slow
+def test_the_demo_opens_a_sample_that_run_cleans(make_napari_viewer, monkeypatch, qtbot):
+    viewer = make_napari_viewer()
+    monkeypatch.setattr(napari, "Viewer", lambda: viewer)
+    monkeypatch.setattr(napari, "run", lambda: None)
+    pkgutil.resolve_name(PROJECT["scripts"]["unsalt-demo"])()
+    (widget,) = viewer.window.dock_widgets.values()
+    widget.run()
+    assert len(widget.job.result()) == 3
+    qtbot.waitUntil(lambda: widget.review.is_settled, timeout=60_000)
+    assert "pixels repaired" in widget.status.value
+
+
 @pages_where(commands)
 def test_the_other_commands_name_things_that_exist(page):
-    """These install packages, train for an hour or open a window, so they are not run."""
+    """Those that install packages or train for an hour are not run."""
     for program, *words in commands(page):
         if program == "pip":
             extras = re.findall(r"\w+", "".join(re.findall(r"\[.*\]", words[-1])))
