@@ -15,11 +15,11 @@ import zarr
 from common import arguments, table
 from qtpy.QtCore import QTimer
 from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QFileDialog
 from skimage import data
 
 from napari_unsalt import add_noise
 from napari_unsalt.viewer import samples
-from napari_unsalt.viewer.widgets import _denoise
 
 
 def lazy(viewer, folder):
@@ -66,7 +66,7 @@ def job(name, open_image):
         open_image(viewer, Path(folder))
         viewer.layers.select_all()
         QTest.qWait(3000)
-        _denoise.ask_for_output = lambda *_: f"{folder}/a.ome.tif"
+        QFileDialog.getSaveFileName = lambda *_: (f"{folder}/a.ome.tif", "")
         review = widget.review
         actions = widget.run, lambda: review.table.selectRow(0), review.overrule, review.flip
         row = [measure(viewer, widget, action) for action in (*actions, widget.save)]
