@@ -94,9 +94,7 @@ class RoundingCleaner(Cleaner):
         posterior = np.zeros(len(sites), np.float32)
         keeps_its_kind = is_repaired(block.kinds) | ~differs[block.sites]
         listed = sites.searchsorted(block.sites[keeps_its_kind])
-        kinds[listed], posterior[listed] = (
-            block.kinds[keeps_its_kind],
-            block.posterior[keeps_its_kind],
-        )
+        kinds[listed] = block.kinds[keeps_its_kind]
+        posterior[listed] = block.posterior[keeps_its_kind]
         old, new = before.take(sites), after.take(sites)
         return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)

@@ -42,7 +42,6 @@ class Batch:
     log: RunLog
     client: "Client | None"
     progress: Callable[[float], None]
-    # The companion files that have been handled.
     handled_companions: set[Path] = field(default_factory=set)
     _examples: Examples = field(default_factory=Examples)  # of the files so far
     _companions: Companions = field(default_factory=Companions)

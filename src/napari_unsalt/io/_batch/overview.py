@@ -70,10 +70,8 @@ class Overview:
             with suppress(KeyError, TypeError):  # an entry that has been edited
                 if (folder / name).exists():
                     shown = recorded.entry.get("name") or rows_in_record(recorded.entry)[0]["file"]
-                    findings, warnings = (
-                        Findings(**recorded.entry["findings"]),
-                        recorded.entry["warnings"],
-                    )
+                    findings = Findings(**recorded.entry["findings"])
+                    warnings = recorded.entry["warnings"]
                     files[shown] = FileSummary(shown, recorded, findings, tuple(warnings))
         failures: dict[str, str] = {}
         for report in record.reports() or [REPORT_NAME]:

@@ -22,16 +22,8 @@ _FOLDER_COMPANIONS = (
     *_INDEXES,
 )
 _COMPANION_SUFFIXES = (
-    ".nd",
-    ".mdoc",
-    ".tlt",
-    ".rawtlt",
-    ".xml",
-    ".env",
-    ".json",
-    ".txt",
-    ".yaml",
-    ".hdr",
+    *(".nd", ".mdoc", ".tlt", ".rawtlt", ".xml"),
+    *(".env", ".json", ".txt", ".yaml", ".hdr"),
 )
 _MAX_SHARED_DEPTH = 2  # levels below a common folder, within which inputs are one experiment
 

@@ -65,10 +65,7 @@ def options_of(run: Mapping[str, Any]) -> Options:
 def raw_path(recorded: OutputEntry, folder: Path) -> Path:
     """Return the input of an output in `folder`, if that is still as it was cleaned."""
     raw = recorded.input
-    for path in (
-        Path(raw["path"]),
-        folder / raw.get("from_output", raw["path"]),
-    ):
+    for path in (Path(raw["path"]), folder / raw.get("from_output", raw["path"])):
         if not path.exists():
             continue
         if identity.stamp(path).items() <= raw.items() or identity.sha256(path) == raw["sha256"]:

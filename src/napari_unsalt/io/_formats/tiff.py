@@ -214,10 +214,8 @@ class Tiff(Document):
         if key.compression not in tifffile.TIFF.DECOMPRESSORS:
             name = getattr(key.compression, "name", key.compression)
             raise InputError(f"Its compression, {name}, is not supported. Save it uncompressed.")
-        segments, ratio = (
-            math.prod(key.chunked),
-            _BEST_RATIO.get(key.compression, _BEST_OTHER_RATIO),
-        )
+        segments = math.prod(key.chunked)
+        ratio = _BEST_RATIO.get(key.compression, _BEST_OTHER_RATIO)
         too_much = damaged(f"a page claims shape {key.shape}, more than it holds")
         if any(min(len(p.dataoffsets), len(p.databytecounts)) < segments for p in series.pages):
             raise too_much

@@ -137,13 +137,8 @@ class DenoiseWidget(LayerPanel):
         self.review.native.layout().addWidget(self._saving.native)
         self._folded = column(
             column(
-                *(
-                    controls["method"],
-                    self.mask,
-                    self.defects,
-                    controls["polarity"],
-                    controls["mosaic"],
-                ),
+                *(controls["method"], self.mask, self.defects),
+                *(controls["polarity"], controls["mosaic"]),
                 *(self.form.channels, self.form.frames, controls["volume"], self.preview),
                 *(extras, controls["texture_scale"]),
             ),
@@ -173,23 +168,17 @@ class DenoiseWidget(LayerPanel):
     def _connect(self) -> None:
         controls, viewer = self.form.controls, self.viewer
         inputs = self.form.frames, self.defects, self.region, self.region_use
-        detection = (
-            controls["noise"],
-            controls["sensitivity"],
-            controls["polarity"],
-            controls["mosaic"],
-            *inputs,
-        )
+        settings = "noise", "sensitivity", "polarity", "mosaic"
+        detection = *(controls[name] for name in settings), *inputs
         for control in detection:
             control.changed.connect(self._drop_detected_mask)
         for control in (*controls.values(), *inputs, self.form.channels, self.mask, self.preview):
             control.changed.connect(self._on_setting)
         for control in detection:
-            control.changed.connect(
-                self._try_settings
-                if control is controls["sensitivity"]
-                else self._try_settings_if_reviewing
-            )
+            if control is controls["sensitivity"]:
+                control.changed.connect(self._try_settings)
+            else:
+                control.changed.connect(self._try_settings_if_reviewing)
         self.mask.changed.connect(self._try_settings_if_reviewing)
         for box in self.extras.values():
             box.changed.connect(self._enable)
@@ -407,12 +396,10 @@ class DenoiseWidget(LayerPanel):
             self.say("")  # it was about another image
             self._notes = []
             self._review_chosen()
-        layer = min(layers, key=lambda output_masks: output_masks.ndim, default=None)
+        layer = min(layers, key=lambda each: each.ndim, default=None)
         sizes = () if layer is None else full_resolution(layer).shape[: layer.ndim]
-        is_stack, rgb = (
-            len(sizes) > 2,
-            bool(layers) and all(output_masks.rgb for output_masks in layers),
-        )
+        is_stack = len(sizes) > 2
+        rgb = bool(layers) and all(each.rgb for each in layers)
         labels = {axis: f"{axis} (length {n})" for axis, n in enumerate(sizes)}
         axes = labels if is_stack and not rgb else {}
         self.form.offer_axes(axes, rgb, {axis: labels[axis] for axis in range(len(sizes) - 2)})

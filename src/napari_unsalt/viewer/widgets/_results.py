@@ -161,12 +161,10 @@ class Results(Container[Any]):
 
     def open(self, summary: FileSummary) -> None:
         """Close the file under review, and show another before and after cleaning."""
-        viewer, overview, review, recorded = (
-            self._viewer,
-            self.overview,
-            self.review,
-            summary.recorded,
-        )
+        viewer = self._viewer
+        overview = self.overview
+        review = self.review
+        recorded = summary.recorded
         assert viewer is not None and overview is not None and review is not None and recorded  # noqa: PT018
         options = options_of(recorded.run)
         settings = options.settings.as_dict()
