@@ -39,7 +39,7 @@ _ASSUMED_SIGMA = 1.0  # pixels, for an image without spots: about that of well-s
 _SIGMAS = 0.2, 8.0  # the narrowest and the widest spots that can be planted
 _FIRST_SPOT = len(DEFECTS) * len(HEIGHTS)  # its index in `CLASSES`
 Report = Callable[[float], object]
-_MAX_WINDOWS = 6  # the most, for an image with many channels
+_MAX_WINDOWS = 6  # the most crops, for an image with many channels
 _MIN_PLANTED = 40  # objects in all, even in an image so small that it takes more rounds
 
 

@@ -12,7 +12,7 @@ from .survey import sampled_lines
 
 SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
 _ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
-_ABSENT_SIGMAS = 3  # the standard errors that "clearly" stands for
+_ABSENT_SIGMAS = 3  # standard errors by which the offsets must lie below `_ABSENT_SCALE`
 
 
 class FixedDefects(NamedTuple):

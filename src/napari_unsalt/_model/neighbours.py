@@ -14,8 +14,8 @@ from .survey import Survey
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _DISSIMILAR_FACTOR = 2.5  # a frame is dissimilar at this many times the usual distance
 _PIXELS = 200  # of each frame, that the distance between two is measured on
-_TRIMMED_DIVISOR = 8  # one difference in this many is dropped at each end
-_MIN_STRIDE = 4  # between those pixels
+_TRIMMED_DIVISOR = 8  # 1 / this of the sorted differences is dropped at each end
+_MIN_STRIDE = 4  # pixels, between the samples of a frame
 
 
 def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -25,10 +25,8 @@ def _differences(a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """
     ordered = np.sort(a - b, axis=-1)
     known = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
-    low, high = (
-        np.take_along_axis(ordered, k, -1)
-        for k in (known // _TRIMMED_DIVISOR, known - 1 - known // _TRIMMED_DIVISOR)
-    )
+    trimmed = known // _TRIMMED_DIVISOR
+    low, high = (np.take_along_axis(ordered, k, -1) for k in (trimmed, known - 1 - trimmed))
     return (high - low)[..., 0], np.abs(high + low)[..., 0] / 2
 
 

@@ -21,7 +21,7 @@ _SUSPECTS_FACTOR, _SOLID_FACTOR = 2, 4  # times the usual number of each, that a
 _EXTRA_SUSPECTS = 30  # that any frame may have above the usual number, such as a long track
 _EXTRA_SOLID = 12  # the same for pixels in patches of its lowest or highest value
 _MAX_NOISE_RATIO = 1.5  # of a typical frame's noise to the usual range
-_QUANTILE_PIXELS = 300  # of those, that a quantile is taken from
+_QUANTILE_PIXELS = 300  # of each frame, that a quantile is taken from
 
 
 def _sampled_rows(frames: Pixels, scale: Scale) -> Floats:

@@ -23,7 +23,7 @@ _MIN_MEAN_POSTERIOR = 0.2  # of a frame's doubtful pixels, for them to be listed
 _MIN_LIKELY = 5  # expected defects in a frame, for the same
 _MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
 _BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
-_LIT_DIVISOR = 9  # a group is real if one of this many pixels lies on a spot
+_LIT_DIVISOR = 9  # a group is real if at least 1 / this of its pixels lie on a spot
 _MIN_MARKERS_AROUND = 5  # of the eight pixels around a defect, for it to lie in a gap
 
 

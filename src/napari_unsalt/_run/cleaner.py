@@ -22,11 +22,11 @@ from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitt
 
 _RECENT_PLANES = 4  # whose fits are cached
 _RECENT_PIXELS = 2_000_000  # listed pixels in the cached blocks
-_EMPTY_BLOCK_SIZE = 1000  # roughly the memory of a block without repairs, in listed pixels
+_BLOCK_OVERHEAD = 1000  # added to each block's pixels, so that empty blocks fill the cache too
 
 
 def _listed(repairs: Sequence[Repairs]) -> int:
-    return sum(len(block.sites) + _EMPTY_BLOCK_SIZE for block in repairs)
+    return sum(len(block.sites) + _BLOCK_OVERHEAD for block in repairs)
 
 
 def _blocks_under(span: range, length: int) -> list[range]:

@@ -52,7 +52,7 @@ class FolderCleaner(Cleaner):
 
     @property
     def evidence(self) -> tuple[str, ...]:
-        """The same, with a camera if any frame that has been cleaned so far had one."""
+        """The names of its inputs. They include a camera if any frame cleaned so far had one."""
         cameras = (cleaner.pipeline.camera for cleaner, _ in self._groups.values())
         return replace(self.pipeline, camera=next(filter(None, cameras), {})).evidence
 

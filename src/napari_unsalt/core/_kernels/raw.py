@@ -11,7 +11,7 @@ _F, _U = np.float32, np.uint64
 # As in `detection.gate`.
 _MIXED_BINS, _HEIGHT_BINS, _SHARPNESS_BINS = 4, 14, 8
 _FIRST_MIXED_OCTAVE, _FIRST_HEIGHT_OCTAVE = 3, 2
-_MAX_VALUE = 1e7  # on the unit scale; it keeps squares within the range of float32
+_MAX_VALUE = 1e7  # scaled values are clipped here, as in `Scale.reduce`
 
 
 @inlined

@@ -25,7 +25,7 @@ _QUICK_MARGIN = 0.4  # lowers the quick test's limit, since it reads few columns
 _MIN_RELATIVE_SIGMA = 0.05  # of the rows' errors, as a share of their median
 _MIN_QUARTER_SIGMAS = 0.5  # in every quarter of a row that extends a band
 _SMOOTHED_ROWS = 5  # over which the usual difference between frames is taken
-_FLOOR_DIVISOR = 4  # the mean difference over this is added to that of each row
+_FLOOR_DIVISOR = 4  # 1 / this of the mean difference is added to that of each row
 
 
 def _outliers(frames: Array, before: Array, after: Array) -> Mask:

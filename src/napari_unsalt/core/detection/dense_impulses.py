@@ -44,8 +44,8 @@ _DISAGREEMENT_WEIGHT = 0.2  # of the spread between the predictions, in that sca
 _EXPECTED_OUTLIERS = 0.85  # the share of the impulses that show as outliers
 _DETAIL_GAIN = 1.2  # how fast an excess of outliers widens that scale
 _MIN_SIDE = 12  # pixels; a smaller plane has too few sites
-_MIN_TRIALS_DIVISOR = 20  # a bin counts if the sites over this are far from it
-_MIN_TRIALS = 30  # and at least this many
+_MIN_TRIALS_DIVISOR = 20  # a bin counts if at least 1 / this of the sites are far from it
+_MIN_TRIALS = 30  # the fewest far sites for a bin to count
 _MIN_HITS = 10  # in a bin or a band, to tell it from chance
 _BIN_OFFSET = 0.013  # keeps common grey levels off the edges of the bins
 _MIN_BINS_BEYOND = 6  # that are searched beyond a band, beside its own width
@@ -158,7 +158,7 @@ def _blurred(planes: list[Floats], *steps: int) -> Floats:
 def _mean_of_others(values: list[Floats], trust: Floats, default: float) -> Floats:
     """Average each pixel's trusted neighbours (Gaussian sigma 1.2), without the pixel itself."""
     weighted = np.array([*(v * trust for v in values), trust])
-    # Its centre tap.
+    # Three blurs give the pixel itself a weight of 20 / 64 along each axis.
     others = _blurred(list(weighted), 1, 1, 1) - np.float32((20 / 64) ** 2) * weighted
     return (others[:-1] + np.float32(_DEFAULT_WEIGHT * default)) / (
         others[-1] + np.float32(_DEFAULT_WEIGHT)

@@ -30,8 +30,8 @@ _ASYMMETRY_SIGMAS = 3.5  # a peak that is less lopsided than this may owe it to 
 _FULL_ASYMMETRY = 0.3  # a tail of this share of the peak's height counts in full
 _MIN_SURVIVAL = 1e-4  # rarer candidates all look alike to the network
 _SURVIVAL_OFFSET = 3  # in decades; one pixel in a thousand becomes 0
-_ROUGHNESS_PIXELS = 8000  # bounds the time of that measurement
-_MIN_ROUGHNESS = 0.02  # that of a flat plane
+_ROUGHNESS_PIXELS = 8000  # bounds the time of `_roughness`
+_MIN_ROUGHNESS = 0.02  # the roughness of a flat plane
 _RANGE_PIXELS = 150_000  # bounds the time of `bulk_range`
 _MAX_RATIO = 4  # the limit of each ratio, on its logarithmic scale
 
@@ -105,13 +105,8 @@ class Candidates(NamedTuple):
         down, right = (sides[0] - sides[1]) / self.heights
         tail = down + 1j * right
         size = np.abs(tail) + 1e-9
-        return (
-            is_peak
-            * tail
-            / size
-            * np.clip(size - _ASYMMETRY_SIGMAS / self.sigmas, 0, _FULL_ASYMMETRY)
-            / _FULL_ASYMMETRY
-        )
+        beyond_noise = np.clip(size - _ASYMMETRY_SIGMAS / self.sigmas, 0, _FULL_ASYMMETRY)
+        return is_peak * tail / size * beyond_noise / _FULL_ASYMMETRY
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _MIN_POOLED = 20  # defects, to test their mean contrast
 _MIN_FALSE_RATE = 0.006  # the chance that Gaussian noise exceeds `_VISIBLE_SIGMAS`
 _MAX_SIGMAS = 5.0  # so that one bright spot cannot outweigh many faint defects
 _SCALE_FALSE_ALARM = 1e-6  # the fitted scale is used only for a match this certain
-_MEAN_TO_SIGMA = 1.5  # turns a harmonic mean of contrasts into about their sigma
+_HARMONIC_TO_SIGMA = 1.5  # turns a harmonic mean of contrasts into about their sigma
 _NOISE_WINDOW = 9  # the side of the square in which that mean is taken
 _MAX_WEIGHT = 2  # of a defect in the matched filter, relative to the median one
 
@@ -95,7 +95,7 @@ def standing_out(plane: Floats, step: int) -> Floats:
     finest = sizes[sizes > 0].min(initial=1)
     # A harmonic mean, which the defects themselves do not raise.
     usual = np.float32(max(np.median(sizes[::3, ::3]), finest))
-    sigmas = _MEAN_TO_SIGMA * (
+    sigmas = _HARMONIC_TO_SIGMA * (
         1 / ndimage.uniform_filter(1 / (sizes + usual), _NOISE_WINDOW) - usual
     )
     heights: Floats = (contrasts / np.maximum(sigmas, 0.5 * finest)).clip(-_MAX_SIGMAS, _MAX_SIGMAS)

@@ -25,8 +25,7 @@ _FAR_SIGMAS = 3.5  # local standard deviations
 _MIN_DENSITY = 2e-4  # sparser impulses are left to the classifier
 _MAX_DENSITY = 0.965  # above this, the commoner value is the background
 _SPARSE_DENSITY = 0.004  # below this, even an excess too small to measure can matter
-# The radius of the surroundings, above each share of other pixels. It keeps some in every window.
-_RADII = (0.3, 2), (0.12, 3), (-np.inf, 5)
+_FEW_OTHERS, _VERY_FEW_OTHERS = 0.3, 0.12  # shares of the pixels; fewer need wider surroundings
 _CLUSTER_SIZES = 2, 3, 5, 7  # neighbours with the value, in the strata that may be clipped
 _CLOSE_DISTANCES = 0.03, 0.1  # of the surroundings from the value, in two more such strata
 _SPIKE_RATIO = 6  # of a histogram spike to the bins beside it
@@ -53,7 +52,7 @@ _COMPANION_RATIO = 3  # an unproven value may be this much rarer than the proven
 _CLIPPED_RATIO = 20  # a clipped value is this much commoner than the opposite one
 _ZERO_RATIO = 10  # pepper this much commoner than salt may be the zero of photon counts
 _MIN_HITS = 4  # for a value to count, unless the user says that there are impulses
-_MAX_TAIL_RATIO = 3  # near misses per far hit, if many hits are very far
+_MAX_TAIL_MISSES = 3  # near misses per far hit, if many hits are very far
 
 
 def candidates(plane: Floats) -> tuple[float, float]:
@@ -89,7 +88,7 @@ class _Surroundings:
         self.plane, self.extremes = plane, extremes
         self.other = np.isfinite(plane) & (plane != extremes[0]) & (plane != extremes[1])
         self.share = np.count_nonzero(self.other) / plane.size
-        self.radius = next(radius for share, radius in _RADII if self.share > share)
+        self.radius = 2 if self.share > _FEW_OTHERS else 3 if self.share > _VERY_FEW_OTHERS else 5
         # An odd step samples both even and odd columns.
         self._sites = np.arange(0, plane.size, plane.size // _SAMPLED_SITES | 1)
         self._sites = self._sites[np.isfinite(plane.take(self._sites))]
@@ -133,11 +132,8 @@ class _Evidence:
 
 def _is_noise_tail(evidence: _Evidence) -> bool:
     """Tell whether the value is merely the tail of the noise: near misses outnumber it."""
-    return (
-        evidence.near_misses
-        > (1 if evidence.very_far < _VERY_FAR_SHARE * evidence.far.hits else _MAX_TAIL_RATIO)
-        * evidence.far.hits
-    )
+    has_few_very_far = evidence.very_far < _VERY_FAR_SHARE * evidence.far.hits
+    return evidence.near_misses > (1 if has_few_very_far else _MAX_TAIL_MISSES) * evidence.far.hits
 
 
 def _is_clipped_specks(evidence: _Evidence, other: _Evidence) -> bool:

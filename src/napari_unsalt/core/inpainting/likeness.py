@@ -9,7 +9,7 @@ from .._types import Floats, Mask
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MIN_PAIRS = 50  # of trusted neighbours, to measure a correlation
 _MIN_VARIANCE = 0.03  # no plane is assumed to predict another better than this
-_MIN_SLOPE_PAIRS = 8  # the same, to measure a slope
+_MIN_SLOPE_PAIRS = 8  # of trusted neighbours, to measure a slope
 _CACHED_PIXELS = 500_000  # of all the planes together, in one band of rows
 
 

@@ -25,7 +25,7 @@ _MIN_PATCHES = 5000  # in all, to fit a predictor
 MAX_UNKNOWN = 3, 12  # of the 8 and of the 24 neighbours; a frame's border hides 3 and 10
 _DOWN, _ACROSS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
 _CENTRE = len(_DOWN) // 2
-_QUANTILE_PATCHES = 4000  # bounds the time of finding those limits
+_QUANTILE_PATCHES = 4000  # bounds the time of finding the `_BUSY_QUANTILES`
 _MEAN_VARIANCE = 100.0  # of a patch's mean; it dwarfs the rest, so the mean is free
 
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MAX_KEPT = 3_000_000  # listed pixels; beyond that, the error estimate cleans its planes again
-_BLOCK_OVERHEAD = 50  # roughly the memory of a kept block itself, in listed pixels
+_BLOCK_OVERHEAD = 50  # added to each block's pixels, so that empty blocks count toward `_MAX_KEPT`
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ _BEST_RATIO: dict[int, int] = {
     COMPRESSION.PACKBITS: 128,
 }
 _BEST_OTHER_RATIO = 100_000  # generous, for any other codec and for pages with empty tiles
-_JUMP_DIVISOR = 8  # a step of the palette's range over this is a jump
+_JUMP_DIVISOR = 8  # a step of more than 1 / this of the palette's range is a jump
 _MAX_JUMPS = 8  # a lookup table for display has no more of them
 
 
@@ -54,10 +54,8 @@ def _overlay_values(key: Any) -> tuple[int, ...]:
     rises = np.diff(palette[0, is_grey])
     if is_grey.mean() > 0.5 and min((rises < 0).sum(), (rises > 0).sum()) <= 1:
         return tuple(np.flatnonzero(~is_grey).tolist())
-    if (
-        np.count_nonzero(np.abs(np.diff(palette)).max(axis=0) > palette.max() / _JUMP_DIVISOR)
-        > _MAX_JUMPS
-    ):
+    is_jump = np.abs(np.diff(palette)).max(axis=0) > palette.max() / _JUMP_DIVISOR
+    if np.count_nonzero(is_jump) > _MAX_JUMPS:
         raise InputError("Its values are indices of colours. Save it as RGB or as PNG.")
     return ()
 

@@ -76,14 +76,15 @@ class _Patcher:
 
     def _put(self, start: int, count: int, data: bytes) -> int:
         """Store `data` in place of a span, and return where it starts."""
-        is_unshared = start and self._uses[start] <= 1  # blank tiles may share their bytes
-        if not is_unshared:
+        # Blank tiles may share their bytes, or have none.
+        is_shared_or_absent = not start or self._uses[start] > 1
+        if is_shared_or_absent:
             self._uses[start] -= 1
         elif len(data) <= count:
             self._space.release(start + len(data), start + count)
         else:
             self._space.release(start, start + count)
-        if not is_unshared or len(data) > count:
+        if is_shared_or_absent or len(data) > count:
             self._uses[start := self._space.take(len(data))] = 1
         self._file.seek(start)
         self._file.write(data)

@@ -273,7 +273,7 @@ class DenoiseWidget(LayerPanel):
             and role_of(mask) == "mask"
             and len(self.image.layers) > 1
         ):
-            # It is another channel's.
+            # The chosen mask is another channel's, so use this layer's own if it was painted on.
             mask = layer_mask if layer_mask is not None and is_edited(layer_mask) else None
         return Request.of(self.viewer, layer, mask, **self._options)
 

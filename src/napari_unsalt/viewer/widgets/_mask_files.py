@@ -20,7 +20,7 @@ _WRITABLE = "TIFF (*.tif *.tiff)"
 
 
 class MaskFiles(NamedTuple):
-    """What the four buttons do. Each asks for a file, and reads or sets these choosers."""
+    """The actions of the buttons that save and open masks and cameras."""
 
     viewer: ViewerModel
     image: ImageChooser
