@@ -63,3 +63,10 @@ def test_objects_are_measured_before_and_after_and_all_is_saved(tmp_path, wrap, 
     assert len(pd.read_csv(paths[1])) == 4 * 5 * 4
     assert "<svg" in paths[0].read_text()
     assert np.array_equal(stack, original)
+
+
+@pytest.mark.parametrize("dtype", [np.longdouble, np.float16, ">u2", np.int64])
+def test_any_dtype_that_can_be_cleaned_can_be_checked(dtype):
+    image = FLAT[:128, :128].astype(dtype)
+    check = check_cleaning(image, labels=np.ones(image.shape, int))
+    assert check.defects_removed.loc["hot pixel", 50].min() == 1

@@ -70,11 +70,11 @@ def test_the_same_name_in_two_folders_does_not_clash(folder, inputs):
 def test_a_rerun_does_only_what_is_missing_and_keeps_the_report(folder):
     put(folder, "in/a.tif", "in/b.tif")
     assert main(["in", "-o", "in/out"]) == 0
-    (folder / "in/out/a.tif").write_text("earlier")
+    earlier = (folder / "in/out/a.tif").stat()
     (folder / "in/out/b.tif").unlink()
     assert main(["in", "-o", "in/out"]) == 0
     assert files(folder / "in/out") == ["a.tif", "b.tif", "unsalt-report.csv"]
-    assert (folder / "in/out/a.tif").read_text() == "earlier"
+    assert (folder / "in/out/a.tif").stat().st_mtime_ns == earlier.st_mtime_ns
     assert [row["file"] for row in report("in/out/unsalt-report.csv")] == ["a.tif", "b.tif"]
     assert main(["in", "-o", "in/out", "--overwrite"]) == 0
     assert_array_equal(tifffile.imread("in/out/a.tif"), denoise(IMAGE).denoised)
@@ -223,3 +223,21 @@ def test_doubt_and_idle_settings_are_told_and_reported(folder, capsys):
     assert "hot-pixels" in row["note"]
     assert row["note"] in out
     assert "a.tif: warning. p1 has no effect" in err
+
+
+@pytest.mark.parametrize("option", ["--camera", "--darks", "--defects", "--settings", "-o"])
+def test_a_second_value_for_an_option_is_refused(option, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["a.tif", option, "first", option, "second"])
+    assert "is given twice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("more", [[], pytest.param(["--help"], marks=pytest.mark.slow)])
+def test_a_reader_that_goes_away_stops_nothing(folder, more):
+    put(folder / "in", "a.tif", "b.tif")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*COMMAND, "in", "-o", "out", *more], **pipes) as run:
+        run.stdout.close()
+        assert b"Error" not in run.stderr.read()
+    assert run.returncode == 0
+    assert more or [row["file"] for row in report()] == ["a.tif", "b.tif"]

@@ -98,3 +98,22 @@ def test_workers_return_repairs_and_not_planes(client, tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", STACK)
     clean_files(tmp_path / "a.npy", tmp_path / "b.npy", scheduler=client.scheduler.address)
     assert 0 < sum(sizes) < STACK.nbytes / 5
+
+
+def test_a_cluster_without_workers_and_a_lost_scheduler_are_named(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("napari_unsalt.io._batch.cluster._TIMEOUT", 1)
+    caplog.set_level("CRITICAL", "distributed")
+    caplog.set_level("WARNING", "napari_unsalt")
+    (tmp_path / "in").mkdir()
+    for name in "ab":
+        np.save(tmp_path / f"in/{name}.npy", STACK[0])
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, processes=False, **options) as cluster:
+        outcomes = clean_files(
+            tmp_path / "in",
+            tmp_path / "out",
+            scheduler=cluster.scheduler_address,
+            progress=lambda _: "has no workers" in caplog.text and cluster.close(),
+        )
+    assert ["was lost. Start it again" in outcome.message for outcome in outcomes] == [True] * 2

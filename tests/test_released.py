@@ -15,13 +15,26 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from images import hot, photo, smooth
+from images import hot, photo, smooth, warm_pixels
 from npe2 import PluginManifest
 from numpy.testing import assert_array_equal
+from outputs import assert_all_agree, last_entries, report_rows
 
-from napari_unsalt import Findings, Result, _released, add_noise, denoise, detect, load_settings
+from napari_unsalt import (
+    Camera,
+    Findings,
+    Result,
+    _released,
+    add_noise,
+    denoise,
+    detect,
+    load_settings,
+)
 from napari_unsalt.cli import _parser, main
 from napari_unsalt.io import clean_files, load_mask
+from napari_unsalt.io._batch import identity
+from napari_unsalt.io._batch.output_folder import load_overview
+from napari_unsalt.io._batch.write_back import Edit, write_back
 
 OLD = Path(__file__).parent / "release_0_1"
 SECOND = OLD.with_name("release_0_2")
@@ -108,7 +121,9 @@ def test_its_report_is_carried_over_whole(tmp_path):
     assert main([str(tmp_path / "new.npy"), "-o", str(tmp_path / "out")]) == 0
     *kept, new = rows(report)
     added = dict.fromkeys(["pixels_doubtful", "note", "camera", "output_folder"], "")
-    assert kept == [row | added for row in rows(OLD / report.name)]
+    expected = [row | added for row in rows(OLD / report.name)]
+    expected[1]["output_folder"] = "."  # a failure, which the record has taken over
+    assert kept == expected
     assert (len(kept), new["file"], new["pixels_doubtful"]) == (4, "new.npy", "0")
 
 
@@ -149,7 +164,7 @@ def test_a_batch_of_release_0_2_is_known_and_carried_on(tmp_path):
     inputs, output = (shutil.copytree(SECOND / "batch" / n, tmp_path / n) for n in ("in", "out"))
     books = [output / name for name in ("unsalt-report.csv", "unsalt-record.jsonl")]
     before = [path.read_text().splitlines() for path in books]
-    before[0] = [before[0][0] + ",camera,output_folder", *(row + ",," for row in before[0][1:])]
+    before[0] = [before[0][0] + ",camera,output_folder", *(row + ",,." for row in before[0][1:])]
     np.save(inputs / "b.npy", hot((40, 40), 1)[0])
     old, new = clean_files(inputs, output, extras=["mask", "changes"])
     assert (old.status, old.warnings, new.status) == ("skipped", [], "done")
@@ -185,3 +200,47 @@ def test_superseded_names_name_their_successors():
     for module, names in _released._SUPERSEDED_NAMES.items():
         for name in names:
             assert "Superseded by" in pkgutil.resolve_name(f"napari_unsalt.{module}:{name}").__doc__
+
+
+@pytest.fixture
+def third_batch(tmp_path):
+    """One pixel of a.npy was rejected, c.npy got its mask later, and d.npy failed."""
+    copy = shutil.copytree(OLD.with_name("release_0_3") / "batch", tmp_path / "batch")
+    return copy / "in", copy / "out"
+
+
+def test_a_batch_of_release_0_3_keeps_its_rows_its_failure_and_its_review(third_batch):
+    inputs, output = third_batch
+    before, changes = report_rows(output), (output / "a_changes.csv").read_text().splitlines()
+    assert "3 of 4 files cleaned" in load_overview(output, lambda: None).verdict
+    place = tuple(map(int, changes[1].split(",")[1:3]))
+    assert write_back(output, "a.npy", [Edit(0, place, None, 2)], lambda: None) == 1
+    assert (output / "a_changes.csv").read_text().splitlines() == changes[:1] + changes[2:]
+    assert len(last_entries(output)["a.npy"]["review"]["rejected"]) == 2
+    (output / "unsalt-report.csv").unlink()
+    assert clean_files(inputs / "b.npy", output, each_file_alone=True).tally == "1 skipped"
+    assert [row for row in report_rows(output) if row["file"] != "a.npy"] == before[:3]
+    assert "cut short" in before[2]["error"]
+
+
+def test_what_release_0_3_wrote_wrongly_is_mended(third_batch):
+    """On Windows it cut a byte off some outputs, and then recorded their size and their time."""
+    inputs, output = third_batch
+    right = (output / "b.npy").read_bytes()
+    (output / "b.npy").write_bytes(right[:-1])
+    record = output / "unsalt-record.jsonl"
+    entries = [json.loads(line) for line in record.read_text().splitlines()]
+    for entry in entries:
+        if entry.get("name") == "b.npy":
+            entry["outputs"]["denoised"] |= identity.stamp(output / "b.npy")
+    record.write_text("".join(json.dumps(entry) + "\n" for entry in entries))
+    np.save(inputs / "d.npy", hot((40, 40))[0])
+    outcomes = clean_files(inputs, output, each_file_alone=True, extras=["mask", "changes"])
+    assert [outcome.status for outcome in outcomes] == ["skipped", "done", "done", "done"]
+    assert assert_all_agree(inputs, output)
+
+
+def test_the_camera_of_release_0_3_opens():
+    camera = Camera.load(OLD.with_name("release_0_3") / "camera.tif")
+    assert_array_equal(camera.defects, warm_pixels() > 0)
+    assert camera.frames == 4

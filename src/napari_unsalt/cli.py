@@ -1,15 +1,16 @@
 """The ``unsalt`` command."""
 
 import argparse
+import os
 import re
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
@@ -45,6 +46,17 @@ def _origin(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
+class _Once(argparse.Action):
+    """Stores an option, and refuses a second value for it."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, given: argparse.Namespace, value: Any, *_: Any
+    ) -> None:
+        if getattr(given, self.dest, value) != value:
+            parser.error(f"{self.option_strings[-1]} is given twice. Give it only once.")
+        setattr(given, self.dest, value)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unsalt",
@@ -52,10 +64,12 @@ def _parser() -> argparse.ArgumentParser:
         description="Repair hot pixels, cosmic rays, bad lines and salt-and-pepper noise in "
         f"{format_names()} files. "
         "Inputs are never changed, and a second run carries on where the first one stopped.",
-        epilog="Exit status: 0 success, 1 a file failed, 2 wrong arguments, 130 interrupted.",
+        epilog="Exit status: 0 every output is whole and made as asked, 1 some output is not, "
+        "2 wrong arguments, 130 interrupted.",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
+    parser.register("action", None, _Once)
     add = parser.add_argument_group("files").add_argument
     add("inputs", nargs="*", metavar="INPUT", help="files, folders (with subfolders) or patterns")
     add("-o", "--output", help="the folder for the cleaned files, or a file name for one input")
@@ -137,6 +151,20 @@ def _terminate_like_ctrl_c() -> Iterator[None]:
             signal.signal(number, handler)
 
 
+@contextmanager
+def _tolerating_a_closed_pipe(stream: TextIO) -> Iterator[None]:
+    """Carry on in silence once nobody reads `stream`, as in ``unsalt ... | head``."""
+    try:
+        with suppress(OSError):
+            yield
+    finally:
+        try:
+            stream.flush()
+        except OSError:
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def _only_calibrate(options: dict[str, Any], progress: Callable[[float], object]) -> str:
     """Save the camera of the dark frames or else of the inputs, and say what it holds."""
     path, overwrite = Path(options.pop("save_camera")), options.pop("overwrite", False)
@@ -157,7 +185,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     `arguments` are those after the command's name. By default they are read from `sys.argv`.
     """
     parser = _parser()
-    options = vars(parser.parse_args(arguments))
+    with _tolerating_a_closed_pipe(sys.stdout):
+        options = vars(parser.parse_args(arguments))
     only_calibrates = "save_camera" in options and "output" not in options
     if not only_calibrates and not (options.get("inputs") and "output" in options):
         parser.error("the following arguments are required: INPUT, -o/--output")
@@ -169,7 +198,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         stream = sys.stderr if is_error else sys.stdout
         encoding = stream.encoding or "utf-8"
         if is_error or not quiet:
-            bar.write(str(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+            with _tolerating_a_closed_pipe(stream):
+                bar.write(str(text).encode(encoding, "backslashreplace").decode(encoding), stream)
 
     def show_progress(share: float) -> None:
         bar.update(int(1000 * share) - bar.n)
@@ -198,4 +228,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(outcomes.tally, failed)
     if outcomes.methods:
         say(f"Methods: {outcomes.methods}", False)
-    return FAILED if failed else 0
+    for problem in outcomes.errors:
+        say(f"unsalt: {problem}", True)
+    return FAILED if failed or outcomes.errors else 0

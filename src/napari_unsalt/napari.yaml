@@ -52,15 +52,15 @@ contributions:
   writers:
     - command: napari-unsalt.write_ome_tiff
       display_name: OME-TIFF
-      layer_types: ["image+", "labels*", "points*"]
+      layer_types: ["image+"]
       filename_extensions: [".ome.tif", ".ome.tiff"]
     - command: napari-unsalt.write_imagej
       display_name: ImageJ TIFF
-      layer_types: ["image+", "labels*", "points*"]
+      layer_types: ["image+"]
       filename_extensions: [".tif", ".tiff"]
     - command: napari-unsalt.write_ome_zarr
       display_name: OME-Zarr
-      layer_types: ["image+", "labels*", "points*"]
+      layer_types: ["image+"]
       filename_extensions: [".ome.zarr", ".zarr"]
   widgets:
     - command: napari-unsalt.denoise

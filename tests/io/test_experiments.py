@@ -149,8 +149,11 @@ def test_darks_make_a_camera_without_cleaning_and_that_serves_a_crop(tmp_path, d
     )
     assert (run["settings"]["origin"], file["cameras"]) == ([20, 9], ["darks"])
     write([recorded(LIGHT[0], OTHER)])
-    assert main(["in", "-o", "out", "--overwrite", "--camera", "camera.tif"]) == 0
+    command = ["in", "-o", "out", "--camera", "camera.tif"]
+    assert main([*command, "--overwrite"]) == main(command) == 1
     assert "The camera was not applied" in capsys.readouterr().err
+    write(FIELDS[:1], "in/fits{}.tif")
+    assert main(command) == 0
 
 
 @pytest.mark.parametrize(

@@ -145,7 +145,7 @@ def test_hdf5_keeps_all_else_and_never_writes_through_a_link(tmp_path, storage):
         assert_array_equal(file["entry/scan/counts"], CLEAN)
         assert file["entry/scan/counts"].attrs["units"] == "counts"
         assert_array_equal(file["entry/detector/response"], STACK[0])
-    assert all(name in warnings for name in ("pixel_mask", "response", "far", "/entry/data"))
+    assert all(name in warnings for name in ("pixel_mask", "response", "far", "entry/data"))
     assert (tmp_path / "other.h5").read_bytes() == before
 
 
@@ -166,3 +166,11 @@ def test_hdf5_with_a_lossy_filter_is_refused(tmp_path, storage):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("data", STACK.shape, "f4", **storage)
     assert "might alter good pixels" in clean_files(tmp_path, tmp_path / "out")[0].message
+
+
+@pytest.mark.parametrize(("mode", "words"), [("r", "repaired"), ("r+", "open for writing")])
+def test_an_hdf5_file_that_this_process_has_open_is_not_called_damaged(tmp_path, mode, words):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["data"] = STACK
+    with h5py.File(tmp_path / "a.h5", mode):
+        assert words in clean_files(tmp_path / "a.h5", tmp_path / "out")[0].message

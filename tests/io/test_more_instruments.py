@@ -1,6 +1,8 @@
 """Imaris, BigDataViewer, Gatan, mass cytometry, and the odd corners of the makers' formats."""
 
 import struct
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import mrcfile
@@ -8,6 +10,7 @@ import numpy as np
 import ome_types
 import pytest
 import tifffile
+from astropy.io import fits
 from images import hot
 from imaris_ims_file_reader.ims import ims
 from makers import write_dm, write_ims, write_lif, write_mcd, write_nd2, write_ndtiff
@@ -215,3 +218,15 @@ def test_an_ndtiff_takes_its_axes_from_its_index(tmp_path, missing):
             assert missing or np.array_equal(page.asarray(), expected[place])
     (tmp_path / "run/NDTiff.index").unlink()
     assert "index" in clean(tmp_path / "run", overwrite=True)[1].warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore:Setting the:DeprecationWarning")  # in mrcfile
+def test_reading_on_several_threads_leaves_the_warnings_as_they_were(tmp_path):
+    write_mcd(tmp_path / "a.mcd", {"a": np.ones((1, 30, 30), "f4")}, {"Ir(191)": "DNA"})
+    mrcfile.write(tmp_path / "a.mrc", np.ones((30, 30), "f4"))
+    fits.writeto(tmp_path / "a.fits", np.ones((30, 30), "f4"))
+    paths, before = sorted(tmp_path.iterdir()) * 40, list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        images = list(pool.map(lambda p: open_document(p, Limits()).images[0].whole(), paths))
+    assert all(image.sum() == 900 for image in images)
+    assert warnings.filters == before

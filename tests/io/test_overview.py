@@ -20,6 +20,7 @@ from napari_unsalt._run.changes import light
 from napari_unsalt.io import clean_files
 from napari_unsalt.io._batch import page
 from napari_unsalt.io._batch.overview import Overview
+from napari_unsalt.io._batch.record import Record
 from napari_unsalt.io._batch.write_back import Edit, write_back
 from napari_unsalt.io._formats import open_document, output_name
 from napari_unsalt.io._formats.limits import Limits
@@ -86,7 +87,7 @@ def test_the_page_stands_alone_and_puts_the_unusual_files_first(plate):
 
 
 def test_each_file_has_its_true_share_of_light(plate):
-    first = next(each for each in Overview.load(Path("out")).files if each.name == "a.tif")
+    first = next(each for each in Overview.of(Record(Path("out"))).files if each.name == "a.tif")
     removed = 1 - tifffile.imread("out/a.tif").sum() / plate[0].sum()
     assert first.light_removed == pytest.approx(removed)
 
@@ -103,12 +104,12 @@ def test_a_file_with_far_more_repairs_than_the_rest_is_unusual():
         image[3::5, 3::5] += np.uint16(3000 * (k == 4))
         np.save(f"in/{'abcdefg'[k]}.npy", image)
     clean_files("in", "out", each_file_alone=True, noise="hot-pixels")
-    first, second, *_ = Overview.load(Path("out")).files
+    first, second, *_ = Overview.of(Record(Path("out"))).files
     assert (first.name, "is usual" in first.unusual, second.unusual) == ("e.npy", True, "")
 
 
 def test_the_page_on_ten_thousand_files_is_small(plate):
-    overview = Overview.load(Path("out"))
+    overview = Overview.of(Record(Path("out")))
     large = Overview(overview.folder, overview.files[-10:] * 1000, overview.ends)
     assert len(page.render(large)) < 600_000
 
@@ -157,7 +158,7 @@ def test_decisions_are_written_to_every_output_and_recorded(source):
         assert sum(int(row["pixels_repaired"]) for row in csv.DictReader(file)) == mask.sum()
     entry = json.loads(Path("out/unsalt-record.jsonl").read_text().splitlines()[-1])
     assert entry["review"]["rejected"] == [[0, *first, *place] for place in bad]
-    assert Overview.load(Path("out")).files[0].findings.repaired == mask.sum()
+    assert Overview.of(Record(Path("out"))).files[0].findings.repaired == mask.sum()
     rerun = clean_files("in", "out", extras=extras)
     assert [(outcome.status, outcome.warnings) for outcome in rerun] == [("skipped", [])]
 

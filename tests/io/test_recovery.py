@@ -111,13 +111,12 @@ def test_a_report_that_is_cut_anywhere_is_rebuilt(share, zeros):
     assert [path.name for path in Path("out").glob("*.csv")] == [REPORT.name]
 
 
-def test_a_missing_report_gets_the_rows_of_earlier_runs_too(caplog):
+def test_a_missing_report_gets_the_rows_of_earlier_runs_too():
     clean_files("in", "out")
     before = rows()
     REPORT.unlink()
     clean_files("in/a.tif", "out")
     assert rows() == before
-    assert "restored from the record" in caplog.text
 
 
 def test_a_report_of_one_file_does_not_get_the_rows_of_another():

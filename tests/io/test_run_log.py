@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import math
 import os
 import shutil
 import struct
@@ -23,6 +24,7 @@ from numpy.testing import assert_array_equal
 from napari_unsalt import InputError, denoise
 from napari_unsalt.cli import main
 from napari_unsalt.io import clean_files
+from napari_unsalt.io._batch import output_folder
 from napari_unsalt.io._batch import report as report_module
 from napari_unsalt.io._batch.sources import folder_names
 from napari_unsalt.io._formats import limits, raw
@@ -57,7 +59,7 @@ def test_a_run_is_recorded_and_described(capsys):
     options = ["--sensitivity", "2", "--defects", "map.npy", "--save-changes"]
     assert main(["in", "-o", "out", *options]) == 0
     run, file, end = entries()
-    assert (run["version"], run["settings"]["sensitivity"]) == (1, 2)
+    assert (run["version"], run["settings"]["sensitivity"]) == (2, 2)
     assert version("napari-unsalt") in run["software"]
     for known, name in ((run["defects"], "map.npy"), (file["input"], "in/a.npy")):
         assert known["sha256"] == hashlib.sha256(Path(name).read_bytes()).hexdigest()
@@ -79,7 +81,7 @@ def test_a_record_that_is_cut_short_or_resaved_is_read_and_a_newer_one_refused()
         ("done", []),
     ]
     assert [o.warnings for o in clean_files("in", "out")] == [[], []]
-    path.write_bytes(path.read_bytes().replace(b'"version": 1', b'"version": 2'))
+    path.write_bytes(path.read_bytes().replace(b'"version": 2', b'"version": 3'))
     with pytest.raises(InputError, match="Update napari-unsalt"):
         clean_files("in", "out")
 
@@ -89,17 +91,25 @@ def test_a_record_that_is_cut_short_or_resaved_is_read_and_a_newer_one_refused()
     [
         (lambda: None, {"sensitivity": 2}, "other settings"),
         (lambda: None, {"mask": TRUTH}, "another mask"),
-        (lambda: put("in/a.npy", IMAGE + 1), {}, "other data"),
         (lambda: put("out/a.npy", IMAGE), {}, "changed since"),
-        (lambda: os.remove("out/unsalt-record.jsonl"), {}, "no record"),
+        (lambda: os.remove("out/unsalt-record.jsonl"), {"mask": ~TRUTH}, "no record"),
     ],
 )
-def test_a_skipped_file_says_what_is_doubtful(change, options, words):
+def test_an_output_that_is_not_as_asked_fails_and_is_left(change, options, words):
     clean_files("in", "out")
     change()
+    before = Path("out/a.npy").read_bytes()
     (outcome,) = clean_files("in", "out", **options)
-    assert outcome.status == "skipped"
-    assert words in outcome.warnings[0]
+    assert outcome.status == "failed"
+    assert words in outcome.message
+    assert Path("out/a.npy").read_bytes() == before
+
+
+def test_an_output_that_has_lost_its_record_is_known_by_its_bytes():
+    clean_files("in", "out")
+    os.remove("out/unsalt-record.jsonl")
+    assert [clean_files("in", "out").tally for _ in range(2)] == ["1 done", "1 skipped"]
+    assert reported() == ["a.npy"]
 
 
 def test_a_moved_experiment_is_still_known():
@@ -120,7 +130,7 @@ def test_another_files_output_is_no_reason_to_skip(is_recorded):
 
 def test_a_mask_is_not_added_to_an_image_of_other_settings():
     clean_files("in", "out")
-    assert "would not match" in clean_files("in", "out", extras=["mask"], sensitivity=2)[0].message
+    assert "other settings" in clean_files("in", "out", extras=["mask"], sensitivity=2)[0].message
     assert clean_files("in", "out", extras=["mask"])[0].status == "done"
 
 
@@ -148,7 +158,7 @@ def test_an_input_that_changes_midway_fails(event):
         source, "out", progress=lambda s: s and todo and os.replace(*todo.pop())
     )
     assert "moved or changed" in outcome.message
-    assert sorted(os.listdir("out")) == ["unsalt-report.csv", "unsalt-report.html"]
+    assert all(name.startswith("unsalt-re") for name in os.listdir("out"))
 
 
 def test_an_output_that_does_not_read_back_gets_no_name(monkeypatch):
@@ -168,21 +178,21 @@ def test_two_runs_on_one_folder_lose_nothing():
     assert sorted(reported()) == sorted(os.listdir("in"))
 
 
-def test_rows_wait_while_a_spreadsheet_holds_the_report(monkeypatch):
+def test_rows_wait_while_a_spreadsheet_holds_the_report(monkeypatch, caplog):
     clean_files("in", "out")
     put("in/b.npy")
+
+    def held(path, *arguments, write=report_module.write_whole):
+        if path.name == "unsalt-report.csv":
+            raise PermissionError
+        write(path, *arguments)
+
     with monkeypatch.context() as patch:
-        for name in ("append", "write_whole"):
-
-            def held(path, content, write=getattr(report_module, name)):  # noqa: B008
-                if path.name == "unsalt-report.csv":
-                    raise PermissionError
-                write(path, content)
-
-            patch.setattr(report_module, name, held)
+        patch.setattr(report_module, "write_whole", held)
         outcomes = clean_files("in", "out", overwrite=True)
-    assert [o.status for o in outcomes] == ["done"] * 2
-    assert "open in another program" in outcomes[0].warnings[0]
+    assert (outcomes.tally, outcomes.errors) == ("2 done", [])
+    assert "open in another program" in caplog.text
+    assert "b.npy" in Path("out/unsalt-report-waiting.csv").read_text()
     clean_files("in", "out")
     assert reported() == ["a.npy", "b.npy"]
     assert not list(Path("out").glob("*waiting*"))
@@ -193,16 +203,16 @@ def test_rows_that_a_user_has_added_stay():
     with open("out/unsalt-report.csv", "a") as file:
         file.write("note,one\nnote,one")
     clean_files("in", "out", overwrite=True)
-    assert reported() == ["note", "note", "a.npy"]
+    assert reported() == ["a.npy", "note", "note"]
 
 
-def test_the_report_is_not_read_again_for_each_file(monkeypatch):
-    for k in range(8):
-        put(f"in/{k}.npy")
-    reads, read = [], report_module._read
-    monkeypatch.setattr(report_module, "_read", lambda p: reads.append(p) or read(p))
-    clean_files("in", "out")
-    assert (len(reported()), len(reads)) == (9, 4)
+def test_the_report_is_kept_current_during_a_run(monkeypatch):
+    monkeypatch.setattr(output_folder, "_REPORT_INTERVAL", 0)
+    monkeypatch.setattr(output_folder, "_REPORT_SHARE", math.inf)
+    put("in/b.npy")
+    seen = []
+    clean_files("in", "out", finished=lambda _: seen.append(reported()))
+    assert seen == [["a.npy"], ["a.npy", "b.npy"]]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links")

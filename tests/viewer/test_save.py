@@ -142,3 +142,23 @@ def test_a_cancelled_save_leaves_no_file(tmp_path, qtbot):
     with pytest.raises(CancelledError):
         job.start(block=True)
     qtbot.waitUntil(lambda: not list(tmp_path.iterdir()))
+
+
+@pytest.mark.parametrize("others", [["labels"], ["points"], ["labels", "points"]])
+def test_unsalt_does_not_offer_to_save_layers_that_it_would_drop(npe2pm, others):
+    npe2pm.register(PluginManifest.from_distribution("napari-unsalt"))
+    assert len(list(npe2pm.iter_compatible_writers(["image"]))) == 3
+    assert not list(npe2pm.iter_compatible_writers(["image", *others]))
+
+
+def test_every_selected_image_is_saved(tmp_path):
+    model = ViewerModel()
+    source = model.add_image(STACK[0, 0, 0])
+    layer = denoise_layers(model, [source], block=True).result()[0][0]
+    save(tmp_path / "a.ome.tif", [source, layer])
+    assert_array_equal(tifffile.imread(tmp_path / "a.ome.tif"), [source.data, layer.data])
+
+
+def test_a_plain_image_that_napari_can_save_as_a_tiff_is_saved_whichever_writer_gets_it(tmp_path):
+    save(tmp_path / "a.tif", [ViewerModel().add_image(image := smooth((20, 20)))])
+    assert_array_equal(tifffile.imread(tmp_path / "a.tif"), image)

@@ -171,7 +171,9 @@ def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Che
             report((number + column / len(sensitivities)) / rounds)
             clean, mask = windows[k].cleaned(frames, sensitivity)
             with np.errstate(invalid="ignore"):
-                lost[column] += _by_class(classes, mask, frames.astype(float) - clean)
+                lost[column] += _by_class(
+                    classes, mask, (frames - clean.astype(float)).astype(float)
+                )
     if not planted[0, 1:].any():
         raise InputError(
             "Nothing could be planted: the middle of the image is protected, saturated or full of "

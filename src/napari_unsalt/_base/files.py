@@ -1,80 +1,100 @@
 """Atomic writes: a file is written as a hidden draft, and renamed only when it is complete."""
 
+import errno
 import os
 import re
+import secrets
 import shutil
 import socket
-import uuid
+import time
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
-from ..core._errors import InputError
-
-_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
-DRAFT = re.compile(rf"\.unsalt-{_HOST}-(?P<process>\d+)-[0-9a-f]+\.partial")
+PATIENCE = 15.0  # seconds to wait for a file that another program holds
+_HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"[:6]
+DRAFT = re.compile(rf"\.unsalt-{_HOST}[0-9a-f]*-(?P<process>\d+)-[0-9a-f]+\.partial")
+_Value = TypeVar("_Value")
 
 
 def draft_for(path: Path) -> Path:
-    """Return a new hidden name beside `path`, which says which process is writing it."""
-    return path.with_name(f".unsalt-{_HOST}-{os.getpid()}-{uuid.uuid4().hex}.partial")
+    """Return a new hidden name beside `path`, which says which process is writing it.
+
+    The name is short, because Windows allows only 260 characters for a whole path.
+    """
+    return path.with_name(f".unsalt-{_HOST}-{os.getpid()}-{secrets.token_hex(3)}.partial")
+
+
+def patiently(action: Callable[[], _Value], patience: float | None = None) -> _Value:
+    """Repeat `action` while its file is held by another program.
+
+    On Windows and on network drives, virus scanners and indexers hold each new file for a moment.
+    """
+    deadline = time.monotonic() + (PATIENCE if patience is None else patience)
+    pause = 0.01
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            is_held = isinstance(error, PermissionError) or error.errno == errno.EBUSY
+            if not is_held or time.monotonic() > deadline:
+                raise
+        time.sleep(pause)
+        pause = min(2 * pause, 0.5)
+
+
+def rename(path: Path, new_path: Path, patience: float | None = None) -> None:
+    """Rename a file or a folder. A file replaces any file that has the new name."""
+    patiently(lambda: os.replace(path, new_path), patience)
 
 
 def discard(draft: Path) -> None:
-    """Remove a draft, if it is there."""
+    """Remove a draft, if it is there. What cannot be removed now is left for a later run."""
     if draft.is_dir() and not draft.is_symlink():
         shutil.rmtree(draft, ignore_errors=True)
     else:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
-def flush(draft: Path) -> None:
-    """Flush a draft to the disk; for a folder, every file in it."""
-    if draft.is_file():
-        _sync(draft, os.O_RDWR)
-    for folder, _, names in os.walk(draft):
+def flush(path: Path) -> None:
+    """Flush a file to the disk; for a folder, every file in it."""
+    if path.is_file():
+        _flush_file(path)
+    for folder, _, names in os.walk(path):
         for name in names:
-            _sync(Path(folder, name), os.O_RDWR)
-        with suppress(OSError):  # Windows, and some drives, cannot do this for a folder
-            _sync(Path(folder), os.O_RDONLY)
+            _flush_file(Path(folder, name))
+        _flush_folder(folder)
 
 
-def _sync(path: Path, access: int) -> None:
-    descriptor = os.open(path, access)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def _flush_file(path: Path) -> None:
+    # Binary mode matters: in text mode, Windows removes a final byte of 26 from the file.
+    with patiently(lambda: path.open("r+b", buffering=0)) as file:
+        os.fsync(file.fileno())
 
 
-def publish(draft: Path, path: Path, overwrite: bool) -> None:
-    """Rename a finished draft to `path`. Only a folder can replace a folder."""
-    flush(draft)  # a full network disk may say so only now
-    if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} appeared during the run. Use --overwrite to replace it.")
-    if not (path.is_dir() and draft.is_dir()):
-        draft.replace(path)
-        return
-    aside = draft_for(path)  # a folder cannot be replaced in one step
-    try:
-        path.rename(aside)
-        draft.rename(path)
-    finally:
-        if path.exists():
-            discard(aside)
-        else:
-            aside.rename(path)
+def _flush_folder(folder: str) -> None:
+    with suppress(OSError):  # Windows, and some drives, cannot do this
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes, patience: float | None = None) -> None:
     """Replace `path` by `content` atomically. On failure, the old file stays."""
     draft = draft_for(path)
     try:
         draft.write_bytes(content)
-        publish(draft, path, overwrite=True)
+        flush(draft)  # a full network disk may say so only now
+        rename(draft, path, patience)
     except OSError as error:
-        raise type(error)(
-            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and has room."
-        ) from error
+        remedy = "Choose a folder that exists and has room."
+        if isinstance(error, PermissionError):
+            remedy = "Close any program that has it open, and check its permissions."
+        raise type(error)(f"Cannot write {path}: {error.strerror}. {remedy}") from error
     finally:
         discard(draft)

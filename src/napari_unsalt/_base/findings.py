@@ -34,6 +34,7 @@ class Kind(IntEnum):
     TRACK = 17
     STREAK = 18
     BAND = 19
+    UNKNOWN = 20  # repaired in an output whose record does not say why; counted as mapped
     # From 128 on, the pixel is left as it is.
     MARKER = 128  # in an area without data, which no fill may use
     DOUBTFUL = 129  # probably a defect, but too uncertain to repair by default
@@ -105,6 +106,7 @@ CAMERA_KINDS = {
     Kind.SENSOR_LINE: "bad-line",
 }
 KIND_NAMES.update(CAMERA_KINDS.items())
+KIND_NAMES[Kind.UNKNOWN] = "unknown"
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ class Findings:
         flat = np.ravel(kinds)
         tally = np.bincount(flat[np.flatnonzero(flat != 0)], minlength=256).tolist()
         repaired = {names[0]: tally[kind] for kind, names in _REPAIRED.items()}
-        repaired["mapped"] += sum(tally[kind] for kind in CAMERA_KINDS)
+        repaired["mapped"] += sum(tally[kind] for kind in (*CAMERA_KINDS, Kind.UNKNOWN))
         for kind, (counted_with, name) in _SUBKINDS.items():
             repaired[name] = tally[kind]
             repaired[_REPAIRED[counted_with][0]] += tally[kind]

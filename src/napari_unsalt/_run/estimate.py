@@ -61,6 +61,8 @@ def prepare_trials(
     # similar, so a few of them represent the rest.
     planes, groups = [plane for plane, count in repaired.items() if count], dict[Any, list[Index]]()
     for k in np.random.default_rng(0).permutation(len(planes))[:_MAX_PLANES]:
+        if repairs_of(planes[k])[0].filler is None:
+            continue  # its pixels have only followed another colour's repairs, in a palette
         is_shared = filler_of(planes[k]).is_shared
         key = layout.channel_of(planes[k]) if is_shared else planes[k], is_shared
         groups.setdefault(key, []).append(planes[k])

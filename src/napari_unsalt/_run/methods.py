@@ -14,6 +14,7 @@ def methods_sentence(
     axes: Mapping[str, Any],
     marks: Collection[str],
     found: Findings | None = None,
+    software: str = "",
 ) -> str:
     """Say what was done, and to how many pixels if known. `axes` are arguments that name some."""
     named = dict.fromkeys(["noise", "sensitivity", "method", *settings.changed])
@@ -38,7 +39,8 @@ def methods_sentence(
     if found and found.pixels:
         share = percent(found.repaired, found.pixels)
         count = f"{found.repaired:,} of {found.pixels:,} pixels ({share}) were replaced, and "
+    software = software or f"napari-unsalt {version('napari-unsalt')}"
     return (
-        f"Defective pixels were {how} and {rebuilt} with napari-unsalt "
-        f"{version('napari-unsalt')} ({values}); {count}all other pixels kept their values."
+        f"Defective pixels were {how} and {rebuilt} with {software} ({values}); {count}all other "
+        "pixels kept their values."
     )

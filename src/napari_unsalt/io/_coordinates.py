@@ -1,5 +1,6 @@
 """A map of defects as a text file, with a pixel or a rectangle on each line."""
 
+import csv
 import math
 import re
 from collections.abc import Callable
@@ -25,19 +26,29 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but a spreadsheet's #REF! i
 _MAX_TITLE_LINES = 30  # above the header
 _HEADER = 'Start it with a line that names its columns, such as "x,y" or "row,column".'
 _FALSE_MATCH = 0.01  # the accepted chance that the wrong order of x and y seems to match
+_MAX_SIDE = 20_000  # pixels; no sensor is larger, so 203.500 has a decimal point
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # which may be a thousands separator
+_SPLIT_NUMBER = re.compile(r"(?<![\d.])[1-9]\d?,\d{3}(?!\d)")  # the same without quotes
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?")
 
 
 def _cells(line: str) -> list[str]:
-    """Split a line. Beside semicolons or tabs, a comma is a decimal one."""
-    if separator := next((mark for mark in ";\t," if mark in line), None):
-        cells = [cell.replace(",", ".") for cell in line.split(separator)]
-    else:
-        cells = line.split()
-    return [cell.strip().strip('"').lower() for cell in cells]
+    """Split a line at its semicolons, or else its tabs, its commas or its spaces."""
+    outside_quotes = "".join(line.split('"')[::2])
+    separator = next((mark for mark in ";\t," if mark in outside_quotes), " ")
+    text = line.strip() if separator == " " else line
+    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip().lower() for cell in cells]
 
 
 def _is_header(cells: list[str]) -> bool:
     return all({*cells} & {*names} for names in _NAMES[:2])
+
+
+class _Row(NamedTuple):
+    number: int
+    line: str
+    cells: list[str]
 
 
 class Coordinates(NamedTuple):
@@ -57,21 +68,27 @@ class Coordinates(NamedTuple):
         # Whatever stands above a header is a title.
         titles = [_cells(line.lstrip("# ")) for line in lines[:_MAX_TITLE_LINES]]
         start = next((k + 1 for k, cells in enumerate(titles) if _is_header(cells)), 0)
-        header, boxes, is_ambiguous = titles[start - 1] if start else None, [], False
-        for number, line in enumerate(lines[start:], start + 1):
-            if any(cells := _cells(_COMMENT.sub("", line).rstrip())):
-                if header is None:
-                    header, is_ambiguous = _UNNAMED.get(len(cells), []), len(cells) == 2
-                try:
-                    boxes.append(_box(dict(zip(header, cells, strict=False))))
-                except (ValueError, KeyError, OverflowError) as error:
-                    raise InputError(
-                        f"Line {number} of {path} is not a pixel's position: {line[:40]!r}. Give "
-                        f"numbers from 0, one pixel to a line. {_HEADER}"
-                    ) from error
-        if not boxes:
+        numbered = list(enumerate(lines, 1))[start:]
+        cut = ((number, _COMMENT.sub("", line).rstrip()) for number, line in numbered)
+        rows = [_Row(number, line, cells) for number, line in cut if any(cells := _cells(line))]
+        if not rows:
             raise InputError(f"{path} lists no pixel. Give one to a line, or leave the file out.")
-        return cls(path, np.array(boxes), is_ambiguous)
+        header = titles[start - 1] if start else _UNNAMED.get(len(rows[0].cells), [])
+        if doubtful := _with_thousands(rows, header, is_named=bool(start)):
+            raise InputError(
+                f"Line {doubtful.number} of {path} may have a thousands separator: "
+                f"{doubtful.line[:40]!r}. Write whole numbers without one, such as 1203. {_HEADER}"
+            )
+        boxes = []
+        for number, line, cells in rows:
+            try:
+                boxes.append(_box(header, cells))
+            except (ValueError, OverflowError) as error:
+                raise InputError(
+                    f"Line {number} of {path} is not a pixel's position: {line[:40]!r}. Give "
+                    f"numbers from 0, one pixel to a line. {_HEADER}"
+                ) from error
+        return cls(path, np.array(boxes), is_ambiguous=not start and len(header) == 2)
 
     def mask(self, shape: tuple[int, int], read_plane: Callable[[], Array]) -> Mask:
         """Return the map of an image. If the file is ambiguous, one of its planes decides."""
@@ -94,9 +111,33 @@ class Coordinates(NamedTuple):
         return masks[0]
 
 
-def _box(cells: dict[str, str]) -> list[int]:
-    texts = [next((cells[name] for name in names if name in cells), None) for names in _NAMES]
-    top, left = (math.floor(float(text or "")) for text in texts[:2])
+def _numbers(header: list[str], cells: list[str]) -> list[str]:
+    """Return the cells with the top, the left, the height and the width; empty if there is none."""
+    named = dict(zip(header, cells, strict=False))
+    return [next((named[name] for name in names if name in named), "") for names in _NAMES]
+
+
+def _with_thousands(rows: list[_Row], header: list[str], is_named: bool) -> _Row | None:
+    """Return a row in which a point or a comma may separate thousands, if no other row tells."""
+    if not is_named and len(header) > 2:  # then "1,203,40" may be two numbers
+        split = [row for row in rows if _SPLIT_NUMBER.search(row.line)]
+        if len(split) == len(rows) or any(len(row.cells) < len(header) for row in rows):
+            return next(iter(split), None)
+    for mark in ".,":
+        marked = [(row, n) for row in rows for n in _numbers(header, row.cells) if mark in n]
+        if marked and all(
+            _GROUPED.fullmatch(text) and int(text.replace(mark, "")) < _MAX_SIDE
+            for _, text in marked
+        ):
+            return marked[0][0]
+    return None
+
+
+def _box(header: list[str], cells: list[str]) -> list[int]:
+    if any(map(_NUMBER.fullmatch, cells[len(header) :])):
+        raise ValueError("more numbers than columns")
+    texts = [text.replace(",", ".") for text in _numbers(header, cells)]
+    top, left = (math.floor(float(text)) for text in texts[:2])
     height, width = (int(float(text or 1)) for text in texts[2:])
     if min(top, left, height - 1, width - 1) < 0 or max(top, left, height, width) >= 2**31:
         raise ValueError("out of range")

@@ -13,16 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import files
 from .._base.threads import thread_count
 from ..core._errors import InputError
 from ..core._types import Array
 from ._batch import readback
-from ._batch.drafts import flushing, remove_stale_drafts
 from ._batch.outcome import explain
-from ._formats import FORMATS, Format, folder_format, new_tiff, open_document
+from ._batch.publish import Drafts, remove_stale_drafts
+from ._formats import FORMATS, Format, folder_format, new_tiff
 from ._formats.image import Image, Write
-from ._formats.limits import Limits
 
 _MAX_PENDING_BYTES = 256 << 20  # of planes that are computed but not yet written
 
@@ -89,19 +87,21 @@ def _stream(image: Image, write: Write, progress: Callable[[float], object]) -> 
 
 def export(path: Path, image: Image, record: Any, progress: Callable[[float], object]) -> None:
     """Write `image`, whose axes are in its target's order; a failure leaves what was there."""
-    target, draft = target_for(path), files.draft_for(path)
+    target = target_for(path)
     if path.is_dir() and not (folder_format(path) is target.kind or not any(path.iterdir())):
         raise InputError(f"{path} is a folder that holds other files. Choose another name.")
     if not path.parent.is_dir():
         raise InputError(f"There is no folder {path.parent}. Choose one that exists.")
+
+    def check(step: str, draft: Path) -> None:
+        readback.check_file(draft, target.kind, [image.shape], [sums], lambda: progress(0.95))
+
     try:
         remove_stale_drafts(path.parent)
-        with flushing([draft]), target.start(draft, image, record) as write:
-            sums = _stream(image, write, lambda share: progress(0.95 * share))
-        written = open_document(draft, Limits(math.inf, math.inf, True), target.kind).images[0]
-        readback.check_written(written, image, sums, lambda: progress(0.95))
-        files.publish(draft, path, overwrite=True)
+        with Drafts({"image": path}) as drafts:
+            with drafts.writing(), target.start(drafts.paths["image"], image, record) as write:
+                sums = _stream(image, write, lambda share: progress(0.95 * share))
+            drafts.verify(check)
+            drafts.publish()
     except OSError as error:
         raise OSError(f"Cannot save {path}. {explain(error)}") from error
-    finally:
-        files.discard(draft)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from napari.utils.colormaps import ensure_colormap
+from napari_builtins.io import napari_write_image
 
 from ..core._errors import InputError
 from ..core._types import Array
@@ -30,15 +31,6 @@ _RECORDED = "source", "source_path", "version", "settings", "review", "needs", "
 def _notes(meta: dict[str, Any]) -> dict[str, Any]:
     notes = (meta.get("metadata") or {}).get(KEY)
     return notes if isinstance(notes, dict) else {}
-
-
-def _chosen(layers: Sequence[LayerData]) -> tuple[list[LayerData], list[str]]:
-    """Return the denoised layers, or else the images; and the names of the others."""
-    images = [layer for layer in layers if layer[2] == "image"]
-    chosen = [layer for layer in images if _notes(layer[1]).get("role") == "denoised"] or images
-    if not chosen:
-        raise InputError("There is no image layer to save. Press Run, or select some.")
-    return chosen, [each[1]["name"] for each in layers if not any(each is c for c in chosen)]
 
 
 def _colour(meta: dict[str, Any]) -> Colour:
@@ -204,35 +196,23 @@ def _lost_looks(layers: Sequence[LayerData], target: Target) -> list[str]:
 
 def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
     """Return a job, not yet started, that saves `layers` and gives any warnings."""
-    target, (chosen, others) = target_for(path := Path(path)), _chosen(layers)
-    notes = [_notes(meta) for _, meta, _ in chosen]
-    if Protected(
-        [
-            Path(layer_notes["source_path"])
-            for layer_notes in notes
-            if layer_notes.get("source_path")
-        ]
-    ).covers(path):
+    target, notes = target_for(path := Path(path)), [_notes(meta) for _, meta, _ in layers]
+    if not layers or any(kind != "image" for _, _, kind in layers):
+        raise InputError("Unsalt saves only image layers. Select some, and no others.")
+    raw_files = [Path(each["source_path"]) for each in notes if each.get("source_path")]
+    if Protected(raw_files).covers(path):
         raise InputError(f"{path} holds the raw image. Save under another name.")
     channels = [
         {key: layer_notes[key] for key in _RECORDED if key in layer_notes} for layer_notes in notes
     ]
     record = {"format": RECORD_FORMAT, "version": VERSION, "channels": channels}
-    messages = (
-        [f"Only the cleaned images are saved, and not {', '.join(others)}."] if others else []
-    )
 
     def work(report: Report) -> list[str]:
-        image = _as_image(chosen, target.axes, path.name.partition(".")[0])
+        image = _as_image(layers, target.axes, path.name.partition(".")[0])
         for channel, limits in zip(channels, image.calibration.limits, strict=False):
             channel["contrast_limits"] = limits  # for which OME-TIFF has no field
         export(path, image, record, report)
-        return (
-            messages
-            + _described(*chosen[0][:2]).losses
-            + _lost_looks(chosen, target)
-            + _losses(chosen)
-        )
+        return _described(*layers[0][:2]).losses + _lost_looks(layers, target) + _losses(layers)
 
     return Job(work, lambda sentences: sentences)
 
@@ -248,6 +228,12 @@ def write_layers(path: str, layers: list[LayerData]) -> list[str]:
         messages = job.start(block=True).result()
     except CancelledError:
         return []
+    except InputError:
+        # For one image, napari ranks this writer and its own alike, and may take either.
+        is_plain = len(layers) == 1 and layers[0][2] == "image" and not _notes(layers[0][1])
+        if not (is_plain and target_for(Path(path)) is TARGETS["ImageJ TIFF"]):
+            raise
+        return [written] if (written := napari_write_image(path, *layers[0][:2])) else []
     for sentence in messages:
         warnings.warn(sentence, stacklevel=2)
     return [path]

@@ -11,10 +11,10 @@ from .._base.findings import Kind, is_doubtful, is_repaired
 from .._base.layout import Part
 from .._base.threads import Tick, no_tick
 from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, apply_repairs
+from .._model.repairs import Repairs
 from .._run.cleaner import Cleaner
-from .._run.in_memory import mask_of, put_repairs
-from .._run.source import Source, read_array
+from .._run.rounding import storable_repairs
+from .._run.source import Source
 from ..core._types import Array, Mask
 from ..io._batch.readback import bits
 
@@ -52,11 +52,7 @@ class StoredCleaner(Cleaner):
 
 
 class RoundingCleaner(Cleaner):
-    """Moves each repaired pixel of a single RGB picture to a colour that its file can hold.
-
-    In a palette, that may change the pixel's other colours too. They are listed as repairs of the
-    same kind.
-    """
+    """Moves each repaired pixel of a single RGB picture to a colour that its file can hold."""
 
     def __init__(
         self, pipeline: Pipeline, source: Source, make_storable: Callable[[Array, Mask], None]
@@ -73,28 +69,4 @@ class RoundingCleaner(Cleaner):
         return [block.within(part.rows, part.cols) for block in blocks if block.overlaps(part)]
 
     def _clean_and_round(self, tick: Tick) -> list[Repairs]:
-        layout, blocks = self.pipeline.layout, super().clean_all(tick)
-        planes = [self.source.values(layout.whole_plane(index))[0] for index in layout.indices()]
-        image = layout.unstacked(np.stack(planes))
-        put_repairs(layout, blocks, apply_repairs, image)
-        self._make_storable(image, mask_of(layout, blocks))
-        kind_of_pixel = np.zeros(layout.plane_shape, np.uint8)
-        for block in blocks:
-            _, rows, cols = block.places()
-            repaired = is_repaired(block.kinds)
-            kind_of_pixel[rows[repaired], cols[repaired]] = block.kinds[repaired]
-        return [self._with_values(block, image, kind_of_pixel) for block in blocks]
-
-    def _with_values(self, block: Repairs, image: Array, kind_of_pixel: Array) -> Repairs:
-        part = Part(block.channel, range(1), block.rows, block.cols)
-        before, after = self.source.values(part), read_array(self.pipeline.layout, image, part)
-        differs = (before != after).ravel()
-        sites = np.union1d(np.flatnonzero(differs), block.sites)
-        kinds = kind_of_pixel[np.ix_(block.rows, block.cols)].take(sites)
-        posterior = np.zeros(len(sites), np.float32)
-        keeps_its_kind = is_repaired(block.kinds) | ~differs[block.sites]
-        listed = sites.searchsorted(block.sites[keeps_its_kind])
-        kinds[listed] = block.kinds[keeps_its_kind]
-        posterior[listed] = block.posterior[keeps_its_kind]
-        old, new = before.take(sites), after.take(sites)
-        return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)
+        return storable_repairs(self.source, super().clean_all(tick), self._make_storable)

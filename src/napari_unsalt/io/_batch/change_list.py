@@ -31,3 +31,9 @@ def write_changes(path: Path, axes: Sequence[str]) -> Iterator[WriteRows]:
             rows.to_csv(file, header=False, index=False, lineterminator="\n")
 
         yield write
+
+
+def count_rows(path: Path) -> int:
+    """Return how many whole rows a list has."""
+    with path.open("rb") as file:
+        return sum(line.endswith(b"\n") for line in file) - 1

@@ -1,52 +1,35 @@
-"""Cleaning one image of a file, from its reader to its writers."""
+"""Cleaning one image of a file, from its reader to its writer."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.findings import Findings
 from ..._base.layout import Index, Layout
 from ..._base.threads import no_tick
-from ..._model.pipeline import output_dtype
-from ..._model.repairs import Repairs, apply_repairs, mark_repairs
-from ..._model.split import texture
+from ..._model.repairs import Repairs
 from ..._run import changes, stream
 from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
+from ..._run.rounding import storable_repairs
 from ..._run.slabs import all_slabs, frames_per_slab
-from ..._run.source import Source, avoid_reserved
+from ..._run.source import Source
 from ..._run.unused_settings import unused_settings
-from ...core._types import Array, Floats
-from .._formats.image import Image, Write
-from . import readback
-from .change_list import WriteRows, axis_names
+from .._formats.image import Image
+from .change_list import axis_names
+from .cluster import Cluster
 from .examples import Examples
 from .experiment import Experiment
 from .options import Options
-
-if TYPE_CHECKING:
-    from distributed import Client
+from .outcome import Channel
+from .writing import OutputWriter, Plane, in_frame, outer_axes, planes_per_frame
 
 _MAX_KEPT = 3_000_000  # listed pixels; beyond that, the error estimate cleans its planes again
 _BLOCK_OVERHEAD = 50  # added to each block's pixels, so that empty blocks count toward `_MAX_KEPT`
-
-
-@dataclass(frozen=True)
-class Channel:
-    """What was done to one channel of one image of a file."""
-
-    image: int
-    number: int
-    name: str
-    findings: Findings
-    error: float  # the estimated RMSE of its repaired pixels
-    camera: str = ""  # which one was applied to it
 
 
 class RunContext(NamedTuple):
@@ -54,56 +37,29 @@ class RunContext(NamedTuple):
 
     options: Options
     experiment: Experiment
-    client: "Client | None"  # of a cluster; None to use this machine's threads
+    cluster: Cluster | None  # None to use this machine's threads
 
 
-class Cleaned(NamedTuple):
-    """What was done to one image of a file."""
-
-    channels: list[Channel]
-    warnings: list[str]  # of settings without effect, and of a camera that was not applied
-    sums: list[int]  # of the frames that were written
-
-
-class _Plane(NamedTuple):
-    """One plane, as it has been cleaned."""
-
-    place: Index
-    repairs: list[Repairs]
-    cartoon: Floats | None
-
-
-def _planes_in_order(layout: Layout, slabs: Iterator[stream.CleanedSlab]) -> Iterator[_Plane]:
-    ready: dict[Index, _Plane] = {}
-    for index in layout.indices():
-        while index not in ready:
+def _planes_in_order(source: Source, slabs: Iterator[stream.CleanedSlab]) -> Iterator[Plane]:
+    layout, waiting = source.layout, {}
+    for place in layout.indices():
+        while place not in waiting:
             slab, repairs, cartoons = next(slabs)
             by_plane = changes.by_plane(layout, repairs)
-            ready |= {
-                p: _Plane(p, by_plane.get(p, []), cartoons.get(p)) for p in slab.planes(layout)
-            }
-        yield ready.pop(index)
+            for plane in slab.planes(layout):
+                waiting[plane] = by_plane.get(plane, []), cartoons.get(plane)
+        yield Plane(place, source.values(layout.whole_plane(place))[0], *waiting.pop(place))
 
 
-def _pages(cleaner: Cleaner, outer: int, planes: Sequence[_Plane]) -> dict[str, Array]:
-    """Return the outputs of the planes that are written together, without the `outer` axes."""
-    layout, dtype = cleaner.pipeline.layout, cleaner.pipeline.dtype
-    pages = {"denoised": np.empty(layout.shape[outer:], dtype)}
-    pages["mask"] = np.zeros(layout.shape[outer:], bool)
-    if planes[0].cartoon is not None:
-        pages["cartoon"] = np.empty(layout.shape[outer:], output_dtype("cartoon", dtype))
-    for index, repairs, cartoon in planes:
-        part = layout.whole_plane(index)
-        place = layout.selection(index, slice(None), slice(None))[outer:]
-        pages["denoised"][place] = cleaner.source.values(part)[0]
-        apply_repairs(repairs, part, pages["denoised"][place][None])
-        mark_repairs(repairs, part, pages["mask"][place][None])
-        if cartoon is not None:
-            pages["cartoon"][place] = cartoon
-    if "cartoon" in pages:
-        pages["texture"] = texture(pages["denoised"], pages["cartoon"])
-    avoid_reserved(cleaner.source.reserved, pages["denoised"], pages["mask"])
-    return pages
+def _as_storable(image: Image, source: Source, planes: list[Plane]) -> list[Plane]:
+    """Move the repairs of a picture to colours that its file can hold."""
+    if image.make_storable is None:
+        return planes
+    blocks = [block for plane in planes for block in plane.repairs]
+    by_plane = changes.by_plane(
+        source.layout, storable_repairs(source, blocks, image.make_storable)
+    )
+    return [plane._replace(repairs=by_plane.get(plane.place, [])) for plane in planes]
 
 
 def _describe_position(number: int, axes: str, layout: Layout, plane: Index) -> str:
@@ -114,62 +70,51 @@ def _describe_position(number: int, axes: str, layout: Layout, plane: Index) -> 
 
 
 def clean_image(
-    path: Path,
-    image: Image,
+    writer: OutputWriter,
     number: int,
-    writers: Mapping[str, Write],
-    write_rows: WriteRows | None,
     examples: Examples,
     run: RunContext,
     progress: Callable[[float], None],
-) -> Cleaned:
-    """Repair the `number`th image of a file, frame by frame."""
-    options, experiment, client = run
+) -> list[Channel]:
+    """Repair the `number`th image of the writer's document, and add any warnings to that."""
+    (options, experiment, cluster), document = run, writer.document
+    image = document.images[number]
     axes, layout = options.letters(image), options.layout(image)
-    outer = min(layout.plane_axes[0], len(axes) - image.page_ndim)  # axes that count frames
     options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
-    marks = options.marks(image, layout)
+    outer, marks = outer_axes(image, layout), options.marks(image, layout)
     inputs = {"source": image.cached(layout), **marks}
     source = Source.of(layout, inputs, image.reserved)
-    context = experiment.context(path, image, source, marks)
+    context = experiment.context(document.path, image, source, marks)
     pipeline, cleaner = context.pipeline, Cleaner(context.pipeline, source)
-    findings, kept, sums, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), [], 0
+    findings, kept, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), 0
 
     def poll() -> None:
         progress(len(findings) / math.prod(layout.stack_shape))
+        if cluster:
+            cluster.check()
 
-    with_cartoons = "cartoon" in writers or "texture" in writers
+    how = writer.needs_cartoons, cluster.client if cluster else None, poll
     if context.stack is not None:
-        slabs = context.stack[0].cleaned(context.stack[1], with_cartoons, client, poll)
+        slabs = context.stack[0].cleaned(context.stack[1], *how)
     else:
         slabs_to_clean = all_slabs(pipeline, frames_per_slab(pipeline))
-        slabs = stream.Stream(cleaner, inputs).cleaned(slabs_to_clean, with_cartoons, client, poll)
+        slabs = stream.Stream(cleaner, inputs).cleaned(slabs_to_clean, *how)
     with closing(slabs):
-        in_order = _planes_in_order(layout, slabs)
+        in_order = _planes_in_order(source, slabs)
         for index in np.ndindex(image.shape[:outer]):
-            planes = list(islice(in_order, math.prod(layout.stack_shape[outer:])))
-            pages = _pages(cleaner, outer, planes)
-            denoised, mask = pages["denoised"], pages["mask"]
-            for step, write in writers.items():
-                write(number, index, mask * np.uint8(255) if step == "mask" else pages[step], mask)
-            sums.append(readback.checksum(denoised))
-            for plane, repairs, _ in planes:
-                if not layout.is_alpha(plane):
-                    before = source.values(layout.whole_plane(plane))[0]
-                    after = denoised[layout.selection(plane, slice(None), slice(None))[outer:]]
+            planes = list(islice(in_order, planes_per_frame(layout, outer)))
+            planes = _as_storable(image, source, planes)
+            denoised = writer.write(number, layout, index, planes)
+            for place, raw, repairs, _ in planes:
+                if not layout.is_alpha(place):
+                    where = _describe_position(number, axes, layout, place)
                     examples.add_plane(
-                        _describe_position(number, axes, layout, plane), before, after, repairs
+                        where, raw, denoised[in_frame(layout, outer, place)], repairs
                     )
-                findings[plane] = changes.count(repairs, math.prod(layout.plane_shape))
+                findings[place] = changes.count(repairs, math.prod(layout.plane_shape))
                 if listed < _MAX_KEPT:
-                    kept[plane] = repairs
+                    kept[place] = repairs
                     listed += sum(len(block.sites) + _BLOCK_OVERHEAD for block in repairs)
-            if write_rows and mask.any():
-                repairs = [block for plane in planes for block in plane.repairs]
-                table = changes.table(layout, axis_names(axes), repairs, image.dtype)
-                table = changes.split_doubtful(table)[0]
-                stored = denoised[*table.iloc[:, outer : len(axes)].to_numpy().T]
-                write_rows(number, table.assign(new=stored.astype(table["new"].dtype)))
             poll()
 
     def repairs_of(plane: Index) -> list[Repairs]:
@@ -194,7 +139,8 @@ def clean_image(
         channels.append(
             Channel(number, count, name, found, error_of(group), " + ".join(sorted(cameras)))
         )
-    return Cleaned(channels, context.warnings + unused_settings(pipeline), sums)
+    document.warnings += context.warnings + unused_settings(pipeline)
+    return channels
 
 
 def _by_channel(image: Image, axes: str, layout: Layout) -> dict[tuple[Index, str], list[Index]]:

@@ -1,115 +1,161 @@
-"""What to make of a file that already exists where an output belongs."""
+"""What to do about the files that already exist where a job's outputs belong."""
 
-import math
 import os
 from contextlib import suppress
-from itertools import count
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
-from ..._base.files import discard
 from ...core._errors import InputError
-from ...core._types import Array
-from .._formats import open_document
-from .._formats.limits import Limits
 from . import identity
 from .plan import Job
+from .readback import is_readable
 from .record import OutputEntry, Record, pixel_recipe
 
-
-def _entry(record: Record, path: Path) -> OutputEntry | None:
-    """Return the entry of an output that is as we wrote it."""
-    now = identity.stamp(path)
-    alike = [entry for entry in record.about(path) if entry.output.get("bytes") == now["bytes"]]
-    if same := [m for m in alike if m.output.get("modified_ns") == now["modified_ns"]]:
-        return same[0]
-    checksum = alike and identity.crc32(path)  # it may have been copied
-    return next((entry for entry in alike if entry.output.get("crc32") == checksum), None)
+_AGAIN = "Use --overwrite to make it again."
 
 
-def _first_page(path: Path, limits: Limits) -> tuple[tuple[int, ...], Array] | None:
-    with suppress(Exception):
-        image = open_document(path, limits).images[0]
-        return image.shape, image.load(tuple(slice(0, n) for n in image.unit))
-    return None
+class Condition(Enum):
+    """How a file compares with what the record says of it."""
+
+    MISSING = auto()
+    INTACT = auto()  # it is exactly as some run wrote it
+    DAMAGED = auto()  # it is cut short, or cannot be read to its end
+    ALTERED = auto()  # it differs and can be read, though its time says that nobody has saved it
+    EDITED = auto()  # it differs and can be read
+    UNRECORDED = auto()
+
+    @property
+    def may_hold_edits(self) -> bool:
+        """Whether replacing such a file might lose someone's work."""
+        return self in (Condition.ALTERED, Condition.EDITED)
 
 
-def _is_cleaned_copy(source: Path, output: Path, limits: Limits) -> bool:
-    """Tell whether an output that has no entry, as those of release 0.1, was made from `source`."""
-    old, new = _first_page(source, limits), _first_page(output, limits)
-    if not old or not new or old[0] != new[0]:
-        return False
-    before, after = (
-        page[*map(slice, np.minimum(old[1].shape, new[1].shape))] for _, page in (old, new)
-    )
-    # The commonest value says nothing, and the extremes are what is repaired.
-    informative = ~np.isin(before, [before.min(), np.median(before), before.max()]) & (
-        before == before
-    )
-    return bool(np.mean((before == after)[informative if informative.any() else ...]) > 0.5)
+class Found(NamedTuple):
+    """The condition of an output, and its entry: the one that it matches, or else the latest."""
+
+    condition: Condition
+    recorded: OutputEntry | None = None
 
 
-def has_changed(path: Path, record: Record) -> bool:
-    """Tell whether an output that is in the record is no longer as we wrote it."""
-    return bool(record.about(path)) and path.exists() and _entry(record, path) is None
-
-
-def is_readable(path: Path) -> bool:
-    """Tell whether an output still opens. If so, any change to it may be the user's work."""
-    if path.suffix == ".csv":
-        with path.open("rb") as file:
-            file.seek(max(path.stat().st_size - 1, 0))
-            return file.read() == b"\n"
-    return _first_page(path, Limits(math.inf, math.inf, masks=True)) is not None
-
-
-def set_aside(path: Path) -> str:
-    """Make room for a changed output to be made again, and return what to tell the user."""
-    if not is_readable(path):
-        discard(path)
-        return f"{path.name} was damaged, and has been made again."
-    names = (path.with_name(f"{path.name}.changed-{number}") for number in count(1))
-    kept = path.rename(next(name for name in names if not os.path.lexists(name)))
-    return (
-        f"{path.name} had changed since it was written, and has been made again. The changed file "
-        f"is kept as {kept.name}."
-    )
-
-
-def problems_with(job: Job, record: Record, limits: Limits) -> list[str]:
-    """Return warnings about a job's existing output, and raise if that is not its own."""
-    path, remedy = job.outputs["denoised"], "Use --overwrite to make it again."
+def inspect(record: Record, path: Path, image: Path) -> Found:
+    """Read a cleaned `image` or another of its outputs, and compare that with the record."""
+    if not os.path.lexists(path):
+        return Found(Condition.MISSING)
     if not path.exists():
         raise InputError(f"Its output {path} already exists as a broken link. Remove it.")
-    unchanged_entry = _entry(record, path)
-    if not (recorded := unchanged_entry or next(iter(record.about(path)), None)):
-        if _is_cleaned_copy(job.source, path, limits):
-            return [f"Its output has no record, so its settings are unknown. {remedy}"]
-        raise InputError(
-            f"{path} exists, and was not made from it. Move that file, or choose another output."
-        )
-    has_same_path = recorded.input.get("path") == str(job.source)
-    is_unchanged = has_same_path and identity.stamp(job.source).items() <= recorded.input.items()
-    is_unchanged = is_unchanged or identity.sha256(job.source) == recorded.input.get("sha256")
-    if not (has_same_path or is_unchanged):
+    name = record.name_of(image)
+    history = [each for each in record.about(path) if each.entry["image"] == name]
+    if not history:
+        return Found(Condition.UNRECORDED)
+    outputs = [each.output for each in history]
+    if (match := identity.matching(path, outputs)) is not None:
+        return Found(Condition.INTACT, history[outputs.index(match)])
+    if identity.lacks_only_its_end(path, outputs[0]) or not is_readable(path):
+        return Found(Condition.DAMAGED, history[0])
+    written, modified = outputs[0].get("modified_ns", 0), identity.stamp(path)["modified_ns"]
+    # A folder's time is that of its newest file, which may be among those that it has lost.
+    is_untouched = modified <= written if path.is_dir() else modified == written
+    return Found(Condition.ALTERED if is_untouched else Condition.EDITED, history[0])
+
+
+@dataclass
+class Task:
+    """What a job has to write."""
+
+    outputs: dict[str, Path] = field(default_factory=dict)  # by step
+    image: OutputEntry | None = None  # the cleaned image, if that stays as it is
+    keep: list[str] = field(default_factory=list)  # steps whose old file is kept beside the new
+    unrecorded: list[str] = field(default_factory=list)  # steps whose file must not change
+    warnings: list[str] = field(default_factory=list)
+
+
+def task_for(job: Job, record: Record, overwrite: bool, is_among_inputs: bool) -> Task:
+    """Decide which outputs to write, and raise if that would lose anything.
+
+    If the image is made again, so are its earlier mask and the like, asked for or not.
+    """
+    image, task = job.outputs["denoised"], Task()
+    paths = job.outputs | {
+        s: p for s, p in record.outputs_of(image).items() if s not in job.outputs
+    }
+    may_replace = job.outputs.keys() if overwrite and not is_among_inputs else ()
+    found = {step: Found(Condition.MISSING) for step in may_replace}
+    found["denoised"] = found.get("denoised") or inspect(record, image, image)
+    if found["denoised"].recorded and not overwrite:
+        if reason := _reason_to_remake(job, record, found["denoised"]):
+            task.warnings.append(reason)
+        else:
+            task.image = found["denoised"].recorded
+            paths = {step: path for step, path in job.outputs.items() if step != "denoised"}
+    for step, path in paths.items():
+        condition, recorded = found.get(step) or inspect(record, path, image)
+        if condition is Condition.INTACT and recorded and _describes(recorded, task.image):
+            continue
+        task.outputs[step] = path
+        if condition is Condition.UNRECORDED:
+            task.unrecorded.append(step)
+        elif condition.may_hold_edits and is_among_inputs:
+            raise not_ours(path)
+        elif condition.may_hold_edits:
+            task.keep.append(step)
+        elif condition is Condition.DAMAGED and step != "denoised":
+            task.warnings.append(f"{path.name} was damaged, and has been made again.")
+    return task
+
+
+def _describes(extra: OutputEntry, image: OutputEntry | None) -> bool:
+    """Tell whether an extra output is one that goes with a cleaned image."""
+    with_image = image.entry["outputs"].get(extra.step, {}) if image else {}
+    return bool(with_image.get("crc32") == extra.output["crc32"])
+
+
+def _reason_to_remake(job: Job, record: Record, found: Found) -> str:
+    """Say why a recorded image must be made again; nothing if it is right as it is."""
+    path, (condition, recorded) = job.outputs["denoised"], found
+    assert recorded is not None
+    has_same_input = identity.is_same_input(job.source, recorded.input)
+    if not has_same_input and not _is_one_of(job.source, recorded.input_paths(record.folder)):
         raise InputError(
             f"{path} exists, and was made from other data: {recorded.input.get('path')}. Choose "
             "another output, or use --overwrite to replace it."
         )
-    problems = {
-        "Its output has been changed since it was made.": unchanged_entry is None,
-        "Its output was made from other data: the input has changed since.": not is_unchanged,
-        "Its output was made with other settings, or another mask.": pixel_recipe(recorded.run)
-        != record.recipe,
-    }
-    return [f"{text} {remedy}" for text, holds in problems.items() if holds]
+    if condition is Condition.EDITED:
+        raise InputError(f"Its output has been changed since it was made, and is left. {_AGAIN}")
+    if condition is Condition.INTACT and has_same_input:
+        if pixel_recipe(recorded.run) != record.recipe:
+            raise InputError(
+                f"Its output was made with other settings, or another mask or camera. {_AGAIN}"
+            )
+        return ""
+    reason = "Its output was damaged" if has_same_input else "It has changed since it was cleaned"
+    if "review" in recorded.entry:
+        raise InputError(f"{reason}, but a new one would lack the decisions of a review. {_AGAIN}")
+    return f"{reason}, and has been {'made' if has_same_input else 'cleaned'} again."
 
 
-def is_ours(path: Path, record: Record, is_reported: bool, job: Job, limits: Limits) -> bool:
-    """Tell whether `path` can be replaced without losing anything but an output of Unsalt."""
-    if not os.path.exists(path):
-        return False
-    if record.about(path):  # unless another image has replaced it
-        return bool(_entry(record, path)) or not is_readable(path)
-    return is_reported and _is_cleaned_copy(job.source, job.outputs["denoised"], limits)
+def _is_one_of(path: Path, others: list[Path]) -> bool:
+    with suppress(OSError):
+        return any(other.exists() and path.samefile(other) for other in others)
+    return False
+
+
+def not_ours(path: Path) -> InputError:
+    """Return the error for a file in the way that may be anyone's."""
+    return InputError(
+        f"{path} exists, and is not an unchanged output: it may be raw data. Move that file, or "
+        "choose an output folder apart from the inputs."
+    )
+
+
+def check_unrecorded(path: Path, draft: dict[str, object], is_among_inputs: bool) -> None:
+    """Raise unless a file that has no entry equals the `draft` that is about to replace it."""
+    if identity.matching(path, [draft]):
+        return
+    if is_among_inputs:
+        raise not_ours(path)
+    raise InputError(
+        f"{path} exists, has no record, and is not what these settings give. Move that file, or "
+        "use --overwrite to replace it."
+    )

@@ -1,6 +1,7 @@
 """Keeping two runs from writing to one report or record at the same time."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -12,7 +13,7 @@ _SILENT_WAIT = 1.0  # seconds before the user is told of a wait; a lock is usual
 
 
 @lru_cache(maxsize=8)  # it is taken for each file, and slow to make; each thread has its own state
-def _lock_of(lock_file: Path) -> BaseFileLock:
+def _lock_of(lock_file: Path, process: int) -> BaseFileLock:  # a forked process needs its own
     return FileLock(lock_file, mode=0o666)  # a folder may have several users
 
 
@@ -25,7 +26,7 @@ def locked(path: Path, poll: Callable[[], object], remove: bool = False) -> Iter
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     lock_file = path.with_name(f".{path.name}.lock")
-    lock, has_waited = _lock_of(lock_file.absolute()), False
+    lock, has_waited = _lock_of(lock_file.absolute(), os.getpid()), False
     while not lock.is_locked:
         try:
             lock.acquire(timeout=_SILENT_WAIT, poll_interval=0.01)

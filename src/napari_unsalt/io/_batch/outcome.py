@@ -1,12 +1,27 @@
 """What became of a file, and of a run."""
 
 import errno
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..._base.findings import Findings
 from ...core._errors import InputError
-from .clean import Channel
+
+_MAX_WINDOWS_PATH = 259  # characters, unless long paths are switched on
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What was done to one channel of one image of a file."""
+
+    image: int
+    number: int
+    name: str
+    findings: Findings
+    error: float  # the estimated RMSE of its repaired pixels
+    camera: str = ""  # which one was applied to it
 
 
 @dataclass(frozen=True)
@@ -18,7 +33,7 @@ class Outcome:
     name : str
         The input's path, relative to the folder that was given.
     status : {"done", "skipped", "failed"}
-        It is skipped if its output already exists.
+        It is skipped if its outputs already exist, whole and made as asked.
     message : str
         What was repaired, or why it was skipped or failed.
     warnings : list of str
@@ -46,12 +61,15 @@ class Outcomes(list[Outcome]):
         How many files among the inputs were not images, by suffix.
     methods : str
         A sentence for the methods section of a paper, if any file was cleaned.
+    errors : list of str
+        What went wrong with the run as a whole, such as a camera that fits no file.
     """
 
     def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
         super().__init__(outcomes)
         self.passed_over: Mapping[str, int] = {}  # the other files among the inputs, by kind
         self.methods = ""  # a sentence for a paper, if anything was done
+        self.errors: list[str] = []
 
     @property
     def tally(self) -> str:
@@ -71,11 +89,23 @@ def explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory for its planes. Use fewer threads, or a larger computer."
     if isinstance(error, OSError) and error.strerror:
-        place = f": {error.filename}" if error.filename else ""
-        return f"{error.strerror}{place}. Check the path and its permissions."
-    if isinstance(error, InputError):
+        return _explain_os_error(error)
+    if isinstance(error, InputError | OSError):
         return str(error)
     return (
         f"Unsalt hit a bug on this file ({type(error).__name__}: {error}). Save it as a plain "
         "TIFF and clean that, and please report this."
     )
+
+
+def _explain_os_error(error: OSError) -> str:
+    names = [str(name) for name in (error.filename, error.filename2) if name]
+    # Of a draft and its output, the user knows only the output.
+    name = next((name for name in names if ".unsalt-" not in name), names[0] if names else "")
+    is_long = os.name == "nt" and any(len(os.path.abspath(n)) > _MAX_WINDOWS_PATH for n in names)
+    if error.errno == errno.ENAMETOOLONG or (is_long and isinstance(error, FileNotFoundError)):
+        return f"A path is too long for this system: {name}. Choose a shorter output folder."
+    remedy = "Check the path and its permissions."
+    if isinstance(error, PermissionError):
+        remedy = "Close any program that has it open, and check its permissions."
+    return f"{error.strerror}{f': {name}' if name else ''}. {remedy}"

@@ -1,7 +1,6 @@
 """What became of each file of an output folder, over all its runs, with the unusual ones first."""
 
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,11 +10,8 @@ import numpy as np
 
 from ..._base.findings import Findings
 from ..._base.words import percent
-from ...core._errors import InputError
 from ...core.detection.statistics import MAD_TO_SIGMA
-from .outcome import Outcome
-from .record import NAME, OutputEntry, Record
-from .report import REPORT_NAME, failures_in, rows_in_record
+from .record import OutputEntry, Record
 
 _MIN_FILES = 5  # for one of them to stand out
 _OUTLIER_RATIO = 3  # by which a file's share of repairs must differ from the median
@@ -30,11 +26,12 @@ class FileSummary:
     """One input."""
 
     name: str
-    recorded: OutputEntry | None = None  # its entry in the record; None if it has failed
+    recorded: OutputEntry | None = None  # its entry in the record; None if it has no output
     findings: Findings = field(default_factory=Findings)
     warnings: tuple[str, ...] = ()
     unusual: str = ""  # why it needs a look, if it does
     urgency: float = 0  # the highest come first
+    has_failed: bool = False  # in the last attempt; any output is from an earlier one
 
     @property
     def share_repaired(self) -> float:
@@ -63,40 +60,34 @@ class Overview:
     ends: list[dict[str, Any]]  # the last entries of its runs, in order
 
     @classmethod
-    def of(cls, record: Record, outcomes: Iterable[Outcome] = ()) -> "Overview":
-        """Read the record and the report. The `outcomes` of a run add what neither has."""
-        folder, files = record.path.parent, dict[str, FileSummary]()
-        for name, recorded in record.cleaned_images().items():
+    def of(cls, record: Record) -> "Overview":
+        """Sum up a record."""
+        files = dict[str, FileSummary]()
+        for image, recorded in record.cleaned_images().items():
             with suppress(KeyError, TypeError):  # an entry that has been edited
-                if (folder / name).exists():
-                    shown = recorded.entry.get("name") or rows_in_record(recorded.entry)[0]["file"]
-                    findings = Findings(**recorded.entry["findings"])
-                    warnings = recorded.entry["warnings"]
-                    files[shown] = FileSummary(shown, recorded, findings, tuple(warnings))
-        failures: dict[str, str] = {}
-        for report in record.reports() or [REPORT_NAME]:
-            failures |= failures_in(folder / report, folder)
-        failures |= {each.name: each.message for each in outcomes if each.status == "failed"}
-        for each in outcomes:
-            if each.status == "skipped" and each.name in files:
-                warnings = *files[each.name].warnings, *each.warnings
-                files[each.name] = replace(files[each.name], warnings=warnings)
-        cleaned = _flagged([each for name, each in files.items() if name not in failures])
-        failed = [FileSummary(name, unusual=why, urgency=np.inf) for name, why in failures.items()]
+                if (record.folder / image).exists():
+                    name, findings = recorded.entry["name"], Findings(**recorded.entry["findings"])
+                    warnings = tuple(recorded.entry["warnings"])
+                    files[image] = FileSummary(name, recorded, findings, warnings)
+        failures = record.failures()
+        cleaned = _flagged([each for each in files.values() if each.name not in failures])
+        by_name = {each.name: each for each in files.values()}
+        failed = [
+            replace(
+                by_name.get(name, FileSummary(name)),
+                unusual=failure.error,
+                urgency=np.inf,
+                has_failed=True,
+            )
+            for name, failure in failures.items()
+        ]
         ranked = sorted(failed + cleaned, key=lambda each: (-each.urgency, each.name))
-        return cls(folder, ranked, record.ends)
-
-    @classmethod
-    def load(cls, folder: Path) -> "Overview":
-        """Read what earlier runs have left in an output folder."""
-        if not ((folder / NAME).is_file() or failures_in(folder / REPORT_NAME, folder)):
-            raise InputError(f"{folder} has no {NAME}. Choose the output folder of a batch.")
-        return cls.of(Record(folder, {}))
+        return cls(record.folder, ranked, record.ends)
 
     @property
     def verdict(self) -> str:
         """One sentence on all of it."""
-        cleaned = [each for each in self.files if each.recorded]
+        cleaned = [each for each in self.files if not each.has_failed]
         failed, unusual = len(self.files) - len(cleaned), sum(bool(e.unusual) for e in cleaned)
         if not cleaned:
             return f"No file was cleaned, and {failed:,} failed."

@@ -2,7 +2,7 @@
 
 import base64
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from html import escape
 from typing import Any
@@ -17,7 +17,10 @@ from ..._base.words import percent
 from ...core._types import Array
 from .examples import SIDE, Example, crops_of, ranked
 from .overview import FileSummary, Overview
+from .paths import without_folders
 from .record import NAME as RECORD_NAME
+from .record import OutputEntry, pixel_recipe
+from .stored import methods_of
 
 PAGE_NAME = "unsalt-report.html"
 _START = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="napari-unsalt">'  # noqa: E501
@@ -59,7 +62,9 @@ def camera_entry(name: str, camera: Camera) -> dict[str, Any]:
 
 
 def _cameras(overview: Overview) -> str:
-    cameras = {each["name"]: each for end in overview.ends for each in end.get("cameras", ())}
+    runs = {each.recorded.entry["run"] for each in overview.files if each.recorded}
+    ends = [end for end in overview.ends if end["run"] in runs]
+    cameras = {each["name"]: each for end in ends for each in end.get("cameras", ())}
     figures = [
         _figure(
             camera["png"],
@@ -78,10 +83,10 @@ def _cameras(overview: Overview) -> str:
 
 def _table(files: Sequence[FileSummary]) -> str:
     def row(each: FileSummary) -> str:
-        kind = "" if not each.unusual else " class=unusual" if each.recorded else " class=failed"
-        note = each.note if each.unusual else ""
-        repaired = percent(each.share_repaired) if each.recorded else "failed"
-        cells = each.name, repaired, percent(each.light_removed), note
+        kind = " class=failed" if each.has_failed else " class=unusual" if each.unusual else ""
+        note = without_folders(each.note) if each.unusual else ""
+        repaired = "failed" if each.has_failed else percent(each.share_repaired)
+        cells = without_folders(each.name), repaired, percent(each.light_removed), note
         return f"<tr{kind}>{''.join(f'<td>{escape(cell)}' for cell in cells)}"
 
     head = "<tr><th>file<th>repaired<th>light removed<th>why it needs a look"
@@ -129,7 +134,7 @@ def _warnings(overview: Overview) -> str:
     counts = Counter(text for each in overview.files for text in each.warnings)
     first = {text: each.name for each in reversed(overview.files) for text in each.warnings}
     items = [
-        f"{first[text] if count == 1 else f'{count:,} files'}: {text}"
+        f"{first[text] if count == 1 else f'{count:,} files'}: {without_folders(text)}"
         for text, count in counts.most_common(_WARNINGS_SHOWN)
     ]
     if len(counts) > len(items):
@@ -146,7 +151,13 @@ def _warnings(overview: Overview) -> str:
 
 
 def _methods(overview: Overview) -> str:
-    sentences = dict.fromkeys(end["methods"] for end in overview.ends if end.get("methods"))
+    """Describe the outputs as they are now, with a sentence for each set of settings."""
+    groups = defaultdict[str, list[OutputEntry]](list)
+    for each in overview.files:
+        if each.recorded:
+            run = each.recorded.run
+            groups[repr((run.get("software"), pixel_recipe(run)))].append(each.recorded)
+    sentences = [methods_of(group) for group in groups.values()]
     return "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences) or "<p>None yet.</p>"
 
 
@@ -161,7 +172,7 @@ def render(overview: Overview) -> str:
         "Warnings": _warnings(overview),
         "Methods": _methods(overview),
     }
-    title = escape(f"Unsalt report: {overview.folder.absolute().name}")
+    title = escape(f"Unsalt report: {overview.folder.resolve().name}")
     return (
         f'{_START}<meta name="viewport" content="width=device-width"><title>{title}</title>'
         f"<style>{_STYLE}</style><h1>{title}</h1><p class=verdict>{escape(overview.verdict)}</p>"

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from ...core._errors import InputError
@@ -78,6 +79,11 @@ class Plan:
     others: set[Path]  # the files among the inputs that are no images
     output_among_inputs: bool
     unsearched: list[Path]  # the images in the output folder, if the search has met that
+
+    @cached_property
+    def has_work(self) -> bool:
+        """Whether any job can be attempted."""
+        return any(not job.problem for job in self.jobs)
 
 
 def plan(

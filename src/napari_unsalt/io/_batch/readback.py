@@ -1,14 +1,19 @@
-"""Checking that an output holds the input's pixels outside the mask, and the repairs inside."""
+"""Reading outputs back: a draft must hold what was written, and an old output must be whole."""
 
+import os
 import zlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from ..._base.threads import parallel_map
 from ...core._errors import InputError
 from ...core._types import Array
+from .._formats import Format, open_document
+from .._formats.chunks import all_boxes
 from .._formats.image import Image
+from .._formats.limits import NO_LIMITS, DamagedError
 
 
 def verification_error(what: str) -> InputError:
@@ -30,12 +35,30 @@ def checksum(frame: Array) -> int:
     return zlib.crc32(bits(frame).data)
 
 
-def check_written(
-    written: Image, original: Image, sums: Sequence[int], poll: Callable[[], object]
+def check_file(
+    draft: Path,
+    kind: Format,
+    shapes: Sequence[tuple[int, ...]],
+    sums: Sequence[Sequence[int]],
+    poll: Callable[[], object],
+    original: Path | None = None,
 ) -> None:
-    """Raise unless the frames of an image read back with their checksums."""
-    if [n for n in written.shape if n > 1] != [n for n in original.shape if n > 1]:
-        raise verification_error(f"have the shape {written.shape} and not {original.shape}")
+    """Raise unless the images of a draft have these `shapes`, and their frames these checksums."""
+    try:
+        images = open_document(draft, NO_LIMITS, kind, original).images
+    except InputError as error:
+        raise verification_error(f"not open ({error})") from error
+    if len(images) != len(shapes):
+        raise verification_error(f"have {len(images)} images and not {len(shapes)}")
+    for image, shape, sums_of_image in zip(images, shapes, sums, strict=True):
+        _check_image(image, shape, sums_of_image, poll)
+
+
+def _check_image(
+    written: Image, shape: tuple[int, ...], sums: Sequence[int], poll: Callable[[], object]
+) -> None:
+    if [n for n in written.shape if n > 1] != [n for n in shape if n > 1]:
+        raise verification_error(f"have the shape {written.shape} and not {shape}")
     # The frames are counted by the first axes, and read in the slabs that they are stored in.
     counts = np.cumprod([1, *written.shape])
     outer = int(np.flatnonzero(counts == len(sums))[0])
@@ -52,3 +75,20 @@ def check_written(
 
     grid = [-(-n // side) for n, side in zip(written.shape, unit, strict=False)]
     parallel_map(check, np.ndindex(*grid))
+
+
+def is_readable(path: Path) -> bool:
+    """Tell whether an output can be read to its end."""
+    if path.suffix == ".csv":
+        with path.open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+            return file.read() == b"\n"
+    try:
+        for image in open_document(path, NO_LIMITS).images:
+            for box in all_boxes(image.shape, image.unit):
+                image.read(box)
+    except DamagedError:
+        return False
+    except InputError:  # someone has saved it in a way that Unsalt does not read
+        return True
+    return True

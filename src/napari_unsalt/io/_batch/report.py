@@ -3,17 +3,15 @@
 import codecs
 import csv
 import io
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..._base.files import write_whole
+from ..._base.files import discard, write_whole
 from ..._base.findings import Findings
-from .clean import Channel
-from .record import append, relative_path
+from .outcome import Channel
+from .paths import anonymous, folder_label, relative_path, without_folders
 
 REPORT_NAME = "unsalt-report.csv"
 COLUMNS = [
@@ -22,7 +20,10 @@ COLUMNS = [
     *("pixels_doubtful", "note", "camera", "output_folder"),
 ]
 _FIRST_VERSION = 11  # its number of columns; later versions only ever add some at the end
+_PATIENCE = 1.0  # seconds; that outlasts a virus scanner, and no wait outlasts a spreadsheet
+_BLANK = dict.fromkeys(COLUMNS, "")
 Row = dict[str, str]
+_Subject = tuple[str, str, str]
 
 
 def _escaped(value: str) -> str:
@@ -40,8 +41,11 @@ def _repaired_cells(repaired: int, pixels: int) -> Row:
     return {"pixels_repaired": str(repaired), "percent_repaired": f"{100 * repaired / pixels:.4g}"}
 
 
-def _counts(findings: Findings) -> Row:
+def row_of_totals(name: str, output: str, findings: Findings) -> Row:
+    """Return a row with the counts of an input, or of one of its channels."""
     return {
+        "file": _escaped(name),
+        "output": _escaped(output),
         "noise": " + ".join(findings.kinds) or "none",
         "pixels": str(findings.pixels),
         **_repaired_cells(findings.repaired, findings.pixels),
@@ -53,21 +57,16 @@ def _counts(findings: Findings) -> Row:
 def rows_for(name: str, output: str, channels: Sequence[Channel]) -> list[Row]:
     """Return the rows of an input that has been cleaned."""
     return [
-        {"file": _escaped(name), "output": _escaped(output), "camera": _escaped(channel.camera)}
-        | {"image": str(channel.image), "channel": str(channel.number)}
-        | {"channel_name": _escaped(channel.name), "estimated_rmse": f"{channel.error:.4g}"}
-        | _counts(channel.findings)
+        {
+            **row_of_totals(name, output, channel.findings),
+            "image": str(channel.image),
+            "channel": str(channel.number),
+            "channel_name": _escaped(channel.name),
+            "estimated_rmse": f"{channel.error:.4g}",
+            "camera": _escaped(channel.camera),
+        }
         for channel in channels
     ]
-
-
-def rows_in_record(entry: Mapping[str, Any]) -> list[Row]:
-    """Return the rows of a file's entry in the record. Release 0.2 kept only its totals."""
-    if "rows" in entry:
-        return list(entry["rows"])
-    output = _escaped(entry["outputs"]["denoised"]["name"])
-    name = Path(output).with_name(Path(entry["input"]["path"]).name).as_posix()
-    return [{"file": _escaped(name), "output": output} | _counts(Findings(**entry["findings"]))]
 
 
 def recounted(row: Row, more: int) -> Row:
@@ -75,21 +74,19 @@ def recounted(row: Row, more: int) -> Row:
     return row | _repaired_cells(int(row["pixels_repaired"]) + more, int(row["pixels"]))
 
 
-def failure_row(name: str, error: str) -> Row:
-    """Return the row of an input that has failed."""
-    return {"file": _escaped(name), "error": _escaped(error)}
+def _failure_row(name: str, error: str) -> Row:
+    return {"file": _escaped(without_folders(name)), "error": _escaped(without_folders(error))}
 
 
 class _Content(NamedTuple):
     """What a report holds."""
 
     rows: list[Row]
-    open_end: list[str]  # the cells of the last row, if no line break follows it
-    width: int  # its number of columns
+    is_open_ended: bool = False  # whether no line break follows the last row
 
 
 def _read(path: Path) -> _Content | None:
-    """Read a report of ours, even if it is missing or cut short; None for any other file."""
+    """Read a report of any version, even if it is missing or cut short; None for any other file."""
     try:
         content = path.read_bytes() if path.exists() else b""
         # This decoder holds back a last character that is incomplete. A power cut leaves zeros.
@@ -98,150 +95,142 @@ def _read(path: Path) -> _Content | None:
     except (ValueError, OSError, csv.Error):
         return None
     if not rows and ",".join(COLUMNS).startswith(",".join(header)):
-        return _Content([], [], len(COLUMNS))
+        return _Content([])
     if header != COLUMNS[: max(len(header), _FIRST_VERSION)]:
         return None
     if any(len(row) > len(header) for row in rows):
         return None
-    blank = dict.fromkeys(COLUMNS, "")
-    named = [blank | dict(zip(COLUMNS, row, strict=False)) for row in rows]
-    return _Content(named, [] if text.endswith("\n") else rows[-1], len(header))
+    named = [_BLANK | dict(zip(COLUMNS, row, strict=False)) for row in rows]
+    return _Content(named, bool(rows) and not text.endswith("\n"))
 
 
-def _encoded(rows: Sequence[Row], with_header: bool) -> bytes:
+def _waiting_path(path: Path) -> Path:
+    """Return where the report goes while a spreadsheet holds the one at `path`."""
+    return path.with_stem(f"{path.stem}-waiting")
+
+
+def _subject(row: Row) -> _Subject:
+    """Return what is equal for the rows that are made and replaced together."""
+    return row["output_folder"], row["output"], "" if row["output"] else row["file"]
+
+
+def _with_waiting_rows(path: Path, rows: list[Row]) -> list[Row]:
+    """Add any rows that wait beside a report, in place of those that they replace."""
+    waiting = (_read(_waiting_path(path)) or _Content([])).rows
+    replaced = set(map(_subject, waiting))
+    return [row for row in rows if _subject(row) not in replaced] + waiting
+
+
+def _labels(folder: Path, report: Path) -> list[str]:
+    """Return the `output_folder` of a folder's rows, and then what it was in earlier versions."""
+    label, relative = folder_label(folder, report.parent), relative_path(folder, report.parent)
+    return [_escaped(label), _escaped(relative), ""]
+
+
+class Results(NamedTuple):
+    """What became of the inputs of one output folder."""
+
+    rows: dict[str, list[Row]]  # by the name of the output
+    errors: dict[str, str]  # by the name of the input
+
+
+def reported(path: Path, folder: Path) -> Results:
+    """Return what the report at `path` says of the inputs whose outputs go to `folder`."""
+    content, labels, results = _read(path), _labels(folder, path), Results({}, {})
+    for row in _with_waiting_rows(path, content.rows) if content else ():
+        if row["output_folder"] not in labels:
+            continue
+        if row["error"]:
+            results.errors[_unescaped(row["file"])] = _unescaped(row["error"])
+        elif row["output"]:
+            results.rows.setdefault(_unescaped(row["output"]), []).append(row)
+            results.errors.pop(_unescaped(row["file"]), None)
+    return results
+
+
+def _encoded(rows: Sequence[Row]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, COLUMNS, extrasaction="ignore")
-    if with_header:
-        writer.writeheader()
+    writer.writeheader()
     writer.writerows(rows)
-    return text.getvalue().encode()
-
-
-def _rewrite(path: Path, rows: Sequence[Row]) -> None:
-    content = _encoded(rows, with_header=True)
     # Spreadsheets read accents rightly only after a byte order mark.
-    content = content if content.isascii() else codecs.BOM_UTF8 + content
-    if content != (path.read_bytes() if path.exists() else None):
-        write_whole(path, content)
-
-
-def _append(path: Path, rows: Sequence[Row]) -> None:
-    if not path.exists():
-        append(path, _encoded(rows, with_header=True))
-        return
-    with path.open("rb") as file:
-        first_line = file.readline().removeprefix(codecs.BOM_UTF8)
-    if first_line.rstrip() != ",".join(COLUMNS).encode():
-        if (content := _read(path)) is None:
-            raise PermissionError(f"{path} has been replaced by another file. Move that file")
-        _rewrite(path, content.rows)
-    append(path, _encoded(rows, with_header=False))
-
-
-def _latest(rows: Sequence[Row]) -> list[Row]:
-    """Drop the rows that later ones replace. A failure replaces only an earlier failure."""
-    groups: dict[tuple[object, ...], list[Row]] = {}
-    for number, row in enumerate(rows):
-        if not (row["output"] or row["error"]):
-            groups["added by the user", number] = [row]
-            continue
-        folder = row["output_folder"]  # which is empty in the rows of earlier releases
-        subject = ("output", row["output"]) if row["output"] else ("failure", row["file"])
-        group = groups.pop((*subject, folder), [])
-        for replaced in (subject, ("failure", row["file"])):
-            groups.pop((*replaced, folder), None)
-            groups.pop((*replaced, ""), None)
-        is_next_channel = (
-            group
-            and group[0]["file"] == row["file"]
-            and group[0].get("channel")
-            and (group[0]["image"], group[0]["channel"]) != (row["image"], row["channel"])
-        )
-        groups[*subject, folder] = [*group, row] if is_next_channel else [row]
-    return [row for group in groups.values() for row in group]
-
-
-def failures_in(path: Path, folder: Path) -> dict[str, str]:
-    """Return the errors in the report at `path`, for the inputs whose outputs go to `folder`."""
-    content, ours = _read(path), (_escaped(relative_path(folder, path.parent)), "")
-    rows = [row for row in _latest(content.rows if content else []) if row["error"]]
-    return {
-        _unescaped(row["file"]): _unescaped(row["error"])
-        for row in rows
-        if row["output_folder"] in ours
-    }
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
 class Report:
-    """The report on the outputs in `folder`. It keeps the rows of other runs.
+    """The report on the outputs in `folder`.
 
-    Rows are added at the end, and those that they replace go when the run is over. If `path` is
-    some other file, that is left, and the report gets a numbered name. Hold the lock of `path`
-    for every method that writes.
+    If `path` is some other file, that is left, and the report gets a numbered name.
     """
 
     def __init__(self, path: Path, folder: Path) -> None:
-        self.path, self._warnings = path, list[str]()
+        self.path, self._folder, self._asked_for = path, folder, path
         numbers = count(2)
-        while (content := _read(self.path)) is None:
+        while _read(self.path) is None:
             self.path = path.with_stem(f"{path.stem}-{next(numbers)}")
-            self._warnings = [f"{path.name} has other columns, so the report is {self.path.name}."]
-        self._folder = _escaped(relative_path(folder, self.path.parent))
-        self._earlier = {(row["file"], row["output"]) for row in content.rows if self._is_ours(row)}
-        self._waiting = self.path.with_stem(f"{self.path.stem}-waiting")
 
-    def _is_ours(self, row: Row) -> bool:
-        return row["output_folder"] in (self._folder, "")
+    def write(self, results: Results, wanted: Collection[str]) -> str:
+        """Bring it up to date, and return any warning. Hold the lock of `path` for this.
 
-    def has(self, name: str, output: str) -> bool:
-        """Tell whether an earlier run made this output from this input."""
-        return (_escaped(name), _escaped(output)) in self._earlier
+        It gains the `wanted` outputs and inputs. Rows that the `results` say nothing of stay: a
+        user's notes, and those of other folders.
+        """
+        if (content := _read(self.path)) is None:
+            return f"{self.path.name} has been replaced by another file. Move that, and run again."
+        labels, ours = _labels(self._folder, self.path), dict[_Subject, list[Row]]()
+        failures = [[_failure_row(name, error)] for name, error in results.errors.items()]
+        names = {}
+        for name, group in zip(
+            (*results.rows, *results.errors), (*results.rows.values(), *failures), strict=True
+        ):
+            whole_rows = [_BLANK | row | {"output_folder": labels[0]} for row in group]
+            ours[_subject(whole_rows[0])], names[_subject(whole_rows[0])] = whole_rows, name
+        present = content.rows
+        if content.is_open_ended and _is_cut_short(present[-1], ours.values()):
+            present = present[:-1]
+        rows = []
+        for row in _with_waiting_rows(self.path, present):
+            subject = _subject(row | {"output_folder": labels[0]})
+            if row["output_folder"] in labels and (row["error"] or subject in names):
+                rows += ours.pop(subject, [])
+            else:
+                rows.append(_private_parts_removed(row))
+        rows += [row for key, group in ours.items() if names[key] in wanted for row in group]
+        if not (rows or content.rows):
+            return ""
+        warning = self._replace(_encoded(rows))
+        if self.path != self._asked_for and not warning:
+            return f"{self._asked_for.name} has other columns, so the report is {self.path.name}."
+        return warning
 
-    def add(self, rows: Sequence[Row]) -> list[str]:
-        """Add the rows of one input, and return any warnings."""
-        rows = [row | {"output_folder": self._folder} for row in rows]
-        warnings, self._warnings = self._warnings, []
+    def _replace(self, content: bytes) -> str:
+        waiting = _waiting_path(self.path)
+        is_waiting_ours = _read(waiting) is not None
         try:
-            # Once rows wait, the next ones do too, so that they stay in their order.
-            _append(self._waiting if self._waiting.exists() else self.path, rows)
+            if not self.path.exists() or self.path.read_bytes() != content:
+                write_whole(self.path, content, _PATIENCE)
         except PermissionError:
-            _append(self._waiting, rows)
-            warnings.append(
-                f"{self.path.name} is open in another program. New rows wait in "
-                f"{self._waiting.name}; close it, and the next run joins them."
+            if not is_waiting_ours:
+                raise
+            write_whole(waiting, content, _PATIENCE)
+            return (
+                f"{self.path.name} is open in another program, so the report is {waiting.name} "
+                "for now. Close it, and run again."
             )
-        return warnings
+        if is_waiting_ours:
+            discard(waiting)
+        return ""
 
-    def _is_cut_short(self, content: _Content, names: Collection[str]) -> bool:
-        """Tell whether the last row is a truncated row of the report, and not a user's note."""
-        if not (cells := content.open_end):
-            return False
-        if len(cells) == len(COLUMNS):
-            return cells[-1] != self._folder and self._folder.startswith(cells[-1])
-        return len(cells) < content.width and any(name.startswith(cells[0]) for name in names)
 
-    def restore(self, recorded: Sequence[Sequence[Row]], inputs: Collection[str]) -> int:
-        """Put back the `recorded` rows of each output that lacks some; return how many did."""
-        content, waiting = _read(self.path), _read(self._waiting)
-        if content is None:
-            return 0
-        rows = content.rows
-        if self._is_cut_short(content, [*map(_escaped, inputs), *(r[0]["file"] for r in recorded)]):
-            rows = rows[:-1]
-            with suppress(PermissionError):
-                _rewrite(self.path, rows)
-        rows = _latest(rows + (waiting.rows if waiting else []))
-        present = Counter(row["output"] for row in rows if self._is_ours(row))
-        lacking = [group for group in recorded if present[group[0]["output"]] < len(group)]
-        if lacking:
-            self._warnings = self.add([row for group in lacking for row in group])
-        return len(lacking)
+def _private_parts_removed(row: Row) -> Row:
+    """Take the absolute paths out of a row that an earlier release may have written."""
+    cells = {"output_folder": anonymous(row["output_folder"])}
+    if row["error"]:
+        cells |= _failure_row(_unescaped(row["file"]), _unescaped(row["error"]))
+    return row | cells
 
-    def tidy(self) -> None:
-        """Merge any waiting rows into the report, and drop the rows that later ones replace."""
-        content, waiting = _read(self.path), _read(self._waiting)
-        if content is None or waiting is None or not content.rows + waiting.rows:
-            return
-        with suppress(PermissionError):
-            _rewrite(self.path, _latest(content.rows + waiting.rows))
-            self._waiting.unlink(missing_ok=True)
+
+def _is_cut_short(last: Row, groups: Iterable[list[Row]]) -> bool:
+    """Tell whether a row without a line break is the start of one of ours, and not a note."""
+    start = ",".join(last.values()).rstrip(",")
+    return any(",".join(row.values()).startswith(start) for group in groups for row in group)

@@ -1,20 +1,17 @@
 """Cleaning many files: from the arguments to the plan, its jobs and their outcomes."""
 
-import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ..._api.camera import Camera
 from ..._base.checks import names_in
-from ..._base.findings import Findings
 from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
 from ..._base.threads import thread_count
 from ..._model.pipeline import OUTPUTS
-from ..._run.methods import methods_sentence
 from ...core._errors import InputError
 from .._coordinates import Coordinates
 from .._formats.limits import Limits
@@ -22,20 +19,22 @@ from .._masks import load_map, load_mask
 from . import identity
 from .axes import checked_letters
 from .calibration import save_calibration, with_camera
+from .clean import RunContext
 from .cluster import connect
 from .darks import StrPath, files_in
-from .drafts import remove_stale_drafts
 from .experiment import Experiment
 from .jobs import Batch
 from .options import Options
 from .outcome import Outcome, Outcomes
-from .overview import Overview
-from .page import camera_entry, write_page
+from .output_folder import OutputFolder
+from .page import camera_entry
+from .paths import relative_path
 from .plan import Plan, names_one_file, plan
-from .record import Record, relative_path
+from .publish import remove_stale_drafts
+from .record import Record
 from .report import REPORT_NAME, Report
-from .run_log import RunLog
 from .sources import count_by_kind
+from .stored import methods_of
 
 STEPS = *OUTPUTS, "changes"
 
@@ -82,8 +81,8 @@ def clean_files(
 ) -> Outcomes:
     """Clean files, folders and globs, as the ``unsalt`` command does.
 
-    Inputs are never changed. Outputs that already exist are skipped, so a second call carries on
-    where an interrupted one stopped. A file that fails does not stop the others.
+    Inputs are never changed. Outputs that are whole and up to date are skipped, so a second call
+    carries on where an interrupted one stopped. A file that fails does not stop the others.
 
     Parameters
     ----------
@@ -193,37 +192,63 @@ def clean_files(
         save_calibration(options, experiment, save_defects, save_camera, overwrite)
     described = _run_entry(options, marks, darks, camera)
     described["report"] = relative_path(csv_report.path, folder) if csv_report else None
-    log = RunLog(Record(folder, described), csv_report, lambda: report_progress(0))
-    written = (path for job in work_plan.jobs for path in job.outputs.values())
-    for place in {path.parent for path in (*written, *([csv_report.path] if csv_report else []))}:
+    record = Record(folder, described)
+    images = [record.name_of(job.outputs["denoised"]) for job in work_plan.jobs if job.outputs]
+    in_this_run = {*images, *(job.name for job in work_plan.jobs)}
+    destination = OutputFolder(record, csv_report, lambda: report_progress(0), in_this_run)
+    written = [path for job in work_plan.jobs for path in job.outputs.values()]
+    for place in {folder, *(path.parent for path in written)}:
         remove_stale_drafts(place)
 
-    end: dict[str, Any] | None = None
-    with _passing_on_interruptions():
+    with _passing_on_interruptions(), connect(scheduler) as cluster:
+        run = RunContext(options, experiment, cluster)
+        batch = Batch(work_plan, run, destination, overwrite, report_progress)
         try:
-            log.restore_report(work_plan.jobs)
-            with connect(scheduler) as client:
-                batch = Batch(
-                    work_plan, options, experiment, overwrite, log, client, report_progress
-                )
-                for job in work_plan.jobs:
-                    report_progress(0)
-                    outcomes.append(batch.attempt(job))
-                    if finished:
-                        finished(outcomes[-1])
+            for job in work_plan.jobs:
                 report_progress(0)
-            _summarise(outcomes, batch, also_read)
-            if log.record.has_begun:
-                end = {"outcome": outcomes.tally, "methods": outcomes.methods}
-                end["cameras"] = _cameras_used(outcomes, options, experiment)
+                outcomes.append(batch.attempt(job))
+                destination.write_report_if_due()
+                if finished:
+                    finished(outcomes[-1])
+            report_progress(0)
+            used = batch.companions.handled | {Path(os.path.abspath(path)) for path in also_read}
+            outcomes.passed_over = _passed_over(work_plan, record, used)
+            _conclude(outcomes, work_plan, run, destination)
         finally:
-            log.close(end)
-    if not single and folder.is_dir():
-        try:
-            write_page(Overview.of(log.record, outcomes))
-        except OSError as error:
-            logging.getLogger("napari_unsalt").warning("Unsalt: %s", error)
+            if work_plan.has_work:
+                outcomes.errors += destination.close(with_page=not single)
     return outcomes
+
+
+def _passed_over(work_plan: Plan, record: Record, used: set[Path]) -> dict[str, int]:
+    """Count the files among the inputs that were neither cleaned nor `used`, by kind."""
+    others = count_by_kind(sorted(work_plan.others - used))
+    unsearched = (record.folder / name for name in work_plan.unsearched)
+    others["in the output folder"] = sum(not record.about(path) for path in unsearched)
+    return dict((+others).most_common())
+
+
+def _conclude(outcomes: Outcomes, work_plan: Plan, run: RunContext, folder: OutputFolder) -> None:
+    """Say what the outputs are as a whole, whichever run has made them, and record that."""
+    recorded, camera = folder.record.cleaned_images(), run.options.camera
+    images = [
+        recorded[folder.record.name_of(job.outputs["denoised"])]
+        for job, outcome in zip(work_plan.jobs, outcomes, strict=True)
+        if outcome.status != "failed"
+    ]
+    is_applied = any(image.entry.get("cameras") for image in images)
+    if images and camera is not None and len(camera.camera) and not is_applied:
+        outcomes.errors.append(
+            "The camera fits none of the files, so they were cleaned without it. Give their own "
+            "camera, or none, and use --overwrite."
+        )
+    if any(outcome.channels for outcome in outcomes):
+        software = folder.record.run["software"]
+        outcomes.methods = methods_of([i for i in images if i.run.get("software") == software])
+        cameras = _cameras_used(outcomes, run.options, run.experiment)
+        end = {"outcome": outcomes.tally, "methods": outcomes.methods, "cameras": cameras}
+        with suppress(OSError):  # every file has its own entry
+            folder.add("end", end)
 
 
 def _cameras_used(outcomes: Outcomes, options: Options, experiment: Experiment) -> list[Any]:
@@ -256,11 +281,9 @@ def _report(path: StrPath | None, folder: Path, work_plan: Plan) -> Report | Non
 def _run_entry(
     options: Options, given_marks: dict[str, Any], darks: Any, camera: Any
 ) -> dict[str, Any]:
-    """Return a run's entry in the record. Fields that release 0.2 lacked appear only if used."""
+    """Return a run's entry in the record."""
     settings = options.settings.as_dict() | options.axis_arguments
     entry = {"settings": settings}
-    if options.settings.polarity == Settings.polarity:
-        del settings["polarity"]
     for name, given in given_marks.items():
         if isinstance(marks := getattr(options, name), Coordinates):
             entry[name] = identity.of_file(given) | {"pixels_sha256": identity.sha256(marks.path)}
@@ -278,25 +301,3 @@ def _run_entry(
             identity.of_file(darks) if is_file else {"names": [*map(str, names_in(darks))]}
         )
     return entry
-
-
-def _summarise(outcomes: Outcomes, batch: Batch, also_read: list[Path]) -> None:
-    """Say what was passed over and what was done."""
-    record = batch.log.record
-    used = batch.handled_companions | {Path(os.path.abspath(path)) for path in also_read}
-    others = count_by_kind(sorted(batch.plan.others - used))
-    unsearched = (record.path.parent / name for name in batch.plan.unsearched)
-    others["in the output folder"] = sum(not record.about(path) for path in unsearched)
-    outcomes.passed_over = dict((+others).most_common())
-    if not record.has_begun:
-        return
-    found = sum((c.findings for outcome in outcomes for c in outcome.channels), Findings())
-    is_all = all(outcome.status != "skipped" for outcome in outcomes)
-    given = {"given": batch.options.mask, "defects": batch.options.defects}
-    given["protect"] = batch.options.protect
-    marks = [name for name, value in given.items() if value is not None]
-    if any(channel.camera for outcome in outcomes for channel in outcome.channels):
-        marks.append("camera")
-    outcomes.methods = methods_sentence(
-        batch.options.settings, batch.options.axis_arguments, marks, found if is_all else None
-    )

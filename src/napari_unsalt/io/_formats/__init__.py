@@ -61,9 +61,10 @@ def format_of(path: Path) -> Format | None:
     return folder_format(path) if path.is_dir() else format_named(path)
 
 
-def output_format(kind: Format) -> Format:
-    """Return the format in which a file of this format is written."""
-    return format_named(Path(f"name{kind.saved_as}")) or kind
+def output_format(kind: Format, step: str = "denoised") -> Format:
+    """Return the format in which an output of a file of this format is written."""
+    written = format_named(Path(f"name{kind.saved_as}")) or kind
+    return written if step == "denoised" or step in written.holds else TIFF
 
 
 def open_document(

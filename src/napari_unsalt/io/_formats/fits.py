@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from ...core._errors import InputError
 from .container import NOT_MEASURED, Container, measured
-from .image import Calibration, Image, Write, by_page, no_data_value
+from .image import Calibration, Image, Write, by_page, ignoring_warnings, no_data_value
 from .limits import Limits
 from .raw import RawPages, write_raw
 
@@ -20,7 +20,7 @@ from .raw import RawPages, write_raw
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     with (
-        catch_warnings(action="ignore"),  # of cards that we only copy
+        ignoring_warnings(category=AstropyWarning),  # of cards that we only copy
         path.open("rb") as file,
         fits.open(file, do_not_scale_image_data=True) as units,
     ):

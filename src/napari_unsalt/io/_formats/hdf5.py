@@ -121,10 +121,17 @@ class Hdf5(Container):
             for node in compress(found, wanted):
                 self._add(node, limits)
         self.warn_not_cleaned(
-            [name for name, is_wanted in zip(names, wanted, strict=True) if not is_wanted],
+            [
+                name.lstrip("/")
+                for name, is_wanted in zip(names, wanted, strict=True)
+                if not is_wanted
+            ],
             NOT_MEASURED,
         )
-        self.warn_not_cleaned(linked, "as they lie in other files, which need cleaning too")
+        self.warn_not_cleaned(
+            [name.lstrip("/") for name in linked],
+            "as they lie in other files, which need cleaning too",
+        )
         self.check_held(limits)
         self.is_linked = bool(linked)
         if not self.images and not linked:

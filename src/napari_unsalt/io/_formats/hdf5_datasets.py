@@ -22,11 +22,23 @@ _EXACT = {
 }
 # Among the options of Blosc2: where its filter and its codec are, and the last that is lossless.
 _BLOSC2_LOSSLESS = {5: hdf5plugin.Blosc2.DELTA, 6: 5}
+_BEING_WRITTEN = "It is open for writing. Close it in the program that has it, and run again."
 
 
 def open_hdf5(path: Path, mode: str = "r") -> Any:
     """Open a file without locking it: network drives often have no locks."""
-    return h5py.File(path, mode, locking=False)
+    try:
+        file = h5py.File(path, mode, locking=False)
+    except OSError as error:
+        if "already open for write" in str(error):
+            raise InputError(_BEING_WRITTEN) from error
+        if "file locking" not in str(error):
+            raise
+        file = h5py.File(path, mode)  # this process has it open already, with a lock
+    if file.mode != mode:  # so what lies on the disk may be incomplete
+        file.close()
+        raise InputError(_BEING_WRITTEN)
+    return file
 
 
 def is_stored_elsewhere(node: Any) -> bool:

@@ -2,6 +2,8 @@
 
 import json
 import math
+import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -31,6 +33,7 @@ RECORD_FORMAT = "napari-unsalt layers"
 MAX_ABSENT = 10_000_000  # planes that an unfinished file, or one of a set, may lack
 _CACHE_BYTES = 160 << 20  # of the planes that were read last
 _MIN_READ = 250_000  # pixels; small frames are read several at a time
+_FILTERS_LOCK = threading.RLock()
 
 
 @contextmanager
@@ -47,6 +50,17 @@ def decoding() -> Iterator[None]:
         if isinstance(error, LookupError | TypeError | AttributeError | AssertionError):
             detail = f"its header lacks or garbles a field ({detail})"
         raise damaged(detail or "it cannot be decoded") from error
+
+
+@contextmanager
+def ignoring_warnings(**which: Any) -> Iterator[None]:
+    """Ignore the warnings of a library, chosen as for `warnings.filterwarnings`.
+
+    Python's filters belong to all threads. Two that changed them at once would not restore them.
+    """
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", **which)
+        yield
 
 
 @dataclass(frozen=True)
@@ -181,6 +195,10 @@ class Document(ABC):
     @abstractmethod
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         """Start a file like this one, to hold an output. All its frames are written, in order."""
+
+    def held(self, step: str, frame: Array) -> Array:
+        """Return the part of a frame that the file of an output holds."""
+        return frame
 
     def warn_not_cleaned(self, names: list[str], reason: str) -> None:
         """Tell the user of images that are in the file, and are not cleaned."""

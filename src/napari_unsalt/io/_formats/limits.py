@@ -21,9 +21,13 @@ _ALWAYS_FREE = 2e8  # bytes; for a smaller need, the free memory is not even loo
 _MIN_SUSPECT_BYTES = 1e9  # a smaller claim is harmless, however little the file holds
 
 
-def damaged(detail: str) -> InputError:
+class DamagedError(InputError):
+    """A file does not hold what it claims."""
+
+
+def damaged(detail: str) -> DamagedError:
     """Return the error for a file that does not hold what it claims."""
-    return InputError(f"It is cut short or damaged: {detail}. Copy or export it again.")
+    return DamagedError(f"It is cut short or damaged: {detail}. Copy or export it again.")
 
 
 def free_memory() -> int:
@@ -83,3 +87,6 @@ def check_chunks(plane: tuple[int, ...], chunks: tuple[int, ...]) -> None:
             f"Each plane is cut into {count:,} chunks of shape {chunks}, beyond the limit of "
             f"{MAX_CHUNKS:,}. Save it again with larger chunks."
         )
+
+
+NO_LIMITS = Limits(math.inf, math.inf, masks=True)  # for files that Unsalt has written or passed

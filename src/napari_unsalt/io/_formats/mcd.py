@@ -5,7 +5,6 @@ from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings
 
 import readimc
 
@@ -31,14 +30,18 @@ def _acquisitions(file: Any) -> list[Any]:
 def _read(number: int, file: Any, place: Place) -> Array:
     acquisition = _acquisitions(file)[number]
     # Some versions of the instrument's software end an acquisition one byte early.
-    with catch_warnings(action="ignore"):
-        return file.read_acquisition(acquisition, strict=False, channels=[place["C"]])[0]
+    size = _pixels_held(acquisition) * _bytes_per_pixel(acquisition)
+    acquisition.metadata["DataEndOffset"] = str(int(acquisition.metadata["DataStartOffset"]) + size)
+    return file.read_acquisition(acquisition, channels=[place["C"]])[0]
+
+
+def _bytes_per_pixel(acquisition: Any) -> int:
+    return (acquisition.num_channels + _COORDINATES) * int(acquisition.metadata["ValueBytes"])
 
 
 def _pixels_held(acquisition: Any) -> int:
     start, end = (int(acquisition.metadata[f"Data{end}Offset"]) for end in ("Start", "End"))
-    values = acquisition.num_channels + _COORDINATES
-    return max(end + 1 - start, 0) // (values * int(acquisition.metadata["ValueBytes"]))
+    return max(end + 1 - start, 0) // _bytes_per_pixel(acquisition)
 
 
 class Mcd(Vendor):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings
 
 import mrcfile
 import numpy as np
@@ -13,7 +12,7 @@ from ..._base.layout import Index
 from ...core._errors import InputError
 from ...core._types import Array, DType, Mask
 from .container import Container
-from .image import Calibration, Image, Write, by_page
+from .image import Calibration, Image, Write, by_page, ignoring_warnings
 from .limits import Limits
 from .raw import RawPages, write_raw
 
@@ -38,7 +37,7 @@ class Mrc(Container):
     def __init__(self, path: Path, limits: Limits) -> None:
         super().__init__(path)
         # Instruments often leave out the marks that the standard asks for.
-        with catch_warnings(action="ignore"), mrcfile.open(path, "r", True, True) as file:
+        with ignoring_warnings(module="mrcfile"), mrcfile.open(path, "r", True, True) as file:
             self._header, size = file.header.copy(), file.voxel_size
         try:
             dtype = mrcfile.utils.data_dtype_from_header(self._header)

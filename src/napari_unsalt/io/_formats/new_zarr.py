@@ -10,7 +10,7 @@ import zarr
 
 from .image import Image, Write, by_page
 from .units import NAMES
-from .zarr_writers import SIDE, level_writer
+from .zarr_writers import SIDE, DraftStore, level_writer
 
 _TYPES = {"T": "time", "C": "channel"}
 
@@ -52,7 +52,7 @@ def write_ome_zarr(path: Path, image: Image, notes: dict[str, Any]) -> Iterator[
     """Start a folder for an image whose axes are among TCZYX, in that order."""
     shapes = [image.shape, *((*image.shape[:-2], *level) for level in image.levels)]
     ome = {"multiscales": [_multiscale(image, shapes)], "omero": {"channels": _channels(image)}}
-    group = zarr.create_group(str(path.absolute()), zarr_format=2, attributes=ome | notes)
+    group = zarr.create_group(DraftStore(path.absolute()), zarr_format=2, attributes=ome | notes)
     levels = [
         group.create_array(
             str(number),

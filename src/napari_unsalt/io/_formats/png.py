@@ -128,6 +128,11 @@ class Png(Document):
             self.warnings.append(f"Chunks that depend on the old pixels are dropped: {listed}.")
         return _joined([chunk for chunk in chunks if chunk[0] not in unsafe])
 
+    def held(self, step: str, frame: Array) -> Array:
+        if step == "denoised" or not self.images[0].alpha:
+            return frame
+        return frame[..., :3] if frame.shape[2] > 2 else frame[..., 0]
+
     @contextmanager
     def writer(self, path: Path, step: str) -> Iterator[Write]:
         def write(number: int, index: tuple[int, ...], frame: Array, repaired: Mask) -> None:
@@ -136,10 +141,7 @@ class Png(Document):
                     self._encoded(frame, repaired) if repaired.any() else self._original
                 )
                 return
-            if self.images[0].alpha:
-                frame = np.ascontiguousarray(
-                    frame[..., :3] if frame.shape[2] > 2 else frame[..., 0]
-                )
+            frame = np.ascontiguousarray(self.held(step, frame))
             if step == "mask":
                 path.write_bytes(imagecodecs.png_encode(frame))
             else:  # a PNG cannot hold floats

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import warnings
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,16 @@ import zarr
 from ..._base.checks import ome_attributes
 from ...core._errors import InputError
 from .chunks import slab_for
-from .image import Calibration, Document, Image, Write, damaged, guess_axes, saved_record
+from .image import (
+    Calibration,
+    Document,
+    Image,
+    Write,
+    damaged,
+    guess_axes,
+    ignoring_warnings,
+    saved_record,
+)
 from .limits import Limits, check_chunks
 from .zarr_calibration import read_calibration
 from .zarr_codecs import guarded, inexact_codecs
@@ -77,7 +85,7 @@ class Zarr(Document):
         if "multiscales" in ome:
             self._groups.append(group.path)
         else:
-            with warnings.catch_warnings(action="ignore"):  # about stray files
+            with ignoring_warnings(message="Object at .* is not recognized"):  # about stray files
                 children = sorted(group.groups())
             for name, child in children:
                 if name != "labels":

@@ -1,10 +1,10 @@
 """The outputs of a Zarr folder: a patched copy, or new arrays with the same layout."""
 
+import asyncio
 import copy
 import math
 import os
 import shutil
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,16 +12,38 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer
+from zarr.storage import LocalStore
 
+from ..._base.files import patiently
 from ..._base.layout import Index
 from ...core._types import Array, Mask
 from .chunks import SLAB, Chunked, ChunkPatcher, all_boxes
-from .image import Image, Write, by_page, stored_dtype
+from .image import Image, Write, by_page, ignoring_warnings, stored_dtype
 from .pyramid import shrink, starts_of
 from .zarr_calibration import display_range
 from .zarr_codecs import guarded, inexact_codecs
 
 SIDE = 1024  # of the chunks of a mask, a cartoon and a texture
+
+
+class DraftStore(LocalStore):
+    """Writes each file directly under its name, as a draft needs no atomic writes.
+
+    Zarr's own temporary names take 41 of the 260 characters that Windows allows a path. It also
+    makes hard links, which exFAT and many network drives lack.
+    """
+
+    async def set(self, key: str, value: Buffer) -> None:
+        def write() -> None:
+            (path := self.root / key).parent.mkdir(parents=True, exist_ok=True)
+            patiently(lambda: path.write_bytes(value.as_buffer_like()))
+
+        await asyncio.to_thread(write)
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
 
 
 def copy_folder(source: Path, target: Path, but: Collection[Path]) -> None:
@@ -40,7 +62,7 @@ def _create(path: Path, like: Any, **options: Any) -> Any:
     separator = getattr(like.metadata, "dimension_separator", "/")
     encoding = getattr(like.metadata, "chunk_key_encoding", {"name": "v2", "separator": separator})
     return zarr.create_array(
-        str(path.absolute() / like.path),
+        DraftStore(path.absolute() / like.path),
         shape=like.shape,
         compressors="auto" if inexact_codecs(like) else like.compressors or None,
         filters=None,
@@ -61,7 +83,7 @@ def _stored_together(array: Any) -> tuple[int, ...]:
 def _exact_copy(path: Path, like: Any) -> Any:
     """Return the copy of an array, stored again without loss if it was not."""
     if not inexact_codecs(like):
-        return zarr.open_array(str(path.absolute() / like.path), mode="r+")
+        return zarr.open_array(DraftStore(path.absolute() / like.path), mode="r+")
     storage = {"chunks": like.chunks, "shards": like.shards, "fill_value": like.fill_value}
     array, source = _create(path, like, dtype=like.dtype, **storage), guarded(like)
     for box in all_boxes(like.shape, _stored_together(like)):
@@ -73,8 +95,8 @@ def _consolidate(path: Path) -> None:
     """Bring any copy of the arrays' metadata up to date."""
     root = zarr.open(str(path.absolute()), mode="r")
     if getattr(root.metadata, "consolidated_metadata", None):
-        with warnings.catch_warnings(action="ignore"):  # that it is not in the standard
-            zarr.consolidate_metadata(str(path.absolute()))
+        with ignoring_warnings(message="Consolidated metadata"):  # that it is not in the standard
+            zarr.consolidate_metadata(DraftStore(path.absolute()))
 
 
 Pyramids = Sequence[Sequence[Sequence[Any]]]  # for each image, those that start from it
@@ -163,7 +185,7 @@ def write_like(
         source, path, {source / n for n in (*arrays, *(f"{g}/labels".lstrip("/") for g in groups))}
     )
     for name in groups if step != "cartoon" else ():
-        group = zarr.open_group(str(path.absolute() / name), mode="r+")
+        group = zarr.open_group(DraftStore(path.absolute() / name), mode="r+")
         group.attrs.put(_with_windows(dict(group.attrs), step))
     made: dict[str, Any] = {}
     writers: list[list[Write]] = []

@@ -13,6 +13,7 @@ from napari.utils.notifications import show_warning
 
 from ...core._errors import InputError
 from ...io import Outcome, Outcomes, clean_files
+from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import Overview
 from ...io._batch.plan import names_one_file
 from ...io._batch.record import Record
@@ -133,12 +134,15 @@ class BatchWidget(Panel):
         if (output := _path(self.output)) is None:
             raise InputError("There is no folder to review. Choose the output folder of a batch.")
 
+        def load(report: Report) -> Overview:
+            return load_overview(output, lambda: report(0))
+
         def describe(overview: Overview) -> str:
             self.results.show_overview(overview)
             return f"{len(overview.files):,} files. Click one to review it\n{overview.verdict}"
 
         self.results.close_file()
-        self.follow(Job(lambda _: Overview.load(output), lambda found: found).start(), describe)
+        self.follow(Job(load, lambda found: found).start(), describe)
 
     def run(self) -> None:
         """Do what the Run button does."""
@@ -167,9 +171,7 @@ class BatchWidget(Panel):
                 )
             finally:
                 logger.removeHandler(self._notices)
-            return done, Overview.of(
-                Record(output.parent if names_one_file(output) else output, {}), done
-            )
+            return done, Overview.of(Record(output.parent if names_one_file(output) else output))
 
         self.results.close_file()
         self.follow(Job(work, lambda done: done).start(), lambda done: self._summary(*done))
@@ -177,11 +179,13 @@ class BatchWidget(Panel):
     def _summary(self, outcomes: Outcomes, overview: Overview) -> str:
         self.results.show_overview(overview)
         self._show_messages()
-        if any(outcome.status == "failed" for outcome in outcomes):
-            show_warning(f"Unsalt: {outcomes.tally}. The table says why.")
+        if failed := [outcome for outcome in outcomes if outcome.status == "failed"]:
+            show_warning(f"Unsalt: {outcomes.tally}. {failed[0]}")
+        for error in outcomes.errors:
+            show_warning(f"Unsalt: {error}")
         if outcomes.methods:
             self.log.native.insertPlainText(f"\nMethods: {outcomes.methods}\n")
-        return f"{outcomes.tally}\n{overview.verdict}"
+        return "\n".join([outcomes.tally, *outcomes.errors, overview.verdict])
 
     def _show_progress(self) -> None:
         super()._show_progress()

@@ -18,10 +18,12 @@ from ..._base.layout import Region
 from ..._base.words import counted, percent
 from ...core._errors import InputError
 from ...core._types import Array
+from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import FileSummary, Overview
 from ...io._batch.page import PAGE_NAME, write_page
 from ...io._batch.record import OutputEntry
-from ...io._batch.write_back import Edit, options_of, raw_path, write_back
+from ...io._batch.stored import options_of, raw_path
+from ...io._batch.write_back import Edit, write_back
 from ...io._opening import Stack, open_stacks
 from .. import _open
 from .._actions import Task, cleaning_job
@@ -36,7 +38,7 @@ from ._table import Column, Table, TableModel
 
 
 def _repaired(row: Any) -> str:
-    return percent(row.repaired) if row.summary.recorded else "failed"
+    return "failed" if row.summary.has_failed else percent(row.repaired)
 
 
 _COLUMNS = {
@@ -218,7 +220,7 @@ class Results(Container[Any]):
 
         def work(report: Report) -> tuple[int, Overview]:
             count = write_back(overview.folder, name, edits, lambda: report(0.5))
-            return count, Overview.load(overview.folder)
+            return count, load_overview(overview.folder, lambda: report(0.9))
 
         def describe(done: tuple[int, Overview]) -> str:
             self.write_button.enabled = self._is_unsaved = False

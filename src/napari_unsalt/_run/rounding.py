@@ -1,0 +1,51 @@
+"""Repairs of a picture whose file cannot hold every colour, such as a PNG with a palette."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.findings import is_repaired
+from .._base.layout import Part
+from .._model.repairs import Repairs, apply_repairs
+from ..core._types import Array, Mask
+from .in_memory import mask_of, put_repairs
+from .source import Source, read_array
+
+MakeStorable = Callable[[Array, Mask], None]  # changes an image in place, given its mask
+
+
+def storable_repairs(
+    source: Source, blocks: list[Repairs], make_storable: MakeStorable
+) -> list[Repairs]:
+    """Move each repaired pixel of a single RGB picture to a colour that its file can hold.
+
+    In a palette, that may change the pixel's other colours too. They are listed as repairs of the
+    same kind.
+    """
+    layout = source.layout
+    planes = [source.values(layout.whole_plane(index))[0] for index in layout.indices()]
+    image = layout.unstacked(np.stack(planes))
+    put_repairs(layout, blocks, apply_repairs, image)
+    make_storable(image, mask_of(layout, blocks))
+    kind_of_pixel = np.zeros(layout.plane_shape, np.uint8)
+    for block in blocks:
+        _, rows, cols = block.places()
+        repaired = is_repaired(block.kinds)
+        kind_of_pixel[rows[repaired], cols[repaired]] = block.kinds[repaired]
+    return [_with_values(source, block, image, kind_of_pixel) for block in blocks]
+
+
+def _with_values(source: Source, block: Repairs, image: Array, kind_of_pixel: Array) -> Repairs:
+    part = Part(block.channel, range(1), block.rows, block.cols)
+    before, after = source.values(part), read_array(source.layout, image, part)
+    differs = (before != after).ravel()
+    sites = np.union1d(np.flatnonzero(differs), block.sites)
+    kinds = kind_of_pixel[np.ix_(block.rows, block.cols)].take(sites)
+    posterior = np.zeros(len(sites), np.float32)
+    keeps_its_kind = is_repaired(block.kinds) | ~differs[block.sites]
+    listed = sites.searchsorted(block.sites[keeps_its_kind])
+    kinds[listed] = block.kinds[keeps_its_kind]
+    posterior[listed] = block.posterior[keeps_its_kind]
+    old, new = before.take(sites), after.take(sites)
+    return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)
