@@ -2,9 +2,13 @@
 
 Needs Java, and Bio-Formats' bioformats_package.jar on the CLASSPATH. FITS, HDF5, Zarr and MCD are
 read by their own libraries. Cleaning with noise="extremes" makes sure that each file has repairs.
+The environment variable PYTHON may name another Python to run the command with, such as the one
+from .ci/windows-python.
 """
 
+import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -19,7 +23,7 @@ from astropy.io import fits
 from common import arguments, table
 from PIL import Image
 
-from napari_unsalt.io import clean_files
+from napari_unsalt.io import save_mask
 
 # Each reader returns the structure and calibration of each image, all other fields, and the pixels.
 
@@ -93,10 +97,14 @@ def formats(args):
     for source in sorted((args.data / "formats").iterdir()):
         with tempfile.TemporaryDirectory() as folder:
             is_set = source.is_dir() and source.suffix != ".zarr"  # its files hold two values only
-            options = {"mask": np.eye(24, 18)} if is_set else {"noise": "extremes"}
-            outcomes = clean_files(source, folder, extras=["changes"], **options)
-            if failed := [outcome for outcome in outcomes if outcome.status != "done"]:
-                print(failed[0])
+            options = ["--noise", "extremes"]
+            if is_set:
+                save_mask(mask := Path(folder, "marks.tif"), np.eye(24, 18))
+                options = ["--mask", mask]
+            command = [os.environ.get("PYTHON", sys.executable), "-m", "napari_unsalt", source]
+            command += ["-o", folder, "--save-changes", "--save-mask", *options]
+            if (run := subprocess.run(command, capture_output=True, text=True)).returncode:
+                print(run.stdout, run.stderr)
                 continue
             changes = pd.concat(map(pd.read_csv, Path(folder).glob("*_changes.csv")))
             first = min(source.glob("*.tif*")) if is_set else source

@@ -17,7 +17,7 @@ from napari_unsalt.io import save_mask
 
 IMAGE, TRUTH = hot((48, 56))
 COMMAND = [sys.executable, "-m", "napari_unsalt"]
-posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
+posix = pytest.mark.skipif(os.name != "posix", reason="Windows has no such signals and limits")
 
 
 @pytest.fixture(autouse=True)
@@ -80,7 +80,6 @@ def test_a_rerun_does_only_what_is_missing_and_keeps_the_report(folder):
     assert_array_equal(tifffile.imread("in/out/a.tif"), denoise(IMAGE).denoised)
 
 
-@posix
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -96,7 +95,10 @@ def test_a_rerun_does_only_what_is_missing_and_keeps_the_report(folder):
 )
 def test_an_input_is_never_overwritten(folder, arguments):
     put(folder, "in/a.tif", "in/a_mask.tif")
-    (folder / "link").symlink_to("in")
+    if "link" in arguments and os.name == "nt":
+        pytest.skip("Windows allows symbolic links only to administrators")
+    if "link" in arguments:
+        (folder / "link").symlink_to("in")
     (folder / "hard.tif").hardlink_to("in/a.tif")
     before = (folder / "in/a.tif").read_bytes()
     main([*arguments.split(), "--overwrite"])

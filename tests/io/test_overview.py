@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from napari_unsalt.io._batch.write_back import Edit, write_back
 from napari_unsalt.io._formats import open_document, output_name
 from napari_unsalt.io._formats.limits import Limits
 
-ODD_NAME = "<img src=x onerror=alert(1)> & 'é'.tif"
+ODD_NAME = "&lt;b&gt; & 'é'.tif" if os.name == "nt" else "<img src=x onerror=alert(1)> & 'é'.tif"
 STACK, TRUTH = hot((3, 2, 40, 52))
 
 

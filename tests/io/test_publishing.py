@@ -411,3 +411,15 @@ def test_any_absolute_path_in_a_message_is_cut_to_its_name(folders, style):
     path = style[0] + style[1].join([*folders, "a b.tif"])
     message = "{0} exists, and is like '{0}': 3 µm/pixel / 2 ({0})."
     assert without_folders(message.format(path)) == message.format("a b.tif")
+
+
+def test_an_output_that_is_really_open_in_another_program_stays_whole(monkeypatch):
+    """Only Windows refuses to replace it."""
+    put("a.tif")
+    rerun(**EXTRAS)
+    monkeypatch.setattr(files, "PATIENCE", 0.05)
+    with open("out/a_mask.tif", "rb"):
+        outcome = rerun(overwrite=True, **EXTRAS)
+    assert ("Close any program" in outcome.message) == (os.name == "nt")
+    assert rerun(**EXTRAS).status == "skipped"
+    assert assert_all_agree() == TRUTH.sum()

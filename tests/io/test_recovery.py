@@ -177,7 +177,6 @@ def test_an_input_may_not_change_its_bytes_and_hide_that():
     assert "moved or changed" in clean_files("in/a.tif", "out", progress=tamper)[0].message
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs file numbers")
 def test_every_file_of_a_zarr_reaches_the_disk_before_it_gets_its_name(monkeypatch):
     zarr.create_array("a.zarr", data=IMAGE, chunks=(1, 20, 22))
     synced = set()
@@ -188,7 +187,9 @@ def test_every_file_of_a_zarr_reaches_the_disk_before_it_gets_its_name(monkeypat
 
     monkeypatch.setattr(os, "fsync", note)
     assert statuses(clean_files("a.zarr", "b.zarr")) == ["done"]
-    assert {path.stat().st_ino for path in Path("b.zarr").rglob("*")} <= synced
+    # Windows cannot flush a folder.
+    paths = [path for path in Path("b.zarr").rglob("*") if path.is_file() or os.name != "nt"]
+    assert {path.stat().st_ino for path in paths} <= synced
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a drive that tells case apart")

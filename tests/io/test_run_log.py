@@ -215,7 +215,7 @@ def test_the_report_is_kept_current_during_a_run(monkeypatch):
     assert seen == [["a.npy"], ["a.npy", "b.npy"]]
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs links")
+@pytest.mark.skipif(os.name != "posix", reason="Windows allows links only to administrators")
 @pytest.mark.parametrize("given", ["in", "in/**/*.npy", "in/**"])
 def test_loops_of_links_are_not_followed(given):
     for name, target in (("loop", "loop"), ("up", ".."), ("here", ".")):

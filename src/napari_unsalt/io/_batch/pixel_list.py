@@ -1,6 +1,10 @@
 """The pixels that a batch has listed in an image, with their kinds, as the record keeps them.
 
 A mask, a change list or a review that is asked for later then needs no new detection.
+
+The list is in pieces, each of whole planes of one image. A piece's data are Base64 of Zstandard of
+three little-endian arrays: the steps between the pixels' flat indices in the stack of the image's
+planes (int64), their confidences (float32), and their values of `Kind` (uint8).
 """
 
 import base64
