@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.restoration import inpaint_biharmonic
 
-from napari_unsalt.core.colours import ends_in_colours
+from napari_unsalt._base.colours import ends_in_colours
 
 
 def arguments(description, parts, data=None):

@@ -1,10 +1,11 @@
-"""What `core/_kernels/simd.py` gains over plain numba loops, on two of the loops that use it."""
+"""What `_core/compiled/simd.py` gains over plain numba loops, on two of the loops that use it."""
 
 import numba
 import numpy as np
 from common import seconds, table
 
-from napari_unsalt.core._kernels import dense, patches
+from napari_unsalt._core.detect.specks import network_kernel as dense
+from napari_unsalt._core.fill import patches_kernel as patches
 
 plain = numba.njit(fastmath=True, error_model="numpy")
 

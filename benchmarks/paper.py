@@ -11,8 +11,8 @@ from imageio.v3 import imread
 
 from napari_unsalt import add_noise, denoise, gmsd, psnr, ssim
 from napari_unsalt._base.settings import Settings
-from napari_unsalt.core.inpainting.averages import first_guess
-from napari_unsalt.core.sft_lp import iterate
+from napari_unsalt._core.fill.averages import first_guess
+from napari_unsalt._core.fill.sft_lp import Parameters, iterate
 
 DENSITIES = range(10, 100, 10)
 OURS = {
@@ -81,7 +81,7 @@ def lena(args):
 
 def ablations(args):
     clean, noisy, G, M = lena(args)
-    k = Settings().parameters
+    k = Parameters(**Settings().paper)
 
     def solve(G, M, k, **options):
         return deque(iterate(G, M, k, **options), maxlen=1)[0]
@@ -118,7 +118,10 @@ def convergence(args):
     import matplotlib.pyplot as plt
 
     clean, _, G, M = lena(args)
-    images = [as_bytes(G), *(as_bytes(sum(p)) for p in iterate(G, M, Settings(tol=0).parameters))]
+    images = [
+        as_bytes(G),
+        *(as_bytes(sum(p)) for p in iterate(G, M, Parameters(**Settings(tol=0).paper))),
+    ]
     figure, axes = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
     for ax, (name, score) in zip(axes, MEASURES.items(), strict=True):
         ax.plot([score(clean, image) for image in images])

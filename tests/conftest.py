@@ -38,5 +38,5 @@ def pytest_unconfigure(config):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Put the seams between blocks, and between lazy chunks, at 512 pixels."""
-    monkeypatch.setattr("napari_unsalt._model.block.BLOCK", 512)
+    monkeypatch.setattr("napari_unsalt._core.block.BLOCK", 512)
     monkeypatch.setattr("napari_unsalt._run.source.CHUNK", 512)

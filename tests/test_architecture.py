@@ -13,13 +13,13 @@ from numpy.testing import assert_array_equal
 import napari_unsalt
 from napari_unsalt import InputError, add_noise, denoise
 from napari_unsalt._base.findings import Kind
-from napari_unsalt._model.detect import NOISES, Detector, Search
-from napari_unsalt._model.fill import METHODS, Fill
-from napari_unsalt._model.sample import Sample
+from napari_unsalt._core.detect.chain import NOISES, Detector, Search
+from napari_unsalt._core.fill.filler import METHODS, Fill
+from napari_unsalt._core.sample import Sample
 from napari_unsalt.cli import main
 
 ROOT = Path(napari_unsalt.__file__).parent
-LEVELS = ["core", "_base", "_model", "_run", "_api", "io", "viewer"]
+LEVELS = ["_base", "_core", "_run", "_api", "io", "viewer"]
 
 
 def test_each_folder_imports_only_from_those_below_it():
@@ -30,8 +30,8 @@ def test_each_folder_imports_only_from_those_below_it():
                 if isinstance(node, ast.ImportFrom) and node.level:
                     parts = resolve_name("." * node.level + (node.module or ""), package).split(".")
                     assert parts[1] in LEVELS[: level + 1], (path, parts)
-                    if "_kernels" in package:
-                        assert parts[2].startswith("_"), (path, parts)
+                    if path.stem.endswith("_kernel"):  # numba's cache would miss a change there
+                        assert parts[2] in ("types", "compiled"), (path, parts)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from napari_unsalt import add_noise, denoise
-from napari_unsalt.core.detection import network
+from napari_unsalt._core.detect.specks import network
 
 
 @given(

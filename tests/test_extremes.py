@@ -8,7 +8,7 @@ from images import smooth, struck
 from numpy.testing import assert_allclose
 
 from napari_unsalt import InputError, denoise
-from napari_unsalt.core.inpainting import patches
+from napari_unsalt._core.fill import patches
 
 DTYPES = [np.dtype(kind + size) for kind in "iu" for size in "1248"] + [*map(np.dtype, "efdg")]
 

@@ -13,11 +13,11 @@ from pandas.testing import assert_frame_equal
 from scipy import ndimage
 
 from napari_unsalt import add_noise, denoise, detect
-from napari_unsalt._model import fills
+from napari_unsalt._core.detect.frames.compare import recurs
+from napari_unsalt._core.detect.specks import classifier, gate, network
+from napari_unsalt._core.fill import estimates as fill
+from napari_unsalt._core.fill import methods as fills
 from napari_unsalt._run import cleaner
-from napari_unsalt.core.detection import classifier, gate, network
-from napari_unsalt.core.detection.frames import recurs
-from napari_unsalt.core.inpainting import fill
 
 HIT = np.array([[3000, 2500, 300], [200, 2000, 3000]])
 

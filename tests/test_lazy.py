@@ -8,7 +8,7 @@ from images import hot, smooth, struck
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import add_noise, denoise, detect
-from napari_unsalt._model.pipeline import OUTPUTS
+from napari_unsalt._core.pipeline import OUTPUTS
 
 
 def assert_same(lazy, eager):

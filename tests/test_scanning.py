@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 
 from napari_unsalt import denoise, detect
-from napari_unsalt._model import fit
+from napari_unsalt._core import model
 
 
 def ion_counts():
@@ -136,7 +136,7 @@ def test_the_stripes_of_structured_illumination_are_no_bands():
 
 
 def test_a_streak_is_found_in_a_long_stack_too(monkeypatch):
-    monkeypatch.setattr(fit, "_REFINING_PIXELS", 20_000)
+    monkeypatch.setattr(model, "_REFINING_PIXELS", 20_000)
     stack = np.vstack([movie(), movie()[:, ::-1]])
     stack[5, 40, 20:46] += 600
     assert denoise(stack).findings.streak == 26

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_unsalt.core.detection.features import bulk_range, features, profile_of
-from napari_unsalt.core.detection.network import EXTENT, Class
-from napari_unsalt.core.detection.orientation import EXTENT_ORDERS, turn_maps
+from napari_unsalt._core.detect.specks.features import bulk_range, features, profile_of
+from napari_unsalt._core.detect.specks.network import EXTENT, Class
+from napari_unsalt._core.detect.specks.orientation import EXTENT_ORDERS, turn_maps
 
 from . import simulate
 from .draw import Array, Rng, chance, log_uniform

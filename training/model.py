@@ -1,4 +1,4 @@
-"""The network of `core.detection.network` in PyTorch, with the fit of the priors inside it.
+"""The network of `specks.network` in PyTorch, with the fit of the priors inside it.
 
 Training through that fit teaches the network what the priors will add, so that the evidence
 of the plane is not counted twice.
@@ -8,8 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
-from napari_unsalt.core.detection.features import COLUMNS, TRAITS
-from napari_unsalt.core.detection.network import EM_ROUNDS, EXTENT, POOL_FLOOR, POOL_GAIN, Class
+from napari_unsalt._core.detect.specks.features import COLUMNS, TRAITS
+from napari_unsalt._core.detect.specks.network import (
+    EM_ROUNDS,
+    EXTENT,
+    POOL_FLOOR,
+    POOL_GAIN,
+    Class,
+)
 
 
 class Network(nn.Module):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_unsalt.core.detection.network import Class
+from napari_unsalt._core.detect.specks.network import Class
 
 from . import detectors, faults, pictures, specimens
 from .draw import Array, Rng, chance, field, log_uniform, one_of

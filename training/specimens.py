@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_unsalt.core.detection.network import Class
+from napari_unsalt._core.detect.specks.network import Class
 
 from .draw import Array, Rng, chance, field, log_uniform, one_of
 from .optics import Optics, gaussians

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, nll_loss
 from torch.optim.lr_scheduler import LambdaLR
 
-from napari_unsalt.core.detection import network
-from napari_unsalt.core.detection.network import Class
+from napari_unsalt._core.detect.specks import network
+from napari_unsalt._core.detect.specks.network import Class
 
 from .examples import ABSENT, UNSURE, Batch, batches
 from .model import Network

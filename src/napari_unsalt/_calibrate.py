@@ -8,9 +8,9 @@ from typing import Any
 from ._api.camera import Camera
 from ._api.defects import Planes, camera_from
 from ._base.checks import names_in
+from ._base.errors import InputError
 from ._base.layout import Axis
 from ._base.settings import Settings
-from .core._errors import InputError
 
 
 def calibrate(

@@ -14,13 +14,13 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from .__main__ import INTERRUPTED
 from ._api.settings_file import load_settings
+from ._base.errors import InputError
 from ._base.settings import DEFINITIONS, Settings
 from ._base.words import counted
 from ._calibrate import calibrate
-from ._model.locate import BINNINGS
-from ._startup import INTERRUPTED, exit_at_once
-from .core._errors import InputError
+from ._core.camera.locate import BINNINGS
 from .io import Outcome, clean_files
 from .io._batch.calibration import write_camera
 from .io._batch.report import REPORT_NAME
@@ -136,12 +136,12 @@ def _parser() -> argparse.ArgumentParser:
 
 @contextmanager
 def _terminate_like_ctrl_c() -> Iterator[None]:
-    """Treat a request to terminate like Ctrl-C, so that drafts are removed."""
+    """Raise `KeyboardInterrupt` on Ctrl-C or a request to terminate, so that drafts are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     signals = [signal.SIGTERM]
-    if signal.getsignal(signal.SIGINT) is exit_at_once:
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signals.append(signal.SIGINT)
     before = [signal.signal(number, signal.default_int_handler) for number in signals]
     try:

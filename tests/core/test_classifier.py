@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from images import struck
 from numpy.testing import assert_allclose, assert_array_equal
+from references import specks as reference
 
-from napari_unsalt.core._kernels import candidates as compiled
-from napari_unsalt.core.detection import candidates, classifier, features, network
-from napari_unsalt.core.detection.noise_model import NoiseFloor, fit_noise
+from napari_unsalt._core.detect.profile.noise_model import NoiseFloor, fit_noise
+from napari_unsalt._core.detect.specks import candidates, classifier, features, network
+from napari_unsalt._core.detect.specks import candidates_kernel as compiled
 from training import examples, suite
 
 
@@ -25,12 +26,12 @@ def test_the_compiled_candidates_equal_numpy(height, width, unknown, seed):
     plane = np.random.default_rng(seed).standard_cauchy((height, width)).round(1)
     x = candidates.padded(np.where(struck(plane.shape, unknown, seed), np.nan, plane))
     noise = NoiseFloor(0.1, 0.3, -1)
-    sites = candidates.screen(x, noise, 3.3)
-    measured = candidates.measure(x, sites, noise)
+    sites = reference.screen(x, noise, 3.3)
+    measured = reference.measure(x, sites, noise)
     assert_allclose(compiled.measure(x, sites, noise), measured, rtol=1e-4, atol=1e-5)
     tall = measured[:, candidates.VALUE] != measured[:, candidates.MEDIAN]
     maps = np.zeros((2, tall.sum(), features.COLUMNS), np.float32)
-    for module, out in zip((candidates, compiled), maps, strict=True):
+    for module, out in zip((reference, compiled), maps, strict=True):
         module.describe(x, sites[tall], measured[tall], out)
     assert_allclose(*maps, atol=1e-6)
 

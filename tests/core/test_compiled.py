@@ -1,18 +1,24 @@
 """The kernels that work on whole stacks, against the NumPy forms that define them."""
 
 import numpy as np
+import references.fill
+import references.frames
+import references.specks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from images import smooth, struck
 from numpy.testing import assert_allclose, assert_array_equal
 
-from napari_unsalt._base.scale import Scale
-from napari_unsalt.core._kernels import events, raw
-from napari_unsalt.core._kernels import predictor as compiled_predictor
-from napari_unsalt.core._kernels.lines import may_have_lines
-from napari_unsalt.core.detection import candidates, defects, frames, gate, lines
-from napari_unsalt.core.detection.noise_model import NoiseFloor
-from napari_unsalt.core.inpainting import predictor, spots
+from napari_unsalt._core import raw_kernel as raw
+from napari_unsalt._core.camera import defects
+from napari_unsalt._core.detect.frames import events_kernel as events
+from napari_unsalt._core.detect.profile.noise_model import NoiseFloor
+from napari_unsalt._core.detect.rows import lines
+from napari_unsalt._core.detect.rows.lines_kernel import may_have_lines
+from napari_unsalt._core.detect.specks import candidates
+from napari_unsalt._core.fill import predictor, spots
+from napari_unsalt._core.fill import predictor_kernel as compiled_predictor
+from napari_unsalt._core.scale import Scale
 
 SEEDS, UNKNOWN = st.integers(0, 99), st.sampled_from([0, 0.05, 0.6])
 
@@ -25,14 +31,16 @@ def test_the_screen_equals_numpy_in_each_frame(height, width, share, dtype, seed
     stack, x = scale.raw(values, unknown), np.where(unknown, np.nan, scale.reduce(values))
     marks = np.zeros((3, height + 24, width + 24), bool)
     for plane, marked in zip(x, marks, strict=True):
-        marked.put(candidates.screen(candidates.padded(plane), noise, 3.3), True)
+        marked.put(references.specks.screen(candidates.padded(plane), noise, 3.3), True)
     sites, bins = raw.screen(stack, noise, 3.3)
     assert_array_equal(sites, np.flatnonzero(marks[:, 12:-12, 12:-12]))
     padded = np.pad(x, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan)
     patches = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), (1, 2)).reshape(-1, 5, 5)
     assert_array_equal(stack.patches(sites, 2), patches[sites])
     # Whole numbers can lie exactly between two bins.
-    assert np.count_nonzero(bins != gate.bins(patches[sites], noise)) <= 2 + 0.05 * len(sites)
+    assert np.count_nonzero(
+        bins != references.specks.bins(patches[sites], noise)
+    ) <= 2 + 0.05 * len(sites)
 
 
 @given(st.integers(0, 70), UNKNOWN, SEEDS)
@@ -69,7 +77,7 @@ def test_the_events_equal_numpy(height, width, share, seed):
     x, ignored = x.astype(np.float32), struck(shape[1:], share, seed + 1)
     labels, seeds, is_round = events.events(x, np.array([[1, 0, 2]]), ignored[None], 0.1, 1)
     before, frame, after = np.where(ignored, np.float32(np.nan), x)
-    expected = frames.events(frame, [before, after], 0.1, 1)
+    expected = references.frames.events(frame, [before, after], 0.1, 1)
     assert_array_equal(seeds[0], expected.seeds)
     assert len(is_round) == len(expected.is_round)
     assert_array_equal(
@@ -84,11 +92,11 @@ def test_the_predictor_equals_numpy(share, seed):
     fitted = predictor.fit_to_plane(plane, np.zeros(plane.shape, bool), np.ones(plane.shape, bool))
     patches = plane.reshape(30, 5, 30, 5).swapaxes(1, 2).reshape(-1, 25)[:100]
     patches = np.where(struck(patches.shape, share, seed), np.float32(np.nan), patches)
-    variances, directions = predictor.describe(patches)
+    variances, directions = references.fill.describe(patches)
     assert_allclose(compiled_predictor.describe(patches), (variances, directions), rtol=1e-3)
     predicted, levels = fitted.attempt(patches.reshape(-1, 5, 5))
     precisions = fitted.precisions[levels * predictor.DIRECTIONS + directions]
-    assert_allclose(predicted, list(map(predictor.predict, patches, precisions)), rtol=1e-4)
+    assert_allclose(predicted, list(map(references.fill.predict, patches, precisions)), rtol=1e-4)
 
 
 @given(st.floats(0.6, 1.5), SEEDS)
@@ -98,8 +106,8 @@ def test_the_fit_of_spots_equals_numpy(sigma, seed):
     patches = np.exp(-((y - row) ** 2 + (x - col) ** 2) / (2 * sigma**2))
     patches += rng.normal(0, 0.02, patches.shape)
     trusted, fitted = (y * y + x * x > 0) & ~struck(patches.shape, 0.05, seed), np.zeros((2, 5, 5))
-    variances = spots.refine(patches, trusted, fitted[0])
-    assert_allclose(spots.refine_compiled(patches, trusted, fitted[1]), variances, rtol=1e-5)
+    variances = references.fill.refine(patches, trusted, fitted[0])
+    assert_allclose(spots.refine(patches, trusted, fitted[1]), variances, rtol=1e-5)
     assert_allclose(*fitted, atol=1e-6)
 
 

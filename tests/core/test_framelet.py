@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from napari_unsalt.core.framelet import LOW, analyse, synthesise
-from napari_unsalt.core.shrinkage import shrink
+from napari_unsalt._core.fill.framelet import LOW, analyse, synthesise
+from napari_unsalt._core.fill.shrinkage import shrink
 
 shapes = st.tuples(st.integers(1, 9), st.integers(1, 9))
 FILTERS = np.array([[1, 2, 1], [-(2**0.5), 0, 2**0.5], [-1, 2, -1]]) / 4

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from skimage import color, data
 
 from napari_unsalt import add_noise
-from napari_unsalt.core.detection import clipping, impulses
+from napari_unsalt._core.detect.impulses import clipping, salt_pepper
 
 SHAPE = 160, 160
 
@@ -18,7 +18,7 @@ def rng(seed=0):
 
 def found(image):
     plane = ((image - image.min()) / np.ptp(image)).astype(np.float32)
-    return clipping.find_impulses(plane, impulses.fit_impulses(plane, False))
+    return clipping.find_impulses(plane, salt_pepper.fit_impulses(plane, False))
 
 
 def overexposed(name, gain):
@@ -48,7 +48,7 @@ NOISY = {
 def test_a_clean_image_is_spared_by_its_special_case(case, monkeypatch):
     image = CLEAN[case]()
     assert not found(image).any()
-    monkeypatch.setattr(impulses, case, lambda *_: False)
+    monkeypatch.setattr(salt_pepper, case, lambda *_: False)
     assert found(image).any()
 
 
@@ -57,7 +57,7 @@ def test_noise_is_found_by_its_special_case(case, monkeypatch):
     clean = NOISY[case][0]()
     noisy = add_noise(clean, NOISY[case][1], values=(0, 255))
     assert found(noisy)[noisy != clean].mean() > 0.97
-    monkeypatch.setattr(impulses, case, lambda *_: False)
+    monkeypatch.setattr(salt_pepper, case, lambda *_: False)
     assert found(noisy)[noisy != clean].mean() < 0.7
 
 
@@ -76,8 +76,8 @@ def test_other_clean_images_are_spared(image):
 def test_true_highlights_are_looked_for_among_sparse_impulses(monkeypatch):
     clean = (color.rgb2gray(data.immunohistochemistry()) * 255).round()
     noisy, errors = add_noise(clean, 0.001, values=(0, 255)), []
-    for sparse in (impulses._SPARSE_DENSITY, 0):
-        monkeypatch.setattr(impulses, "_SPARSE_DENSITY", sparse)
+    for sparse in (salt_pepper._SPARSE_DENSITY, 0):
+        monkeypatch.setattr(salt_pepper, "_SPARSE_DENSITY", sparse)
         errors.append(np.count_nonzero(found(noisy) & ~struck(clean.shape, 0.001)))
     assert errors[0] < errors[1]
 

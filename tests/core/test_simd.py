@@ -10,7 +10,7 @@ from images import hot
 from numpy.testing import assert_allclose
 
 from napari_unsalt import denoise
-from napari_unsalt.core._kernels.simd import LANES, load, root, splat, store, total
+from napari_unsalt._core.compiled.simd import LANES, load, root, splat, store, total
 
 
 @numba.njit(boundscheck=True, error_model="numpy")

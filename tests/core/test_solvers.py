@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import references.fill
 from hypothesis import given
 from hypothesis import strategies as st
 from images import smooth, struck
@@ -7,12 +8,16 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, cg
 
 from napari_unsalt._base.settings import Settings
-from napari_unsalt.core import sft_lp
-from napari_unsalt.core._kernels import sft_lp as _sft_lp_numba
-from napari_unsalt.core._kernels import steered as _steered_numba
-from napari_unsalt.core.framelet import analyse, synthesise
-from napari_unsalt.core.inpainting import averages, patches, steered
-from napari_unsalt.core.inpainting.blend import fit_blend
+from napari_unsalt._core.fill import (
+    averages,
+    patches,
+    sft_lp,
+    sft_lp_kernel,
+    steered,
+    steered_kernel,
+)
+from napari_unsalt._core.fill.blend import fit_blend
+from napari_unsalt._core.fill.framelet import analyse, synthesise
 
 
 def test_the_closed_form_update_is_what_conjugate_gradients_find():
@@ -37,18 +42,27 @@ def test_the_closed_form_update_is_what_conjugate_gradients_find():
 def test_admm_improves_on_its_start_and_stops_when_told():
     clean, missing = smooth((40, 40)).astype(np.float32), struck((40, 40), 0.4)
     start = averages.first_guess(clean * ~missing, missing)
-    rounds = list(sft_lp.iterate(start, 1.0 - missing, Settings(max_iter=30, tol=0).parameters))
+    rounds = list(
+        sft_lp.iterate(
+            start, 1.0 - missing, sft_lp.Parameters(**Settings(max_iter=30, tol=0).paper)
+        )
+    )
     assert len(rounds) == 30
     assert np.abs(sum(rounds[-1]) - clean).mean() < 0.8 * np.abs(start - clean).mean()
-    assert len(list(sft_lp.iterate(start, 1.0 - missing, Settings(tol=0.5).parameters))) == 1
+    assert (
+        len(
+            list(sft_lp.iterate(start, 1.0 - missing, sft_lp.Parameters(**Settings(tol=0.5).paper)))
+        )
+        == 1
+    )
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([1, 2, 8, 64]))
 def test_the_compiled_blur_equals_numpy(height, width, step):
     a = np.random.default_rng(0).random((2, height, width), np.float32)
     b = a.copy()
-    averages.spread(a, step)
-    averages.spread_compiled(b, step)
+    references.fill.spread(a, step)
+    averages.spread(b, step)
     assert_allclose(a, b, atol=1e-6)
 
 
@@ -66,7 +80,7 @@ def test_the_compiled_descent_equals_numpy(shape, density, prior):
         prior._replace(rounds=4),
     )
     assert_allclose(
-        _steered_numba.relax(planes, *problem), steered.relax(planes, *problem), atol=2e-4
+        steered_kernel.relax(planes, *problem), steered.relax(planes, *problem), atol=2e-4
     )
 
 
@@ -89,7 +103,7 @@ def test_the_compiled_split_step_equals_numpy(threshold, p, gamma):
     expected = sft_lp.split_step(R.astype(float), exact_U, threshold, p, gamma)
     scale = np.abs(R) + np.abs(U)
     assert_allclose(
-        _sft_lp_numba.split_step(R, U, threshold, p, gamma) / scale, expected / scale, atol=1e-5
+        sft_lp_kernel.split_step(R, U, threshold, p, gamma) / scale, expected / scale, atol=1e-5
     )
     assert_allclose(U / scale, exact_U / scale, atol=1e-5)
 

@@ -10,8 +10,8 @@ from images import recorded, smooth, spot_fields, warm_pixels
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import Camera, InputError, calibrate, denoise
+from napari_unsalt._core.detect.specks import classifier
 from napari_unsalt.cli import main
-from napari_unsalt.core.detection import classifier
 from napari_unsalt.io import clean_files
 
 WARM, OTHER = warm_pixels(), warm_pixels(seed=9)

@@ -198,7 +198,7 @@ def test_the_split_of_a_lazy_plane_is_prepared_in_all_its_chunks(small_blocks, m
     denoise_layer(model, source, extras=(), block=True)
     cleaning = cleaning_of(model, source)
     cleaning.split([()], lambda _: None)
-    monkeypatch.setattr("napari_unsalt._model.split.cartoon", None)
+    monkeypatch.setattr("napari_unsalt._run.cartoon.tiled_cartoon", None)
     assert np.asarray(cleaning.array("cartoon")).shape == (600, 600)
 
 

@@ -9,7 +9,7 @@ from napari.layers import Image
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import InputError, denoise
-from napari_unsalt._model import split
+from napari_unsalt._run import cartoon as split
 from napari_unsalt.viewer import denoise_layer, denoise_layers
 from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer._request import Request
@@ -63,8 +63,8 @@ def test_contrast_is_refitted_only_where_napari_had_taken_it_from_hot_pixels():
 
 
 def test_a_hidden_cartoon_costs_nothing_and_extras_can_be_switched_off(viewer, qtbot, monkeypatch):
-    calls, cartoon = [], split.cartoon
-    monkeypatch.setattr(split, "cartoon", lambda *a: calls.append(1) or cartoon(*a))
+    calls, cartoon = [], split.tiled_cartoon
+    monkeypatch.setattr(split, "tiled_cartoon", lambda *a: calls.append(1) or cartoon(*a))
     source = viewer.add_image(STACK[0])
     layer = denoise_layer(viewer, source).result(60)[1]
     viewer.dims.set_point(0, 0)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import checked_image
-from ..core._errors import InputError
-from ..core._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 
 
 def impulse_values(image: Array) -> tuple[float, float]:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.files import write_whole
 from .._base.findings import CAMERA_KINDS, Kind
+from .._base.types import Floats, Mask
 from .._base.words import counted
-from .._model.fixed import FixedDefects
-from ..core._errors import InputError
-from ..core._types import Floats, Mask
+from .._core.camera.fixed import FixedDefects
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._base.checks import checked_marks
+from .._base.errors import InputError
 from .._base.findings import Kind
 from .._base.layout import Index, Layout, Part
 from .._base.threads import no_tick
-from .._model.fixed import FixedDefects
-from .._model.pipeline import PROTECT, Pipeline
-from .._model.repairs import apply_repairs, mark_repairs
-from .._model.sample import masked_sample
-from .._model.survey import survey_plane
+from .._base.types import Array, Mask
+from .._core.camera.fixed import FixedDefects
+from .._core.pipeline import PROTECT, Pipeline
+from .._core.repairs import apply_repairs, mark_repairs
+from .._core.sample import masked_sample
+from .._core.survey import survey_plane
 from .._run.cleaner import Cleaner
 from .._run.source import Reader, Source, read_array
 from .._run.unused_settings import warn
-from ..core._errors import InputError
-from ..core._types import Array, Mask
 from .check_result import Check
 from .denoise import checked_run
 from .labelled import ordered_like

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.files import write_whole
 from .._base.words import counted
-from ..core._errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

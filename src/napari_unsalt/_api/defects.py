@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from .._base.checks import checked_image
+from .._base.errors import InputError
 from .._base.layout import Axis, Index, Layout
 from .._base.settings import Settings
 from .._base.threads import Listener, Progress, Tick
-from .._model.detect import NOISES
-from .._model.find_fixed import find_fixed_defects
-from ..core._errors import InputError
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
+from .._core.camera.learn import find_fixed_defects
+from .._core.detect.chain import NOISES
 from .camera import Camera
 from .labelled import axis_names
 

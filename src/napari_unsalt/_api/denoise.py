@@ -7,7 +7,7 @@ from typing import Any
 from .._base.checks import checked_inputs, checked_marks, is_lazy
 from .._base.layout import Axis, Layout, checked_axis
 from .._base.settings import Settings
-from .._model.pipeline import Pipeline
+from .._core.pipeline import Pipeline
 from .._run.in_memory import clean_in_memory, detect_in_memory
 from .._run.result import Result
 from .._run.source import Source

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from .._base.errors import InputError
 from .._base.findings import Kind
 from .._base.settings import Settings
-from .._model.fill import METHODS
-from .._model.sample import masked_sample
-from .._model.survey import survey_plane
-from ..core import metrics
-from ..core._errors import InputError
-from ..core._types import Array, Floats
+from .._base.types import Array, Floats
+from .._core import metrics
+from .._core.fill.filler import METHODS
+from .._core.sample import masked_sample
+from .._core.survey import survey_plane
 from .add_noise import add_noise, impulse_values
 from .denoise import denoise
 

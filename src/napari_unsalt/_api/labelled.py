@@ -21,10 +21,10 @@ def labeller(image: Any) -> Label:
     """Return what labels an array like `image`. It holds no reference to the pixels."""
     if not is_labelled(image):
         return bare
-    from .result_array import ResultArray  # which needs xarray
+    from xarray import DataArray
 
     coords = image.coords.to_dataset().coords
-    return partial(ResultArray, coords=coords, dims=image.dims, name=image.name, attrs=image.attrs)
+    return partial(DataArray, coords=coords, dims=image.dims, name=image.name, attrs=image.attrs)
 
 
 def ordered_like(marks: Any, image: Any) -> Any:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.layout import Index, Layout
 from .._base.settings import Settings
-from .._model.fixed import FixedDefects
-from .._model.locate import BINNINGS, Match, View, colour_step, fitting_binnings, locate
+from .._base.types import Floats
+from .._core.camera.fixed import FixedDefects
+from .._core.camera.locate import BINNINGS, Match, View, colour_step, fitting_binnings, locate
 from .._run.source import Source
-from ..core._errors import InputError
-from ..core._types import Floats
 from .camera import Camera, channels_of
 
 _PLANES = 6  # that are averaged, so that the defects stand out from the noise

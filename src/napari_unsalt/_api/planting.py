@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from .._model.detect import Noise
-from ..core._types import Array, Floats, Mask
+from .._base.types import Array, Floats, Mask
+from .._core.detect.chain import Noise
 
 HEIGHTS = 4, 6, 10, 20, 50  # in sigmas of the local noise
 DEFECTS = "hot pixel", "track"  # the first is in every frame, and the second in one

@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .._base.errors import InputError
 from .._base.files import write_whole
 from .._base.layout import checked_axis
 from .._base.settings import Settings
-from ..core._errors import InputError
 
 FORMAT, VERSION = "napari-unsalt settings", 1
 _MAX_BYTES = 1 << 20  # a settings file is far smaller; an image given by mistake is not read whole

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core._errors import InputError
-from ..core._types import Array, DType
+from .errors import InputError
 from .layout import Layout
+from .types import Array, DType
 
 _MAX_MAPPED_SHARE = 0.5  # a defect map that marks more of the pixels is an image, or inverted
 _SPARSE_SHARE = 0.05  # a map that marks more than this may not have many different values

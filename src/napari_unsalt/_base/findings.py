@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..core._types import Array, Mask
+from .types import Array, Mask
 from .words import percent, plural
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..core._errors import InputError
-from ..core.colours import ends_in_colours
+from .colours import ends_in_colours
+from .errors import InputError
 
 # Of a plane: its index on every axis except the row and the column.
 Index: TypeAlias = tuple[int, ...]

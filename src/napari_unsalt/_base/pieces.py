@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._types import Array
 from .cache import Cache
 from .layout import Region
+from .types import Array
 
 
 class Piece(NamedTuple):

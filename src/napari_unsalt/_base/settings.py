@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._errors import InputError
-from ..core.sft_lp import Parameters
+from .errors import InputError
 
 # The choices of three settings, by name. `_model` fills these tables, and gives them their types.
 METHODS: dict[str, Any] = {}
@@ -142,9 +141,9 @@ class Settings:
         return [name for name, d in DEFINITIONS.items() if getattr(self, name) != d.default]
 
     @property
-    def parameters(self) -> Parameters:
-        """The paper's parameters."""
-        return Parameters(**{n: getattr(self, n) for n, d in DEFINITIONS.items() if d.paper})
+    def paper(self) -> dict[str, Any]:
+        """The paper's parameters, by name."""
+        return {n: getattr(self, n) for n, d in DEFINITIONS.items() if d.paper}
 
 
 DEFINITIONS = {f.name: Definition(f.name, f.default, **f.metadata) for f in fields(Settings)}

@@ -9,8 +9,8 @@ from functools import cache
 from operator import call
 from typing import Any, TypeAlias, TypeVar
 
-from ..core._errors import InputError
-from ..core._types import Mapper
+from .errors import InputError
+from .types import Mapper
 
 _MIN_PARALLEL_PIXELS = 50_000  # on fewer, starting threads costs more than it saves
 Tick: TypeAlias = Callable[[float], None]  # takes a number of pixels done; raises to cancel

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..core._types import Array
+from .types import Array
 
 TILE = 256  # the side of the tiles in which dense noise is filled, and the cartoon is found
 WIDE_TILE = 2 * TILE  # for sparse work

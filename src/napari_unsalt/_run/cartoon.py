@@ -7,21 +7,21 @@ import numpy as np
 
 from .._base.cache import Cache
 from .._base.layout import Layout, Part
-from .._base.scale import part_dtype
 from .._base.settings import Settings
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import Window, grow_range, slice_within
-from .._model import split
-from .._model.fill import METHODS
-from .._model.sample import masked_sample
-from .._model.survey import Surveys
-from ..core._types import Array, Floats, Mask
+from .._base.types import Array, Floats, Mask
+from .._core.fill.cartoon import Splitter, texture, tiled_cartoon
+from .._core.fill.filler import METHODS
+from .._core.sample import masked_sample
+from .._core.scale import part_dtype
+from .._core.survey import Surveys
 from .source import Source
 
 RECENT_BYTES = 256 << 20  # of the cartoons that were asked for last
 
 
-def fit_splitters(settings: Settings, layout: Layout, surveys: Surveys) -> list[split.Splitter]:
+def fit_splitters(settings: Settings, layout: Layout, surveys: Surveys) -> list[Splitter]:
     """Fit the split of each frame, to a survey of the repaired image with its mask as marks."""
     fit, shape = METHODS[settings.method].splitter.fit, layout.plane_shape
     return [
@@ -38,14 +38,14 @@ def with_split_halo(settings: Settings, layout: Layout, part: Part) -> Part:
 
 
 def cartoon_of(
-    part: Part, repaired: Source, splitters: list[split.Splitter], tick: Tick = no_tick
+    part: Part, repaired: Source, splitters: list[Splitter], tick: Tick = no_tick
 ) -> Floats:
     """Return the cartoon of a part, from a source that has the mask as its "given" marks."""
     outer = with_split_halo(splitters[0].settings, repaired.layout, part)
     inner = slice_within(part.rows, outer.rows.start), slice_within(part.cols, outer.cols.start)
     frames = zip(splitters, repaired.values(outer), repaired.readers["given"](outer), strict=True)
     cartoons = [
-        split.cartoon(splitter, Window(values, inner), Window(mask, inner), tick)
+        tiled_cartoon(splitter, Window(values, inner), Window(mask, inner), tick)
         for splitter, values, mask in frames
     ]
     return cartoons[0][None] if len(cartoons) == 1 else np.stack(cartoons)
@@ -72,7 +72,7 @@ class SplitOnDemand:
 
     def __init__(self, settings: Settings, repaired: Source) -> None:
         self._settings, self._repaired = settings, repaired
-        self._splitters = Cache[list[split.Splitter]](math.inf)
+        self._splitters = Cache[list[Splitter]](math.inf)
         self._cartoons = Cache[Floats](RECENT_BYTES, attrgetter("nbytes"))
 
     def cartoon(self, part: Part) -> Floats:
@@ -86,4 +86,4 @@ class SplitOnDemand:
 
     def texture(self, part: Part) -> Floats:
         """Return the texture of a part."""
-        return split.texture(self._repaired.values(part), self.cartoon(part))
+        return texture(self._repaired.values(part), self.cartoon(part))

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.findings import KIND_NAMES, Findings, Kind, is_repaired
 from .._base.layout import Index, Layout
-from .._model.repairs import Repairs
-from ..core._types import Array, DType
+from .._base.types import Array, DType
+from .._core.repairs import Repairs
 
 if TYPE_CHECKING:
     from pandas import DataFrame

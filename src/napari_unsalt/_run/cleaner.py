@@ -10,12 +10,12 @@ from .._base.findings import is_repaired
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, split_range
-from .._model.block import Slab
-from .._model.fit_frames import FittedFrames
-from .._model.fixed import FixedDefects
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, in_channel, mark_repairs
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
+from .._core.block import Slab
+from .._core.camera.fixed import FixedDefects
+from .._core.fitted import FittedFrames
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs, in_channel, mark_repairs
 from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
 from .source import Source, avoid_reserved
 from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together

@@ -8,13 +8,13 @@ import numpy as np
 from .._base.findings import Kind, is_repaired
 from .._base.layout import Index
 from .._base.threads import Tick, parallel_map
-from .._model.block import nearest_frames
-from .._model.error import expected_error
-from .._model.fill import Filler
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs
-from .._model.sample import masked_sample
-from .._model.survey import Survey, sampled_lines
+from .._core.block import nearest_frames
+from .._core.fill.error import expected_error
+from .._core.fill.filler import Filler
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs
+from .._core.sample import masked_sample
+from .._core.survey import Survey, sampled_lines
 from .source import Source
 
 _MAX_PLANES = 16  # that the error is estimated on; bounds the time

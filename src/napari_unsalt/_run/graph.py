@@ -16,8 +16,8 @@ from dask.highlevelgraph import HighLevelGraph
 from .._base.layout import Layout, Part
 from .._base.pieces import Excerpt, Piece
 from .._base.tiles import split_range
-from .._model.survey import join_parts
-from ..core._types import Array, DType
+from .._base.types import Array, DType
+from .._core.survey import join_parts
 from .source import Source, chunk_grid, chunk_shape, region_in
 
 Task: TypeAlias = tuple[Any, ...]  # a function, then its arguments: keys, tasks, or lists of them

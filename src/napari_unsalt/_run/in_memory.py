@@ -11,10 +11,10 @@ import numpy as np
 from .._base.findings import Findings
 from .._base.layout import Index, Layout
 from .._base.threads import Listener, Progress, Tick, in_parallel, parallel_map
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, apply_repairs, mark_repairs
-from .._model.split import texture
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
+from .._core.fill.cartoon import texture
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs, apply_repairs, mark_repairs
 from . import changes
 from .cartoon import cartoon_in_memory
 from .cleaner import Cleaner

@@ -8,12 +8,12 @@ import dask.array as da
 
 from .._base.findings import Findings
 from .._base.layout import Index, Part
-from .._base.scale import part_dtype
 from .._base.threads import Tick
-from .._model.block import Slab
-from .._model.pipeline import Pipeline, output_dtype
-from .._model.repairs import Repairs, mark_repairs
-from .._model.split import texture
+from .._core.block import Slab
+from .._core.fill.cartoon import texture
+from .._core.pipeline import Pipeline, output_dtype
+from .._core.repairs import Repairs, mark_repairs
+from .._core.scale import part_dtype
 from . import changes
 from .cartoon import cartoon_of, fit_splitters, with_split_halo
 from .cleaner import Cleaner

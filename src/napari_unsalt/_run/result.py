@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .._base.findings import Findings
 from .._base.layout import Index
 from .._base.threads import Listener, Progress, Tick
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs
 from . import changes
 from .estimate import Trial, estimate_rmse
 from .methods import methods_sentence

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._base.findings import is_repaired
 from .._base.layout import Part
-from .._model.repairs import Repairs, apply_repairs
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
+from .._core.repairs import Repairs, apply_repairs
 from .in_memory import mask_of, put_repairs
 from .source import Source, read_array
 

@@ -8,8 +8,8 @@ from itertools import product
 
 from .._base.layout import Index, Part
 from .._base.tiles import BLOCK, grow_range, split_range
-from .._model.block import HALO, Slab, with_neighbours
-from .._model.pipeline import Pipeline
+from .._core.block import HALO, Slab, with_neighbours
+from .._core.pipeline import Pipeline
 
 _MIN_BLOCK_PIXELS = 1_100_000  # with fewer, a call of `clean_block` is mostly overhead
 _SLABS = 12  # per image if possible, so that the threads finish together

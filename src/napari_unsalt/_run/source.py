@@ -10,11 +10,11 @@ import numpy as np
 from .._base.findings import merge_labels
 from .._base.layout import Layout, Part, Region
 from .._base.tiles import split_range
-from .._model.block import Frames
-from .._model.pipeline import MARKS, PROTECT
-from .._model.repairs import Repairs, apply_repairs
-from .._model.survey import Surveys, join_parts, survey
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
+from .._core.block import Frames
+from .._core.pipeline import MARKS, PROTECT
+from .._core.repairs import Repairs, apply_repairs
+from .._core.survey import Surveys, join_parts, survey
 
 CHUNK = 2048  # the side of the parts in which a large, lazy plane is read; a multiple of BLOCK
 Reader: TypeAlias = Callable[[Part], Array]

@@ -10,15 +10,16 @@ import numpy as np
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import split_range
-from .._model.block import Block, Slab
-from .._model.clean import clean_block
-from .._model.fit import Model, fit, frames_to_average, frames_to_fit
-from .._model.fit_frames import FittedFrames, fit_frames
-from .._model.link import link_channels
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs
-from .._model.survey import SAMPLE_SIDE, Surveys, join_frames, survey
-from ..core._types import Array
+from .._base.types import Array
+from .._core.block import Block, Slab
+from .._core.fill.link import link_channels
+from .._core.fit_frames import fit_frames
+from .._core.fitted import FittedFrames, Model
+from .._core.frame_choice import frames_to_average, frames_to_fit
+from .._core.model import clean_block, fit
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs
+from .._core.survey import SAMPLE_SIDE, Surveys, join_frames, survey
 from .slabs import parts_to_read, parts_to_survey, with_helpers
 from .source import Source
 

@@ -14,10 +14,10 @@ import numpy as np
 from .._base.layout import Index, Layout, Part
 from .._base.pieces import Excerpt, Piece
 from .._base.threads import Tick, no_tick, thread_count
-from .._model.block import Slab
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs, mark_repairs
-from ..core._types import Array, Floats
+from .._base.types import Array, Floats
+from .._core.block import Slab
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs, mark_repairs
 from .cartoon import cartoon_in_memory
 from .cleaner import Cleaner
 from .slabs import parts_to_read

@@ -3,9 +3,9 @@
 import warnings
 from collections.abc import Iterable
 
-from .._model.detect import NOISES
-from .._model.fill import METHODS
-from .._model.pipeline import Pipeline
+from .._core.detect.chain import NOISES
+from .._core.fill.filler import METHODS
+from .._core.pipeline import Pipeline
 
 
 class UnusedSettingWarning(UserWarning):

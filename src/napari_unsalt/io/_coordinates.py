@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core._errors import InputError
-from ..core._types import Array, Mask
-from ..core.detection.fingerprint import compare
+from .._base.errors import InputError
+from .._base.types import Array, Mask
+from .._core.camera.fingerprint import compare
 
 TEXT_SUFFIXES = ".txt", ".csv", ".tsv", ""
 _NAMES = (

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.threads import thread_count
-from ..core._errors import InputError
-from ..core._types import Array
+from .._base.types import Array
 from ._batch import readback
 from ._batch.outcome import explain
 from ._batch.publish import Drafts, remove_stale_drafts

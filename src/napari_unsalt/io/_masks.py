@@ -10,10 +10,10 @@ import tifffile
 
 from .._api.camera import Camera, camera_notes
 from .._base.checks import check_map
+from .._base.colours import ends_in_colours
+from .._base.errors import InputError
 from .._base.files import write_whole
-from ..core._errors import InputError
-from ..core._types import Array, Mask
-from ..core.colours import ends_in_colours
+from .._base.types import Array, Mask
 from ._coordinates import TEXT_SUFFIXES, Coordinates
 from ._formats import TIFF, format_named, open_document
 from ._formats.limits import Limits

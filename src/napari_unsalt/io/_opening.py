@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core._errors import InputError
-from ..core._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from ._batch.series import numbered_runs
 from ._formats import format_names, format_of, open_document
 from ._formats.image import Image, Region

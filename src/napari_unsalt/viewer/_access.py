@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from numpy.typing import ArrayLike
 
-from ..core._types import Array
+from .._base.types import Array
 
 _Value = TypeVar("_Value")
 

@@ -12,13 +12,13 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from .._api.camera import Camera
 from .._api.defects import Planes, camera_from
+from .._base.errors import InputError
 from .._base.settings import Settings
 from .._base.threads import Progress, parallel_map
 from .._run import changes
 from .._run.graph import array_on_demand
 from .._run.in_memory import mask_of
 from .._run.unused_settings import unused_settings, warn
-from ..core._errors import InputError
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
 from ._cleaning import Cleaning

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pint
 
+from .._base.errors import InputError
 from .._base.layout import axis_letter
-from ..core._errors import InputError
 from ..io._formats.image import Calibration
 from ..io._formats.units import SECONDS, symbol
 from ._origin import Origin

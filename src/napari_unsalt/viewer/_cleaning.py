@@ -13,11 +13,12 @@ from .._base.findings import Findings, Kind, is_repaired
 from .._base.layout import Index, Part
 from .._base.threads import Progress
 from .._base.tiles import Box
-from .._model.pipeline import output_dtype
-from .._model.repairs import Repairs, apply_repairs, mark_repairs
-from .._model.sample import masked_sample
-from .._model.split import texture
-from .._model.survey import survey_plane
+from .._base.types import Array
+from .._core.fill.cartoon import texture
+from .._core.pipeline import output_dtype
+from .._core.repairs import Repairs, apply_repairs, mark_repairs
+from .._core.sample import masked_sample
+from .._core.survey import survey_plane
 from .._run import changes
 from .._run.cartoon import RECENT_BYTES, SplitOnDemand, cartoon_in_memory
 from .._run.cleaner import Cleaner
@@ -25,7 +26,6 @@ from .._run.estimate import estimate_rmse, prepare_trials
 from .._run.graph import array_on_demand
 from .._run.in_memory import mask_of, put_repairs
 from .._run.source import Reader, Source, chunk_grid, read_array
-from ..core._types import Array
 from ._decisions import Decisions, Pixel
 from ._defects import pixel_table
 from ._job import Report

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points
 
 from .._api.evaluation import Evaluation
-from ..core._types import Array
+from .._base.types import Array
 from . import _layers, _looks
 
 _CAPTIONS = "captions"

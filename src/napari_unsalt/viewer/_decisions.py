@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.layout import Index, Layout, Part
 from .._base.settings import Settings
-from .._model.pipeline import Pipeline
+from .._base.types import Array, Mask
+from .._core.pipeline import Pipeline
 from .._run.cleaner import Cleaner
 from .._run.source import Reader, Source
-from ..core._errors import InputError
-from ..core._types import Array, Mask
 
 Pixel = tuple[int, ...]  # a place on every axis of the image
 _CELL = 64  # accepted pixels are filled in cells of this side

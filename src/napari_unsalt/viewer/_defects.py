@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .._base.findings import Kind, is_doubtful
 from .._base.layout import Layout
-from .._model.repairs import Repairs
-from ..core._types import Array
+from .._base.types import Array
+from .._core.repairs import Repairs
 
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
 _SINGLE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK

@@ -10,13 +10,13 @@ import numpy as np
 from .._base.cache import Cache
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick
-from .._model.fixed import FixedDefects
-from .._model.repairs import Repairs
+from .._base.types import Array
+from .._core.camera.fixed import FixedDefects
+from .._core.repairs import Repairs
 from .._run.cleaner import Cleaner
 from .._run.slabs import slab_of_plane
 from .._run.source import Reader, Source
 from .._run.steps import fitted_together
-from ..core._types import Array
 from ..io._batch.experiment import Experiment, SharedStack
 from ._origin import Origin
 

@@ -12,8 +12,8 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.transforms import CompositeAffine
 
 from .._api.camera import Camera
-from ..core._types import Mask
-from ..core.colours import ends_in_colours
+from .._base.colours import ends_in_colours
+from .._base.types import Mask
 from . import _masks, _origin
 from ._gl_guard import guard
 from ._looks import apply, of_mask

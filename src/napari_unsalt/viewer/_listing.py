@@ -12,7 +12,7 @@ from napari.layers import Image
 
 from .._base.findings import is_doubtful
 from .._base.layout import Index, Layout
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
 from ._access import shown_place, shown_spans
 from ._cleaning import Cleaning
 from ._decisions import Pixel

@@ -6,7 +6,7 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.colormaps import Colormap, CyclicLabelColormap
 
-from ..core._types import Array
+from .._base.types import Array
 
 _DIVERGING = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="unsalt-diverging")
 _LOOKS = (

@@ -8,7 +8,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Points
 
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
 from . import _layers
 from ._access import camera_of, canvas_size, shown_place, world_place
 from ._gl_guard import guard

@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Labels, Layer
 
 from .._api.camera import Camera
-from ..core._types import Array, Mask
+from .._base.types import Array, Mask
 from ._access import full_resolution
 
 

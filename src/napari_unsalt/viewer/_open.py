@@ -14,8 +14,8 @@ from napari.layers import Image
 from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
 
 from .._base.pieces import CachedArray
+from .._base.types import Array
 from .._run.source import CHUNK
-from ..core._types import Array
 from ..io._formats.image import Colour
 from ..io._formats.units import MICROMETRES
 from ..io._opening import POSITION, Stack, open_stacks

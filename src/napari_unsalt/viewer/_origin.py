@@ -12,7 +12,7 @@ from napari.layers import Image, Layer
 from napari.utils.events import Event
 
 from .._base.layout import Index, Region
-from ..core._types import Array
+from .._base.types import Array
 from ..io._opening import Stack, open_stacks
 from ._access import full_resolution
 

@@ -9,7 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from napari.utils.events import Event
 
-from ..core._types import Array
+from .._base.types import Array
 from . import _layers, _looks, _masks
 from ._access import shown_place
 from ._cleaning import Cleaning

@@ -6,11 +6,11 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from .._base.errors import InputError
 from .._base.findings import Findings
 from .._base.tiles import WIDE_TILE
+from .._base.types import Array
 from .._run import changes
-from ..core._errors import InputError
-from ..core._types import Array
 from . import _layers
 from ._cleaning import Cleaning
 from ._job import Job, Report, watched

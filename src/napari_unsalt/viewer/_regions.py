@@ -6,9 +6,9 @@ import numpy as np
 from napari.layers import Image, Labels, Shapes
 
 from .._base.checks import checked_marks
+from .._base.errors import InputError
 from .._base.layout import Layout
-from ..core._errors import InputError
-from ..core._types import Mask
+from .._base.types import Mask
 from ._masks import mask_data
 
 

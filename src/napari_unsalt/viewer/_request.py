@@ -14,17 +14,17 @@ from napari.layers import Image, Labels
 from .._api.camera import Camera
 from .._api.placing import GivenCamera
 from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
+from .._base.errors import InputError
 from .._base.layout import NO_FRAMES, Axis, Index, Layout, axis_letter, axis_number
 from .._base.pieces import CachedArray
 from .._base.settings import Settings
 from .._base.threads import no_tick
-from .._model.fixed import FixedDefects
-from .._model.pipeline import PROTECT, Pipeline
+from .._base.types import DType
+from .._core.camera.fixed import FixedDefects
+from .._core.pipeline import PROTECT, Pipeline
 from .._run.cleaner import Cleaner
 from .._run.slabs import parts_to_read, slab_of_plane
 from .._run.source import Source, chunk_shape
-from ..core._errors import InputError
-from ..core._types import DType
 from ..io._batch.axes import layout_for
 from ..io._batch.experiment import Experiment
 from ..io._batch.options import Options

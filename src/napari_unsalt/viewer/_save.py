@@ -11,8 +11,8 @@ import numpy as np
 from napari.utils.colormaps import ensure_colormap
 from napari_builtins.io import napari_write_image
 
-from ..core._errors import InputError
-from ..core._types import Array
+from .._base.errors import InputError
+from .._base.types import Array
 from ..io._batch.plan import Protected
 from ..io._export import TARGETS, Target, export, target_for
 from ..io._formats.image import RECORD_FORMAT, Calibration, Colour, Image, Region, by_page

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core._types import Array
+from .._base.types import Array
 
 _SHAPE = 7, 512, 512
 _CELLS = 11

@@ -10,12 +10,12 @@ from .._base.cache import Cache
 from .._base.findings import Kind, is_doubtful, is_repaired
 from .._base.layout import Part
 from .._base.threads import Tick, no_tick
-from .._model.pipeline import Pipeline
-from .._model.repairs import Repairs
+from .._base.types import Array, Mask
+from .._core.pipeline import Pipeline
+from .._core.repairs import Repairs
 from .._run.cleaner import Cleaner
 from .._run.rounding import storable_repairs
 from .._run.source import Source
-from ..core._types import Array, Mask
 from ..io._batch.readback import bits
 
 STORED = "stored"  # the input that holds the batch's output

@@ -1,7 +1,7 @@
 """From the letters that name a file's axes to the roles that they play."""
 
+from ..._base.errors import InputError
 from ..._base.layout import Axis, Layout
-from ...core._errors import InputError
 from .._formats.image import Image
 
 

@@ -11,9 +11,9 @@ from ..._api.camera import Camera, camera_notes
 from ..._api.defects import Planes, camera_from
 from ..._api.placing import GivenCamera
 from ..._base.checks import names_in
+from ..._base.errors import InputError
 from ..._base.threads import Listener
-from ...core._errors import InputError
-from ...core._types import Mask
+from ..._base.types import Mask
 from .._coordinates import Coordinates
 from .._masks import load_mask, save_mask
 from .darks import StrPath, camera_of_files

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.findings import Findings
 from ..._base.layout import Index, Layout
 from ..._base.threads import no_tick
-from ..._model.repairs import Repairs
+from ..._core.repairs import Repairs
 from ..._run import changes, stream
 from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials

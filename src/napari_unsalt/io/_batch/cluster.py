@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._api.camera import Camera, camera_notes
 from ..._api.defects import Planes, camera_from
+from ..._base.errors import InputError
 from ..._base.layout import Index, Layout
 from ..._base.settings import Settings
 from ..._base.threads import Listener
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.types import Array
 from .._formats import format_names, open_document
 from .._formats.image import Image
 from .._formats.limits import Limits

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from . import identity
 from .plan import Job
 from .readback import is_readable

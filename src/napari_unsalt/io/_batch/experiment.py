@@ -19,14 +19,14 @@ from ..._api.camera import Camera
 from ..._api.placing import mean_plane
 from ..._base.layout import NO_FRAMES, Index, Layout
 from ..._base.threads import Tick
-from ..._model.average import MIN_AVERAGED
-from ..._model.detect import NOISES
-from ..._model.fixed import FixedDefects
-from ..._model.locate import check, colour_step
-from ..._model.pipeline import Pipeline
+from ..._base.types import Array
+from ..._core.camera.average import MIN_AVERAGED
+from ..._core.camera.fixed import FixedDefects
+from ..._core.camera.locate import check, colour_step
+from ..._core.detect.chain import NOISES
+from ..._core.pipeline import Pipeline
 from ..._run.cleaner import Cleaner
 from ..._run.source import Source
-from ...core._types import Array
 from .._formats import open_document
 from .._formats.image import Image
 from . import identity

@@ -10,15 +10,15 @@ import numpy as np
 from ..._base.layout import Index, Layout, Region
 from ..._base.pieces import CachedArray
 from ..._base.threads import no_tick, thread_count
-from ..._model.block import Slab
-from ..._model.pipeline import Pipeline
-from ..._model.repairs import Repairs
+from ..._base.types import Array
+from ..._core.block import Slab
+from ..._core.pipeline import Pipeline
+from ..._core.repairs import Repairs
 from ..._run import changes, stream
 from ..._run.cleaner import Cleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
 from ..._run.slabs import all_slabs, frames_per_slab
 from ..._run.source import Source
-from ...core._types import Array
 from .._formats.image import Image
 
 if TYPE_CHECKING:

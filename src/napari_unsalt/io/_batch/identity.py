@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 
 _PIECE = 4 << 20
 

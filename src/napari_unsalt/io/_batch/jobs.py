@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..._base.errors import InputError
 from ..._base.findings import Findings
-from ...core._errors import InputError
 from .._formats import open_document
 from . import identity
 from .clean import RunContext, clean_image

@@ -11,14 +11,14 @@ from ..._api.defects import ReadOnDemand
 from ..._base.layout import Layout
 from ..._base.settings import Settings
 from ..._base.threads import Tick, parallel_map
-from ..._model.average import MIN_AVERAGED
-from ..._model.detect import NOISES
-from ..._model.find_fixed import find_fixed_defects
-from ..._model.fixed import FixedDefects
-from ..._model.locate import FALSE_MATCH, check, colour_step, heights_of
-from ..._model.survey import survey_plane
-from ...core._types import Array
-from ...core.detection.resemblance import lone_peaks, sensors_of
+from ..._base.types import Array
+from ..._core.camera.average import MIN_AVERAGED
+from ..._core.camera.fixed import FixedDefects
+from ..._core.camera.learn import find_fixed_defects
+from ..._core.camera.locate import FALSE_MATCH, check, colour_step, heights_of
+from ..._core.camera.resemblance import lone_peaks, sensors_of
+from ..._core.detect.chain import NOISES
+from ..._core.survey import survey_plane
 from .._formats.image import Image
 from .darks import read_plane
 

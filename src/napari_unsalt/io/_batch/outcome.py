@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..._base.errors import InputError
 from ..._base.findings import Findings
-from ...core._errors import InputError
 
 _MAX_WINDOWS_PATH = 259  # characters, unless long paths are switched on
 

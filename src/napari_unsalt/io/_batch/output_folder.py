@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ..._base import files
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from . import identity
 from .locks import locked
 from .outcome import explain

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.findings import Findings
 from ..._base.words import percent
-from ...core.detection.statistics import MAD_TO_SIGMA
+from ..._core.statistics import MAD_TO_SIGMA
 from .record import OutputEntry, Record
 
 _MIN_FILES = 5  # for one of them to stand out

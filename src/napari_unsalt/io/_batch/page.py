@@ -13,8 +13,8 @@ from scipy import ndimage
 
 from ..._api.camera import Camera
 from ..._base.files import write_whole
+from ..._base.types import Array
 from ..._base.words import percent
-from ...core._types import Array
 from .examples import SIDE, Example, crops_of, ranked
 from .overview import FileSummary, Overview
 from .paths import without_folders

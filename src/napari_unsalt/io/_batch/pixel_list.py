@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import imagecodecs
 import numpy as np
 
-from ..._model.repairs import Repairs
-from ...core._types import Array, Floats
+from ..._base.types import Array, Floats
+from ..._core.repairs import Repairs
 
 _PIECE = 1_000_000  # pixels that are compressed together, so that fixed defects cost little
 _MAX_BYTES = 16 << 20  # for one file; beyond that, the record does without them

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .._formats import (
     folder_format,
     format_named,

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._base.threads import parallel_map
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.types import Array
 from .._formats import Format, open_document
 from .._formats.chunks import all_boxes
 from .._formats.image import Image

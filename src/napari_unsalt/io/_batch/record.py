@@ -12,8 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..._base.errors import InputError
 from ..._base.files import patiently
-from ...core._errors import InputError
 from .pixel_list import Piece
 from .upgrade import Entry, Upgrade
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._base.findings import Kind, is_repaired
 from ..._base.layout import Index, Layout
-from ..._model.repairs import Repairs, apply_repairs, mark_repairs
+from ..._base.types import Floats
+from ..._core.repairs import Repairs, apply_repairs, mark_repairs
 from ..._run.cartoon import cartoon_in_memory
-from ...core._types import Floats
 from . import identity
 from .publish import Drafts
 from .stored import StoredFile

@@ -8,11 +8,11 @@ from typing import Any
 
 from ..._api.camera import Camera
 from ..._base.checks import names_in
+from ..._base.errors import InputError
 from ..._base.layout import Axis, checked_axis
 from ..._base.settings import Settings
 from ..._base.threads import thread_count
-from ..._model.pipeline import OUTPUTS
-from ...core._errors import InputError
+from ..._core.pipeline import OUTPUTS
 from .._coordinates import Coordinates
 from .._formats.limits import Limits
 from .._masks import load_map, load_mask

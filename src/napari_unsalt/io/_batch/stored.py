@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._base.findings import KIND_NAMES, Findings, Kind, is_repaired
 from ..._base.layout import Index, Layout
 from ..._base.settings import Settings
-from ..._model.repairs import Repairs
+from ..._base.types import Array, Mask
+from ..._core.repairs import Repairs
 from ..._run.methods import methods_sentence
-from ...core._errors import InputError
-from ...core._types import Array, Mask
 from .._formats import open_document
 from .._formats.image import Document, Image
 from .._formats.limits import NO_LIMITS

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._base.findings import Findings
 from ..._base.layout import Index
-from ...core._errors import InputError
 from .._formats.image import Image
 from .existing import Condition, inspect
 from .outcome import explain

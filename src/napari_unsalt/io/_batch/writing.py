@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.layout import Index, Layout
-from ..._model.pipeline import output_dtype
-from ..._model.repairs import Repairs, apply_repairs, mark_repairs
-from ..._model.split import texture
+from ..._base.types import Array, Floats
+from ..._core.fill.cartoon import texture
+from ..._core.pipeline import output_dtype
+from ..._core.repairs import Repairs, apply_repairs, mark_repairs
 from ..._run import changes
 from ..._run.source import avoid_reserved
-from ...core._types import Array, Floats
 from .._formats import format_of, output_format
 from .._formats.image import Document, Image, Write
 from . import readback

@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .image import Document, decoding
 from .limits import Limits
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.layout import Index
 from ..._base.threads import parallel_map
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from .image import Region
 from .pyramid import bins_of, covering, refreshed, starts_of
 

@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 from pylibCZIrw import czi
 
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.errors import InputError
+from ..._base.types import Array
 from .image import Calibration, Colour
 from .units import time_step
 from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .container import NOT_MEASURED, Container, measured
 from .image import Calibration, Image, Write, by_page, ignoring_warnings, no_data_value
 from .limits import Limits

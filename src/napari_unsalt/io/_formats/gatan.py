@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ncempy.io import dm
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .container import Container
 from .image import Calibration, Image, Write, by_page, damaged
 from .limits import Limits

@@ -12,8 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.errors import InputError
+from ..._base.types import Array
 from .chunks import ChunkPatcher, slab_for
 from .container import NOT_MEASURED, Container, measured
 from .hdf5_datasets import Pixels, check_storage, is_stored_elsewhere, open_hdf5

@@ -9,8 +9,8 @@ import h5py
 import hdf5plugin
 import numpy as np
 
-from ...core._errors import InputError
-from ...core._types import Array, DType
+from ..._base.errors import InputError
+from ..._base.types import Array, DType
 from .chunks import Chunked
 from .image import Region, by_page, damaged
 from .limits import Limits, check_chunks

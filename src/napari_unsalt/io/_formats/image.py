@@ -13,13 +13,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._base.colours import ends_in_colours
+from ..._base.errors import InputError
 from ..._base.layout import Index, Layout
 from ..._base.layout import Region as Region
 from ..._base.pieces import CachedArray
-from ..._model.pipeline import output_dtype
-from ...core._errors import InputError
-from ...core._types import Array, DType, Mask
-from ...core.colours import ends_in_colours
+from ..._base.types import Array, DType, Mask
+from ..._core.pipeline import output_dtype
 from .limits import Limits
 from .limits import damaged as damaged
 from .units import Steps, valid_steps

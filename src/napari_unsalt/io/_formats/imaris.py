@@ -13,9 +13,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._base.layout import Index
-from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from .chunks import ChunkPatcher, all_boxes, slab_for
 from .container import Container
 from .hdf5_datasets import Pixels, check_storage, is_stored_elsewhere, open_hdf5

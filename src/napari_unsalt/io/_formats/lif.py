@@ -9,8 +9,8 @@ import liffile
 import numpy as np
 from PIL import ImageColor
 
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.errors import InputError
+from ..._base.types import Array
 from .image import Calibration, Colour, damaged
 from .vendor import Place, Vendor, bit_depth, scenes
 

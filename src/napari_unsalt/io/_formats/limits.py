@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 
 from ..._base.checks import check_shape_and_dtype
-from ...core._errors import InputError
-from ...core._types import DType
+from ..._base.errors import InputError
+from ..._base.types import DType
 
 MAX_CHUNKS = 100_000  # in one plane
 _MAX_SPARSITY = 100_000  # claimed bytes for each stored byte; empty chunks may be left out

@@ -8,8 +8,8 @@ from typing import Any
 
 import readimc
 
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.errors import InputError
+from ..._base.types import Array
 from .image import Calibration, damaged
 from .vendor import Place, Vendor
 

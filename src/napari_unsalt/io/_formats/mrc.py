@@ -8,9 +8,9 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._base.layout import Index
-from ...core._errors import InputError
-from ...core._types import Array, DType, Mask
+from ..._base.types import Array, DType, Mask
 from .container import Container
 from .image import Calibration, Image, Write, by_page, ignoring_warnings
 from .limits import Limits

@@ -9,7 +9,7 @@ from typing import Any
 import nd2
 import numpy as np
 
-from ...core._types import Array
+from ..._base.types import Array
 from .image import Calibration
 from .units import time_step
 from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..._base.errors import InputError
 from ..._base.layout import Index
-from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from .image import Calibration, Image, Write, stored_dtype
 from .pyramid import shrink
 from .units import MICROMETRES

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from .image import Document, Image, Region, Write, damaged, guess_axes, stored_dtype
 from .limits import Limits
 from .raw import RawPages

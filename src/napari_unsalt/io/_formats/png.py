@@ -16,8 +16,8 @@ from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 from scipy.spatial import KDTree
 
-from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ..._base.errors import InputError
+from ..._base.types import Array, Mask
 from .image import JPEG_WARNING, Document, Image, Write, damaged
 from .limits import Limits
 

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
+from ..._base.types import Array, Mask
 from ..._run.source import is_among
-from ...core._types import Array, Mask
 
 _AVERAGE, _FIRST, _MIDDLE = None, 0.0, 0.5  # what of each bin a level may hold, along one axis
 _WINDOW = 8  # pixels to each side of a repair, from which that is told

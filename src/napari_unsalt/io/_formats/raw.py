@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from ..._base.layout import Index
-from ...core._types import Array, DType, Mask
+from ..._base.types import Array, DType, Mask
 from .image import Region, Write, damaged, load_pages, page_numbers
 
 _PIECE = 8 << 20

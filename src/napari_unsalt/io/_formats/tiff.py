@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from . import ndtiff, new_tiff
 from .image import (
     JPEG_WARNING,

@@ -15,8 +15,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PREDICTOR, TIFF
 
-from ...core._errors import InputError
-from ...core._types import Array
+from ..._base.errors import InputError
+from ..._base.types import Array
 from .image import Region, damaged, load_pages
 
 # Each has its encoders: if what the first makes will not fit, the next packs tighter.

@@ -14,9 +14,9 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
 
+from ..._base.errors import InputError
 from ..._base.layout import Index
-from ...core._errors import InputError
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from . import tiff_pages
 from .image import Write, page_numbers
 from .pyramid import covering, refreshed, starts_of

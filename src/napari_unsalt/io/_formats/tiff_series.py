@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import tifffile
 
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 
 _GUESSED = "generic", "uniform", "shaped"  # kinds in which tifffile takes a level by its size
 _PICTURES = "Thumbnail", "Label", "Macro", "Map", "Overview"  # of a slide

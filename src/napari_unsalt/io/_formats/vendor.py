@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core._types import Array
+from ..._base.types import Array
 from . import new_tiff
 from .chunks import slab_for
 from .image import Calibration, Document, Image, Region, Write, load_pages

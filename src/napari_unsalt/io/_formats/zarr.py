@@ -13,7 +13,7 @@ import imagecodecs.numcodecs
 import zarr
 
 from ..._base.checks import ome_attributes
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .chunks import slab_for
 from .image import (
     Calibration,

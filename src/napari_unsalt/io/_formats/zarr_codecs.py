@@ -16,7 +16,7 @@ import zarr
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import ShardingCodec
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .image import damaged
 
 _EXACT = {

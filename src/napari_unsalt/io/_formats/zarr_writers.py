@@ -17,7 +17,7 @@ from zarr.storage import LocalStore
 
 from ..._base.files import patiently
 from ..._base.layout import Index
-from ...core._types import Array, Mask
+from ..._base.types import Array, Mask
 from .chunks import SLAB, Chunked, ChunkPatcher, all_boxes
 from .image import Image, Write, by_page, ignoring_warnings, stored_dtype
 from .pyramid import shrink, starts_of

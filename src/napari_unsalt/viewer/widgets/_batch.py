@@ -11,7 +11,7 @@ from magicgui.widgets import CheckBox, FileEdit, LineEdit, TextEdit
 from napari.components import ViewerModel
 from napari.utils.notifications import show_warning
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from ...io import Outcome, Outcomes, clean_files
 from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import Overview

@@ -7,7 +7,7 @@ from magicgui.widgets import ComboBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from .._layers import NO_IMAGE_SELECTED, is_input, role_of, source_of
 
 AUTOMATIC = "find automatically"

@@ -11,8 +11,8 @@ from napari.layers import Image, Labels, Layer
 from napari.utils.events import Event
 from qtpy.QtWidgets import QApplication, QMenu
 
+from ..._base.errors import InputError
 from ..._base.words import counted
-from ...core._errors import InputError
 from .._access import (
     camera_of,
     data_place,

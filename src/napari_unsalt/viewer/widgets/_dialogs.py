@@ -4,7 +4,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QFileDialog, QWidget
 
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from ...io._export import TARGETS
 from ...io._formats import FORMATS
 

@@ -12,8 +12,8 @@ from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate
 from ..._api.check import check_run, measure_objects
 from ..._api.check_result import Check
 from ..._api.evaluation import Evaluation, evaluate
+from ..._base.errors import InputError
 from ..._base.words import counted
-from ...core._errors import InputError
 from .._access import full_resolution, unwrapped
 from .._cleaning import Cleaning
 from .._comparison import show_comparison

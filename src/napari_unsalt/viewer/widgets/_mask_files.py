@@ -7,7 +7,7 @@ from magicgui.widgets import show_file_dialog
 from napari.components import ViewerModel
 
 from ..._api.camera import Camera, camera_notes
-from ...core._errors import InputError
+from ..._base.errors import InputError
 from ...io import load_mask, save_mask
 from ...io._masks import load_map_image
 from .._access import full_resolution

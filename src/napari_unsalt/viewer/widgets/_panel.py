@@ -14,7 +14,7 @@ from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
 from superqt import QCollapsible
 
-from ...core._kernels.jit import COMPILING, is_compiling
+from ..._core.compiled.jit import COMPILING, is_compiling
 from .._job import Job, explain
 from .._origin import follow_splits
 from ._choosers import ImageChooser
@@ -253,10 +253,6 @@ class LayerPanel(Panel):
     def set_status_layers(self, layers: Iterable[Layer]) -> None:
         """Set the layers that the status is about. It is cleared when one of them is deleted."""
         self._subjects = {layer.unique_id for layer in layers}
-
-    def speak_of(self, layers: Iterable[Layer]) -> None:
-        """Superseded by `set_status_layers`."""
-        self.set_status_layers(layers)
 
     def _refresh_layers(self, event: Event) -> None:
         if event.type in ("inserted", "removed", "name", "renamed"):

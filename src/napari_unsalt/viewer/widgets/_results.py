@@ -14,10 +14,10 @@ from napari.layers import Image
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
+from ..._base.errors import InputError
 from ..._base.layout import Region
+from ..._base.types import Array
 from ..._base.words import counted, percent
-from ...core._errors import InputError
-from ...core._types import Array
 from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import FileSummary, Overview
 from ...io._batch.page import PAGE_NAME, write_page

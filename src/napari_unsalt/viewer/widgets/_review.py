@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import pandas as pd
-from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
+from magicgui.widgets import CheckBox, ComboBox, Container
 from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.events import Event, EventEmitter
@@ -94,11 +94,6 @@ class Review(Container[Any]):
         selection.currentRowChanged.connect(lambda *_: self._go_to_row())
         selection.selectionChanged.connect(lambda *_: self._on_selection())
         self.model.modelReset.connect(self._on_selection)
-
-    @property
-    def verdict_button(self) -> PushButton:
-        """Superseded by `decision_button`."""
-        return self.decision_button
 
     def connections(self) -> Iterator[tuple[EventEmitter, Callable[..., None]]]:
         """Yield each of napari's events that it must follow, with what to call."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._api.add_noise import add_noise
 from ..._api.denoise import denoise
-from ...core._types import DType
+from ..._base.types import DType
 
 _serial_executor = ThreadPoolExecutor(1, "unsalt-warm-up")
 

@@ -1,0 +1,103 @@
+"""The defects that are in the same place in every frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.findings import Kind, is_final
+from ..._base.types import Array, Floats, Mask
+from ..detect.chain import Noise, Pixels
+from ..survey import sampled_lines
+from .sensor import contrasts_at, offset_scales
+
+SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
+_ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
+_ABSENT_SIGMAS = 3  # standard errors by which the offsets must lie below `_ABSENT_SCALE`
+
+
+class FixedDefects(NamedTuple):
+    """A list of defective pixels, in row-major order.
+
+    Entries of `Kind.MARKER` are burnt-in text, which is listed so that no detector marks it.
+    """
+
+    rows: Array
+    cols: Array
+    kinds: Array
+    confidence: Floats
+    offsets: Floats  # how much too high each reads, in the image's units
+    variances: Floats  # of that offset; infinite if the pixel does not respond to light
+
+    @classmethod
+    def none(cls) -> "FixedDefects":
+        """Return an empty list."""
+        return cls(*(np.zeros(0, kind) for kind in (int, int, "u1", "f4", float, float)))
+
+    def subset(self, chosen: Array | slice) -> "FixedDefects":
+        """Return the `chosen` ones."""
+        return FixedDefects(*(column[chosen] for column in self))
+
+    def joined(self, others: "FixedDefects") -> "FixedDefects":
+        """Add those of the `others` that lie elsewhere, and put all in order."""
+        both = FixedDefects(*map(np.append, self, others))
+        return both.subset(np.unique(both.rows << 32 | both.cols, return_index=True)[1])
+
+    def on_lines(self, rows: Array, cols: Array) -> "FixedDefects":
+        """Return those on some sorted `rows` and `cols`, indexed within that selection."""
+        band = self.subset(slice(*np.searchsorted(self.rows, [rows[0], rows[-1] + 1])))
+        down, across = np.searchsorted(rows, band.rows), np.searchsorted(cols[:-1], band.cols)
+        kept = (rows[down] == band.rows) & (cols[across] == band.cols)
+        return band._replace(rows=down, cols=across).subset(kept)
+
+    def in_sample(self, plane_shape: tuple[int, int]) -> "FixedDefects":
+        """Return those that lie in the sample of a plane, by their places in that sample."""
+        return self.on_lines(*sampled_lines(*plane_shape))
+
+    def at(self, rows: Array, cols: Array) -> "FixedDefects":
+        """Return the one at each of some places."""
+        ends = rows.min(initial=2**31 - 1), rows.max(initial=0) + 1
+        band = self.subset(slice(*np.searchsorted(self.rows, ends)))
+        keys = rows.astype(np.int64) << 32 | cols
+        return band.subset(np.searchsorted(band.rows << 32 | band.cols, keys))
+
+    def mark(self, kinds: Array) -> None:
+        """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
+        before = kinds[..., self.rows, self.cols]
+        marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
+        kinds[..., self.rows, self.cols] = np.where(is_final(before), before, marks)
+
+    def as_detected(self) -> "FixedDefects":
+        """Label them as hot, dark or line pixels, for defects that no user has mapped."""
+        kinds = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.HOT))
+        kinds[(kinds == Kind.HOT.value) & (self.offsets < 0)] = Kind.DARK
+        kinds[self.kinds == Kind.SENSOR_LINE.value] = Kind.LINE
+        return self._replace(kinds=kinds)
+
+    def scaled(self, factor: float | Floats) -> "FixedDefects":
+        """Return them as they would be with `factor` times the dark current."""
+        variances = self.variances * np.maximum(factor, 1e-6)
+        return self._replace(offsets=self.offsets * factor, variances=variances)
+
+    def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
+        """Return each frame's factor for `scaled`, and whether the frame has the defects."""
+        is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
+        warm = self.subset(is_warm & (self.offsets > 0))
+        warm = warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
+        scales, errors = offset_scales(
+            contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets
+        )
+        return scales, scales + _ABSENT_SIGMAS * errors > _ABSENT_SCALE
+
+
+def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:
+    """Return some frames with the kinds that are known before any detector has seen them."""
+    pixels = Pixels.of(values, marks)
+    if fixed is not None:
+        fixed.mark(pixels.kinds)
+    return pixels
+
+
+def rings_around(frames: Pixels, sites: Array, noise: Noise, step: int) -> Floats:
+    """Return the eight pixels around each site, on the scale of the `noise`; NaN where bad."""
+    squares = frames.raw(noise.scale).patches(sites, step)[:, ::step, ::step]
+    return np.delete(squares.reshape(-1, 9), 4, axis=1)

@@ -1,0 +1,1 @@
+"""Differences between the frames of a stack."""

@@ -1,0 +1,125 @@
+"""Comparing a frame with its neighbouring frames: one-frame events, and outliers that recur."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...._base.types import Array, Floats, Mask
+from ...windows import patches_at
+
+# Unless a comment derives them, these values were tuned on the benchmark images.
+REACH = 32
+_PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
+_MIN_CORRELATION = 0.8  # of two 5 x 5 patches; noise never reaches it
+_LASTING_SHARE = 0.4  # of a pixel's contrast that remains in other frames; half for neighbours
+_MAX_TAIL_RATIO = 1.4  # of the noise's upper tail to its lower one
+_TEXTURE_PIXELS = 6  # of the 24 around a pixel, that must last for it to lie in a texture
+_RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
+_MAX_LONE_WINGS = 0.15  # of a hot pixel, summed over three frames, relative to its contrast
+_RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
+_MIN_SPOT_WINGS = 0.04  # of a real spot in the other frames, relative to the contrast
+_MIN_CHANNEL_WINGS = 0.1  # of a spot in another channel, relative to its peak
+_WING_SIGMAS = 1.5  # by which those wings must exceed the noise
+_MIN_AGREEING_SHARE = 0.8  # of the frames, in which a fixed defect has the same sign
+_MEAN_TO_SIGMA = 1.25  # sqrt(pi / 2): the sigma of Gaussian noise over its mean deviation
+_MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
+_TAIL_SHARE = 0.02  # events cover fewer of the pixels than this
+_MAX_SPOT_PEAK = 4  # a real spot's centre over its wings, in the other frames
+
+
+def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
+    """Return how much longer the upper tail of a frame's noise is than a Gaussian's; at least 1.
+
+    The three are planes.
+    """
+    contrasts = (frame - (before + after) / 2).ravel()
+    if not len(contrasts := contrasts[np.isfinite(contrasts)]):
+        return 1.0
+    # For amplified photons, the far tail grows about as the square of this ratio.
+    low, middle, high = np.quantile(contrasts, [_TAIL_SHARE, 0.5, 1 - _TAIL_SHARE])
+    return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _MAX_TAIL_RATIO)) ** 2
+
+
+def _contrasts(patches: Array) -> Floats:
+    """Return each pixel's contrast to the median of the border of its 5 x 5 patch."""
+    flat = patches.reshape(-1, 25).astype(float)
+    rim = np.sort(flat[:, _RINGS == 2], axis=1)
+    return flat - (rim[:, 7:8] + rim[:, 8:9]) / 2
+
+
+def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
+    """Compare outliers with the same places in the neighbouring frames.
+
+    `patches` and both `others` are (N, 5, 5), of any real dtype. The three results are (N,), and
+    say:
+    - whether it is an isolated outlier in all three frames, which a photon never is;
+    - whether both other frames show a wider spot there, so that it is real;
+    - whether it belongs to a larger object or a texture that both other frames show too.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        contrasts = np.array([_contrasts(each) for each in (patches, *others)])
+        contrasts /= contrasts[0, :, 12:13].copy()  # in units of the pixel's own height
+        ring = np.sort(contrasts[..., _RINGS == 1], axis=2)
+        centres, medians = contrasts[1:, :, 12], (ring[..., 3] + ring[..., 4]) / 2
+        flank, flanks = medians[0], medians[1:]
+        is_lone = np.abs(flank + flanks.sum(axis=0)) < _MAX_LONE_WINGS
+        is_repeated = is_lone & (np.abs(centres - 1) < _RECURRENCE_TOLERANCE).all(axis=0)
+        is_real_spot = (
+            (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < _MAX_SPOT_PEAK * flanks)
+        ).all(axis=0)
+        is_raised = contrasts.min(axis=0) > _LASTING_SHARE / 2
+        is_sunk = contrasts.max(axis=0) < -_LASTING_SHARE / 2
+        is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
+        is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
+        is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
+        return is_repeated, is_real_spot & (flank < 0.5 * flanks.min(axis=0)), is_in_structure
+
+
+def shows_light(patches: Array, others: Array) -> Mask:
+    """Tell where another channel has a spot of the same sign at exactly an outlier's place.
+
+    An isolated pixel does not count as a spot, since a sensor's defects appear in all its channels.
+    Both arrays are (N, 5, 5), of any real dtype.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        contrasts = _contrasts(others) * np.sign(_contrasts(patches)[:, 12:13])
+        centres, ring = contrasts[:, 12], contrasts[:, _RINGS == 1]
+        scatter = _MEAN_TO_SIGMA * np.abs(contrasts[:, _RINGS == 2]).mean(axis=1)
+        is_peak = (centres > ring.max(axis=1)) & (centres > _PERSISTENT_SIGMAS * scatter)
+        sides = contrasts[:, [7, 11, 13, 17]]
+        # A spot spreads along both axes. A readout tail spreads along one.
+        wings = np.minimum(sides[:, 0] + sides[:, 3], sides[:, 1] + sides[:, 2]) / 2
+        is_wide = (wings > _MIN_CHANNEL_WINGS * centres) & (wings > _WING_SIGMAS * scatter)
+        shows: Mask = is_peak & is_wide
+    return shows
+
+
+def shows_same_shape(patches: Array, others: Array) -> Mask:
+    """Tell where another channel rises and falls with the first one, pixel by pixel.
+
+    Both arrays are (N, 5, 5), of any real dtype.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(_contrasts, (patches, others)))
+        correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
+    shows: Mask = correlations > _MIN_CORRELATION
+    return shows
+
+
+def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
+    """Tell whether each pixel differs from its neighbours in frame after frame.
+
+    The `frames` are (H, W), of any real dtype. The `sensitivity` divides the variance of the noise.
+    """
+    near = np.array([patches_at(frame, rows, cols, 1) for frame in frames], float)
+    near = near.reshape(len(frames), len(rows), 9)
+    with np.errstate(invalid="ignore", over="ignore"):
+        contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
+        usual = np.median(contrasts, axis=0)
+        # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
+        sigma = _MEAN_TO_SIGMA * np.median(
+            np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
+        )
+        error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
+        agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
+    return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)

@@ -1,0 +1,1 @@
+"""Dense impulses: salt and pepper, and random values."""

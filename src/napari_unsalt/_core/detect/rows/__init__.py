@@ -1,0 +1,1 @@
+"""Runs along rows or columns: bad lines, streaks and bands."""

@@ -1,0 +1,1 @@
+"""Hot and dead pixels, clusters and tracks, which a small network classifies."""

@@ -1,0 +1,57 @@
+"""Detected pixels that must not change: protected ones, the wrong polarity, camera stamps."""
+
+import numpy as np
+
+from .._base.findings import Kind
+from .._base.types import Array, Mask
+from .block import Frames
+from .detect.chain import Pixels
+from .detect.naming import is_too_dark
+from .detect.profile import stamps
+from .fitted import FittedFrames
+from .repairs import Repairs
+
+_WITHOUT_SIGN = Kind.GIVEN, Kind.NON_FINITE  # these are neither too bright nor too dark
+_STAMP_ROWS = 8  # that a stamp is compared with
+
+
+def may_change(
+    frames: Frames, fitted: FittedFrames, polarity: str, defects: Pixels, sites: Array, kinds: Array
+) -> Mask:
+    """Tell which of the sorted `sites` of the `defects` may be repaired."""
+    allowed = ~_in_stamps(frames, fitted, defects, sites, kinds)
+    if frames.protected is not None:
+        frame, rows, cols = np.unravel_index(sites, defects.kinds.shape)
+        allowed &= ~frames.protected[fitted.frames[frame] - frames.part.frames.start, rows, cols]
+    if polarity != "both":
+        is_wanted = is_too_dark(frames, fitted, defects, sites, kinds) == (polarity == "dark")
+        allowed &= is_wanted | np.isin(kinds, _WITHOUT_SIGN)
+    return allowed
+
+
+def clip_to_polarity(polarity: str, repairs: Repairs) -> None:
+    """Keep the old value wherever a repair has moved it the way that is not wanted, in place."""
+    if polarity != "both":
+        limit = np.minimum if polarity == "bright" else np.maximum
+        limit(
+            repairs.old, repairs.new, out=repairs.new, where=~np.isin(repairs.kinds, _WITHOUT_SIGN)
+        )
+
+
+def _in_stamps(
+    frames: Frames, fitted: FittedFrames, defects: Pixels, sites: Array, kinds: Array
+) -> Mask:
+    """Tell which of the detected pixels lie in metadata at the start of the first row."""
+    (count, height, width), step = defects.kinds.shape, fitted.model.chain.step
+    in_stamps = np.zeros(len(sites), bool)
+    if frames.part.rows.start or height < 3 * step:
+        return in_stamps
+    corners = np.arange(count) * (height * width)
+    firsts, lasts = (sites.searchsorted(corners + k) for k in (0, min(stamps.START, width)))
+    for frame in np.flatnonzero(lasts > firsts):
+        rows = defects.values[frame, : _STAMP_ROWS * step : step]
+        length = stamps.stamp_length(rows, defects.kinds[frame, 0] != 0)
+        in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True
+    if in_stamps.any():
+        in_stamps &= ~np.isin(kinds, (*_WITHOUT_SIGN, Kind.MAPPED, Kind.EXTREME))
+    return in_stamps
