@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 import tracemalloc
 from dataclasses import dataclass
 from importlib.util import resolve_name
@@ -11,7 +13,7 @@ from images import hot, smooth
 from numpy.testing import assert_array_equal
 
 import napari_unsalt
-from napari_unsalt import InputError, add_noise, denoise
+from napari_unsalt import InputError, add_noise, denoise, load_settings
 from napari_unsalt._base.findings import Kind
 from napari_unsalt._core.detect.chain import NOISES, Detector, Search
 from napari_unsalt._core.fill.filler import METHODS, Fill
@@ -32,6 +34,38 @@ def test_each_folder_imports_only_from_those_below_it():
                     assert parts[1] in LEVELS[: level + 1], (path, parts)
                     if path.stem.endswith("_kernel"):  # numba's cache would miss a change there
                         assert parts[2] in ("types", "compiled"), (path, parts)
+
+
+def test_the_viewer_reaches_the_engine_through_one_module():
+    for path in (ROOT / "viewer").rglob("*.py"):
+        imported = {
+            n.module or ""
+            for n in ast.walk(ast.parse(path.read_text()))
+            if isinstance(n, ast.ImportFrom)
+        }
+        assert path.name == "_engine.py" or not any(
+            name.startswith(("_core", "_run")) for name in imported
+        ), path
+
+
+IMPORTING = """
+import signal, sys
+sys.argv[0] = "unsalt"
+handler = signal.getsignal(signal.SIGINT)
+from napari_unsalt import *
+assert signal.getsignal(signal.SIGINT) is handler
+assert not any("unsalt" in type(finder).__module__ for finder in sys.meta_path)
+"""
+
+
+def test_importing_the_package_changes_nothing_in_the_process():
+    assert subprocess.run([sys.executable, "-c", IMPORTING], check=False).returncode == 0
+
+
+def test_a_settings_file_is_checked_before_anything_else_is_imported(tmp_path):
+    code = "from napari_unsalt import save_settings; save_settings('a.json', method='nonlocal')"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert load_settings(tmp_path / "a.json")["method"] == "nonlocal"
 
 
 @dataclass(frozen=True)
@@ -55,7 +89,7 @@ class Darkest(Fill):
         return np.zeros_like(x[0])
 
 
-def test_a_detector_and_a_fill_are_added_by_one_entry_each(monkeypatch, tmp_path):
+def test_a_simple_detector_and_a_fill_are_added_by_one_entry_each(monkeypatch, tmp_path):
     monkeypatch.setitem(NOISES, "sevens", Search((Sevens,)))
     monkeypatch.setitem(METHODS, "darkest", Darkest)
     image = np.random.default_rng(0).integers(3, 20, (2, 600, 530))
@@ -89,5 +123,9 @@ def test_a_result_holds_its_two_arrays_and_little_else():
 def test_the_work_on_linked_channels_grows_with_their_number(monkeypatch):
     calls, normalised = [], Sample.normalised
     monkeypatch.setattr(Sample, "normalised", lambda self: calls.append(1) or normalised(self))
-    denoise(add_noise(smooth((40, 48, 48), (9, 2, 2)), 0.1), channel_axis=0)
-    assert len(calls) <= 40 * 6  # itself, four helpers, and once for the group
+    work = []
+    for channels in (10, 40):
+        calls.clear()
+        denoise(add_noise(smooth((channels, 48, 48), (9, 2, 2)), 0.1), channel_axis=0)
+        work.append(len(calls))
+    assert work[1] < 6 * work[0]  # by every pair, it would be 16 times as much

@@ -197,7 +197,7 @@ def test_the_split_of_a_lazy_plane_is_prepared_in_all_its_chunks(small_blocks, m
     source = model.add_image(da.from_array(hot((600, 600))[0], 512), contrast_limits=(0, 999))
     denoise_layer(model, source, extras=(), block=True)
     cleaning = cleaning_of(model, source)
-    cleaning.split([()], lambda _: None)
+    cleaning.result.prepare_split([()], lambda _: None)
     monkeypatch.setattr("napari_unsalt._run.cartoon.tiled_cartoon", None)
     assert np.asarray(cleaning.array("cartoon")).shape == (600, 600)
 

@@ -1,6 +1,7 @@
 """From the table of a batch to one of its files, and back."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 from images import hot, recorded, spot_fields, warm_pixels
@@ -77,3 +78,26 @@ def test_an_earlier_batch_is_opened_with_its_positions(
     click(batch.results.write_button, batch)
     written = [tifffile.imread(tmp_path / "out/a.ome.tif", series=k) for k in range(2)]
     assert_array_equal(np.stack(written), scenes)
+
+
+@pytest.mark.parametrize("axes", ["TYX", "TXY"])
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_review_shows_the_kinds_that_the_batch_found(
+    batch, tmp_path, click, choose, monkeypatch, is_lazy, axes
+):
+    stack = hot((3, 60, 80))[0]
+    stack[:, 30, 40] = 0
+    tifffile.imwrite(tmp_path / "in/a.tif", stack, photometric="minisblack")
+    clean_files(tmp_path / "in", tmp_path / "out", extras=["changes"], axes=axes)
+    monkeypatch.setattr("napari_unsalt._run.steps.clean_block", None)
+    if is_lazy:
+        monkeypatch.setattr("napari_unsalt.viewer._request._MAX_LOADED_BYTES", 0)
+    click(batch.review_button, batch)
+    choose(batch.results.table, 0)
+    (cleaning,) = batch.results.review.cleanings
+    listed = pd.read_csv(tmp_path / "out/a_changes.csv").sort_values(["t", "y", "x"])
+    shown = cleaning.result.changes
+    assert {*shown["kind"]} == {"hot", "dead"}
+    columns = ["y", "x", "old", "new", "kind"]
+    assert shown[columns].values.tolist() == listed[columns].values.tolist()
+    assert shown["confidence"].tolist() == pytest.approx(listed["confidence"].tolist(), abs=1e-3)

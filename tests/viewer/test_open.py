@@ -221,3 +221,22 @@ def test_a_pixel_size_that_is_lost_is_named(tmp_path):
     layer = ViewerModel().add_image(SCENES[0, 0], scale=(2, 1, 1), units=("degree", "um", "um"))
     with pytest.warns(UserWarning, match="2 degree, is not saved"):
         save(tmp_path / "a.tif", [layer])
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("shown", [1, 2, 5])
+def test_the_files_in_subfolders_teach_the_camera_here_too(tmp_path, monkeypatch, shown, is_lazy):
+    (folder := tmp_path / "in/more").mkdir(parents=True)
+    for k, field in enumerate(FIELDS):
+        tifffile.imwrite(
+            (folder.parent if k < shown else folder) / f"{'abcdefghijkl'[k]}.tif", field
+        )
+    clean_files(folder.parent, output := tmp_path / "in/clean")
+    if is_lazy:
+        monkeypatch.setattr("napari_unsalt.viewer._request._MAX_LOADED_BYTES", 0)
+    with pytest.warns(UserWarning, match=f"Open them to see {12 - shown} images"):
+        layers = open_file(model := ViewerModel(), folder.parent)
+    (layer,) = cleaned(model, layers, extras=())
+    expected = np.squeeze([tifffile.imread(path) for path in sorted(output.glob("*.tif"))])
+    assert_array_equal(layer.data, expected)
+    assert (expected != FIELDS[:shown])[:, warm_pixels() > 0].mean() > 0.95

@@ -256,7 +256,9 @@ def check_cleaning(
     if labels is None:
         return check_run(cleaner, spot_sigma, report)
     labels, before = ordered_like(labels, image), cleaner.source.values
-    objects = measure_objects(
-        pipeline.layout, labels, before, cleaner.denoised, lambda s: report(s / 2)
-    )
+
+    def after(part: Part) -> Array:
+        return cleaner.source.repaired(cleaner.repairs_in(part), part)
+
+    objects = measure_objects(pipeline.layout, labels, before, after, lambda s: report(s / 2))
     return replace(check_run(cleaner, spot_sigma, lambda s: report((1 + s) / 2)), objects=objects)

@@ -36,7 +36,9 @@ def fit_frames(
     """Return the fits of a slab and of its helpers, given the surveys and models by channel."""
     if not surveys:  # a transparency channel
         return []
-    layout, fits, single = pipeline.layout, [], dict[Index, _Frame]()
+    layout = pipeline.layout
+    fits: list[FittedFrames] = []
+    single: dict[Index, _Frame] = {}
     scaled = {c: _offset_scales(pipeline, models[c], each) for c, each in surveys.items()}
     described = {c: _described(models[c], each) & scaled[c][1] for c, each in surveys.items()}
     shared = {c: described[c] & _can_share_fill(pipeline, models[c], s) for c, s in surveys.items()}
@@ -132,11 +134,13 @@ def _fit_single_frames(
 
     def fit_one(plane: Index) -> FittedFrames:
         tick(0)
-        (surveys, k, model, scale, is_described, _), sample = frames[plane], samples[plane]
+        frame, sample = frames[plane], samples[plane]
+        surveys, k, is_described = frame.surveys, frame.place, frame.is_described
         is_skipped = sample.has_no_good_pixel and max(layout.stack_shape, default=1) > 1
         is_labelled = not is_described and is_own_sample(layout.plane_shape)
         is_clean = is_labelled and not pipeline.compares_frames and not sample.missing.any()
-        model, holes = replace(model, chain=sample.chain, filler=None), None
+        model = replace(frame.model, chain=sample.chain, filler=None)
+        holes = None
         if not is_described:  # the shared noise model may not hold for it
             model = replace(model, jumps=None)
         if sample.low >= sample.high:  # a blank frame shows no cosmic rays
@@ -159,7 +163,7 @@ def _fit_single_frames(
             model,
             surveys.low[one],
             surveys.high[one],
-            np.array([scale]),
+            np.array([frame.scale]),
             holes,
             sample if is_labelled else None,
             is_helper=plane not in wanted,

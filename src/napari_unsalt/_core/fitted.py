@@ -58,6 +58,7 @@ def label_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
 def sample_of_frame(pipeline: Pipeline, model: Model, surveys: Surveys, frame: int) -> Sample:
     """Return the sample of one frame, labelled by a model's detectors."""
     one = surveys.subset(np.flatnonzero(surveys.frames == frame))
-    pixels, (_, _, low, high) = label_samples(pipeline, model, one)[0], one.of_frame(frame)
+    pixels = label_samples(pipeline, model, one)[0]
+    _, _, low, high = one.of_frame(frame)
     cells = cell_shape(pixels.values.shape, pipeline.layout.plane_shape)
     return Sample(pixels.values, pixels.kinds, low, high, model.chain, pixels.confidence, cells)

@@ -94,7 +94,8 @@ def _worth_averaging(whole: Mapping[int, Array], surveys: Surveys, typical: Surv
 
 def _fit_pooled(pipeline: Pipeline, typical: Surveys, fixed: FixedDefects | None) -> Sample:
     """Fit the detectors to strips from several frames, each from another height."""
-    shape, (count, height, width) = pipeline.layout.plane_shape, typical.values.shape
+    shape = pipeline.layout.plane_shape
+    count, height, width = typical.values.shape
     chosen = evenly_spaced(count, min(max(SAMPLE_SIDE**2 // (height * width), _MIN_POOLED), count))
     cell = CELL if height < shape[0] else 2  # strips start where a cell does, on an even row
     rows = min(max(SAMPLE_SIDE**2 // width // len(chosen), CELL), height) // cell * cell
@@ -189,7 +190,8 @@ def clean_block(
         return found[k].defects[fits[k].frames == frame]
 
     def repair(k: int) -> Repairs:
-        fitted, (defects, near, sites, kinds) = fits[k], found[k]
+        fitted = fits[k]
+        defects, near, sites, kinds = found[k]
         frames, model = block.channels[fitted.channel], fitted.model
         kinds = refine_kinds(frames, fitted, defects, sites, kinds)
         is_allowed = may_change(frames, fitted, polarity, defects, sites, kinds)
@@ -220,7 +222,8 @@ def clean_block(
 def detect(block: Block, fitted: FittedFrames) -> Pixels:
     """Mark the model's fixed defects, then run the detectors on each frame."""
     frames, model = block.channels[fitted.channel], fitted.model
-    pixels, (_, _, rows, cols) = Pixels.of(*frames.pick(fitted.frames)), frames.part
+    pixels = Pixels.of(*frames.pick(fitted.frames))
+    rows, cols = frames.part.rows, frames.part.cols
     if fitted.is_skipped:
         pixels.kinds[:] = Kind.SKIPPED
         return pixels

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import erf
@@ -14,6 +15,7 @@ from .fill.filler import Filler
 
 # These kinds are not detected pixel by pixel, and have a confidence of 1.
 _CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, Kind.BAND, *CAMERA_KINDS
+_COLUMNS = "sites", "old", "new", "kinds", "posterior"  # the fields with an entry for each pixel
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Repairs:
             *self.sites.searchsorted(np.array([k * area, (k + 1) * area], self.sites.dtype))
         )
         return replace(
-            self._subset(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
+            self.subset(run), frames=self.frames[k : k + 1], sites=self.sites[run] - k * area
         )
 
     def overlaps(self, part: Part) -> bool:
@@ -106,11 +108,21 @@ class Repairs:
         down, across = down + self.rows.start - rows.start, across + self.cols.start - cols.start
         inside = (down >= 0) & (down < len(rows)) & (across >= 0) & (across < len(cols))
         sites = ((frames * len(rows) + down) * len(cols) + across)[inside].astype(self.sites.dtype)
-        return replace(self._subset(inside), rows=rows, cols=cols, sites=sites)
+        return replace(self.subset(inside), rows=rows, cols=cols, sites=sites)
 
-    def _subset(self, chosen: slice | Mask) -> "Repairs":
-        names = "sites", "old", "new", "kinds", "posterior"
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+    def subset(self, chosen: slice | Array) -> "Repairs":
+        """Return the `chosen` ones."""
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    def with_pixels(self, sites: Any, old: Any, new: Any, kind: Kind) -> "Repairs":
+        """Return these with some more of one `kind`, which replace any at the same `sites`."""
+        kept = self.subset(~np.isin(self.sites, sites))
+        added = sites, old, new, [kind] * len(sites), [0] * len(sites)
+        columns: dict[str, Any] = {}
+        for name, more in zip(_COLUMNS, added, strict=True):
+            column = getattr(kept, name)
+            columns[name] = np.append(column, np.array(more, column.dtype))
+        return replace(self, **columns).subset(columns["sites"].argsort())
 
     def places_in(self, part: Part) -> tuple[Array, ...]:
         """Return the `places`, counted from the corner of a part that holds them all."""

@@ -123,7 +123,8 @@ def fit_sample(
     channel: Chain | None = None,
 ) -> Sample:
     """Fit the detectors to a sample that is pieced from `cells`, starting from its `channel`'s."""
-    pixels, chain, (_, _, low, high) = Pixels.of(survey.values, survey.marks), Chain(), survey
+    pixels, chain = Pixels.of(survey.values, survey.marks), Chain()
+    low, high = survey.low, survey.high
     if low < high:
         is_whole = bool(np.greater(cells, survey.values.shape).all())
         context = FitContext(

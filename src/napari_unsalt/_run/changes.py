@@ -15,8 +15,6 @@ from .._core.repairs import Repairs
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# The contrast of a crop leaves room at both ends, so that removed values stand out.
-_CROP_QUANTILES, _CROP_RANGE, _CROP_BLACK = (0.01, 0.995), 1.7, 0.1
 _NAMES = np.array([KIND_NAMES.get(code, "") for code in range(256)], object)
 
 
@@ -54,6 +52,22 @@ def table(
     cells["kind"] = _NAMES[joined((block.kinds for block in repairs), np.uint8)]
     cells["confidence"] = joined((block.confidence for block in repairs), np.float32)
     return pd.DataFrame({name: values[order] for name, values in cells.items()})
+
+
+def pixel_table(layout: Layout, repairs: Sequence[Repairs]) -> "DataFrame":
+    """Return a row for each listed pixel. Its `plane` is a flat index over the other axes."""
+    import pandas as pd
+
+    columns: dict[str, list[Array]] = {}
+    for block in repairs:
+        frames, rows, cols = block.places()
+        places = np.broadcast_arrays(frames, *layout.at_frame(block.channel, frames))[1:]  # type: ignore[arg-type]
+        planes = np.ravel_multi_index(places, layout.stack_shape) if places else frames
+        values = {"plane": planes, "y": rows, "x": cols, "old": block.old, "new": block.new}
+        for name, part in (values | {"kind": block.kinds, "confidence": block.confidence}).items():
+            columns.setdefault(name, []).append(part)
+    joined = {name: np.concatenate(parts) for name, parts in columns.items()}
+    return pd.DataFrame(joined | {name: joined[name].astype(float) for name in ("old", "new")})
 
 
 def split_doubtful(listed: "DataFrame") -> tuple["DataFrame", "DataFrame"]:
@@ -110,19 +124,14 @@ def _total(values: Array) -> float:
     return total if np.isfinite(total) else float(values[np.isfinite(values)].sum(dtype=float))
 
 
+def removed_light(repairs: Iterable[Repairs]) -> float:
+    """Return the sum that the `repairs` removed."""
+    with np.errstate(all="ignore"):
+        removed = [block.old.astype(float) - block.new for block in repairs]
+        return float(sum(part[np.isfinite(part)].sum() for part in removed))
+
+
 def light(denoised: Array, repairs: Iterable[Repairs]) -> Array:
     """Return the sum of the cleaned values, and the sum that the `repairs` removed."""
     with np.errstate(all="ignore"):
-        removed = [block.old.astype(float) - block.new for block in repairs]
-        return np.array([_total(denoised), sum(part[np.isfinite(part)].sum() for part in removed)])
-
-
-def grey_crops(before: Array, after: Array) -> list[Array]:
-    """Return two crops as uint8, both with the contrast of the cleaned one."""
-    crops = [np.nan_to_num(crop.astype(float), posinf=0, neginf=0) for crop in (before, after)]
-    low, high = np.quantile(crops[1], _CROP_QUANTILES)
-    span = high - low or 1
-    return [
-        (255 * ((c - low) / span / _CROP_RANGE + _CROP_BLACK).clip(0, 1)).astype(np.uint8)
-        for c in crops
-    ]
+        return np.array([_total(denoised), removed_light(repairs)])

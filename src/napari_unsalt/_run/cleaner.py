@@ -10,12 +10,10 @@ from .._base.findings import is_repaired
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import BLOCK, split_range
-from .._base.types import Array, Mask
 from .._core.block import Slab
-from .._core.camera.fixed import FixedDefects
 from .._core.fitted import FittedFrames
 from .._core.pipeline import Pipeline
-from .._core.repairs import Repairs, in_channel, mark_repairs
+from .._core.repairs import Repairs, in_channel
 from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
 from .source import Source, avoid_reserved
 from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together
@@ -61,11 +59,12 @@ class Cleaner:
         """Take the models of a group of channels that has been fitted elsewhere."""
         self._models.get(tuple(models), lambda: models)
 
-    def fixed_defects(self, plane: Index) -> FixedDefects | None:
-        """Return the camera's defects in the channel of a plane, if any are known."""
+    def is_fixed_defect(self, plane: Index, row: int, col: int) -> bool:
+        """Tell whether a pixel is among the camera's defects, in the channel of a plane."""
         channel = self.pipeline.layout.channel_of(plane)
         groups = self.models(slab_of_plane(self.pipeline, plane))
-        return next((models[channel].fixed for models in groups if channel in models), None)
+        fixed = next((models[channel].fixed for models in groups if channel in models), None)
+        return fixed is not None and bool(((fixed.rows == row) & (fixed.cols == col)).any())
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""
@@ -95,14 +94,6 @@ class Cleaner:
     def repairs_of(self, plane: Index, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of one plane."""
         return self.repairs_in(self.pipeline.layout.whole_plane(plane), tick)
-
-    def denoised(self, part: Part) -> Array:
-        """Return a repaired copy of a part of one frame."""
-        return self.source.repaired(self.repairs_in(part), part)
-
-    def mask(self, part: Part) -> Mask:
-        """Mark the repaired pixels in a part of one frame."""
-        return mark_repairs(self.repairs_in(part), part)
 
     def _joined(self, lists: Sequence[list[Repairs]]) -> list[Repairs]:
         blocks = [block for each in lists for block in each]

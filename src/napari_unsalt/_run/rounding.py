@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from .._base.cache import Cache
 from .._base.findings import is_repaired
 from .._base.layout import Part
+from .._base.threads import Tick, no_tick
 from .._base.types import Array, Mask
 from .._core.repairs import Repairs, apply_repairs
+from .cleaner import Cleaner
 from .in_memory import mask_of, put_repairs
 from .source import Source, read_array
 
@@ -49,3 +53,23 @@ def _with_values(source: Source, block: Repairs, image: Array, kind_of_pixel: Ar
     posterior[listed] = block.posterior[keeps_its_kind]
     old, new = before.take(sites), after.take(sites)
     return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)
+
+
+class RoundingCleaner(Cleaner):
+    """Moves each repaired pixel of a single RGB picture to a colour that its file can hold."""
+
+    def __init__(self, cleaner: Cleaner, make_storable: Callable[[Array, Mask], None]) -> None:
+        super().__init__(cleaner.pipeline, cleaner.source)
+        self._cleaner = cleaner
+        self._make_storable = make_storable
+        self._whole = Cache[list[Repairs]](1)
+
+    def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
+        return self._whole.get(None, partial(self._clean_and_round, tick))
+
+    def repairs_in(self, part: Part, tick: Tick = no_tick) -> list[Repairs]:
+        blocks = (block for block in self.clean_all(tick) if block.channel == part.channel)
+        return [block.within(part.rows, part.cols) for block in blocks if block.overlaps(part)]
+
+    def _clean_and_round(self, tick: Tick) -> list[Repairs]:
+        return storable_repairs(self.source, self._cleaner.clean_all(tick), self._make_storable)

@@ -14,20 +14,16 @@ from .._api.camera import Camera
 from .._api.defects import Planes, camera_from
 from .._base.errors import InputError
 from .._base.settings import Settings
-from .._base.threads import Progress, parallel_map
-from .._run import changes
-from .._run.graph import array_on_demand
-from .._run.in_memory import mask_of
-from .._run.unused_settings import unused_settings, warn
+from .._base.threads import parallel_map
+from ..io._batch.stored_cleaner import Stored
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
 from ._cleaning import Cleaning
-from ._decisions import Pixel, checked_pixels
+from ._engine import Pixel, checked_pixels, warn
 from ._gl_guard import changing
 from ._job import Job, Report, watched
 from ._outputs import EXTRAS, as_labels
 from ._request import Request
-from ._stored import STORED
 
 # Up to this size, a lazy image's mask is loaded, to be painted on.
 _MAX_EDITABLE_PIXELS = 500_000_000
@@ -53,13 +49,11 @@ class Task:
         source: Image,
         sharing: int,
         options: dict[str, Any],
-        stored: Any = None,
+        stored: Stored | None = None,
     ) -> "Task":
         """Check the options, on the main thread. With a batch's `stored` output, only show that."""
         given = {name: options.pop(name, None) for name in ("rejected", "accepted")}
-        request = replace(Request.of(viewer, source, **options), sharing=sharing)
-        if stored is not None:
-            request = replace(request, inputs=request.inputs | {STORED: stored})
+        request = replace(Request.of(viewer, source, **options), sharing=sharing, stored=stored)
         earlier = _layers.output_of(viewer, source, "denoised")
         if earlier is not None and earlier.data.shape == source.data.shape:
             kept = earlier.metadata[_layers.KEY].get("review", {})
@@ -78,9 +72,7 @@ class Task:
         is_detected_mask = "mask" in marks and marks["mask"] is _layers.output_of(
             viewer, source, "mask"
         )
-        warnings = unused_settings(
-            replace(request.pipeline, marks=()) if is_detected_mask else request.pipeline
-        )
+        warnings = request.unused_settings(ignoring_marks=is_detected_mask)
         warnings += request.warnings
         low, high = _outputs.original_limits(source)
         return cls(
@@ -97,9 +89,11 @@ class Task:
         """Repair it, and return the notes for its layers."""
         (cleaning := self.cleaning).run(report)
         if self.decisions:
-            cleaning.decide(self.decisions)
+            cleaning.result.decide(self.decisions)
         measures = cleaning.measures
-        if self.may_refit and cleaning.has_removed(self.limits):  # napari took them from defects
+        if self.may_refit and cleaning.result.has_removed(
+            self.limits
+        ):  # napari took them from defects
             self.limits = _looks.refitted(self.limits, measures.ends)
         names = {name: layer.name for name, layer in self.marks.items()}
         notes = _summary.notes_of(cleaning) | {"needs": _summary.needs_of(cleaning, names)}
@@ -273,13 +267,10 @@ def detect_layer(viewer: ViewerModel, layer: Image, *, block: bool = False, **op
     warn(request.warnings)
 
     def work(report: Report) -> tuple[Any, str]:
-        cleaner = request.loaded().cleaner(fills=False)
-        layout = cleaner.pipeline.layout
-        if request.lazy and math.prod(layout.shape) > _MAX_EDITABLE_PIXELS:
-            mask = array_on_demand(layout, np.dtype(bool), cleaner.mask)
+        if request.lazy and math.prod(request.layout.shape) > _MAX_EDITABLE_PIXELS:
+            mask = request.result_on_demand(fills=False).mask
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
-        repairs = cleaner.clean_all(Progress(report, math.prod(layout.shape)))
-        mask, found = mask_of(layout, repairs), changes.count(repairs, math.prod(layout.shape))
+        mask, found = request.loaded().detect(report)
         return mask, " ".join([*request.warnings, found.sentence("found")])
 
     def finish(value: tuple[Any, str]) -> Labels:

@@ -8,9 +8,9 @@ import pint
 
 from .._base.errors import InputError
 from .._base.layout import axis_letter
+from ..io._batch.dataset.origin import Origin
 from ..io._formats.image import Calibration
 from ..io._formats.units import SECONDS, symbol
-from ._origin import Origin
 
 
 class Described(NamedTuple):

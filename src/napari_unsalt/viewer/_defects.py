@@ -8,9 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._base.findings import Kind, is_doubtful
-from .._base.layout import Layout
 from .._base.types import Array
-from .._core.repairs import Repairs
 
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
 _SINGLE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
@@ -19,20 +17,6 @@ _MIN_RECURRENCES = 3  # planes in which a pixel is bad, for it to be a sensor de
 _MIN_RECURRING_SHARE = 0.01  # the same, as a share of the planes
 _LARGE_CHANGE = 20  # sigmas of the noise, beyond which a larger change matters no more
 _MIN_UNCERTAINTY = 0.05  # of any change, so that large, certain ones are still sorted by size
-
-
-def pixel_table(layout: Layout, repairs: Sequence[Repairs]) -> pd.DataFrame:
-    """Return a row for each listed pixel. Its `plane` is a flat index over the other axes."""
-    columns: dict[str, list[Array]] = {}
-    for block in repairs:
-        frames, rows, cols = block.places()
-        places = np.broadcast_arrays(frames, *layout.at_frame(block.channel, frames))[1:]  # type: ignore[arg-type]
-        planes = np.ravel_multi_index(places, layout.stack_shape) if places else frames
-        values = {"plane": planes, "y": rows, "x": cols, "old": block.old, "new": block.new}
-        for name, part in (values | {"kind": block.kinds, "confidence": block.confidence}).items():
-            columns.setdefault(name, []).append(part)
-    joined = {name: np.concatenate(parts) for name, parts in columns.items()}
-    return pd.DataFrame(joined | {name: joined[name].astype(float) for name in ("old", "new")})
 
 
 def _number(*columns: Array) -> Array:

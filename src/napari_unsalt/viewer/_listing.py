@@ -15,8 +15,8 @@ from .._base.layout import Index, Layout
 from .._base.types import Array, Mask
 from ._access import shown_place, shown_spans
 from ._cleaning import Cleaning
-from ._decisions import Pixel
 from ._defects import defect_numbers, defect_table
+from ._engine import Pixel
 from ._job import Report
 from ._marks import Marked, Style
 
@@ -115,14 +115,18 @@ class Listing:
     def decision(self, defect: int) -> bool | None:
         """Tell whether the user has accepted a defect, or rejected it; None if neither."""
         viewed, pixel = self.largest_change(defect)
-        return viewed.cleaning.decisions.get(pixel)
+        return viewed.cleaning.result.decisions.get(pixel)
 
     def overruled(self, defects: pd.DataFrame) -> int:
         """Count those of some `defects` that the user has a decision on."""
         return sum(
-            int(each.cleaning.decisions.find(each.places(defects[defects["layer"] == k]))[0].sum())
+            int(
+                each.cleaning.result.decisions.find(each.places(defects[defects["layer"] == k]))[
+                    0
+                ].sum()
+            )
             for k, each in enumerate(self.viewed)
-            if each.cleaning.decisions
+            if each.cleaning.result.decisions
         )
 
     def members(self, defects: Sequence[int]) -> Iterator[tuple[Viewed, list[Pixel]]]:
@@ -134,7 +138,7 @@ class Listing:
         for number, viewed in enumerate(self.viewed):
             pixels = list(map(tuple, viewed.places(chosen[chosen["layer"] == number]).tolist()))
             if viewed.cleaning.listed is None and (axis := viewed.layout.frames) is not None:
-                fixed = filter(viewed.cleaning.is_on_sensor, pixels.copy())
+                fixed = filter(viewed.cleaning.result.is_on_sensor, pixels.copy())
                 through = product(fixed, range(viewed.layout.frame_count))
                 pixels += [(*p[:axis], frame, *p[axis + 1 :]) for p, frame in through]
             if pixels:
@@ -147,7 +151,7 @@ class Listing:
             rows = self.pixels[self.pixels["layer"] == number]
             here = each.is_on_slice(places := each.places(rows))
             places, defects = places[here], rows["defect"].to_numpy()[here]
-            is_decided, is_accepted = each.cleaning.decisions.find(places)
+            is_decided, is_accepted = each.cleaning.result.decisions.find(places)
             is_left = is_doubtful(rows["kind"].to_numpy()[here]) & ~is_accepted
             live = np.flatnonzero(~is_decided | is_accepted)
             live = live[np.argsort(defects[live], kind="stable")]

@@ -15,13 +15,13 @@ from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
 
 from .._base.pieces import CachedArray
 from .._base.types import Array
-from .._run.source import CHUNK
+from ..io._batch.dataset.origin import Origin
+from ..io._batch.dataset.stacks import POSITION, Stack, open_stacks
 from ..io._formats.image import Colour
 from ..io._formats.units import MICROMETRES
-from ..io._opening import POSITION, Stack, open_stacks
 from . import _layers, _origin
 from ._access import unwrapped
-from ._origin import Origin
+from ._engine import CHUNK
 
 LayerData = tuple[Any, dict[str, Any], str]
 _CACHE_BYTES = 256 << 20  # of the planes that were read last

@@ -13,7 +13,7 @@ from .._base.types import Array
 from . import _layers, _looks, _masks
 from ._access import shown_place
 from ._cleaning import Cleaning
-from ._decisions import Pixel
+from ._engine import Pixel
 from ._job import watched
 from ._summary import notes_of
 
@@ -82,7 +82,9 @@ class _SplitWhenShown:
                     _looks.apply(layer, _looks.diverging(texture))
                 _layers.set_data(layer, source, _data(cleaning, self._role))
 
-        watched(viewer, [layer], lambda report: cleaning.split(planes, report), finish).start()
+        watched(
+            viewer, [layer], lambda report: cleaning.result.prepare_split(planes, report), finish
+        ).start()
 
 
 _waiting: WeakKeyDictionary[Layer, _SplitWhenShown] = WeakKeyDictionary()

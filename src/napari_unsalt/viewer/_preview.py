@@ -1,7 +1,5 @@
 """Repairing only the visible part of the current slice, to the same values that Run would give."""
 
-from itertools import chain
-
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
@@ -10,7 +8,6 @@ from .._base.errors import InputError
 from .._base.findings import Findings
 from .._base.tiles import WIDE_TILE
 from .._base.types import Array
-from .._run import changes
 from . import _layers
 from ._cleaning import Cleaning
 from ._job import Job, Report, watched
@@ -57,18 +54,14 @@ def preview_job(
     )
 
     def work(report: Report) -> tuple[Array, Findings, Limits]:
-        cleaner = cleaning.cleaner
-        wholes = map(cleaner.pipeline.layout.whole_plane, request.current_planes)
+        result = cleaning.result.afresh()
+        wholes = map(layout.whole_plane, request.current_planes)
         parts = [whole._replace(rows=rows, cols=cols) for whole in wholes]
-        repairs = [cleaner.repairs_in(part, lambda _: report(0)) for part in parts]
-        planes = [cleaner.denoised(part)[0] for part in parts]
-        found = changes.count(chain(*repairs), sum(plane.size for plane in planes))
+        planes = [result.look_at(part, lambda _: report(0))[0] for part in parts]
         data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], original_limits
-        if may_refit and any(
-            np.isin(block.old, original_limits).any() for block in chain(*repairs)
-        ):
+        if may_refit and result.has_removed(original_limits):
             limits = refitted(original_limits, (data.min(), data.max()))
-        return data, found, limits
+        return data, result.seen()[0], limits
 
     def finish(value: tuple[Array, Findings, Limits]) -> str:
         data, found, limits = value

@@ -1,9 +1,6 @@
 """From a layer and settings to a checked piece of work. This runs on the main thread."""
 
-import math
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -16,30 +13,19 @@ from .._api.placing import GivenCamera
 from .._base.checks import checked_inputs, checked_marks, is_lazy, is_xarray
 from .._base.errors import InputError
 from .._base.layout import NO_FRAMES, Axis, Index, Layout, axis_letter, axis_number
-from .._base.pieces import CachedArray
 from .._base.settings import Settings
-from .._base.threads import no_tick
 from .._base.types import DType
-from .._core.camera.fixed import FixedDefects
-from .._core.pipeline import PROTECT, Pipeline
-from .._run.cleaner import Cleaner
-from .._run.slabs import parts_to_read, slab_of_plane
-from .._run.source import Source, chunk_shape
 from ..io._batch.axes import layout_for
-from ..io._batch.experiment import Experiment
-from ..io._batch.options import Options
-from ..io._opening import POSITION
+from ..io._batch.dataset.origin import Origin
+from ..io._batch.dataset.stacks import POSITION
 from ._access import full_resolution, shown_place
-from ._folder import FolderCleaner
+from ._engine import PROTECT, Work
 from ._layers import NO_IMAGE_SELECTED
 from ._masks import camera_shown_by, mask_data
 from ._open import is_opened_array
-from ._origin import Origin, origin_of
+from ._origin import origin_of
 from ._regions import protected_area
-from ._stored import STORED, RoundingCleaner, StoredCleaner
 
-_SPARE_CACHE_BYTES = 32 << 20  # of lazy pixels for all the layers of a run, besides those in use
-_MAX_CACHE_BYTES = 768 << 20  # of lazy pixels for one layer
 # Bytes of all the layers of a run, up to which a file is cleaned in memory.
 _MAX_LOADED_BYTES = 400 << 20
 
@@ -98,27 +84,12 @@ def _layout(
     )
 
 
-@lru_cache(maxsize=2)
-def _cached_experiment(paths: tuple[Path, ...], modified: int, settings: Settings) -> Experiment:
-    """Return what some files tell each other. Their channels share it, and so do later runs."""
-    return Experiment(paths, Options(settings), no_tick)
+@dataclass(frozen=True, kw_only=True)
+class Request(Work):
+    """The work on one layer."""
 
-
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments for cleaning one layer."""
-
-    inputs: dict[str, Any]
-    layout: Layout
-    settings: Settings
     rgb: bool
     shown: tuple[int, ...]  # the place in view, on each axis of the layer
-    origin: Origin | None = None
-    frame_axis: Axis = None  # as the user gave it
-    sharing: int = 1  # how many layers are repaired together
-    camera: GivenCamera | None = None
-    placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
-    warnings: tuple[str, ...] = ()  # of a camera that was not applied
 
     @classmethod
     def of(
@@ -157,12 +128,17 @@ class Request:
             inputs[PROTECT] = protected
         if file is not None and file.stack.image.no_data is not None:
             inputs["reserved"] = file.as_in_layer(file.stack.image.no_data)
-        shown = shown_place(viewer, layer)
-        request = cls(inputs, layout, settings, layer.rgb, shown, file, frame_axis)
-        if (given := _given_camera(camera, origin, binning)) is None:
-            return request
-        placed, warnings = given.place(settings, Source.of(layout, inputs))
-        return replace(request, camera=given, placed=placed, warnings=tuple(warnings))
+        request = cls(
+            inputs=inputs,
+            layout=layout,
+            settings=settings,
+            origin=file,
+            frame_axis=frame_axis,
+            rgb=layer.rgb,
+            shown=shown_place(viewer, layer),
+        )
+        given = _given_camera(camera, origin, binning)
+        return request if given is None else request.with_camera(given)
 
     def at(self, shown: tuple[int, ...]) -> "Request":
         """Return the same with another place in view."""
@@ -175,20 +151,11 @@ class Request:
             return self
         return replace(self, inputs={name: np.asarray(a) for name, a in self.inputs.items()})
 
-    def _experiment(self) -> Experiment | None:
-        """Return the files from which the command would learn a camera, if it would."""
-        if self.origin is None or not self.origin.path.exists():
-            return None
-        if "given" in self.inputs or self.camera is not None or self.frame_axis == NO_FRAMES:
-            return None
-        modified = self.origin.path.stat().st_mtime_ns
-        return _cached_experiment(self.origin.stack.experiment, modified, self.settings)
-
     def is_like(self, other: "Request") -> bool:
         """Tell whether another has the same settings, camera, masks and regions."""
         if self.options != other.options or self.camera != other.camera:
             return False
-        ours, theirs = ({*each.inputs} - {"source", STORED} for each in (self, other))
+        ours, theirs = ({*each.inputs} - {"source"} for each in (self, other))
         return ours == theirs and all(_is_same(self.inputs[n], other.inputs[n]) for n in ours)
 
     @property
@@ -223,37 +190,6 @@ class Request:
         """The plane in view, or one for each of its colours."""
         index = tuple(self.shown[a] for a in self.layout.other_axes if a < len(self.shown))
         return [(*index, c) for c in range(self.layout.shape[-1])] if self.rgb else [index]
-
-    @property
-    def pipeline(self) -> Pipeline:
-        """What is to be done."""
-        return replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
-
-    def cleaner(self, fills: bool = True) -> Cleaner:
-        """Return what cleans it as the command would. This may read its file, to learn a camera."""
-        pipeline, layout = replace(self.pipeline, fills=fills), self.layout
-        unit = chunk_shape(layout, 1)
-        parts = parts_to_read(pipeline, slab_of_plane(pipeline, self.current_planes[0]))
-        in_use = sum(math.prod(part.shape) for part in parts) * pipeline.dtype.itemsize
-        budget = min(_SPARE_CACHE_BYTES // self.sharing + in_use, _MAX_CACHE_BYTES)
-        inputs = {
-            name: CachedArray(array.__getitem__, array.shape, unit, budget)
-            if is_lazy(array)
-            else array
-            for name, array in self.inputs.items()
-        }
-        origin, experiment = self.origin, self._experiment()
-        source = Source.of(layout, inputs, origin.stack.image.reserved if origin else ())
-        if origin is not None and experiment is not None:
-            if origin.stack.are_files and layout.frames == 0 and self.frame_axis is None:
-                return FolderCleaner(Cleaner(pipeline, source), origin, experiment)
-            camera = experiment.learned_defects(origin.stack.image, source)
-            pipeline = replace(pipeline, camera=camera)
-        if STORED in inputs:
-            return StoredCleaner(pipeline, source)
-        if fills and origin and origin.is_whole_file and origin.stack.image.make_storable:
-            return RoundingCleaner(pipeline, source, origin.stack.image.make_storable)
-        return Cleaner(pipeline, source)
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -13,6 +13,7 @@ from napari_builtins.io import napari_write_image
 
 from .._base.errors import InputError
 from .._base.types import Array
+from ..io._batch.dataset.origin import Origin
 from ..io._batch.plan import Protected
 from ..io._export import TARGETS, Target, export, target_for
 from ..io._formats.image import RECORD_FORMAT, Calibration, Colour, Image, Region, by_page
@@ -21,7 +22,6 @@ from ._calibration import Described, describe
 from ._job import Job, Report, application
 from ._layers import KEY
 from ._origin import KEY as ORIGIN_KEY
-from ._origin import Origin
 
 LayerData = tuple[Any, dict[str, Any], str]
 VERSION = 1  # of the record

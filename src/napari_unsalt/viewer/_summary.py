@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.findings import Findings
 from .._base.words import counted, percent, two_digits
-from .._run.methods import methods_sentence
 from ..io._batch.identity import of_marks
 from ._cleaning import Cleaning, Measures
+from ._engine import methods_sentence
 
 _MARKS = {"given": "mask", "defects": "defects", "protect": "protect"}
 
@@ -90,7 +90,7 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
     groups: dict[Any, list[Cleaning]] = {}
     for cleaning in cleanings:
         request = cleaning.request
-        key = request.settings, tuple(request.axes.items()), cleaning.cleaner.evidence
+        key = request.settings, tuple(request.axes.items()), cleaning.result.cleaner.evidence
         groups.setdefault(key, []).append(cleaning)
     sentences = []
     for (settings, axes, marks), group in groups.items():
@@ -98,7 +98,7 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
         counts = [each.findings for each in measures if each.is_whole]
         total = sum(counts, Findings()) if len(counts) == len(group) else None
         sentences.append(methods_sentence(settings, dict(axes), marks, total))
-    if count := sum(len(cleaning.decisions) for cleaning in cleanings):
+    if count := sum(len(cleaning.result.decisions) for cleaning in cleanings):
         sentences.append(f"The decision on {counted(count, 'pixel')} was made by eye.")
     return " ".join(sentences)
 
@@ -106,5 +106,5 @@ def methods_of(cleanings: Sequence[Cleaning]) -> str:
 def notes_of(cleaning: Cleaning) -> dict[str, Any]:
     """Return what the layers of a run say of it, and what changes with each decision."""
     notes = {"version": version("napari-unsalt"), "settings": cleaning.request.options}
-    notes |= {"review": cleaning.decisions.review, "methods": methods_of([cleaning])}
+    notes |= {"review": cleaning.result.decisions.review, "methods": methods_of([cleaning])}
     return notes | {"summary": summary([cleaning.measures])}

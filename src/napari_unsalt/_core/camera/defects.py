@@ -33,7 +33,8 @@ def middle_mean(frames: Array) -> Floats:
 
     `frames` is (N, H, W), of any real dtype.
     """
-    cut, (spare, *ordered) = (len(frames) + 1) // 4, np.concatenate([frames[:1], frames])
+    cut = (len(frames) + 1) // 4
+    ordered, spare = list(frames.copy()), np.empty_like(frames[0])
     # An odd-even sort of whole planes is many times as fast as sorting each pixel's few values.
     for sweep in range(len(ordered)):
         for k in range(sweep % 2, len(ordered) - 1, 2):

@@ -149,7 +149,8 @@ def _mark_bands(defects: Pixels, near: Neighbours, search: Search) -> None:
 
 def verify_beside(fixed: FixedDefects, frames: Pixels, scales: Floats, step: int) -> None:
     """Correct the labels next to fixed defects, which were hidden from the detectors."""
-    kinds, (_, height, width), ring = frames.kinds, frames.kinds.shape, step * np.array(RING)
+    kinds, ring = frames.kinds, step * np.array(RING)
+    _, height, width = kinds.shape
     down = mirrored(fixed.rows[:, None] + ring[:, 0], height)
     across = mirrored(fixed.cols[:, None] + ring[:, 1], width)
     rings = kinds.reshape(len(kinds), -1).take(down * width + across, axis=1)

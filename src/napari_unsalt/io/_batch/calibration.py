@@ -17,7 +17,7 @@ from ..._base.types import Mask
 from .._coordinates import Coordinates
 from .._masks import load_mask, save_mask
 from .darks import StrPath, camera_of_files
-from .experiment import Experiment
+from .dataset.dataset import Dataset
 from .options import Options
 
 
@@ -39,7 +39,7 @@ def with_camera(
 
 def save_calibration(
     options: Options,
-    experiment: Experiment,
+    dataset: Dataset,
     map_path: StrPath | None,
     camera_path: StrPath | None,
     overwrite: bool,
@@ -49,7 +49,7 @@ def save_calibration(
         _write_map(options.camera.camera, options.defects, Path(map_path), overwrite)
     if camera_path is None:
         return
-    if not (cameras := [options.camera.camera] if options.camera else experiment.cameras()):
+    if not (cameras := [options.camera.camera] if options.camera else dataset.cameras()):
         raise InputError(
             "There is no camera to save: the inputs are not searched for one, or share no defects. "
             "Give dark frames (--darks), or leave --save-camera out."

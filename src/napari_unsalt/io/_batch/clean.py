@@ -22,8 +22,8 @@ from ..._run.unused_settings import unused_settings
 from .._formats.image import Image
 from .change_list import axis_names
 from .cluster import Cluster
+from .dataset.dataset import Dataset
 from .examples import Examples
-from .experiment import Experiment
 from .options import Options
 from .outcome import Channel
 from .writing import OutputWriter, Plane, in_frame, outer_axes, planes_per_frame
@@ -36,7 +36,7 @@ class RunContext(NamedTuple):
     """What all the files of a run are cleaned with."""
 
     options: Options
-    experiment: Experiment
+    dataset: Dataset
     cluster: Cluster | None  # None to use this machine's threads
 
 
@@ -77,14 +77,14 @@ def clean_image(
     progress: Callable[[float], None],
 ) -> list[Channel]:
     """Repair the `number`th image of the writer's document, and add any warnings to that."""
-    (options, experiment, cluster), document = run, writer.document
+    (options, dataset, cluster), document = run, writer.document
     image = document.images[number]
     axes, layout = options.letters(image), options.layout(image)
     options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
     outer, marks = outer_axes(image, layout), options.marks(image, layout)
     inputs = {"source": image.cached(layout), **marks}
     source = Source.of(layout, inputs, image.reserved)
-    context = experiment.context(document.path, image, source, marks)
+    context = dataset.context(document.path, image, source, marks)
     pipeline, cleaner = context.pipeline, Cleaner(context.pipeline, source)
     findings, kept, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), 0
 

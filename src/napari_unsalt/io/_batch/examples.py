@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.crops import grey_crops
 from ..._base.findings import KIND_NAMES
 from ..._base.types import Array
 from ..._core.repairs import Repairs
-from ..._run.changes import grey_crops, light
+from ..._run.changes import light
 
 SIDE, SHOWN = 15, 6  # the pixels along a crop; how many of each ranking the page shows
 Example = dict[str, Any]  # as it stands in the record

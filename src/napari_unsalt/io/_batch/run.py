@@ -22,7 +22,7 @@ from .calibration import save_calibration, with_camera
 from .clean import RunContext
 from .cluster import connect
 from .darks import StrPath, files_in
-from .experiment import Experiment
+from .dataset.dataset import Dataset
 from .jobs import Batch
 from .options import Options
 from .outcome import Outcome, Outcomes
@@ -188,8 +188,8 @@ def clean_files(
     with _passing_on_interruptions():
         options = with_camera(options, camera, darks, origin, binning, lambda _: report_progress(0))
         sources = [job.source for job in work_plan.jobs if not job.problem]
-        experiment = Experiment(sources, options, lambda _: report_progress(0))
-        save_calibration(options, experiment, save_defects, save_camera, overwrite)
+        dataset = Dataset(sources, options, lambda _: report_progress(0))
+        save_calibration(options, dataset, save_defects, save_camera, overwrite)
     described = _run_entry(options, marks, darks, camera)
     described["report"] = relative_path(csv_report.path, folder) if csv_report else None
     record = Record(folder, described)
@@ -201,7 +201,7 @@ def clean_files(
         remove_stale_drafts(place)
 
     with _passing_on_interruptions(), connect(scheduler) as cluster:
-        run = RunContext(options, experiment, cluster)
+        run = RunContext(options, dataset, cluster)
         batch = Batch(work_plan, run, destination, overwrite, report_progress)
         try:
             for job in work_plan.jobs:
@@ -245,18 +245,18 @@ def _conclude(outcomes: Outcomes, work_plan: Plan, run: RunContext, folder: Outp
     if any(outcome.channels for outcome in outcomes):
         software = folder.record.run["software"]
         outcomes.methods = methods_of([i for i in images if i.run.get("software") == software])
-        cameras = _cameras_used(outcomes, run.options, run.experiment)
+        cameras = _cameras_used(outcomes, run.options, run.dataset)
         end = {"outcome": outcomes.tally, "methods": outcomes.methods, "cameras": cameras}
         with suppress(OSError):  # every file has its own entry
             folder.add("end", end)
 
 
-def _cameras_used(outcomes: Outcomes, options: Options, experiment: Experiment) -> list[Any]:
+def _cameras_used(outcomes: Outcomes, options: Options, dataset: Dataset) -> list[Any]:
     if not any(channel.camera for outcome in outcomes for channel in outcome.channels):
         return []
     if options.camera is not None:
         return [camera_entry(options.camera_name, options.camera.camera)]
-    return [camera_entry(f"learned {k}", each) for k, each in enumerate(experiment.cameras(), 1)]
+    return [camera_entry(f"learned {k}", each) for k, each in enumerate(dataset.cameras(), 1)]
 
 
 def _is_image(path: Path, work_plan: Plan) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.findings import KIND_NAMES, Findings, Kind, is_repaired
-from ..._base.layout import Index, Layout
+from ..._base.layout import Index, Layout, Part
 from ..._base.settings import Settings
 from ..._base.types import Array, Mask
 from ..._core.repairs import Repairs
@@ -111,9 +111,9 @@ def _in_change_list(path: Path, layouts: list[Layout], axes: list[str]) -> dict[
 
 
 def stored_repairs(
-    layout: Layout, plane: Index, raw: Array, cleaned: Array, listed: Listed, marks: Mask | None
+    part: Part, raw: Array, cleaned: Array, listed: Listed, marks: Mask | None
 ) -> Repairs:
-    """Return the repairs that lead from a `raw` plane to the `cleaned` one.
+    """Return the repairs that lead from a `raw` part of a plane to the `cleaned` one.
 
     Pixels that differ or have `marks`, and are not `listed`, are of an unknown kind.
     """
@@ -125,7 +125,7 @@ def stored_repairs(
     confidence = np.full(len(sites), np.nan, np.float32)
     known = sites.searchsorted(listed.sites)
     kinds[known], confidence[known] = listed.kinds, listed.confidence
-    channel, frames, rows, cols = layout.whole_plane(plane)
+    channel, frames, rows, cols = part
     old, new = raw.take(sites), cleaned.take(sites)
     return Repairs(channel, np.array(frames), rows, cols, sites, old, new, kinds, confidence)
 
@@ -169,6 +169,7 @@ class StoredFile:
             for place in islice(places, planes_per_frame(layout, outer)):
                 cut, listed = in_frame(layout, outer, place), self._listed(number, place)
                 marks = None if mask is None else mask[cut]
-                repairs = stored_repairs(layout, place, raw[cut], cleaned[cut], listed, marks)
+                part = layout.whole_plane(place)
+                repairs = stored_repairs(part, raw[cut], cleaned[cut], listed, marks)
                 planes.append(Plane(place, raw[cut], [repairs], None))
             yield index, planes

@@ -361,9 +361,7 @@ class DenoiseWidget(LayerPanel):
             except InputError as error:
                 self.say(str(error))
                 return
-            trial[layer] = Cleaning(request)
-            if earlier := cleaning_of(self.viewer, layer):
-                trial[layer].decisions = earlier.decisions  # which only the marks look at
+            trial[layer] = Cleaning(request, cleaning_of(self.viewer, layer))
         runs = [cleaning_of(self.viewer, layer) for layer in trial]
         if all(
             run and run.request.is_like(tried.request)

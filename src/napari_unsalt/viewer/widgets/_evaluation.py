@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from magicgui.widgets import FloatSpinBox, SpinBox, Table, show_file_dialog
@@ -108,11 +109,11 @@ class EvaluationWidget(LayerPanel):
         numbers = None if labels is None else np.array(full_resolution(labels))
 
         def work(report: Report) -> Check:
-            cleaner = cleaning.cleaner
+            cleaner = cleaning.result.cleaner
             check = check_run(cleaner, width, lambda share: report(0.8 * share))
             if numbers is None:
                 return check
-            readers = cleaner.source.values, cleaning.reader("denoised")
+            readers = cleaner.source.values, partial(cleaning.result.read, "denoised")
             objects = measure_objects(
                 cleaner.pipeline.layout, numbers, *readers, lambda _: report(0.9)
             )

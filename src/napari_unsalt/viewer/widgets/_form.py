@@ -17,8 +17,7 @@ from superqt import QCollapsible
 from ..._api.settings_file import load_settings, save_settings
 from ..._base.layout import NO_FRAMES
 from ..._base.settings import DEFINITIONS, Definition
-from ..._core.detect.chain import NOISES
-from ..._run.unused_settings import fill_settings
+from .._engine import NOISES, fill_settings
 from ._panel import button, column, row
 
 _NO_AXIS, _AUTO = ("none", "none"), ("auto", "auto")

@@ -14,7 +14,7 @@ from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
 from superqt import QCollapsible
 
-from ..._core.compiled.jit import COMPILING, is_compiling
+from .._engine import COMPILING, is_compiling
 from .._job import Job, explain
 from .._origin import follow_splits
 from ._choosers import ImageChooser

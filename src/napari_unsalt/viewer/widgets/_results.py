@@ -18,18 +18,22 @@ from ..._base.errors import InputError
 from ..._base.layout import Region
 from ..._base.types import Array
 from ..._base.words import counted, percent
+from ...io._batch.dataset.origin import Origin, matching_axes
+from ...io._batch.dataset.stacks import Stack, open_stacks
 from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import FileSummary, Overview
 from ...io._batch.page import PAGE_NAME, write_page
-from ...io._batch.record import OutputEntry
-from ...io._batch.stored import options_of, raw_path
+from ...io._batch.record import OutputEntry, Record
+from ...io._batch.stored import listed_pixels, options_of, raw_path
+from ...io._batch.stored_cleaner import Stored
 from ...io._batch.write_back import Edit, write_back
-from ...io._opening import Stack, open_stacks
+from ...io._formats import open_document
+from ...io._formats.limits import NO_LIMITS
 from .. import _open
 from .._actions import Task, cleaning_job
 from .._job import Job, Report
 from .._layers import output_of
-from .._origin import Origin, matching_axes, origin_of
+from .._origin import origin_of
 from .._outputs import cleaning_of
 from .._summary import headline
 from ._panel import Panel, button, notifying, row
@@ -53,19 +57,21 @@ def _tooltip(row: Any) -> str:
     return f"<p>{escape(row.file)}<br>{escape(row.summary.note)}</p>"
 
 
-def _read_pair(folder: Path, recorded: OutputEntry) -> tuple[list[_open.LayerData], list[Any]]:
-    """Return the raw layers of a cleaned file, and for each of them the cleaned data."""
+def _read_pair(folder: Path, recorded: OutputEntry) -> tuple[list[_open.LayerData], list[Stored]]:
+    """Return the raw layers of a cleaned file, and for each of them what was made of it."""
     raw, options = raw_path(recorded, folder), options_of(recorded.run)
     output = folder / recorded.output["name"]
     stacks, cleaned = open_stacks(raw, options.letters)[0], open_stacks(output, None)[0]
     by_number = {number: stack for stack in cleaned for _, number in stack.members}
+    document = open_document(raw, NO_LIMITS)
+    listed = listed_pixels(Record(folder), recorded, document)
+    layouts = list(map(options.layout, document.images))
     layers, stored = _open.layers_of(raw, stacks), []
     for stack in stacks:
         output_stack = _with_axes_of(stack, by_number[stack.members[0][1]])
         pixels = _open.cached_pixels(output_stack)
-        stored += [
-            _open.lazy_array(origin, pixels) for origin in _open.origins_in(output, output_stack)
-        ]
+        for origin in _open.origins_in(output, output_stack):
+            stored.append(Stored(_open.lazy_array(origin, pixels), listed, layouts))
     return layers, stored
 
 
@@ -173,7 +179,7 @@ class Results(Container[Any]):
         if settings["noise"] == "transients":  # its frames may have been other files
             settings["noise"] = "auto"
 
-        def show(pair: tuple[list[_open.LayerData], list[Any]]) -> Job:
+        def show(pair: tuple[list[_open.LayerData], list[Stored]]) -> Job:
             self.close_file()
             self._layers = sources = _open.add_layers(viewer, pair[0])
             viewer.reset_view()
@@ -207,7 +213,7 @@ class Results(Container[Any]):
         assert self._viewer is not None
         for source in self._sources():
             origin, cleaning = origin_of(source), cleaning_of(self._viewer, source)
-            for pixel, value, kind in cleaning.pixel_edits() if origin and cleaning else ():
+            for pixel, value, kind in cleaning.result.pixel_edits() if origin and cleaning else ():
                 assert origin is not None
                 yield Edit(*origin.in_file(pixel), value, kind)
 

@@ -1,5 +1,6 @@
 """The table of defects and their marks, with the buttons to reject or accept them."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -15,7 +16,7 @@ from ..._base.words import counted
 from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
-from .._decisions import Pixel
+from .._engine import Pixel
 from .._gl_guard import changing
 from .._job import Job, Report, watched
 from .._layers import output_of
@@ -265,7 +266,7 @@ class Review(Container[Any]):
         assert self._listing is not None
         if (decision := self._listing.decision(row.Index)) is not None:
             return "accepted" if decision else "rejected"
-        return f"{100 * row.confidence:.0f} %"
+        return "" if math.isnan(row.confidence) else f"{100 * row.confidence:.0f} %"
 
     def _in_words(self, row: Any) -> str:
         assert self._listing is not None
@@ -333,7 +334,7 @@ class Review(Container[Any]):
         def work(report: Report) -> list[tuple[Viewed, list[Pixel]]]:
             members = list(listing.members(selected))
             for viewed, pixels in members:
-                viewed.cleaning.decide(dict.fromkeys(pixels, decision))
+                viewed.cleaning.result.decide(dict.fromkeys(pixels, decision))
             return members
 
         def finish(members: list[tuple[Viewed, list[Pixel]]]) -> Iterator[None]:

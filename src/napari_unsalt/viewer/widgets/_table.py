@@ -8,8 +8,8 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, QSize, Qt
 from qtpy.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QPen
 from qtpy.QtWidgets import QAbstractItemView, QTableView, QWidget
 
+from ..._base.crops import grey_crops
 from ..._base.types import Array
-from ..._run.changes import grey_crops
 
 RADIUS = 7  # pixels around the one that is enlarged
 _CROP, _CAPTION = 90, 17  # screen pixels

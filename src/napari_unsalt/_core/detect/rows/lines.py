@@ -124,8 +124,9 @@ def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
     if scatter <= (_MAX_SCATTER if reaches_end else _MAX_INNER_SCATTER) * np.median(size):
         return False
     light = np.nan_to_num(strip[1] + strip[-2])
-    thirds = np.array_split(np.argsort(light, kind="stable"), 3)[::2]
-    (dim, bright), (small, large) = ([np.median(x[k]) for k in thirds] for x in (light, size))
+    dimmest, _, brightest = np.array_split(np.argsort(light, kind="stable"), 3)
+    dim, bright = np.median(light[dimmest]), np.median(light[brightest])
+    small, large = np.median(size[dimmest]), np.median(size[brightest])
     if not reaches_end or dim == bright:
         return True
     expected = small + (large - small) * (light - dim) / (bright - dim)

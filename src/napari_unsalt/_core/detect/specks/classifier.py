@@ -307,8 +307,11 @@ def posteriors_of_frames(
         if not len(neighbours := np.unique(neighbours[is_waiting[neighbours]])):
             break
         pending, is_waiting[neighbours] = sites[neighbours - 1], False
-    by_prior = (map(np.concatenate, zip(*each, strict=True)) for each in zip(*batches, strict=True))
-    return [_spread_to_neighbours(frames, _Predictions(*predictions)) for predictions in by_prior]
+    posteriors = []
+    for of_one_prior in zip(*batches, strict=True):
+        columns = map(np.concatenate, zip(*of_one_prior, strict=True))
+        posteriors.append(_spread_to_neighbours(frames, _Predictions(*columns)))
+    return posteriors
 
 
 def threshold(sensitivity: float) -> float:

@@ -158,8 +158,9 @@ class HotPixels(Detector):
         def places(rows: Array, cols: Array) -> tuple[Array, ...]:
             return (rows, cols) if kinds.ndim == 2 else (*np.divmod(rows, kinds.shape[-2]), cols)
 
-        for kind, posterior in [*zip((Kind.HOT, Kind.DOUBTFUL), posteriors, strict=False)][::-1]:
-            kinds[places(*posterior.above(self.threshold))] = kind
+        if len(posteriors) > 1:
+            kinds[places(*posteriors[1].above(self.threshold))] = Kind.DOUBTFUL
+        kinds[places(*posteriors[0].above(self.threshold))] = Kind.HOT
         rows, cols, chances = posteriors[0]
         pixels.confidence[places(rows, cols)] = chances
         if pixels.mosaic is not None:

@@ -48,8 +48,10 @@ class Candidates(NamedTuple):
         cls, plane: Floats, noise: NoiseFloor, sigmas: float = candidates.SIGMAS
     ) -> "Candidates":
         """Find them in `plane`, shape ``(H, W)``, which has NaN at pixels to ignore."""
-        x, (sites, _) = candidates.padded(plane), screen(RawFrames.of_plane(plane), noise, sigmas)
-        sites += (sites // plane.shape[1] * 2 + x.shape[1] + 1) * REACH
+        x = candidates.padded(plane)
+        sites, _ = screen(RawFrames.of_plane(plane), noise, sigmas)
+        rows, cols = np.divmod(sites, plane.shape[1])
+        sites = (rows + REACH) * x.shape[1] + cols + REACH
         found = cls(x, sites, compiled.measure(x, sites, noise))
         return found.subset(found.sigmas > candidates.LOCAL_SIGMAS)
 

@@ -15,25 +15,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._api.camera import Camera
-from ..._api.placing import mean_plane
-from ..._base.layout import NO_FRAMES, Index, Layout
-from ..._base.threads import Tick
-from ..._base.types import Array
-from ..._core.camera.average import MIN_AVERAGED
-from ..._core.camera.fixed import FixedDefects
-from ..._core.camera.locate import check, colour_step
-from ..._core.detect.chain import NOISES
-from ..._core.pipeline import Pipeline
-from ..._run.cleaner import Cleaner
-from ..._run.source import Source
-from .._formats import open_document
-from .._formats.image import Image
-from . import identity
-from .darks import read_plane
+from ...._api.camera import Camera
+from ...._api.placing import mean_plane
+from ...._base.layout import NO_FRAMES, Index, Layout
+from ...._base.threads import Tick
+from ...._base.types import Array
+from ...._core.camera.average import MIN_AVERAGED
+from ...._core.camera.fixed import FixedDefects
+from ...._core.camera.locate import check, colour_step
+from ...._core.detect.chain import NOISES
+from ...._core.pipeline import Pipeline
+from ...._run.cleaner import Cleaner
+from ...._run.source import Source
+from ..._formats import open_document
+from ..._formats.image import Image
+from .. import identity
+from ..darks import read_plane
+from ..options import Options
 from .file_stack import FileStack, stacked_inputs
 from .learning import LearnedCamera, learn_cameras
-from .options import Options
 from .series import find_series
 
 
@@ -51,6 +51,7 @@ class SharedStack(NamedTuple):
 
     cleaner: Cleaner
     paths: list[Path]
+    pixels: Any  # of them all, to be indexed with a `Region`
 
 
 class _Member(NamedTuple):
@@ -139,7 +140,7 @@ class _Group:
         return np.zeros(member.layout.plane_shape, member.image.dtype)
 
 
-class Experiment:
+class Dataset:
     """The images of a batch. Nothing is read until the first of them is to be cleaned."""
 
     def __init__(self, paths: Sequence[Path], options: Options, tick: Tick) -> None:
@@ -205,7 +206,8 @@ class Experiment:
         source = Source.of(member.layout, {"source": member.image.cached(member.layout)})
         if not run.prepared.accepts(source, run.are_related):
             return None
-        return SharedStack(run.prepared.stack.cleaner, [each.path for each in run.members])
+        stack, paths = run.prepared.stack, [each.path for each in run.members]
+        return SharedStack(stack.cleaner, paths, stack.pixels)
 
     def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
         """Return the learned camera of each channel of a `source` that is cut from an `image`."""

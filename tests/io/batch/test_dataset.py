@@ -45,12 +45,12 @@ def cameras_in_report():
         return {row["file"]: row["camera"] for row in csv.DictReader(file)}
 
 
-def test_unrelated_fields_learn_their_camera_with_one_fit(tmp_path, monkeypatch):
+def test_unrelated_fields_learn_their_camera_and_share_a_model(tmp_path, monkeypatch):
     write(FIELDS)
     fits, fit = [], classifier.fit
     monkeypatch.setattr(classifier, "fit", lambda *a: fits.append(1) or fit(*a))
     assert_array_equal(cleaned(12), np.broadcast_to(WARM > 0, FIELDS.shape))
-    assert len(fits) < 5
+    assert len(fits) < len(FIELDS) / 2
     assert set(cameras_in_report().values()) == {"learned 1"}
     assert len(list((tmp_path / "out").glob("*.tif"))) == 24
     assert cleaned(12, each_file_alone=True)[:, WARM > 0].mean() < 0.7

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._base.types import Array
-from ..._core.camera.resemblance import same_scene
-from ..._core.detect.chain import Pixels
-from ..._core.pipeline import MIN_FRAMES
-from ..._core.survey import survey_plane
+from ...._base.types import Array
+from ...._core.camera.resemblance import same_scene
+from ...._core.detect.chain import Pixels
+from ...._core.pipeline import MIN_FRAMES
+from ...._core.survey import survey_plane
 
 _NUMBER = re.compile(r"(\d+)")
 _PAIRS = 5  # of consecutive files that are compared, for each number in the names

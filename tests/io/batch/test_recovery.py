@@ -126,7 +126,7 @@ def test_a_report_of_one_file_does_not_get_the_rows_of_another():
 
 
 def test_the_record_of_release_0_2_gives_a_row_of_totals():
-    shutil.copytree(Path(__file__).parents[1] / "release_0_2/batch", "old")
+    shutil.copytree(Path(__file__).parents[2] / "release_0_2/batch", "old")
     (expected,) = rows(report := Path("old/out/unsalt-report.csv"))
     report.unlink()
     clean_files("old/in", "old/out")

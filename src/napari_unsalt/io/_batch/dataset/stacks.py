@@ -1,6 +1,7 @@
 """A file or a folder of frames, as the few stacks in which a user would want to look at it."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.types import Array
-from ._batch.series import numbered_runs
-from ._formats import format_names, format_of, open_document
-from ._formats.image import Image, Region
-from ._formats.limits import Limits
+from ...._base.errors import InputError
+from ...._base.types import Array
+from ...._base.words import counted
+from ..._formats import format_names, format_of, open_document
+from ..._formats.image import Image, Region
+from ..._formats.limits import Limits
+from ..record import NAME as RECORD_NAME
+from ..sources import Finder
+from .series import numbered_runs
 
 POSITION = "P"  # the letter of an axis whose images are separate fields, not frames
 Letters = Callable[[Image], str]
@@ -28,7 +32,7 @@ class Stack:
     name: str
     image: Image
     members: tuple[tuple[Path, int], ...]  # the file of each, and its number in that
-    experiment: tuple[Path, ...]  # all the files that were opened together
+    dataset: tuple[Path, ...]  # all the files that the command would take for what was opened
 
     @property
     def is_joined(self) -> bool:
@@ -97,10 +101,21 @@ def _natural_sort_key(path: Path) -> list[object]:
     return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
 
 
+def _inputs_in(folder: Path) -> list[Path]:
+    """Return the images that the command finds in a folder, without any outputs of its own."""
+    paths = Finder(Path(os.devnull)).expand(os.fspath(folder))[1]
+    subfolders = {up for path in paths for up in path.parents if folder in up.parents}
+    outputs = {subfolder for subfolder in subfolders if (subfolder / RECORD_NAME).exists()}
+    return [path for path in paths if outputs.isdisjoint(path.parents)]
+
+
 def _stacks_of_folder(folder: Path) -> tuple[list[Stack], list[str]]:
-    paths = [path for path in sorted(folder.iterdir()) if path.name[0] != "." and format_of(path)]
+    paths = _inputs_in(folder)
+    shown = [path for path in paths if path.parent == folder]
     images, warnings = dict[Path, Image](), []
-    for path in sorted(paths, key=_natural_sort_key):
+    if hidden := len(paths) - len(shown):
+        warnings.append(f"Subfolders are not shown. Open them to see {counted(hidden, 'image')}.")
+    for path in sorted(shown, key=_natural_sort_key):
         try:
             images[path], *others = open_document(path, _ANY_SIZE).images
         except (ValueError, OSError) as error:
@@ -109,7 +124,10 @@ def _stacks_of_folder(folder: Path) -> tuple[list[Stack], list[str]]:
             if others:
                 warnings.append(f"Only the first image of {path.name} is shown. Open it by itself.")
     if not images:
-        raise InputError(f"It holds no image that opens. Give a folder of {format_names()} files.")
+        remedy = (
+            "Open one of its subfolders" if hidden else f"Give a folder of {format_names()} files"
+        )
+        raise InputError(f"It holds no image that opens. {remedy}.")
     alike: dict[object, list[Path]] = {}
     for path, image in images.items():
         alike.setdefault(_grouping_key(image), []).append(path)
@@ -136,7 +154,7 @@ def open_stacks(path: Path, letters: Letters | None = None) -> tuple[list[Stack]
     """
     try:
         if path.is_dir() and not format_of(path):
-            return _stacks_of_folder(path)
+            return _stacks_of_folder(Path(os.path.abspath(path)))
         return _stacks_of_file(path, letters)
     except InputError as error:
         raise InputError(f"Cannot open {path}. {error}") from error

@@ -1,18 +1,20 @@
 """The pixels that the user has rejected or accepted, and the values that follow from that."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.findings import Kind, is_repaired
 from .._base.layout import Index, Layout, Part
 from .._base.settings import Settings
 from .._base.types import Array, Mask
 from .._core.pipeline import Pipeline
-from .._run.cleaner import Cleaner
-from .._run.source import Reader, Source
+from .._core.repairs import Repairs
+from .cleaner import Cleaner
+from .source import Reader, Source
 
 Pixel = tuple[int, ...]  # a place on every axis of the image
 _CELL = 64  # accepted pixels are filled in cells of this side
@@ -32,7 +34,7 @@ def _filled(settings: Settings, values: Array, mask: Mask) -> Array:
     """Rebuild the masked pixels of a crop, by the method in the `settings`."""
     layout, inputs = Layout(values.shape, (0, 1)), {"source": values, "given": mask}
     cleaner = Cleaner(Pipeline.of(layout, settings, inputs), Source.of(layout, inputs))
-    return cleaner.denoised(layout.whole_plane(()))[0]
+    return cleaner.source.repaired(cleaner.repairs_of(()), layout.whole_plane(()))[0]
 
 
 class Decisions(Mapping[Pixel, bool]):
@@ -40,7 +42,7 @@ class Decisions(Mapping[Pixel, bool]):
 
     def __init__(self, layout: Layout, wanted: Mapping[Pixel, bool] | None = None) -> None:
         self._layout, self._wanted = layout, dict(wanted or {})
-        self._values: dict[Pixel, Any] = {}  # of the accepted pixels that the run had left
+        self._values: dict[Pixel, tuple[Any, Any]] = {}  # old and new, if the run had left it
         self._by_plane: dict[Index, list[Pixel]] = {}
         for pixel in self._wanted:
             self._by_plane.setdefault(self._layout.plane_of(pixel), []).append(pixel)
@@ -111,32 +113,28 @@ class Decisions(Mapping[Pixel, bool]):
         ]
         if accepted:
             mask[*np.transpose([at for _, at in accepted])] = True
-            filled = _filled(replace(settings, noise="auto"), raw(part)[0], mask[0])
-            self._values |= {pixel: filled[at[1:]] for pixel, at in accepted}
+            values = raw(part)[0]
+            filled = _filled(replace(settings, noise="auto"), values, mask[0])
+            self._values |= {pixel: (values[at[1:]], filled[at[1:]]) for pixel, at in accepted}
 
-    def denoised(self, run_values: Reader, raw: Reader, part: Part) -> Array:
-        """Return a part of one frame as the run left it, except for the decisions."""
-        values = run_values(part)
-        if decided := self._within(part):
-            original = raw(part)
-            for pixel, at in decided:
-                values[at] = self._values.get(pixel, values[at]) if self[pixel] else original[at]
-        return values
+    def applied(self, block: Repairs) -> Repairs:
+        """Return the repairs of one frame as decided. An accepted pixel counts as masked."""
+        frame = int(block.frames[0])
+        decided = self._within(Part(block.channel, range(frame, frame + 1), block.rows, block.cols))
+        if not decided:
+            return block
+        sites = {pixel: row * len(block.cols) + col for pixel, (_, row, col) in decided}
+        rejected = [site for pixel, site in sites.items() if not self[pixel]]
+        block = block.subset(~(np.isin(block.sites, rejected) & is_repaired(block.kinds)))
+        if not (accepted := [pixel for pixel in sites if pixel in self._values]):
+            return block
+        old, new = zip(*(self._values[pixel] for pixel in accepted), strict=True)
+        return block.with_pixels([sites[pixel] for pixel in accepted], old, new, Kind.GIVEN)
 
-    def mask(self, run_mask: Reader, part: Part) -> Mask:
-        """Return the mask of a part of one frame likewise."""
-        mask = run_mask(part)
-        for pixel, at in self._within(part):
-            mask[at] = self[pixel]
-        return mask
-
-    def value(self, pixel: Pixel) -> Any:
-        """Return the new value of an accepted pixel that the run had left."""
-        return self._values[pixel]
-
-    def planes_touched(self, pixels: Sequence[Pixel]) -> set[Index]:
-        """Return the planes that some pixels lie in."""
-        return set(map(self._layout.plane_of, pixels))
+    @property
+    def planes(self) -> list[Index]:
+        """The planes that have a decision."""
+        return list(self._by_plane)
 
     @property
     def review(self) -> dict[str, list[list[int]]]:

@@ -61,3 +61,9 @@ def test_the_patch_kernel_keeps_to_its_arrays_whatever_they_hold(value):
     with np.errstate(invalid="ignore"):
         filled = next(patches.refine(planes, missing, np.eye(1)))
     assert np.array_equal(filled[~missing], planes[~missing], equal_nan=True)
+
+
+def test_a_plane_of_nothing_but_impulses_is_no_error():
+    for seed in range(40):
+        image = 255 * np.random.default_rng(seed).integers(0, 2, (24, 30), dtype=np.uint8)
+        assert denoise(image).findings.repaired < image.size

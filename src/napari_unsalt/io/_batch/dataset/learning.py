@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._api.defects import ReadOnDemand
-from ..._base.layout import Layout
-from ..._base.settings import Settings
-from ..._base.threads import Tick, parallel_map
-from ..._base.types import Array
-from ..._core.camera.average import MIN_AVERAGED
-from ..._core.camera.fixed import FixedDefects
-from ..._core.camera.learn import find_fixed_defects
-from ..._core.camera.locate import FALSE_MATCH, check, colour_step, heights_of
-from ..._core.camera.resemblance import lone_peaks, sensors_of
-from ..._core.detect.chain import NOISES
-from ..._core.survey import survey_plane
-from .._formats.image import Image
-from .darks import read_plane
+from ...._api.defects import ReadOnDemand
+from ...._base.layout import Layout
+from ...._base.settings import Settings
+from ...._base.threads import Tick, parallel_map
+from ...._base.types import Array
+from ...._core.camera.average import MIN_AVERAGED
+from ...._core.camera.fixed import FixedDefects
+from ...._core.camera.learn import find_fixed_defects
+from ...._core.camera.locate import FALSE_MATCH, check, colour_step, heights_of
+from ...._core.camera.resemblance import lone_peaks, sensors_of
+from ...._core.detect.chain import NOISES
+from ...._core.survey import survey_plane
+from ..._formats.image import Image
+from ..darks import read_plane
 
 _SAMPLED = (24, 64)  # the fewest and the most planes that are read
 _SAMPLED_PIXELS = 25_000_000  # the wanted total size of those planes

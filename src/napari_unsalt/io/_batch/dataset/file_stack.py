@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._base.layout import Index, Layout, Region
-from ..._base.pieces import CachedArray
-from ..._base.threads import no_tick, thread_count
-from ..._base.types import Array
-from ..._core.block import Slab
-from ..._core.pipeline import Pipeline
-from ..._core.repairs import Repairs
-from ..._run import changes, stream
-from ..._run.cleaner import Cleaner
-from ..._run.estimate import estimate_rmse, prepare_trials
-from ..._run.slabs import all_slabs, frames_per_slab
-from ..._run.source import Source
-from .._formats.image import Image
+from ...._base.layout import Index, Layout, Region
+from ...._base.pieces import CachedArray
+from ...._base.threads import no_tick, thread_count
+from ...._base.types import Array
+from ...._core.block import Slab
+from ...._core.pipeline import Pipeline
+from ...._core.repairs import Repairs
+from ...._run import changes, stream
+from ...._run.cleaner import Cleaner
+from ...._run.estimate import estimate_rmse, prepare_trials
+from ...._run.slabs import all_slabs, frames_per_slab
+from ...._run.source import Source
+from ..._formats.image import Image
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,7 +39,7 @@ class _Files:
         return values
 
 
-def _stacked(layout: Layout, count: int) -> Layout:
+def stacked_layout(layout: Layout, count: int) -> Layout:
     """Return the layout of `count` such images, along a new first axis of frames."""
     rows, cols = layout.plane_axes
     return Layout(
@@ -56,7 +56,7 @@ def stacked_inputs(
     images: Sequence[Image], layout: Layout, marks: Mapping[str, Any]
 ) -> tuple[Layout, dict[str, Any]]:
     """Return the layout and the inputs of a stack of images with that `layout` and `marks`."""
-    layout = _stacked(layout, len(images))
+    layout = stacked_layout(layout, len(images))
     pixels = CachedArray(_Files(images), layout.shape, (1, *layout.shape[1:]), 0)
     return layout, {"source": pixels, **{name: each[None] for name, each in marks.items()}}
 
@@ -66,6 +66,7 @@ class FileStack:
 
     def __init__(self, pipeline: Pipeline, source: Source, inputs: Mapping[str, Any]) -> None:
         self.cleaner = Cleaner(pipeline, source)
+        self.pixels = inputs["source"]
         self._stream = stream.Stream(self.cleaner, inputs)
         self._length = frames_per_slab(pipeline)
         self._slabs: dict[int, list[Slab]] = {}  # those to come, by their first frame
@@ -94,7 +95,7 @@ class FileStack:
         for frame in cleaned.slab.frames:
             planes = [(frame, *channel) for channel in file_slab.channels]
             repairs = [
-                _without_file_axis(block) for plane in planes for block in by_plane.get(plane, ())
+                without_file_axis(block) for plane in planes for block in by_plane.get(plane, ())
             ]
             cartoons = {p[1:]: cleaned.cartoons[p] for p in planes if p in cleaned.cartoons}
             self._ready.setdefault(frame, []).append(
@@ -115,7 +116,7 @@ class FileStack:
         return self._errors[channel]
 
 
-def _without_file_axis(block: Repairs) -> Repairs:
+def without_file_axis(block: Repairs) -> Repairs:
     """Return the repairs of one frame, without the axis of the files."""
     filler = block.filler and block.filler._replace(helpers=[p[1:] for p in block.filler.helpers])
     return replace(block, channel=block.channel[1:], frames=np.zeros(1, int), filler=filler)

@@ -275,6 +275,7 @@ def test_an_xarray_is_read_by_its_names_and_keeps_its_coordinates(dims, lazy):
     result = denoise(image.chunk({"t": 1}) if lazy else image)
     assert_array_equal(result.denoised.transpose(*"tcyx"), denoise(stack, frame_axis=0).denoised)
     for output in (result.denoised, result.mask, result.texture, detect(image)):
+        assert type(output) is xr.DataArray
         xr.testing.assert_identical(output.copy(data=image.data), image)
 
 
