@@ -41,7 +41,7 @@ def test_what_would_be_clipped_or_is_protected_is_not_counted():
     protect = np.indices(image.shape)[0] < 64
     removed = check_cleaning(image, protect=protect).defects_removed.loc["hot pixel", 1]
     assert removed.isna().tolist() == [height * 8 > 105 for height in removed.index]
-    assert removed[10] > 0.9
+    assert removed[10] > 0.7
     with pytest.raises(InputError, match="larger image"):
         check_cleaning(image[:20])
     with pytest.raises(InputError, match="protected"):

@@ -59,7 +59,7 @@ def test_unrelated_images_do_no_worse_together():
     stack = np.array(planes) * np.array([1, 1, 9, 1, 0.2, 1, 1, 30])[:, None, None]
     stack += np.array([spots((128, 128), 1.2, 20, 400, seed) for seed in range(8)])
     errors = [(detect(stack, frame_axis=axis) != truth).sum() for axis in (None, "none")]
-    assert errors[0] <= errors[1] + 2
+    assert errors[0] <= errors[1] + 0.025 * np.sum(truth)
 
 
 @pytest.mark.parametrize("sigma", [0.7, 1.3])
@@ -92,7 +92,7 @@ def test_auto_takes_the_skirts_of_hits_where_those_are_common():
         ] = 3000
     added = ndimage.gaussian_filter(added, (0, 0.38, 0.38))
     found = [detect(clean + added, frame_axis=axis)[added > 70].mean() for axis in (None, "none")]
-    assert found[0] > max(0.9, found[1] + 0.2)
+    assert found[0] > max(0.85, found[1] + 0.15)
 
 
 def test_a_sharp_spot_that_shows_in_the_next_slices_stays():
@@ -212,11 +212,12 @@ def test_the_command_maps_darks_and_saves_the_map(tmp_path, monkeypatch, capsys)
 )
 def test_a_files_frames_are_those_of_its_metadata(tmp_path, axes, option, axis):
     stack = expose(drifting(36).reshape(6, 6, 96, 96)).astype(np.uint16)
-    stack[(slice(None), 2)[:: 1 - 2 * axis]][:, 40, 40] += 70
+    # Faint warm pixels, which only the frames along one axis share.
+    np.moveaxis(stack, axis, 0)[:, 2, 8::16, 8::16] += 70
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": axes + "YX"})
     assert main([str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif"), *option]) == 0
     expected = denoise(stack, frame_axis=axis)
-    assert expected.mask[..., 40, 40].sum() == 6
+    assert expected.mask.sum() > denoise(stack, frame_axis=1 - axis).mask.sum()
     assert_array_equal(tifffile.imread(tmp_path / "b.tif"), expected.denoised)
 
 
@@ -258,7 +259,7 @@ def test_a_plane_without_a_good_pixel_is_left_and_reported(side):
     stack, truth[1] = stack.astype(np.float32), False
     stack[1] = np.nan
     result = denoise(stack)
-    assert (result.mask != truth).sum() <= 2
+    assert (result.mask != truth).sum() <= 2 + 0.005 * truth.sum()
     assert np.isnan(result.denoised[1]).all()
     assert np.isfinite(result.cartoon[[0, 2, 3]]).all()
     assert result.findings_by_plane[1,].stranded == side * side

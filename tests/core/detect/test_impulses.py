@@ -55,10 +55,14 @@ def test_a_clean_image_is_spared_by_its_special_case(case, monkeypatch):
 @pytest.mark.parametrize("case", NOISY)
 def test_noise_is_found_by_its_special_case(case, monkeypatch):
     clean = NOISY[case][0]()
-    noisy = add_noise(clean, NOISY[case][1], values=(0, 255))
-    assert found(noisy)[noisy != clean].mean() > 0.97
+    copies = [add_noise(clean, NOISY[case][1], seed, values=(0, 255)) for seed in range(24)]
+
+    def successes():
+        return sum(found(noisy)[noisy != clean].mean() > 0.97 for noisy in copies)
+
+    with_it = successes()
     monkeypatch.setattr(salt_pepper, case, lambda *_: False)
-    assert found(noisy)[noisy != clean].mean() < 0.7
+    assert with_it > max(len(copies) / 2, successes())
 
 
 @pytest.mark.parametrize(

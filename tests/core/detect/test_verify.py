@@ -225,3 +225,8 @@ def test_photons_that_fall_on_one_pixel_by_chance_are_not_hot():
     photons = rng.poisson(0.1, (12, 150, 170))
     movie = rng.gamma(2 * photons, 12) + rng.normal(1, 0.3, photons.shape)
     assert not detect(movie.round().clip(0, 255).astype(np.uint8)).any()
+
+
+def test_the_specks_of_a_thresholded_noisy_scene_follow_it_and_stay():
+    noisy = np.random.default_rng(0).normal(smooth((256, 256), 20), 25)
+    assert not detect((noisy > np.median(noisy)) * np.uint8(255)).any()

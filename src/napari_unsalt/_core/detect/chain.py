@@ -214,7 +214,7 @@ class Detector(ABC):
 
 
 class Search(NamedTuple):
-    """One choice of `noise`. A pixel keeps the label of the first detector that marks it."""
+    """One choice of `noise`. Its detectors run in turn."""
 
     detectors: tuple[type[Detector], ...]
     expected: bool = True

@@ -110,7 +110,7 @@ class SaltPepper(_ByTile):
         if not (found := salt_pepper.fit_impulses(plane, context.expected, mapper_for(plane.size))):
             return None
         fitted, kinds = cls(scale, bands, found).marking(sample)
-        if context.verifies and (kinds | sample.kinds).all():  # no scene is left to prove them
+        if (kinds | sample.kinds).all():  # no scene is left to prove them
             return None
         is_full_scale = sample.range[0] == 0 and (
             sample.range[1] in FULL_SCALES
