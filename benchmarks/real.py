@@ -44,16 +44,35 @@ def clean(args):
     table("Real clean images", header, rows, 4)
 
 
+def with_hot_pixels(plane, rng, density, least_sigmas):
+    """Return copies of a plane with hot pixels of up to 100 local sigmas, and where those are."""
+    plane = plane.astype(np.float32)
+    least = max(np.abs(np.diff(plane)).mean() / 2, 1)
+    detail = ndimage.uniform_filter((plane - ndimage.median_filter(plane, 3)) ** 2, 9)
+    shape = max(50_000 // plane.size, 1), *plane.shape  # a small plane holds few hot pixels
+    truth = rng.random(shape) < density
+    sigmas = 10 ** rng.uniform(np.log10(least_sigmas), 2, shape)
+    return plane + truth * np.rint(np.sqrt(detail.clip(0) + least**2) * sigmas), truth
+
+
+def false_repairs(args):
+    rng, counts = np.random.default_rng(0), np.zeros(3)
+    for name in clean_names(args):
+        image, truth = with_hot_pixels(middle_plane(load(args, name)), rng, 0.005, 5)
+        mask = denoise(image).mask
+        counts += [truth.sum(), (mask & truth).sum(), (mask & ~truth).sum()]
+    planted, true, false = counts
+    header = ["share found", "false repairs to 100 true"]
+    table(
+        "Hot pixels of 5 to 100 sigmas on 0.5 %", header, [[true / planted, 100 * false / true]], 3
+    )
+
+
 def planted(args):
     rng, rows = np.random.default_rng(0), []
     for name in clean_names(args):
-        plane = middle_plane(load(args, name)).astype(np.float32)
-        least = max(np.abs(np.diff(plane)).mean() / 2, 1)
-        detail = ndimage.uniform_filter((plane - ndimage.median_filter(plane, 3)) ** 2, 9)
-        shape = max(50_000 // plane.size, 1), *plane.shape  # a small plane holds few hot pixels
-        truth = rng.random(shape) < 0.002
-        heights = np.sqrt(detail.clip(0) + least**2) * 10 ** rng.uniform(1, 2, shape)
-        rows.append([name, *(f1(m, truth) for m in masks(plane + truth * np.rint(heights), truth))])
+        image, truth = with_hot_pixels(middle_plane(load(args, name)), rng, 0.002, 10)
+        rows.append([name, *(f1(m, truth) for m in masks(image, truth))])
     scores = np.array([row[1:] for row in rows])
     rows = sorted(rows, key=lambda row: row[1])[:6]
     rows += [["**mean of all**", *scores.mean(axis=0)], ["**least**", *scores.min(axis=0)]]
@@ -110,7 +129,7 @@ def cases(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clean, planted, dirty, cases)}
+    parts = {part.__name__: part for part in (clean, planted, false_repairs, dirty, cases)}
     args = arguments(__doc__, parts, "real/")
     for part in args.only:
         parts[part](args)

@@ -4,11 +4,13 @@ import runpy
 
 import numpy as np
 import tifffile
-from common import arguments, is_harmed, middle_plane, table
+from common import arguments, f1, is_harmed, middle_plane, table
 from real import clean_names, load
 from scipy import ndimage
+from skimage import exposure
 
 from napari_unsalt import denoise, detect
+from napari_unsalt._base.colours import ends_in_colours
 
 
 def _count(title, images):
@@ -44,6 +46,83 @@ def altered(args):
         for title, change in changes.items()
     ]
     table("The middle plane of each clean image, altered", HEADER, rows)
+
+
+def _equalised(plane, equalise):
+    unit = exposure.rescale_intensity(plane.astype(float), out_range=(0, 1))
+    return np.rint(255 * equalise(unit)).astype(np.uint8)
+
+
+def _overlaid(plane, *boxes):
+    plane, top = plane.copy(), plane.max()
+    for box in boxes:
+        plane[box] = top
+    return plane
+
+
+def _with_grid(plane):
+    step = max(min(plane.shape) // 4, 8)
+    return _overlaid(plane, np.s_[step::step], np.s_[:, step::step])
+
+
+def _with_scale_bar(plane):
+    height, width = plane.shape
+    return _overlaid(plane, np.s_[height * 9 // 10, width // 10 : width * 4 // 10])
+
+
+def _few_photons(plane):
+    light = plane - plane.min().astype(float)
+    return np.random.default_rng(0).poisson(1e-4 * light / light.mean()).astype(np.uint16)
+
+
+def _maxima(plane):
+    smooth = ndimage.gaussian_filter(plane.astype(float), 2)
+    is_top = (smooth == ndimage.maximum_filter(smooth, 7)) & (smooth > np.median(smooth))
+    return is_top * np.uint8(255)
+
+
+PROCESSING = {
+    "equalised": lambda x: _equalised(x, exposure.equalize_hist),
+    "CLAHE": lambda x: _equalised(x, lambda unit: exposure.equalize_adapthist(unit, None, 0.03)),
+    "a logarithm": lambda x: np.log1p(x - x.min().astype(float)).astype(np.float32),
+    "a grid": _with_grid,
+    "a thin scale bar": _with_scale_bar,
+    "1 photon in 10,000 pixels": _few_photons,
+    "a mask of maxima": _maxima,
+}
+
+
+def processed(args):
+    planes = {name: middle_plane(load(args, name)) for name in clean_names(args)}
+    rows = [
+        _count(title, ((name, change(x)) for name, x in planes.items()))
+        for title, change in PROCESSING.items()
+    ]
+    table("The middle plane of each clean image, processed", HEADER, rows)
+
+
+def quarters_against_whole(image):
+    """Return the masks of an image and of its four quarters, without the quarters' borders."""
+    last = (slice(None),) if ends_in_colours(image.shape) else ()
+    height, width = image.shape[-2 - len(last) :][:2]
+    whole, pairs = detect(image), []
+    for rows in (slice(0, height // 4 * 2), slice(height // 4 * 2, None)):
+        for cols in (slice(0, width // 4 * 2), slice(width // 4 * 2, None)):
+            box, inner = (..., rows, cols, *last), (..., slice(8, -8), slice(8, -8), *last)
+            pairs.append([whole[box][inner].ravel(), detect(image[box])[inner].ravel()])
+    return np.hstack(pairs)
+
+
+def crops(args):
+    rows = []
+    for path in sorted(args.data.glob("real/dirty/*.tif")):
+        whole, parts = quarters_against_whole(tifffile.imread(path))
+        if whole.sum() >= 50:
+            rows.append([path.stem, whole.sum(), parts.sum(), f1(parts, whole)])
+    rows.sort(key=lambda row: row[-1])
+    table(
+        "Each image with 50 repairs, and its quarters", ["image", "whole", "quarters", "F1"], rows
+    )
 
 
 def reports(args):
@@ -131,7 +210,10 @@ def symmetry(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clean, altered, reports, scanning, symmetry)}
+    parts = {
+        part.__name__: part
+        for part in (clean, altered, processed, crops, reports, scanning, symmetry)
+    }
     args = arguments(__doc__, parts, "real/")
     for part in args.only:
         parts[part](args)
