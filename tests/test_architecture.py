@@ -75,7 +75,7 @@ class Sevens(Detector):
         return cls().marking(sample)
 
     def apply(self, tile):
-        return Kind.HOT.at(tile.values == 7)
+        return Kind.EXTREME.at(tile.values == 7)
 
 
 class Darkest(Fill):
@@ -97,7 +97,7 @@ def test_a_simple_detector_and_a_fill_are_added_by_one_entry_each(monkeypatch, t
     for source in (image, da.from_array(image, 200)):
         result = denoise(source, noise="sevens", method="darkest")
         assert_array_equal(result.denoised, expected)
-        assert (result.findings.hot, result.estimated_rmse > 5) == ((image == 7).sum(), True)
+        assert (result.findings.extreme, result.estimated_rmse > 5) == ((image == 7).sum(), True)
     np.save(tmp_path / "a.npy", image)
     files = [str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]
     assert main([*files, "--noise", "sevens", "--method", "darkest", "--save-cartoon"]) == 0

@@ -59,8 +59,8 @@ def test_a_batch_of_release_0_2_is_known_and_carried_on(tmp_path):
     assert (old.status, old.warnings, new.status) == ("skipped", [], "done")
     for path, lines in zip(books, before, strict=True):
         assert path.read_text().splitlines()[: len(lines)] == lines
-    headers = {(output / f"{name}_changes.csv").read_text().splitlines()[0] for name in "ab"}
-    assert len(headers) == 1
+    old, new = ((output / f"{name}_changes.csv").read_text().splitlines()[0] for name in "ab")
+    assert new == f"{old},evidence"
 
 
 def test_the_settings_and_the_saved_record_of_release_0_2_still_run():
@@ -93,7 +93,8 @@ def test_a_batch_of_release_0_3_keeps_its_rows_its_failure_and_its_review(third_
     assert "3 of 4 files cleaned" in load_overview(output, lambda: None).verdict
     place = tuple(map(int, changes[1].split(",")[1:3]))
     assert write_back(output, "a.npy", [Edit(0, place, None, 2)], lambda: None) == 1
-    assert (output / "a_changes.csv").read_text().splitlines() == changes[:1] + changes[2:]
+    expected = [f"{changes[0]},evidence", *(f"{row},unknown" for row in changes[2:])]
+    assert (output / "a_changes.csv").read_text().splitlines() == expected
     assert len(last_entries(output)["a.npy"]["review"]["rejected"]) == 2
     (output / "unsalt-report.csv").unlink()
     assert clean_files(inputs / "b.npy", output, each_file_alone=True).tally == "1 skipped"

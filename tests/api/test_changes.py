@@ -23,7 +23,7 @@ def test_the_changes_are_the_mask_and_undo_the_repair(shape, dtype, density):
     image = add_noise(smooth(shape).astype(np.uint8), density).astype(dtype)
     result = denoise(image)
     table, restored = result.changes, result.denoised.copy()
-    assert list(table)[-4:] == ["old", "new", "kind", "confidence"]
+    assert list(table)[-5:] == ["old", "new", "kind", "confidence", "evidence"]
     where = tuple(table.iloc[:, : image.ndim].to_numpy().T)
     assert len(table) == result.mask.sum() == result.mask[where].sum()
     assert_array_equal(table["new"], restored[where])

@@ -204,5 +204,5 @@ def test_the_predictor_is_used_only_where_it_wins(monkeypatch):
 @pytest.mark.parametrize(("relief", "lasts"), [(4, True), (1, False)])
 def test_a_peak_is_a_part_of_a_lasting_texture_that_is_nearly_as_rough(relief, lasts):
     patch = np.pad([[10.0]], 2)
-    patch[0], patch[-1] = relief, -relief
+    patch[[0, -1]] = relief * np.array([1, -1, 0, -1, 1])
     assert recurs(patch[None], [patch[None]] * 2)[2] == lasts

@@ -48,6 +48,20 @@ class Kind(IntEnum):
         return mask.view(np.uint8) * np.uint8(self)
 
 
+class Evidence(IntEnum):
+    """Why a pixel was repaired; for a doubtful one, what was lacking. Arrays of these are uint8."""
+
+    UNKNOWN = 0  # in an output whose record does not say
+    CAMERA = 1  # it stands out in dark frames, or in independent exposures
+    OTHER_FRAMES = 2  # its frame differs from the neighbouring ones
+    SHARPNESS = 3  # it is sharper than the optics allow
+    IMPULSE_STATISTICS = 4  # such pixels fall independently of the scene
+    GIVEN = 5  # the user has marked it or named its kind of noise, or it is not finite
+
+
+EVIDENCE_NAMES = [each.name.lower().replace("_", " ") for each in Evidence]
+
+
 def is_repaired(kinds: Array) -> Mask:
     """Mark the pixels whose kind is one to repair."""
     return kinds.view(np.int8) > 0

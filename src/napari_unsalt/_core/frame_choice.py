@@ -47,7 +47,7 @@ def frames_to_average(pipeline: Pipeline) -> list[int]:
     """Choose those of them that are read whole, to find the fixed defects."""
     positions = _positions(pipeline.layout)
     max_frames = AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
-    is_wanted = pipeline.compares_frames and pipeline.finds_fixed
+    is_wanted = pipeline.compares_frames and pipeline.finds_fixed and pipeline.has_sensor
     if not is_wanted or min(len(positions), max_frames) < MIN_AVERAGED:
         return []
     return [positions[k] for k in evenly_spaced(len(positions), min(max_frames, len(positions)))]

@@ -7,20 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.findings import Kind, is_doubtful, is_repaired
+from .._base.findings import Kind, is_repaired
 from .._base.layout import Index
 from .._base.threads import Tick, in_parallel, parallel_map
 from .._base.types import Array
 from .block import NEIGHBOURS, Block, detection_box
 from .camera.average import MIN_AVERAGED
+from .camera.beside import Beside
 from .camera.correct import correct_fixed_defects
 from .camera.fixed import FixedDefects, known_pixels
 from .camera.jumps import Jumps
 from .camera.learn import find_fixed_defects
 from .detect.chain import Chain, Pixels
 from .detect.frames.transients import CosmicRayModel
+from .detect.judge import Judged, Surroundings, judge
 from .detect.naming import refine_kinds
-from .detect.verify import verify, verify_beside
 from .fill.filler import Filler, fit_filler
 from .fill.inpaint import inpaint
 from .fill.temporal import rebuild_bands
@@ -29,9 +30,8 @@ from .fitted import FittedFrames, Model, label_samples
 from .frame_choice import PROBES, evenly_spaced
 from .neighbours import Neighbours
 from .pipeline import Pipeline
-from .raw_kernel import marked_sites
 from .repairs import Repairs
-from .restrict import clip_to_polarity, may_change
+from .restrict import keep_direction, may_change
 from .sample import Sample, cell_shape, fit_sample
 from .survey import SAMPLE_SIDE, Survey, Surveys
 from .typical import FrameTest, typical_frames
@@ -140,27 +140,18 @@ def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Mo
     near = Neighbours(typical.values, None, probes, nearest[probes], np.zeros(len(probes), bool))
     frames = label_samples(pipeline, model, typical.subset(probes))
     jumps = None
-    if model.chain.noise is not None and model.chain.step == 1:
+    if model.chain.noise is not None and model.chain.step == 1 and pipeline.has_sensor:
         jumps = Jumps.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
     cosmic_rays = CosmicRayModel.fit(pipeline.settings, pipeline.search, frames, near)
     return replace(model, cosmic_rays=cosmic_rays, jumps=jumps)
 
 
 class _Detected(NamedTuple):
-    """The detected pixels of some frames of a block, including its halo."""
+    """Some frames of a block, including its halo, with the verdicts on their pixels."""
 
-    defects: Pixels  # in which doubtful pixels count as good, for the fill
+    defects: Pixels  # in which only the pixels that no fill may use are labelled
     near: Neighbours
-    sites: Array  # those to repair, and the doubtful ones
-    kinds: Array
-
-    @classmethod
-    def of(cls, defects: Pixels, near: Neighbours) -> "_Detected":
-        sites = marked_sites(defects.kinds)
-        kinds = defects.kinds.take(sites)
-        defects.kinds.put(sites[is_doubtful(kinds)], Kind.GOOD)
-        is_listed = is_repaired(kinds) | is_doubtful(kinds)
-        return cls(defects, near, sites[is_listed], kinds[is_listed])
+    judged: Judged
 
 
 def clean_block(
@@ -171,15 +162,20 @@ def clean_block(
 
     def find(fitted: FittedFrames) -> _Detected:
         tick(0)
-        defects = detect(block, fitted)
-        near = Neighbours.of(block.channels[fitted.channel], fitted.frames, pipeline)
-        if not fitted.is_skipped:
-            channels = (
-                block.channels[other] for other in pipeline.compared_channels(fitted.channel)
-            )
-            other_channels = [channel.pick(fitted.frames)[0] for channel in channels]
-            verify(pipeline, fitted.model, defects, near, other_channels)
-        return _Detected.of(defects, near)
+        defects, flanks = propose(block, fitted)
+        frames = block.channels[fitted.channel]
+        near = Neighbours.of(frames, fitted.frames, pipeline)
+        others = (block.channels[other] for other in pipeline.compared_channels(fitted.channel))
+        rows, cols = frames.part.rows, frames.part.cols
+        height, width = pipeline.layout.plane_shape
+        around = Surroundings(
+            channels=[other.pick(fitted.frames)[0] for other in others],
+            near=near if pipeline.compares_frames and not fitted.is_skipped else None,
+            flanks=flanks,
+            instrument=pipeline.instrument,
+            borders=(rows.start == 0, rows.stop == height, cols.start == 0, cols.stop == width),
+        )
+        return _Detected(defects, near, judge(pipeline.search, fitted.model, defects, around))
 
     # Detect in every channel first, since a plane's fill also uses the good pixels of its helpers.
     found = parallel_map(find, fits)
@@ -191,13 +187,13 @@ def clean_block(
 
     def repair(k: int) -> Repairs:
         fitted = fits[k]
-        defects, near, sites, kinds = found[k]
+        defects, near, (sites, kinds, evidence) = found[k]
         frames, model = block.channels[fitted.channel], fitted.model
         kinds = refine_kinds(frames, fitted, defects, sites, kinds)
         is_allowed = may_change(frames, fitted, polarity, defects, sites, kinds)
-        sites, kinds = sites[is_allowed], kinds[is_allowed]
+        sites, kinds, evidence = sites[is_allowed], kinds[is_allowed], evidence[is_allowed]
         inside, inner_sites = block.without_halo(sites, defects.kinds.shape)
-        sites, kinds = sites[inside], kinds[inside]
+        sites, kinds, evidence = sites[inside], kinds[inside], evidence[inside]
         old, posterior = defects.values.take(sites), np.zeros(len(sites), np.float32)
         is_detected = kinds != Kind.FIXED.value
         posterior[is_detected] = defects.confidence.take(sites[is_detected])
@@ -207,26 +203,29 @@ def clean_block(
             new[bad] = inpaint(block, fitted, model.filler, planes, near, sites[bad], tick)
             rebuild_bands(new, near, sites, kinds == Kind.BAND.value)
         place = fitted.channel, fitted.frames, block.rows, block.cols, inner_sites.astype(np.int32)
-        columns = old, new, kinds, posterior
+        columns = old, new, kinds, posterior, evidence
         flags = fitted.is_skipped, model.chain.is_drawn, pipeline.is_too_narrow
         repairs = Repairs(*place, *columns, model.filler, model.noise, *flags)
         if model.fixed is not None:
             correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
-        clip_to_polarity(polarity, repairs)
+        keep_direction(polarity, repairs)
         tick(len(fitted.frames) * len(block.rows) * len(block.cols))
         return repairs
 
     return parallel_map(repair, [k for k, fitted in enumerate(fits) if not fitted.is_helper])
 
 
-def detect(block: Block, fitted: FittedFrames) -> Pixels:
-    """Mark the model's fixed defects, then run the detectors on each frame."""
+def propose(block: Block, fitted: FittedFrames) -> tuple[Pixels, Array]:
+    """Label the model's fixed defects, and then what the finders propose in each frame.
+
+    Also return the sites of the spots whose tops those defects hide.
+    """
     frames, model = block.channels[fitted.channel], fitted.model
     pixels = Pixels.of(*frames.pick(fitted.frames))
     rows, cols = frames.part.rows, frames.part.cols
     if fitted.is_skipped:
         pixels.kinds[:] = Kind.SKIPPED
-        return pixels
+        return pixels, np.zeros(0, np.intp)
     if fitted.labelled_sample is not None:
         box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
         pixels.kinds[0] = fitted.labelled_sample.kinds[box]
@@ -236,6 +235,8 @@ def detect(block: Block, fitted: FittedFrames) -> Pixels:
         fixed.mark(pixels.kinds)
     if fitted.labelled_sample is None:
         model.chain.apply(replace(pixels, box=detection_box(block.inner)))
-    if fixed:
-        verify_beside(fixed, pixels, fitted.scales, model.chain.step)
-    return pixels
+    if not fixed:
+        return pixels, np.zeros(0, np.intp)
+    beside = Beside.of(fixed, pixels, fitted.scales, model.chain.step)
+    pixels.kinds.put(beside.in_gaps, Kind.MARKER)
+    return pixels, beside.flanks

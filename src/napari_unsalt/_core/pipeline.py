@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.findings import Kind
+from .._base.instrument import Instrument
 from .._base.layout import Axis, Index, Layout
 from .._base.settings import Settings
 from .._base.types import DType
@@ -51,6 +52,7 @@ class Pipeline:
     camera: Mapping[Index, FixedDefects] = field(default_factory=dict, repr=False, compare=False)
     finds_fixed: bool = True  # False if its frames have been searched for fixed defects already
     has_related_frames: bool = True  # False if they are different fields, and only share a model
+    instrument: Instrument = field(default_factory=Instrument)
 
     @classmethod
     def of(cls, layout: Layout, settings: Settings, inputs: Mapping[str, Any]) -> "Pipeline":
@@ -85,6 +87,11 @@ class Pipeline:
     def is_stack(self) -> bool:
         """Whether each channel has enough frames for them to share a model."""
         return self.layout.frame_count >= MIN_FRAMES and min(self.layout.plane_shape) >= 3
+
+    @property
+    def has_sensor(self) -> bool:
+        """Whether pixels may have defects of their own. The user's word overrules the file's."""
+        return not (self.search.verifies and self.instrument.is_point_scanning)
 
     @property
     def is_too_narrow(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf
 
-from .._base.findings import CAMERA_KINDS, Findings, Kind, is_repaired
+from .._base.findings import CAMERA_KINDS, Evidence, Findings, Kind, is_repaired
 from .._base.layout import Index, Part
 from .._base.types import Array, Floats, Mask
 from .detect.chain import Noise
@@ -15,7 +15,7 @@ from .fill.filler import Filler
 
 # These kinds are not detected pixel by pixel, and have a confidence of 1.
 _CERTAIN = Kind.GIVEN, Kind.MAPPED, Kind.NON_FINITE, Kind.LINE, Kind.BAND, *CAMERA_KINDS
-_COLUMNS = "sites", "old", "new", "kinds", "posterior"  # the fields with an entry for each pixel
+_COLUMNS = "sites", "old", "new", "kinds", "posterior", "evidence"  # with an entry for each pixel
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Repairs:
     new: Array
     kinds: Array
     posterior: Floats  # from the detector that marked the pixel; 0 if it has none
+    evidence: Array
     filler: Filler | None = None  # what made the new values
     noise: Noise | None = None
     is_skipped: bool = False  # whether the frames have no good pixel, and are left as they are
@@ -114,10 +115,11 @@ class Repairs:
         """Return the `chosen` ones."""
         return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
 
-    def with_pixels(self, sites: Any, old: Any, new: Any, kind: Kind) -> "Repairs":
-        """Return these with some more of one `kind`, which replace any at the same `sites`."""
+    def with_pixels(self, sites: Any, old: Any, new: Any) -> "Repairs":
+        """Return these with more that the user has accepted, which replace any at those `sites`."""
         kept = self.subset(~np.isin(self.sites, sites))
-        added = sites, old, new, [kind] * len(sites), [0] * len(sites)
+        count = len(sites)
+        added = sites, old, new, [Kind.GIVEN] * count, [1] * count, [Evidence.GIVEN] * count
         columns: dict[str, Any] = {}
         for name, more in zip(_COLUMNS, added, strict=True):
             column = getattr(kept, name)

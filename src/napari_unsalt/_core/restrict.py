@@ -12,6 +12,7 @@ from .fitted import FittedFrames
 from .repairs import Repairs
 
 _WITHOUT_SIGN = Kind.GIVEN, Kind.NON_FINITE  # these are neither too bright nor too dark
+_TOO_BRIGHT = Kind.HOT, Kind.TRACK, Kind.TRANSIENT
 _STAMP_ROWS = 8  # that a stamp is compared with
 
 
@@ -29,13 +30,15 @@ def may_change(
     return allowed
 
 
-def clip_to_polarity(polarity: str, repairs: Repairs) -> None:
-    """Keep the old value wherever a repair has moved it the way that is not wanted, in place."""
-    if polarity != "both":
+def keep_direction(polarity: str, repairs: Repairs) -> None:
+    """Keep the old value wherever a repair goes against its kind or the `polarity`, in place."""
+    kinds, old, new = repairs.kinds, repairs.old, repairs.new
+    if polarity == "both":
+        np.minimum(old, new, out=new, where=np.isin(kinds, _TOO_BRIGHT))
+        np.maximum(old, new, out=new, where=kinds == Kind.DARK.value)
+    else:
         limit = np.minimum if polarity == "bright" else np.maximum
-        limit(
-            repairs.old, repairs.new, out=repairs.new, where=~np.isin(repairs.kinds, _WITHOUT_SIGN)
-        )
+        limit(old, new, out=new, where=~np.isin(kinds, _WITHOUT_SIGN))
 
 
 def _in_stamps(
@@ -53,5 +56,6 @@ def _in_stamps(
         length = stamps.stamp_length(rows, defects.kinds[frame, 0] != 0)
         in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True
     if in_stamps.any():
-        in_stamps &= ~np.isin(kinds, (*_WITHOUT_SIGN, Kind.MAPPED, Kind.EXTREME))
+        # A first row that is bad from end to end may be a stamp too, but it stays listed.
+        in_stamps &= ~np.isin(kinds, (*_WITHOUT_SIGN, Kind.MAPPED, Kind.EXTREME, Kind.UNPROVEN))
     return in_stamps

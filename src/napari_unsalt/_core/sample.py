@@ -127,9 +127,8 @@ def fit_sample(
     low, high = survey.low, survey.high
     if low < high:
         is_whole = bool(np.greater(cells, survey.values.shape).all())
-        context = FitContext(
-            settings, search.expected, low, high, cells, search.verifies, is_whole_input=is_whole
-        )
+        context = FitContext(settings, search.expected, low, high, cells, search.verifies)
+        context = context._replace(is_average=search.is_average, is_whole_input=is_whole)
         chain = Chain.fit(search, pixels, context, channel)
     return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 

@@ -1,6 +1,6 @@
 """Small statistical helpers that the detectors share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,3 +51,8 @@ def lowest_quantile(counts: Array, share: float, least: int = 200) -> Mask:
     reached = np.cumsum(np.bincount(counts))
     mask: Mask = counts <= np.searchsorted(reached, max(share * len(counts), least))
     return mask
+
+
+def ramp(value: Any, ends: tuple[float, float]) -> Any:
+    """Return 0 at the first of the `ends`, rising evenly to 1 at the second."""
+    return np.clip((value - ends[0]) / (ends[1] - ends[0]), 0, 1)

@@ -59,8 +59,10 @@ def sampled_lines(height: int, width: int) -> tuple[Array, Array]:
         wanted = max(SAMPLE_SIDE, SAMPLE_SIDE**2 // across)
         if length <= wanted:
             return np.arange(length)
-        # They start on even lines, which keeps the colours of a mosaic.
-        cells = np.linspace(0, length - CELL, wanted // CELL).astype(int) // 2 * 2
+        # They start on even lines, to keep a mosaic's colours. A flip gives the same cells.
+        count, last = wanted // CELL // 2 * 2, (length - CELL) // 2 * 2
+        half = np.linspace(0, last, count)[: count // 2].astype(int) // 2 * 2
+        cells = np.append(half, last - half[::-1])
         return (cells[:, None] + np.arange(CELL)).ravel()
 
     return lines(height, width), lines(width, height)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.findings import KIND_NAMES, Findings, Kind, is_repaired
+from .._base.findings import EVIDENCE_NAMES, KIND_NAMES, Findings, Kind, is_repaired
 from .._base.layout import Index, Layout
 from .._base.types import Array, DType
 from .._core.repairs import Repairs
@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NAMES = np.array([KIND_NAMES.get(code, "") for code in range(256)], object)
+_REASONS = np.array(EVIDENCE_NAMES, object)
 
 
 def axis_columns(layout: Layout, names: Sequence[str] = ()) -> list[str]:
     """Name a column for each axis: by `names`, or else y, x, and axis_N for the others."""
-    if len({*names} - {"old", "new", "kind", "confidence"}) == len(layout.shape):
+    if len({*names} - {"old", "new", "kind", "confidence", "evidence"}) == len(layout.shape):
         return list(names)
     planes = dict(zip(layout.plane_axes, "yx", strict=True))
     return [planes.get(axis, f"axis_{axis}") for axis in range(len(layout.shape))]
@@ -51,6 +52,7 @@ def table(
     cells["new"] = joined((block.new for block in repairs), dtype.newbyteorder("="))
     cells["kind"] = _NAMES[joined((block.kinds for block in repairs), np.uint8)]
     cells["confidence"] = joined((block.confidence for block in repairs), np.float32)
+    cells["evidence"] = _REASONS[joined((block.evidence for block in repairs), np.uint8)]
     return pd.DataFrame({name: values[order] for name, values in cells.items()})
 
 

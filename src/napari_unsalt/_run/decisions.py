@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.findings import Kind, is_repaired
+from .._base.findings import is_repaired
 from .._base.layout import Index, Layout, Part
 from .._base.settings import Settings
 from .._base.types import Array, Mask
@@ -129,7 +129,7 @@ class Decisions(Mapping[Pixel, bool]):
         if not (accepted := [pixel for pixel in sites if pixel in self._values]):
             return block
         old, new = zip(*(self._values[pixel] for pixel in accepted), strict=True)
-        return block.with_pixels([sites[pixel] for pixel in accepted], old, new, Kind.GIVEN)
+        return block.with_pixels([sites[pixel] for pixel in accepted], old, new)
 
     @property
     def planes(self) -> list[Index]:

@@ -32,27 +32,30 @@ def storable_repairs(
     image = layout.unstacked(np.stack(planes))
     put_repairs(layout, blocks, apply_repairs, image)
     make_storable(image, mask_of(layout, blocks))
-    kind_of_pixel = np.zeros(layout.plane_shape, np.uint8)
+    labels = np.zeros((2, *layout.plane_shape), np.uint8)  # the kind and the evidence
     for block in blocks:
         _, rows, cols = block.places()
         repaired = is_repaired(block.kinds)
-        kind_of_pixel[rows[repaired], cols[repaired]] = block.kinds[repaired]
-    return [_with_values(source, block, image, kind_of_pixel) for block in blocks]
+        labels[:, rows[repaired], cols[repaired]] = block.kinds[repaired], block.evidence[repaired]
+    return [_with_values(source, block, image, labels) for block in blocks]
 
 
-def _with_values(source: Source, block: Repairs, image: Array, kind_of_pixel: Array) -> Repairs:
+def _with_values(source: Source, block: Repairs, image: Array, labels: Array) -> Repairs:
     part = Part(block.channel, range(1), block.rows, block.cols)
     before, after = source.values(part), read_array(source.layout, image, part)
     differs = (before != after).ravel()
     sites = np.union1d(np.flatnonzero(differs), block.sites)
-    kinds = kind_of_pixel[np.ix_(block.rows, block.cols)].take(sites)
+    kinds, evidence = (each[np.ix_(block.rows, block.cols)].take(sites) for each in labels)
     posterior = np.zeros(len(sites), np.float32)
     keeps_its_kind = is_repaired(block.kinds) | ~differs[block.sites]
     listed = sites.searchsorted(block.sites[keeps_its_kind])
     kinds[listed] = block.kinds[keeps_its_kind]
     posterior[listed] = block.posterior[keeps_its_kind]
+    evidence[listed] = block.evidence[keeps_its_kind]
     old, new = before.take(sites), after.take(sites)
-    return replace(block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior)
+    return replace(
+        block, sites=sites, old=old, new=new, kinds=kinds, posterior=posterior, evidence=evidence
+    )
 
 
 class RoundingCleaner(Cleaner):

@@ -104,7 +104,10 @@ class Work:
         return mask_of(self.layout, repairs), changes.count(repairs, size)
 
     def _pipeline(self) -> Pipeline:
-        return replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
+        pipeline = replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
+        if self.origin is None:
+            return pipeline
+        return replace(pipeline, instrument=self.origin.stack.image.calibration.instrument)
 
     def _source(self, pipeline: Pipeline) -> Source:
         """Return the inputs. Lazy ones keep what a plane needs, and a little more."""

@@ -15,6 +15,7 @@ from .defects import Scatter, middle_mean
 MIN_AVERAGED = 6  # frames, unless the user asks for a calibration
 AVERAGED_PIXELS = 110_000_000  # the frames of one batch are all in memory at once
 _MAX_BATCH_FRAMES = 32  # more would not improve a trimmed mean
+_COMPARED_PIXELS = 20_000  # of each frame, to tell whether it is a copy
 _STRIP_PIXELS = 100_000  # of each frame, so that the same strip of all frames fits the cache
 
 
@@ -53,3 +54,16 @@ def _trimmed_mean(frames: Sequence[Array]) -> Floats:
 
     height, step = len(frames[0]), max(_STRIP_PIXELS // frames[0].shape[1], 1)
     return np.vstack(parallel_map(mean, (slice(k, k + step) for k in range(0, height, step))))
+
+
+def independent_count(frames: Sequence[Array]) -> int:
+    """Count the exposures among some frames. Copies and multiples of one frame share its noise."""
+    rows = slice(None, None, frames[0].size // _COMPARED_PIXELS + 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = [np.nan_to_num(np.diff(f[rows].astype(float)), posinf=0, neginf=0) for f in frames]
+    details = [each / max(np.abs(each).max(initial=0), 1e-300) for each in steps]
+    distinct: list[Floats] = []
+    for detail in details:
+        if not any(np.allclose(detail, other, rtol=0, atol=1e-5) for other in distinct):
+            distinct.append(detail)
+    return len(distinct)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Kind, is_final
+from ..._base.findings import is_final
 from ..._base.types import Array, Floats, Mask
 from ..detect.chain import Noise, Pixels
 from ..detect.specks.features import Candidates
@@ -63,12 +63,9 @@ class Jumps(NamedTuple):
         )
         return fitted if are_lone and variation(0) > _MIN_VARIATION_RATIO * beside > 0 else None
 
-    def mark(self, frames: Pixels, near: Neighbours) -> None:
-        """Give `Kind.HOT` to the pixels that jump."""
-        sites = self._find(frames, near).sites
-        sites = sites[frames.kinds.take(sites) != Kind.HOT.value]
-        frames.kinds.put(sites, Kind.HOT)
-        frames.confidence.put(sites, 0)
+    def find(self, frames: Pixels, near: Neighbours) -> Array:
+        """Return the sites of the pixels that jump."""
+        return self._find(frames, near).sites
 
     def _find(self, frames: Pixels, near: Neighbours) -> _Found:
         (scale, floor), kinds, gain = self.noise, frames.kinds, self.sensitivity**0.5

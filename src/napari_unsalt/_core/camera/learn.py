@@ -14,13 +14,16 @@ from ..._base.types import Array, Floats, Mask
 from ..block import HALO, detection_box
 from ..detect.chain import Noise, Pixels, Search
 from ..detect.frames.compare import persists
+from ..detect.judge import Surroundings, judge
 from ..detect.profile import drawings
 from ..detect.profile.detectors import Drawing
 from ..detect.rows import lines
+from ..detect.rows.drawn import on_drawn_lines
+from ..fitted import Model
 from ..sample import Sample, cell_shape, fit_sample, masked_sample
 from ..survey import is_own_sample, survey_plane
 from . import defects, sensor
-from .average import Average
+from .average import MIN_AVERAGED, Average, independent_count
 from .fixed import FixedDefects
 from .offsets import measure
 
@@ -52,6 +55,11 @@ def find_fixed_defects(
 
     if not is_calibration and Drawing in search.detectors and _is_drawn(kept[len(kept) // 2]):
         return FixedDefects.none()
+
+    if not is_calibration and independent_count(kept) < MIN_AVERAGED - 1:
+        return FixedDefects.none()
+
+    search = search._replace(is_average=True)
 
     def detect_in_mean() -> tuple[Sample, Array, Floats]:
         survey = survey_plane(mean)
@@ -112,8 +120,7 @@ def _detect_in_plane(
     """Run the detectors on a whole plane, and return its kinds and confidences."""
     if is_own_sample((len(mean), mean.shape[1])):
         pixels = Pixels(sample.values, sample.kinds.copy(), sample.confidence)
-        if search.verifies:
-            sample.chain.verify(pixels[None])
+        judge(search, Model(sample.chain), pixels[None], Surroundings())
         return pixels.kinds, pixels.confidence
     kinds, confidence = np.empty(mean.shape, np.uint8), np.empty(mean.shape, np.float32)
 
@@ -121,8 +128,7 @@ def _detect_in_plane(
         tick(0)
         pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
         sample.chain.apply(replace(pixels[None], box=detection_box(tile.inner)))
-        if search.verifies:
-            sample.chain.verify(pixels[None])
+        judge(search, Model(sample.chain), pixels[None], Surroundings())
         kinds[tile.target] = pixels.kinds[tile.inner]
         confidence[tile.target] = pixels.confidence[tile.inner]
 
@@ -155,6 +161,9 @@ def _defects_in_mean(
         if is_calibration:
             rest = np.where((is_line | is_warm)[colour], np.float32(np.nan), x[colour])
             is_warm[colour] |= defects.faint_pixels(rest, noise.floor, sensitivity)
+    if not is_calibration:
+        sites = np.flatnonzero(is_line)
+        is_line.put(sites[on_drawn_lines(x[None], sites)], False)
     return merge_labels(Kind.SENSOR_LINE.at(is_line), Kind.WARM.at(is_warm))
 
 

@@ -153,6 +153,7 @@ class FitContext(NamedTuple):
     verifies: bool = False  # whether a detection must pass a check before it is repaired
     # The detectors that were fitted to the plane's whole channel.
     channel: tuple["Detector", ...] = ()
+    is_average: bool = False  # as in `Search`
     is_whole_input: bool = False  # whether the detector will be used on nothing but this sample
 
     def is_pieced(self, sample: Pixels) -> bool:
@@ -191,10 +192,6 @@ class Detector(ABC):
         """Return the pixels as the later detectors should see them."""
         return pixels
 
-    def verify(self, frames: Pixels) -> None:
-        """Relabel as `Kind.UNPROVEN` those of its detections that fail the check."""
-        return
-
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return a faster version of this detector, fitted to the samples of more frames."""
         return self
@@ -222,6 +219,7 @@ class Search(NamedTuple):
     fit_once: bool = False  # whether a stack's frames may share its detectors
     transients: bool = False  # whether anything that lasts one frame is bad
     verifies: bool = False  # whether a detection must pass a check before it is repaired
+    is_average: bool = False  # whether the plane is the mean of many frames
 
 
 NOISES: dict[str, Search] = _settings.NOISES
@@ -245,6 +243,18 @@ def halved(box: Box) -> Box:
     """Return where a box that starts on even lines lies in each colour of a mosaic."""
     rows, cols = (slice(c.start and c.start // 2, c.stop and -(-c.stop // 2)) for c in box)
     return rows, cols
+
+
+def sites_of_colour(
+    sites: Array, shape: tuple[int, ...], colour: Box
+) -> tuple[Mask | slice, Array]:
+    """Return which sites have one colour of a mosaic, and their flat indices in that colour."""
+    if colour == WHOLE[0]:
+        return slice(None), sites
+    frames, rows, cols = np.unravel_index(sites, shape)
+    chosen = (rows % 2 == colour[0].start) & (cols % 2 == colour[1].start)
+    height, width = (len(range(n)[cut]) for n, cut in zip(shape[1:], colour, strict=True))
+    return chosen, ((frames * height + rows // 2) * width + cols // 2)[chosen]
 
 
 def _by_colour(whole: Pixels, colours: tuple[Box, ...]) -> list[Pixels]:
@@ -295,7 +305,8 @@ class Chain:
         """The noise of the first colour, if a detector has fitted it."""
         return next((d.noise for d in self.detectors[0] if d.noise is not None), None)
 
-    def _steps(self, frames: Pixels) -> Iterator[tuple[Detector, Pixels]]:
+    def steps(self, frames: Pixels) -> Iterator[tuple[Detector, Pixels]]:
+        """Yield each detector, with its colour of some frames as it sees that."""
         for pixels, detectors in zip(_by_colour(frames, self.colours), self.detectors, strict=True):
             for detector in detectors if pixels.values.size else ():
                 yield detector, pixels
@@ -303,13 +314,8 @@ class Chain:
 
     def apply(self, frames: Pixels) -> None:
         """Fill in the kinds of the same block in several frames."""
-        for detector, pixels in self._steps(frames):
+        for detector, pixels in self.steps(frames):
             detector.apply_to_frames(pixels)
-
-    def verify(self, frames: Pixels) -> None:
-        """Let each detector check its detections, now that all detectors have run."""
-        for detector, pixels in self._steps(frames):
-            detector.verify(pixels)
 
     @property
     def is_drawn(self) -> bool:
@@ -330,5 +336,5 @@ class Chain:
 
     def count_suspects(self, frames: Pixels) -> Array:
         """Add up `Detector.count_suspects`."""
-        counts = (detector.count_suspects(pixels) for detector, pixels in self._steps(frames))
+        counts = (detector.count_suspects(pixels) for detector, pixels in self.steps(frames))
         return sum(counts, np.zeros(len(frames.values), int))

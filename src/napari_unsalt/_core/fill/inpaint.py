@@ -11,7 +11,7 @@ from ..._base.threads import Tick, parallel_map
 from ..._base.tiles import Box, Tile, Window
 from ..._base.types import Array, Floats, Mask
 from ..block import Block
-from ..detect.chain import WHOLE, Pixels, halved
+from ..detect.chain import WHOLE, Pixels, halved, sites_of_colour
 from ..fitted import FittedFrames
 from ..neighbours import Neighbours
 from ..scale import Scale
@@ -41,7 +41,7 @@ def inpaint(
     values = np.empty(len(sites), planes[0].values.dtype)
     for colour, fill in zip(filler.colours, filler.fills, strict=True):
         used = [plane[:, *colour] for plane in planes[: len(fill.scales)]]
-        chosen, inside = _sites_of_colour(sites, planes[0].kinds.shape, colour)
+        chosen, inside = sites_of_colour(sites, planes[0].kinds.shape, colour)
         if not len(inside):
             continue
         holes = (
@@ -53,18 +53,6 @@ def inpaint(
         limits = fitted.low[frames], fitted.high[frames]
         values[chosen] = fill.scales[0].restore(estimates, *limits, values.dtype)
     return values
-
-
-def _sites_of_colour(
-    sites: Array, shape: tuple[int, ...], colour: Box
-) -> tuple[Mask | slice, Array]:
-    """Return which sites have one colour of a mosaic, and their flat indices in that colour."""
-    if colour == WHOLE[0]:
-        return slice(None), sites
-    frames, rows, cols = np.unravel_index(sites, shape)
-    chosen = (rows % 2 == colour[0].start) & (cols % 2 == colour[1].start)
-    height, width = (len(range(n)[cut]) for n, cut in zip(shape[1:], colour, strict=True))
-    return chosen, ((frames * height + rows // 2) * width + cols // 2)[chosen]
 
 
 def _depths(

@@ -22,7 +22,7 @@ def axis_names(axes: str) -> list[str]:
 def write_changes(path: Path, axes: Sequence[str]) -> Iterator[WriteRows]:
     """Start the list for images with these `axes`."""
     places = dict.fromkeys(name for letters in axes for name in axis_names(letters))
-    columns = ["image", *places, "old", "new", "kind", "confidence"]
+    columns = ["image", *places, "old", "new", "kind", "confidence", "evidence"]
     with path.open("w", newline="", encoding="utf-8") as file:
         file.write(",".join(columns) + "\n")
 

@@ -3,8 +3,8 @@
 A mask, a change list or a review that is asked for later then needs no new detection.
 
 The list is in pieces, each of whole planes of one image. A piece's data are Base64 of Zstandard of
-three little-endian arrays: the steps between the pixels' flat indices in the stack of the image's
-planes (int64), their confidences (float32), and their values of `Kind` (uint8).
+four little-endian arrays: the steps between the pixels' flat indices in the stack of the image's
+planes (int64), their confidences (float32), and their values of `Kind` and of `Evidence` (uint8).
 """
 
 import base64
@@ -30,6 +30,7 @@ class Listed(NamedTuple):
     sites: Array  # sorted flat indices
     kinds: Array
     confidence: Floats
+    evidence: Array
 
     @classmethod
     def of(cls, repairs: Sequence[Repairs], width: int) -> "Listed":
@@ -37,16 +38,17 @@ class Listed(NamedTuple):
         parts = [NOTHING]
         for block in repairs:
             _, rows, cols = block.places()
-            parts.append(cls(rows.astype(np.int64) * width + cols, block.kinds, block.confidence))
+            sites = rows.astype(np.int64) * width + cols
+            parts.append(cls(sites, block.kinds, block.confidence, block.evidence))
         joined = _joined(parts)
         return joined.subset(np.argsort(joined.sites, kind="stable"))
 
     def subset(self, chosen: Any) -> "Listed":
         """Return some of them."""
-        return Listed(self.sites[chosen], self.kinds[chosen], self.confidence[chosen])
+        return Listed(*(column[chosen] for column in self))
 
 
-NOTHING = Listed(np.empty(0, np.int64), np.empty(0, np.uint8), np.empty(0, np.float32))
+NOTHING = Listed(np.empty(0, "i8"), np.empty(0, "u1"), np.empty(0, "f4"), np.empty(0, "u1"))
 
 
 def _joined(parts: Sequence[Listed]) -> Listed:
@@ -55,7 +57,8 @@ def _joined(parts: Sequence[Listed]) -> Listed:
 
 def _encoded(listed: Listed) -> str:
     steps = np.diff(listed.sites, prepend=0).astype("<i8")
-    content = steps.tobytes() + listed.confidence.astype("<f4").tobytes() + listed.kinds.tobytes()
+    columns = steps, listed.confidence.astype("<f4"), listed.kinds, listed.evidence
+    content = b"".join(column.tobytes() for column in columns)
     return base64.b64encode(imagecodecs.zstd_encode(content, level=1)).decode()
 
 
@@ -64,7 +67,8 @@ def _decoded(piece: Piece) -> Listed:
     steps = np.frombuffer(content, "<i8", count)
     confidence = np.frombuffer(content, "<f4", count, offset=8 * count)
     kinds = np.frombuffer(content, np.uint8, count, offset=12 * count)
-    return Listed(steps.cumsum(), kinds, confidence)
+    evidence = np.frombuffer(content, np.uint8, count, offset=13 * count)
+    return Listed(steps.cumsum(), kinds, confidence, evidence)
 
 
 class PixelListWriter:

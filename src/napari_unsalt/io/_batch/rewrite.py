@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Kind, is_repaired
+from ..._base.findings import Evidence, Kind, is_repaired
 from ..._base.layout import Index, Layout
 from ..._base.types import Floats
 from ..._core.repairs import Repairs, apply_repairs, mark_repairs
@@ -64,6 +64,7 @@ def _edited(plane: Plane, layout: Layout, edits: Sequence[Edit]) -> tuple[Repair
         new=joined(block.new, list(accepted.values())),
         kinds=joined(block.kinds, Kind.GIVEN),
         posterior=joined(block.posterior, 1),
+        evidence=joined(block.evidence, Evidence.GIVEN),
     )
     return edited, list(changes.values())
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._base.findings import KIND_NAMES, Findings, Kind, is_repaired
+from ..._base.findings import EVIDENCE_NAMES, KIND_NAMES, Evidence, Findings, Kind, is_repaired
 from ..._base.layout import Index, Layout, Part
 from ..._base.settings import Settings
 from ..._base.types import Array, Mask
@@ -98,6 +98,8 @@ def _in_change_list(path: Path, layouts: list[Layout], axes: list[str]) -> dict[
     import pandas as pd
 
     table, found = pd.read_csv(path), {}
+    if "evidence" not in table:  # release 0.3 wrote none
+        table["evidence"] = EVIDENCE_NAMES[Evidence.UNKNOWN]
     for number, (layout, letters) in enumerate(zip(layouts, axes, strict=True)):
         names = axis_names(letters)
         keys = ["image", *(names[axis] for axis in layout.other_axes)]
@@ -105,7 +107,8 @@ def _in_change_list(path: Path, layouts: list[Layout], axes: list[str]) -> dict[
             y, x = (rows[names[axis]].to_numpy(np.int64) for axis in layout.plane_axes)
             sites = y * layout.plane_shape[1] + x
             kinds = rows["kind"].map(_KINDS).to_numpy(np.uint8)
-            listed = Listed(sites, kinds, rows["confidence"].to_numpy(np.float32))
+            evidence = rows["evidence"].map(EVIDENCE_NAMES.index).to_numpy(np.uint8)
+            listed = Listed(sites, kinds, rows["confidence"].to_numpy(np.float32), evidence)
             found[tuple(np.array(key, int).tolist())] = listed.subset(sites.argsort())
     return found
 
@@ -125,9 +128,13 @@ def stored_repairs(
     confidence = np.full(len(sites), np.nan, np.float32)
     known = sites.searchsorted(listed.sites)
     kinds[known], confidence[known] = listed.kinds, listed.confidence
+    evidence = np.full(len(sites), Evidence.UNKNOWN, np.uint8)
+    evidence[known] = listed.evidence
     channel, frames, rows, cols = part
     old, new = raw.take(sites), cleaned.take(sites)
-    return Repairs(channel, np.array(frames), rows, cols, sites, old, new, kinds, confidence)
+    return Repairs(
+        channel, np.array(frames), rows, cols, sites, old, new, kinds, confidence, evidence
+    )
 
 
 def _frames(image: Image, outer: int, shape: tuple[int, ...]) -> Iterator[Array]:

@@ -14,6 +14,7 @@ from pylibCZIrw import czi
 from ..._base.errors import InputError
 from ..._base.types import Array
 from .image import Calibration, Colour
+from .instrument import instrument, names_point_scanning
 from .units import time_step
 from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes
 
@@ -130,6 +131,8 @@ class Czi(Vendor):
         names = tuple(a.get("Name") or b.get("Name") or a.findtext("Fluor", "") for a, b in pairs)
         bits = int(root.findtext("Metadata/Information/Image/ComponentBitCount") or 0)
         ome = {"Channel": [_wavelengths(a) for a, _ in pairs], **bit_depth(bits, dtype)}
+        is_scanned = names_point_scanning(a.findtext("AcquisitionMode") for a, _ in pairs)
+        used = instrument(is_scanned, (each.text for each in root.iterfind(".//LensNA")), steps)
         titles = {s.get("Index"): s.get("Name") for s in root.iterfind(f"{_IMAGE}/S/Scenes/Scene")}
         boxes = file.scenes_bounding_rectangle_no_pyramid
         for number, box in (boxes or {None: file.total_bounding_rectangle_no_pyramid}).items():
@@ -137,7 +140,9 @@ class Czi(Vendor):
             origin = {a: k * steps[a][0] for a, k in zip("XY", box, strict=False) if a in steps}
             for scene in scenes(sizes):
                 name = " ".join([title, *(f"{a}{k}" for a, k in scene.items() if sizes[a] > 1)])
-                calibration = Calibration(name, steps, origin, colours, ome=ome, times=times)
+                calibration = Calibration(
+                    name, steps, origin, colours, ome=ome, times=times, instrument=used
+                )
                 read = partial(_read, number, box, first)
                 self.add(sizes | {"Y": box.h, "X": box.w}, dtype, read, scene, names, calibration)
         return str(file.raw_metadata)

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._base.colours import ends_in_colours
 from ..._base.errors import InputError
+from ..._base.instrument import Instrument
 from ..._base.layout import Index, Layout
 from ..._base.layout import Region as Region
 from ..._base.pieces import CachedArray
@@ -78,6 +79,7 @@ class Calibration:
     record: Mapping[str, Any] = field(default_factory=dict)  # of a file that the viewer saved
     tables: tuple[Any, ...] = ()  # ImageJ's lookup table for each channel, of shape (3, 256)
     times: tuple[float, ...] = ()  # of each place along T, in seconds
+    instrument: Instrument = field(default_factory=Instrument)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", valid_steps(self.steps))

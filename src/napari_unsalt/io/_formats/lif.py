@@ -12,6 +12,7 @@ from PIL import ImageColor
 from ..._base.errors import InputError
 from ..._base.types import Array
 from .image import Calibration, Colour, damaged
+from .instrument import instrument
 from .vendor import Place, Vendor, bit_depth, scenes
 
 _DESCRIPTION = "Data/Image/ImageDescription"
@@ -76,12 +77,19 @@ class Lif(Vendor):
             names = tuple(dyes if len(dyes) == len(tables) else tables)
             bits = max((int(c.get("Resolution", 0)) for c in channels), default=0)
             ome = bit_depth(bits, image.dtype)
+            scans = element.findall(".//ATLConfocalSettingDefinition")
+            apertures = (
+                e.get("NumericalAperture") for e in element.iterfind(".//*[@NumericalAperture]")
+            )
+            used = instrument(bool(scans), apertures, steps)
             tiles = element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
             for scene in scenes(sizes):
                 name = " ".join([image.path, *(f"{axis}{k}" for axis, k in scene.items())])
                 tile = tiles[scene.get("M", 0)] if len(tiles) == sizes.get("M", 1) else {}
                 origin = {axis: 1e6 * float(tile.get(f"Pos{axis}", 0)) for axis in "XY"}
-                calibration = Calibration(name, steps, origin, tuple(map(_colour, tables)), ome=ome)
+                calibration = Calibration(
+                    name, steps, origin, tuple(map(_colour, tables)), ome=ome, instrument=used
+                )
                 self.add(
                     sizes, image.dtype, partial(_read, number, rows), scene, names, calibration
                 )

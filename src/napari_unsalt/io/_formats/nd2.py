@@ -11,10 +11,13 @@ import numpy as np
 
 from ..._base.types import Array
 from .image import Calibration
+from .instrument import instrument
 from .units import time_step
 from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes
 
 _IN_FRAME = "C", "Y", "X", "S"
+
+_SCANNING = {"laserScanConfocal", "multiphoton"}  # among a channel's modalities
 
 
 def _open(path: Path) -> Any:
@@ -83,6 +86,10 @@ class Nd2(Vendor):
         if intervals and "T" not in steps:
             self.warnings.append(UNEVEN_TIMES)
         points = loops["XYPosLoop"].points if "XYPosLoop" in loops else []
+        microscopes = [volume.microscope for volume in volumes]
+        scans = [bool(_SCANNING & {*each.modalityFlags}) for each in microscopes]
+        apertures = (each.objectiveNumericalAperture for each in microscopes)
+        used = instrument(bool(scans) and all(scans), apertures, steps)
         for scene in scenes(sizes):
             name = points[scene["P"]].name if "P" in scene and points else None
             ome: dict[str, Any] = {"Channel": list(map(_wavelengths, channels))}
@@ -98,7 +105,7 @@ class Nd2(Vendor):
                 _read,
                 scene,
                 names,
-                Calibration(name, steps, {}, colours, (), ome),
+                Calibration(name, steps, {}, colours, (), ome, instrument=used),
             )
         original = {"text": file.text_info} if file.is_legacy else file.unstructured_metadata()
         return json.dumps(original, default=str)

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from .image import MAX_ABSENT, Calibration, Colour, damaged, saved_record
+from .instrument import instrument, names_point_scanning
 from .units import SECONDS, Steps
 
 
@@ -42,7 +43,7 @@ def _origin(pixels: Element, steps: Steps) -> dict[str, float]:
 
 
 def _calibration(
-    image: Element, pixels: Element, detector: str, record: Mapping[str, Any]
+    root: Element, image: Element, pixels: Element, detector: str, record: Mapping[str, Any]
 ) -> Calibration:
     keys = {axis: f"PhysicalSize{axis}" for axis in "XYZ"} | {"T": "TimeIncrement"}
     steps = {
@@ -51,6 +52,10 @@ def _calibration(
     }
     colours = tuple(map(_colour, pixels.findall("{*}Channel")))
     more: dict[str, Any] = {"detector": detector, "exposure": _exposure(pixels), "record": record}
+    modes = (channel.get("AcquisitionMode") for channel in pixels.findall("{*}Channel"))
+    types = (each.get("Type") for each in root.iterfind("{*}Instrument/{*}Detector"))
+    apertures = (each.get("LensNA") for each in root.iterfind("{*}Instrument/{*}Objective"))
+    more["instrument"] = instrument(names_point_scanning(modes, types), apertures, steps)
     origin = _origin(pixels, steps) if record else {}  # any other file's is that of its stage
     return Calibration(image.get("Name", ""), steps, origin, colours, **more)
 
@@ -88,7 +93,7 @@ class OmeXml:
                 continue
             channels = pixels.findall("{*}Channel")
             self.channel_names.append(tuple(channel.get("Name", "") for channel in channels))
-            self.calibrations.append(_calibration(image, pixels, detector, record))
+            self.calibrations.append(_calibration(root, image, pixels, detector, record))
             plane = int(pixels.attrib["SizeX"]) * int(pixels.attrib["SizeY"])
             self.largest_plane, claimed = max(self.largest_plane, plane), claimed + _planes(pixels)
         if claimed > pages + MAX_ABSENT:

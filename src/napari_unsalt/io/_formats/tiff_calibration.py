@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.instrument import Instrument
 from .image import Calibration, Colour, saved_record
 from .units import MICROMETRES, Steps, symbol, time_step
 
@@ -177,4 +178,5 @@ def read_calibration(tiff: Any, key: Any) -> Calibration:
         record=saved_record((tiff.imagej_metadata or {}).get("Info")),
         detector=" ".join(str(key.tags.valueof(tag, "")) for tag in ("Make", "Model")).strip(),
         exposure=exposure[0] / exposure[1] if is_timed else None,
+        instrument=Instrument(is_point_scanning=tiff.is_lsm),
     )

@@ -15,6 +15,9 @@ _LASTING_SHARE = 0.4  # of a pixel's contrast that remains in other frames; half
 _MAX_TAIL_RATIO = 1.4  # of the noise's upper tail to its lower one
 _TEXTURE_PIXELS = 6  # of the 24 around a pixel, that must last for it to lie in a texture
 _RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
+_PLACES = np.indices((5, 5)).reshape(2, -1) - 2
+# Gives a patch the even slope that fits its border best.
+_SLOPE = (_PLACES * (_RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (_RINGS == 2)).sum()
 _MAX_LONE_WINGS = 0.15  # of a hot pixel, summed over three frames, relative to its contrast
 _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
 _MIN_SPOT_WINGS = 0.04  # of a real spot in the other frames, relative to the contrast
@@ -67,8 +70,9 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_real_spot = (
             (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < _MAX_SPOT_PEAK * flanks)
         ).all(axis=0)
-        is_raised = contrasts.min(axis=0) > _LASTING_SHARE / 2
-        is_sunk = contrasts.max(axis=0) < -_LASTING_SHARE / 2
+        relief = contrasts - np.einsum("fnk,kj->fnj", contrasts, _SLOPE)
+        is_raised = relief.min(axis=0) > _LASTING_SHARE / 2
+        is_sunk = relief.max(axis=0) < -_LASTING_SHARE / 2
         is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
         is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
@@ -123,3 +127,34 @@ def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: flo
         error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
         agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
     return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)
+
+
+def is_copy(patches: Array, others: Array) -> Mask:
+    """Tell where another frame has the same noise, up to a gain and an offset.
+
+    Both arrays are (N, 5, 5), of any real dtype. A copy is no second observation.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        a, b = (each / each[:, 12:13] for each in map(_contrasts, (patches, others)))
+        is_same: Mask = np.abs(a - b).max(axis=1) < 1e-5
+    return is_same
+
+
+def lifts_in(patches: Array, others: Array) -> tuple[Floats, Floats]:
+    """Return each outlier's contrast in another plane, and the noise there, over its own contrast.
+
+    Both arrays are (N, 5, 5), of any real dtype.
+    """
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        contrasts = _contrasts(others) / _contrasts(patches)[:, 12:13]
+        scatter = _MEAN_TO_SIGMA * np.abs(contrasts[:, _RINGS == 2]).mean(axis=1)
+    lifts = np.nan_to_num(contrasts[:, 12], posinf=0, neginf=0)
+    return lifts.clip(-1e9, 1e9), np.fmin(scatter, 1e9)
+
+
+def are_peaks(patches: Array) -> Mask:
+    """Tell which centres of some patches, (N, 5, 5), stand out more than the pixels they touch."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        sizes = np.abs(_contrasts(patches))
+    is_peak: Mask = sizes[:, 12] >= sizes[:, _RINGS == 1].max(axis=1)
+    return is_peak

@@ -1,6 +1,7 @@
 """Cosmic rays and other one-frame events: how common they are, and which pixels they cover."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,14 +20,14 @@ from .compare import REACH, upper_tail
 from .events_kernel import events
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
-_MIN_EXTENDED = 3  # certain pixels, from which an event is more than a hot pixel or two
-_MIN_SHARP_SHARE = 0.5  # of those, that the classifier must have marked in a cosmic ray
+MIN_EXTENDED = 3  # certain pixels, from which an event is more than a hot pixel or two
+MIN_SHARP_SHARE = 0.5  # of those, that the classifier must have marked in a cosmic ray
 _MIN_FREQUENT = 5  # sharp, extended events in the sample, for them to count as frequent
 _BATCH_PIXELS = 4_300_000  # that are searched at once, which bounds the memory
 _MAX_BOXES = 40  # in one frame of a block; with more, the whole frame is searched
 
 
-class _Events(NamedTuple):
+class Events(NamedTuple):
     """Patches of some frames that are brighter than both of their neighbours."""
 
     places: tuple[Array, ...]  # the frame, row and column of each pixel
@@ -38,7 +39,7 @@ class _Events(NamedTuple):
 
 @dataclass(frozen=True)
 class CosmicRayModel:
-    """Decides which one-frame events of a channel are cosmic rays."""
+    """Finds the one-frame events of a channel, and knows whether most are cosmic rays."""
 
     scale: Scale
     min_sigma: float  # on that scale
@@ -62,30 +63,20 @@ class CosmicRayModel:
             frames.kinds, near, _whole(np.arange(len(frames.kinds))), middle.values.shape
         )
         sizes, sharp = (
-            counts[found.sizes >= _MIN_EXTENDED] for counts in (found.sizes, found.sharp)
+            counts[found.sizes >= MIN_EXTENDED] for counts in (found.sizes, found.sharp)
         )
         # Test both count and area: moving or blinking objects make large, smooth events.
-        enough = np.count_nonzero(sharp >= _MIN_SHARP_SHARE * sizes) >= max(
+        enough = np.count_nonzero(sharp >= MIN_SHARP_SHARE * sizes) >= max(
             len(sizes) / 2, _MIN_FREQUENT
         )
         return replace(
-            model, are_frequent=bool(enough and sharp.sum() > _MIN_SHARP_SHARE * sizes.sum())
+            model, are_frequent=bool(enough and sharp.sum() > MIN_SHARP_SHARE * sizes.sum())
         )
 
-    def mark(self, frames: Pixels, near: Neighbours, hot: Array) -> None:
-        """Label the pixels of cosmic rays as `Kind.TRANSIENT`. The `hot` sites keep their label."""
-        searches = self._where_to_look(frames.kinds, hot, ~near.is_outlier)
-        for boxes, shape in searches:
-            found = self._events(frames.kinds, near, boxes, shape)
-            is_cosmic_ray = found.sharp >= _MIN_SHARP_SHARE * found.sizes
-            if self.are_frequent:
-                is_cosmic_ray |= ~found.is_round
-            else:
-                is_cosmic_ray &= found.sharp >= _MIN_EXTENDED
-            chosen = (is_cosmic_ray | self.repair_all)[found.labels]
-            chosen &= frames.kinds[found.places] != Kind.HOT.value
-            places = tuple(axis[chosen] for axis in found.places)
-            frames.kinds[places], frames.confidence[places] = Kind.TRANSIENT, 0
+    def find(self, frames: Pixels, near: Neighbours, hot: Array) -> Iterator[Events]:
+        """Yield the events of some frames, a batch at a time. The `hot` sites are repaired."""
+        for boxes, shape in self._where_to_look(frames.kinds, hot, ~near.is_outlier):
+            yield self._events(frames.kinds, near, boxes, shape)
 
     def _where_to_look(
         self, kinds: Array, sites: Array, is_usable: Mask
@@ -99,7 +90,7 @@ class CosmicRayModel:
         if not (self.repair_all or self.are_frequent):
             hot = np.unravel_index(sites, kinds.shape)
             is_hot_around = patches_in(kinds, hot, 1) == Kind.HOT.value
-            crowded = is_hot_around.sum(axis=(1, 2)) >= _MIN_EXTENDED
+            crowded = is_hot_around.sum(axis=(1, 2)) >= MIN_EXTENDED
             boxes = np.transpose(hot)[crowded & is_usable[hot[0]]]
             small = np.minimum(shape, 3 * REACH)
             boxes[:, 1:] = ((boxes[:, 1:] // REACH - 1) * REACH).clip(0, shape - small)
@@ -113,7 +104,7 @@ class CosmicRayModel:
 
     def _events(
         self, kinds: Array, near: Neighbours, boxes: Array, shape: tuple[int, ...]
-    ) -> _Events:
+    ) -> Events:
         # Each box is needed in its own frame and in two more, which other boxes may need too.
         needed = np.repeat(boxes[:, None], 3, axis=1)
         needed[:, 0, 0], needed[:, 1:, 0] = near.places[boxes[:, 0]], near.nearest[boxes[:, 0], :2]
@@ -133,7 +124,7 @@ class CosmicRayModel:
         is_sharp = is_seed & (kinds.take(sites) == Kind.HOT.value)
         sharp = np.bincount(labels[is_sharp], minlength=len(is_round))
         places = boxes[box, 0], boxes[box, 1] + rows, boxes[box, 2] + cols
-        return _Events(places, labels, sizes, sharp, is_round)
+        return Events(places, labels, sizes, sharp, is_round)
 
 
 def _whole(frames: Array) -> Array:

@@ -6,10 +6,11 @@ that a threshold leaves, the specks of a mask, and a colour mosaic.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...._base.types import Array, Floats, Mask
 from ...statistics import Proportion
-from ...windows import box_sum
+from ...windows import RING, box_sum, shifted
 from ..profile.drawings import Flatness
 from .clipping import Impulse
 
@@ -32,6 +33,8 @@ _UNEVEN_SIGMAS = 3.5  # by which the cells' scatter must exceed chance
 _SAMPLED_PIXELS = 20_000  # bounds the time of the check
 _MAX_ONE_SIDED_DENSITY = 0.65  # of one impulse value on a two-level image
 _MIN_HOLE_RATE = 0.8  # relative to the rate of specks on the background
+_END_SHARE = 0.2  # of the range, at either end
+_MIN_IMPULSE_CONTRAST = 4.5  # equalised textures have up to 3, and impulses on them 6 or more
 _MIN_CELL_SIDE = 16  # pixels
 
 
@@ -74,10 +77,37 @@ def is_uneven(found: Mask, sites: Mask, spread: float = _MAX_UNEVENNESS) -> bool
 def are_random_values(plane: Floats, density: float, found: Mask) -> bool:
     """Tell whether impulses of any value could have made what was `found`.
 
-    `density` is the share of impulses that was fitted to the plane.
+    The plane has unit range, and `density` is the share of impulses that was fitted to it.
     """
     # Real impulses would hit the objects too, and leave fewer neighbours equal.
-    return Flatness.of(plane).equal < 1 - density and not has_pattern(found)
+    if Flatness.of(plane).equal >= 1 - density or has_pattern(found):
+        return False
+    return _impulse_contrast(plane, density, found) > _MIN_IMPULSE_CONTRAST
+
+
+def _impulse_contrast(plane: Floats, density: float, found: Mask) -> float:
+    """Return how much worse the `found` pixels are predicted than the rest, if independent.
+
+    Impulses are as often bright on a dark ground as anywhere else. Equalised noise is not, and the
+    result falls in proportion.
+    """
+    stride = max(int((plane.size / _SAMPLED_PIXELS) ** 0.5), 1)
+    patches = sliding_window_view(plane, (3, 3))[::stride, ::stride].reshape(-1, 9)
+    marks = sliding_window_view(found, (3, 3))[::stride, ::stride].reshape(-1, 9)
+    is_trusted = np.delete(~marks & np.isfinite(patches), 4, axis=1)
+    usable = is_trusted.any(axis=1) & np.isfinite(patches[:, 4])
+    totals = np.where(is_trusted, np.delete(patches, 4, axis=1), 0).sum(axis=1)
+    levels = totals[usable] / is_trusted[usable].sum(axis=1)
+    values, is_found = patches[usable, 4], marks[usable, 4]
+    if is_found.all() or not is_found.any():
+        return 0.0
+    errors = np.abs(values - levels)
+    contrast = np.median(errors[is_found]) / max(np.median(errors[~is_found]), 1e-6)
+    dark, bright = np.quantile(levels, [0.3, 0.7])
+    salt = Proportion.of(values > 1 - _END_SHARE, levels <= dark)
+    pepper = Proportion.of(values < _END_SHARE, levels >= bright)
+    rarer = min(salt.upper_bound(1), pepper.upper_bound(1))
+    return float(contrast * min(rarer / (_END_SHARE * density), 1))
 
 
 def are_salt_and_pepper(
@@ -97,7 +127,7 @@ def are_salt_and_pepper(
         if rarer.patchy:  # in a mask, the areas that have no specks are the objects
             return False
         return _are_on_two_levels(plane == impulses[1].value, rarer.density)
-    if _is_single_count(sampled, *impulses):
+    if _is_single_count(sampled, *impulses) or _avoids_flat_areas(plane, commoner):
         return False
     step = np.diff(np.unique([*np.unique(others), rarer.value, commoner.value])).min()
     contrast = max(abs(each.value - np.median(others)) for each in impulses if each.density)
@@ -106,6 +136,16 @@ def are_salt_and_pepper(
     if not rarer.density and np.mean(sampled == commoner.value) > 0.5:  # it may be the background
         return _lies_on_a_scene(plane, commoner)
     return not has_pattern(found)
+
+
+def _avoids_flat_areas(plane: Floats, impulse: Impulse) -> bool:
+    """Tell whether a value is missing from flat areas, as the gaps between labels are."""
+    if impulse.patchy or min(plane.shape) < 3 or not Flatness.of(plane, impulse.value).is_flat:
+        return False
+    first, *others = (shifted(plane, 1, *step) for step in RING)
+    is_flat = np.logical_and.reduce([first != impulse.value, *(each == first for each in others)])
+    inside = Proportion.of(shifted(plane, 1, 0, 0) == impulse.value, is_flat)
+    return inside.upper_bound() < impulse.density / 2
 
 
 def _is_single_count(values: Floats, pepper: Impulse, salt: Impulse) -> bool:

@@ -15,6 +15,8 @@ _MIN_EQUAL_SHARE = 0.85  # of neighbouring pairs; touching cells 10 pixels wide 
 _MIN_PAIRS = 24  # a 4 x 4 block has this many; anything smaller may be a defect
 _FEW_LEVELS = 8  # with more levels than this, a flat image may be a smooth gradient
 _MAX_LONE_SHARE = 0.05  # of a mask's pixels; sparse counts have several times as many
+_MAX_EDGE_SHARE = 0.25  # of the neighbouring pairs in a mask, that differ
+_MIN_SOLID = 0.8  # pairs of touching pixels, for each pixel of a mask
 _OUTLIER_MARGIN = 1.5  # how far an outlier lies outside the flat areas' range, in such ranges
 _QUICK_ROWS = 32  # how many rows the quick test reads
 _MIN_BACKGROUND_SHARE = 0.1  # of a thresholded plane
@@ -73,15 +75,17 @@ def is_drawn(plane: Floats) -> bool:
         return False
     is_object = np.isfinite(plane) & (plane != background)
     levels, counts = np.unique(plane[is_object], return_counts=True)
-    if len(levels) == 1:
-        return True
     is_lone = is_object & ~_has_equal_neighbour(plane)
+    lone_share = is_lone.sum() / counts.sum()
+    if len(levels) == 1:
+        # The photons of a one-bit frame make no lines or areas, however dense they are.
+        has_shapes = lone_share < _MAX_LONE_SHARE or flatness.pairs > _MIN_SOLID * counts.sum()
+        differing = np.count_nonzero(is_object[:, 1:] != is_object[:, :-1])
+        return bool(has_shapes and differing < _MAX_EDGE_SHARE * plane.size)
     # Sparse counts are nearly all 1, so their neighbours are equal by chance.
     by_chance = float(np.square(counts / counts.sum()).sum())
-    if (
-        1 - flatness.equal > (1 - by_chance) / _CHANCE_DIVISOR
-        and is_lone.sum() > _MAX_LONE_SHARE * counts.sum()
-    ):
+    is_by_chance = 1 - flatness.equal > (1 - by_chance) / _CHANCE_DIVISOR
+    if lone_share > (_MAX_LONE_SHARE if is_by_chance else 0.5):
         return False
     # A smooth image with many levels passes through each on its way to the next.
     all_levels = np.sort(np.append(levels, background))

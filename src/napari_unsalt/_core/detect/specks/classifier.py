@@ -14,9 +14,11 @@ from scipy.special import expit, logit
 from ...._base.types import Array, Floats, Mapper, Mask
 from ...raw import RawFrames
 from ...raw_kernel import lookup, screen
+from ...statistics import ramp
 from ..profile.noise_model import fit_noise, steps_of
+from ..profile.photons import max_photon_height
 from . import candidates, network
-from .features import Candidates, Profile, features, profile_of
+from .features import Candidates, Profile, bright_excess, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class
 from .orientation import turn_maps, turned_back
 
@@ -44,6 +46,8 @@ _SEAM = 3  # pixels on either side of the joint between two cells of a sample
 _SCREEN_MARGIN = 0.9  # the screen is set this far below the faintest defect of the sample
 _MIN_STEP_RATIO = 0.9  # of a nearly blank plane's smallest step to that of the model
 _MAX_STEP_RATIO = 8  # the upper limit of the same ratio
+_PHOTON_HEIGHTS = 12, 20  # in photons, over which a speck ceases to be an amplified one
+_NOISE_SIGMAS = 3.5, 4.8  # over which it ceases to be noise
 _SAMPLED_ROWS = 32  # in which a plane's brightness is measured
 
 
@@ -76,6 +80,7 @@ class Model:
     sigmas: float  # the screen's threshold; nothing fainter was a defect in the sample
     pooled: Floats  # from `network.pool`
     pixels: int  # how many pixels `pooled` covers
+    max_photon: float  # the most that one photon can add to a pixel
 
 
 def fit_shares(likelihoods: Floats, pseudocounts: Floats) -> Floats:
@@ -112,10 +117,25 @@ def _likelihoods(logits: Floats) -> Floats:
     return np.exp(logits - largest[:, None], dtype=np.float64)
 
 
-def _chances(likelihoods: Floats, shares: Floats) -> Floats:
-    """Return each candidate's probability of being a defect, with classes weighted by loss."""
+def _beyond_noise(found: Candidates, profile: Profile, max_photon: float) -> Floats:
+    """Return the probability that neither a photon nor noise has made each candidate.
+
+    It must be far higher than a photon. Noise is then about as often dark as bright, so it accounts
+    for only as many bright candidates as there are dark ones of that size.
+    """
+    is_high = ramp(found.heights / max_photon, _PHOTON_HEIGHTS) * ramp(found.sigmas, _NOISE_SIGMAS)
+    return is_high * bright_excess(found, profile)
+
+
+def _chances(likelihoods: Floats, shares: Floats, beyond_noise: Floats) -> Floats:
+    """Return each candidate's probability of being a defect, with classes weighted by loss.
+
+    What looks like a photon or like noise, and cannot be either, is a hot pixel.
+    """
     joint = likelihoods * (shares * _LOSSES)
-    return np.einsum("nc->n", joint[:, Class.WARM :]) / np.einsum("nc->n", joint)
+    defect = np.einsum("nc->n", joint[:, Class.WARM :])
+    defect += beyond_noise * (joint[:, Class.PHOTON] + joint[:, Class.NOISE])
+    return defect / np.einsum("nc->n", joint)
 
 
 class _Predictions(NamedTuple):
@@ -211,6 +231,9 @@ def fit(
         pooled, pixels = pooled + start.pooled, pixels + start.pixels
     frames, sites = RawFrames.of_plane(plane), np.ravel_multi_index(found.places, plane.shape)
 
+    max_photon = max_photon_height(plane) if start is None else start.max_photon
+    beyond_noise = _beyond_noise(found, profile, max_photon)
+
     def fit_prior(k: int) -> tuple[Prior, Posterior, float]:
         summary = network.summarise(pooled, pixels, profile.traits, expectations[k])
         logits, extents = network.classify(codes, summary)
@@ -219,7 +242,7 @@ def fit(
         )
         likelihoods = _likelihoods(logits)
         prior = Prior(summary, fit_shares(likelihoods[is_off_seam], pseudocounts))
-        chances = _chances(likelihoods, prior.shares)
+        chances = _chances(likelihoods, prior.shares, beyond_noise)
         if start is None and _is_constant_apart_from(found):
             chances, extents = np.ones_like(chances), np.full_like(extents, -np.inf)
         faintest = found.sigmas[is_off_seam & (chances > _DOUBTFUL_CHANCE)].min(initial=np.inf)
@@ -228,7 +251,7 @@ def fit(
 
     priors, posteriors, faintest = zip(*mapper(fit_prior, range(len(expectations))), strict=True)
     sigmas = np.clip(_SCREEN_MARGIN * min(faintest), candidates.SIGMAS, _MAX_SCREEN_SIGMAS)
-    return Model(profile, priors, float(sigmas), pooled, pixels), list(posteriors)
+    return Model(profile, priors, float(sigmas), pooled, pixels, max_photon), list(posteriors)
 
 
 def has_same_noise(model: Model, plane: Floats) -> bool:
@@ -263,11 +286,18 @@ def _classify_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Pred
     is_tall = found.sigmas > candidates.LOCAL_SIGMAS
     sites, predictions = sites[is_tall], []
     codes, turns = _codes(found.subset(is_tall), model.profile)
+    beyond = _beyond_noise(found.subset(is_tall), model.profile, model.max_photon)
     for summary, shares in model.priors:
         logits, extents = network.classify(codes, summary)
-        chances = _chances(_likelihoods(logits), shares)
+        chances = _chances(_likelihoods(logits), shares, beyond)
         predictions.append(_Predictions(sites, chances, turned_back(extents, turns)))
-        sites, codes, turns = (each[chances < _CERTAIN] for each in (sites, codes, turns))
+        is_open = chances < _CERTAIN
+        sites, codes, turns, beyond = (
+            sites[is_open],
+            codes[is_open],
+            turns[is_open],
+            beyond[is_open],
+        )
     return predictions
 
 

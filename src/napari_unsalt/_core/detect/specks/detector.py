@@ -10,15 +10,12 @@ from ...._base.findings import Kind
 from ...._base.threads import mapper_for, parallel_map
 from ...._base.tiles import Box
 from ...._base.types import Array, Mask
-from ...raw import RawFrames
-from ...raw_kernel import marked_sites
 from ...scale import Scale
 from ...windows import box_sum
 from ..chain import Detector, FitContext, Noise, Pixels
-from ..impulses import dense_check
 from ..profile import mosaic
 from . import classifier, gate
-from .sharpness import DetectionCheck, Detections
+from .sensor_profile import SensorProfile
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _CAUTION_AMID_IMPULSES = 3  # divides the sensitivity where there are dense impulses
@@ -28,7 +25,7 @@ _DENSE_IMPULSES = 0.005  # the share of impulses from which that applies
 
 @dataclass(frozen=True)
 class HotPixels(Detector):
-    """Finds hot and dead pixels, clusters and tracks, with the classifier.
+    """Proposes hot and dead pixels, clusters and tracks, with the classifier.
 
     Unless the user has asked for hot pixels, it classifies twice: without and with that assumption.
     What only the second pass would repair is doubtful.
@@ -40,7 +37,7 @@ class HotPixels(Detector):
     model: classifier.Model
     threshold: float
     is_open: Mask  # for each bin of the gate
-    check: DetectionCheck | None = None  # None if detections are not checked
+    sensor: SensorProfile | None = None  # None if the user has said that there are hot pixels
 
     @classmethod
     def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
@@ -64,51 +61,21 @@ class HotPixels(Detector):
             fitted = fitted._with_gate(sample, context.cells, posteriors)
         kinds = fitted._mark(sample, posteriors, np.zeros_like(sample.kinds))
         if context.verifies:
-            fitted = replace(fitted, check=fitted._fit_check(sample, kinds == Kind.HOT.value))
-            if pooled and pooled.check and pooled.check.has_hot_pixels:
-                fitted = replace(fitted, check=pooled.check)
+            sensor = fitted._fit_sensor(sample, kinds, context.is_average, pooled)
+            fitted = replace(fitted, sensor=sensor)
         return fitted, kinds
 
-    def _fit_check(self, sample: Pixels, is_hot: Mask) -> DetectionCheck:
-        frames = self.scale.raw(sample.values[None], (is_hot | (sample.kinds != 0))[None])
-        detections = Detections.of(frames, np.flatnonzero(is_hot), sample.confidence[is_hot])
-        check = DetectionCheck.fit(frames, detections, self.noise.floor)
-        if is_hot.mean() < dense_check.DENSE:
-            return check
-        follows_scene = not check.has_hot_pixels and dense_check.is_uneven(
-            is_hot, sample.kinds == 0
-        )
-        return check._replace(is_scene=follows_scene or dense_check.has_pattern(is_hot))
-
-    def verify(self, frames: Pixels) -> None:
-        if self.check is None:
-            return
-        kinds = np.ascontiguousarray(frames.kinds)
-        sites = marked_sites(kinds)
-        hot, doubtful = (sites[kinds.take(sites) == k.value] for k in (Kind.HOT, Kind.DOUBTFUL))
-        if not len(hot) + len(doubtful):
-            return
-        # Doubtful pixels count as scene when hot ones are checked, but not when they are checked
-        # themselves.
-        raw = self.scale.raw(frames.values, kinds)
-        raw.unknown.put(doubtful, Kind.GOOD)
-        unproven = self._unproven(frames, raw, hot, self.check)
-        raw.unknown.put(doubtful, Kind.DOUBTFUL)
-        if not self.check.has_hot_pixels:
-            frames.kinds[self._unproven(frames, raw, doubtful, self.check)] = Kind.GOOD
-        frames.kinds[unproven] = Kind.UNPROVEN
-
-    def _unproven(
-        self, frames: Pixels, raw: RawFrames, sites: Array, check: DetectionCheck
-    ) -> tuple[Array, ...]:
-        """Return the indices of the `sites` that fail the check."""
-        shape = frames.kinds.shape
-        posteriors = frames.confidence[np.unravel_index(sites, shape)]
-        needs_check = check.need_proof(sites, shape, posteriors)
-        if len(sites := sites[needs_check]):
-            detections = Detections.of(raw, sites, posteriors[needs_check])
-            sites = sites[check.are_unproven(raw, detections, self.noise.floor)[detections.labels]]
-        return np.unravel_index(sites, shape)
+    def _fit_sensor(
+        self, sample: Pixels, kinds: Array, is_average: bool, pooled: "HotPixels | None"
+    ) -> SensorProfile:
+        is_hot = kinds == Kind.HOT.value
+        is_hidden = ((kinds != 0) if is_average else is_hot) | (sample.kinds != 0)
+        frames = self.scale.raw(sample.values[None], is_hidden[None])
+        own = SensorProfile.fit(frames, sample.on(self.scale), is_hot, self.noise)
+        own = own._replace(is_average=is_average)
+        if pooled and pooled.sensor and pooled.sensor.hot_pixels >= max(own.hot_pixels, 0.5):
+            return pooled.sensor  # the other frames have shown the sensor better
+        return own
 
     def _with_gate(
         self, pixels: Pixels, cells: tuple[int, int], posteriors: list[classifier.Posterior]

@@ -26,6 +26,8 @@ _OCTAVES = np.arange(-20, 27, 0.5)  # log2 of the heights at which `Profile.surv
 # by sigmas among candidates of the opposite sign.
 _HEIGHT_STEPS, _SIGMA_STEPS = np.array([-3, -2, -1, -0.3, 0.3, 1, 2]), np.array([-1, 0, 1])
 _OPPOSITE_STEPS = np.array([-0.6, 0])
+_SAME_SIZE = np.array([-0.3, 0.3])  # octaves
+_RARE_SHARE = 4e-4  # of the pixels; skewed noise or a scene may give so many of one size
 _ASYMMETRY_SIGMAS = 3.5  # a peak that is less lopsided than this may owe it to noise
 _FULL_ASYMMETRY = 0.3  # a tail of this share of the peak's height counts in full
 _MIN_SURVIVAL = 1e-4  # rarer candidates all look alike to the network
@@ -197,6 +199,18 @@ def features(found: Candidates, profile: Profile) -> Floats:
     columns += _look_up(by_sigmas, ~dark, sigmas, _OPPOSITE_STEPS)
     out[:, MAP_COLUMNS:] = np.transpose(columns)
     return out
+
+
+def bright_excess(found: Candidates, profile: Profile) -> Floats:
+    """Return the share of the bright candidates of each one's size that no dark ones balance."""
+    shares = []
+    for is_dark in (False, True):
+        sign = np.full(len(found.sites), is_dark)
+        above, beyond = _look_up(profile.survival[1], sign, found.sigmas, _SAME_SIZE)
+        shares.append(10 ** (above - _SURVIVAL_OFFSET) - 10 ** (beyond - _SURVIVAL_OFFSET))
+    bright, dark = shares
+    excess: Floats = np.maximum(bright - dark - _RARE_SHARE, 0) / np.maximum(bright, _RARE_SHARE)
+    return np.where(found.is_dark, 0, excess)
 
 
 def _look_up(tables: Floats, is_dark: Mask, sizes: Floats, steps: Array) -> list[Floats]:

@@ -109,6 +109,9 @@ class _Group:
         channels = sum(math.prod(layout.stack_shape) // layout.frame_count for layout in layouts)
         if self._options.camera is not None or channels < 2:
             return []
+        is_scanned = self.members[0].image.calibration.instrument.is_point_scanning
+        if is_scanned and NOISES[self._options.settings.noise].verifies:
+            return []
         images = [(member.image, member.layout) for member in self.members]
         return learn_cameras(images, self._options.settings, self._tick)
 
@@ -193,6 +196,7 @@ class Dataset:
                     settings = replace(settings, noise="auto")
         defects, names, warnings = cameras or self._cameras_of(source, key)
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
+        pipeline = replace(pipeline, instrument=image.calibration.instrument)
         return Context(pipeline, names, warnings, stack)
 
     def stack_of(self, path: Path, image: Image, layout: Layout) -> SharedStack | None:
@@ -222,6 +226,7 @@ class Dataset:
             Pipeline(layout, self._options.settings, images[0].dtype, tuple(marks), camera=defects),
             finds_fixed=not defects or self._options.camera is not None,
             has_related_frames=run.are_related,
+            instrument=images[0].calibration.instrument,
         )
         file_cameras = _Cameras(
             {channel[1:]: each for channel, each in defects.items()},
@@ -252,5 +257,6 @@ class Dataset:
         return found
 
 
-def _key(image: Image, layout: Layout) -> tuple[tuple[int, int], str, str]:
-    return layout.plane_shape, image.dtype.name, image.calibration.detector
+def _key(image: Image, layout: Layout) -> tuple[tuple[int, int], str, str, bool]:
+    detector, instrument = image.calibration.detector, image.calibration.instrument
+    return layout.plane_shape, image.dtype.name, detector, instrument.is_point_scanning

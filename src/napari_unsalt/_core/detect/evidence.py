@@ -1,0 +1,217 @@
+"""Measuring the evidence on what the finders have proposed. Nothing here gives a verdict."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from ..._base.findings import Kind
+from ..._base.types import Array, Floats, Mask
+from ..neighbours import Neighbours
+from ..statistics import ramp
+from ..windows import patches_in
+from .chain import WHOLE, Chain, Pixels, sites_of_colour
+from .frames.compare import are_peaks, is_copy, lifts_in, recurs, shows_light, shows_same_shape
+from .groups import group_labels
+from .rows.drawn import on_drawn_lines
+from .rows.pattern import height_over_pattern
+from .specks.detector import HotPixels
+from .specks.sensor_profile import FEW_COUNTS, SensorProfile
+from .specks.sharpness import Detections, count_similar_edges
+from .specks.significance import moves_at
+
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_SURE_POSTERIOR = 0.95  # from which an isolated pixel needs no count of similar edges, for speed
+_NOISELESS = (
+    0.3,
+    0.6,
+)  # the share of equal neighbours around a speck, from none to all of the effect
+_MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
+_LIT_DIVISOR = 9  # a group is real if at least 1 / this of its pixels lie on a spot
+_MIN_LIFT = 0.25  # the share of a speck's contrast, from which another plane shows it too
+_LIFT_SIGMAS = 3  # by which a lift must differ from nothing, or from the usual one
+_LIFT_TOLERANCE = 0.2  # of the usual lift, beyond the noise
+_MAX_UNLIKE_SHARE = 0.3  # of the shared specks, that noise and changing defects may account for
+_LIGHT_SHARE, _LIGHT_COUNT = (0.03, 0.12), (3, 10)  # of such specks, to cast doubt on the rest
+_CHANCE_SHARE = 0.06  # of all the specks, that dense hits may share by chance
+_BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
+
+
+def _blank_columns(names: Sequence[str], length: int) -> list[Any]:
+    return [np.zeros(length, bool if name.startswith("is_") else float) for name in names]
+
+
+class Sharpness(NamedTuple):
+    """What its own plane says of each proposed speck. All fields are (N,)."""
+
+    odds: Floats  # the classifier's log odds
+    threshold: Floats  # the log odds from which the user wants a repair
+    move: Floats  # by how many of its own errors a fill would move the pixel
+    long_tail: Floats  # from 0 to 1: how far the plane's noise has a long tail on its side
+    is_fringe: Mask  # whether a higher pixel of its group is the speck's peak
+    is_small: Mask  # whether its group is one or two pixels
+    excess_edges: Floats  # similar edges beyond the limit for its group; below 0 if there are few
+    noiseless: Floats  # from 0 to 1: how far the pixels around it lack a sensor's noise
+    is_like_photons: Mask  # whether its group is no higher than single counts may be
+    is_few_counts: Mask  # and also in the image's own units
+    misread: Floats  # as in the plane's `SensorProfile`
+    follows_scene: Floats
+
+    @classmethod
+    def of(cls, chain: Chain, frames: Pixels, sites: Array) -> "Sharpness":
+        """Measure the sorted `sites`, each within its own colour."""
+        columns = _blank_columns(cls._fields, len(sites))
+        for detector, pixels in chain.steps(frames):
+            if isinstance(detector, HotPixels) and detector.sensor is not None:
+                colour = pixels.mosaic[1] if pixels.mosaic else WHOLE[0]
+                chosen, inner = sites_of_colour(sites, frames.kinds.shape, colour)
+                if len(inner):
+                    measured = cls._of_colour(detector, detector.sensor, pixels, inner)
+                    for column, values in zip(columns, measured, strict=True):
+                        column[chosen] = values
+        return cls(*columns)
+
+    @classmethod
+    def _of_colour(
+        cls, detector: HotPixels, sensor: SensorProfile, frames: Pixels, sites: Array
+    ) -> "Sharpness":
+        noise, kinds = detector.noise.floor, np.ascontiguousarray(frames.kinds)
+        posteriors = frames.confidence[np.unravel_index(sites, kinds.shape)]
+        raw = detector.scale.raw(frames.values, kinds)
+        moves = moves_at(raw, sites, noise)
+        noiseless = ramp(moves.flatness, _NOISELESS)
+        is_fringe, is_small = np.zeros((2, len(sites)), bool)
+        excess, heights = np.zeros((2, len(sites)))
+        is_likely = (kinds.take(sites) == Kind.HOT.value) | sensor.is_average
+        # The less likely specks count as scene for the likely ones, but not for each other.
+        for is_chosen, label in ((is_likely, Kind.GOOD), (~is_likely, Kind.DOUBTFUL)):
+            raw.unknown.put(sites[~is_likely], label)
+            chosen = np.flatnonzero(is_chosen)
+            specks = Detections.of(raw, sites[chosen])
+            peaks, labels = chosen[specks.highest], specks.labels
+            is_sure = posteriors[peaks] >= _SURE_POSTERIOR
+            is_sure &= specks.is_small & (noiseless[peaks] + sensor.misread == 0)
+            edges = np.where(specks.is_line, np.inf, 0)
+            edges[~is_sure] += count_similar_edges(raw, specks, np.flatnonzero(~is_sure), noise)
+            excess[chosen] = (edges - sensor.edge_limits(specks.is_small))[labels]
+            is_small[chosen], heights[chosen] = specks.is_small[labels], specks.heights[labels]
+            is_fringe[chosen] = peaks[labels] != chosen
+        is_like_photons = heights < sensor.photon_height
+        return cls(
+            logit(posteriors.astype(float)),
+            np.full(len(sites), logit(detector.threshold)),
+            np.nan_to_num(np.abs(moves.heights) / moves.errors, nan=np.inf),
+            np.where(moves.heights < 0, sensor.dark_tail, 0),
+            is_fringe,
+            is_small,
+            excess,
+            noiseless,
+            is_like_photons,
+            is_like_photons & (heights * detector.scale.unit < 2 * FEW_COUNTS),
+            np.full(len(sites), sensor.misread),
+            np.full(len(sites), sensor.follows_scene),
+        )
+
+
+class InOtherPlanes(NamedTuple):
+    """What other channels and frames say of each proposed speck. All fields are (N,)."""
+
+    is_spot: Mask  # they have the light of a real spot there
+    is_object: Mask  # they show the same larger shape
+    is_lasting: Mask  # the frames show it as a part of an object or a texture
+    is_repeated: Mask  # it is an isolated outlier in both nearest frames too
+    is_beyond_chance: Mask  # and far more specks of its frame are than photons would be
+    is_unlike_sensor: Mask  # they show it, but not in the ratios of the sensor's other defects
+    light_specks: Floats  # from 0 to 1: how many of the plane's specks are like that
+
+    @classmethod
+    def of(
+        cls, frames: Pixels, sites: Array, channels: Sequence[Array], near: Neighbours | None
+    ) -> "InOtherPlanes":
+        """Compare the sorted `sites` with the same frames of other `channels`, and those `near`."""
+        shape = frames.kinds.shape
+        found = cls(*_blank_columns(cls._fields, len(sites)))
+        if not len(sites) or not (channels or near):
+            return found
+        places = np.unravel_index(sites, shape)
+        patches, groups = patches_in(frames.values, places, 2), group_labels(sites, shape)
+        sizes = np.bincount(groups)
+        if channels:
+            others = [patches_in(channel, places, 2) for channel in channels]
+            # Only a sensor's lone pixels and small clusters are likely to be in several channels.
+            is_shared = np.any([shows_same_shape(patches, other) for other in others], axis=0)
+            is_object = (sizes > _MAX_CLUSTER) & (np.bincount(groups, is_shared) * 2 > sizes)
+            found.is_object[:] = is_object[groups]
+            # A track may cross a spot by chance.
+            is_light = np.any([shows_light(patches, other) for other in others], axis=0)
+            found.is_spot[:] = (np.bincount(groups, is_light) * _LIT_DIVISOR >= sizes)[groups]
+            found.is_unlike_sensor[:] = _unlike_sensor(patches, others, groups, None)
+        if near is not None:
+            others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
+            is_repeated, is_spot, is_lasting = recurs(patches, others)
+            is_repeated &= ~np.any([is_copy(patches, other) for other in others], axis=0)
+            found.is_spot[is_spot] = True
+            found.is_repeated[:], found.is_lasting[:] = is_repeated, is_lasting
+            is_unsure = frames.kinds.take(sites) == Kind.DOUBTFUL.value
+            is_recurring = is_unsure & is_repeated & ~is_lasting
+            area = shape[1] * shape[2]
+            found.is_beyond_chance[:] = _beyond_chance(places[0], is_unsure, is_recurring, area)
+            found.is_unlike_sensor[_unlike_sensor(patches, others, groups, 1.0)] = True
+        unlike = len(np.unique(groups[found.is_unlike_sensor]))
+        found.light_specks[:] = ramp(unlike / len(sizes), _LIGHT_SHARE) * ramp(unlike, _LIGHT_COUNT)
+        return found
+
+
+def _unlike_sensor(
+    patches: Array, others: Sequence[Array], groups: Array, usual_lift: float | None
+) -> Mask:
+    """Tell which specks other planes show too, if their ratios are unlike those of a sensor.
+
+    A defect has the `usual_lift` in each plane that shows it; by default, the median of them all.
+    If many shared specks do not, then light makes specks here, and may have made any of them.
+    """
+    lifts, noise = np.array([lifts_in(patches, other) for other in others]).swapaxes(0, 1)
+    is_peak = are_peaks(patches)
+    is_lifted = is_peak & (lifts > _MIN_LIFT) & (lifts > _LIFT_SIGMAS * noise)
+    if not (is_shared := is_lifted.any(axis=0)).any():
+        return is_shared
+    usual = np.median(lifts[:, is_shared], axis=1, keepdims=True)
+    if usual_lift is not None:
+        usual = np.where(is_lifted, usual_lift, lifts)
+    is_off = np.abs(lifts - usual) > _LIFT_TOLERANCE * np.abs(usual) + _LIFT_SIGMAS * noise
+    unlike = np.count_nonzero(is_shared & is_off.any(axis=0))
+    by_chance = max(_MAX_UNLIKE_SHARE * is_shared.sum(), _CHANCE_SHARE * is_peak.sum()) + 1
+    is_unlike = is_shared & (unlike > by_chance)
+    result: Mask = (np.bincount(groups, is_unlike) > 0)[groups]
+    return result
+
+
+def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int) -> Mask:
+    """Tell where far more outliers repeat in two other frames than photons would by chance."""
+    specks = np.bincount(frames, is_unsure)
+    by_chance = specks * (specks / area) ** 2
+    is_beyond: Mask = np.bincount(frames, is_recurring) > _BEYOND_CHANCE * by_chance
+    return is_beyond[frames]
+
+
+def are_drawn(frames: Pixels, sites: Array) -> Mask:
+    """Tell which of the sorted `sites` lie on a scale bar or a grid."""
+    return on_drawn_lines(frames.values, sites)
+
+
+def heights_over_pattern(frames: Pixels, sites: Array) -> Floats:
+    """Return the `height_over_pattern` of the line that each of the sorted `sites` lies on."""
+    ratios = np.full(len(sites), np.inf)
+    frame, rows, cols = np.unravel_index(sites, frames.kinds.shape)
+    for view, lines, places in (
+        (frames.values, rows, cols),
+        (frames.values.swapaxes(1, 2), cols, rows),
+    ):
+        keys = frame * view.shape[1] + lines
+        numbers, counts = np.unique(keys, return_counts=True)
+        for key in numbers[counts > view.shape[2] / 2].tolist():
+            k, line = divmod(key, view.shape[1])
+            on_line = keys == key
+            ratios[on_line] = height_over_pattern(view[k], line, places[on_line])
+    return ratios
