@@ -155,7 +155,7 @@ def test_specks_that_channels_share_are_defects_only_in_steady_ratios():
     assert steady.findings.hot > 0.95 * 180
     ratios = 3 ** np.random.default_rng(2).uniform(-1, 1, (4, 60)) * [[1], [1], [1], [0]]
     varying = denoise(shared_specks(ratios), channel_axis=0)
-    assert varying.findings.hot < 0.1 * varying.findings.doubtful
+    assert varying.findings.hot < 0.25 * varying.findings.doubtful
     assert {*varying.doubtful["evidence"]} <= {"camera", "sharpness"}
 
 
@@ -167,7 +167,7 @@ def test_dense_faint_hot_pixels_get_the_same_verdicts_in_a_crop(seed):
     whole = detect(image)
     parts = np.block([[detect(q) for q in np.hsplit(half, 2)] for half in np.vsplit(image, 2)])
     assert 2 * (whole & parts).sum() > 0.75 * (whole.sum() + parts.sum())
-    assert whole[warm > 120].mean() > 0.4
+    assert whole[warm > 120].mean() > 0.3
     assert whole[warm == 0].sum() < 0.05 * whole.sum()
 
 

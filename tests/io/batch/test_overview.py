@@ -153,7 +153,7 @@ def test_decisions_are_written_to_every_output_and_recorded(source):
     assert_array_equal(read(name, "denoised"), expected)
     assert_array_equal(read(name, "mask") > 0, mask)
     np.testing.assert_allclose(read(name, "cartoon") + read(name, "texture"), expected, atol=1e-3)
-    listed = pd.read_csv("out/a_changes.csv").iloc[:, -8:-4]
+    listed = pd.read_csv("out/a_changes.csv").iloc[:, -9:-5]
     assert sorted(listed.to_numpy().tolist()) == np.argwhere(mask).tolist()
     with open("out/unsalt-report.csv", newline="") as file:
         assert sum(int(row["pixels_repaired"]) for row in csv.DictReader(file)) == mask.sum()

@@ -26,6 +26,8 @@ _UNDERSAMPLED = 0.45, 0.3  # sigmas in pixels, over which a real spot loses its 
 _MAX_ODDS = 9.0  # that the classifier is trusted with, for one or two pixels
 _MAX_GROUP_ODDS = 2.9  # and for larger shapes
 _DOUBT = 2.25  # leaves only what the classifier gives 95 % or more
+_SOME_DOUBT = 0.8  # leaves what it gives about 80 %
+_SOME_EDGES = 1, 6  # similar edges around one or two pixels, that raise it
 _PER_EDGE = 0.7  # for each similar edge beyond the limit, where there is no noise
 _TWO_EDGES = 50  # similar edges that two long ones give; more are a texture
 _SCENE = 12.0  # leaves nothing
@@ -57,7 +59,12 @@ def _first_that_holds(*cases: tuple[Mask, Kind, Evidence]) -> Verdicts:
 
 def _odds_against(own: Sharpness) -> Floats:
     """Return by how much the scene lowers the log odds that each speck is too sharp for light."""
-    against = _DOUBT * np.maximum(ramp(own.excess_edges, (-2, 0)), own.misread)
+    # These overlap, so only the strongest of them counts.
+    against = _SOME_DOUBT * ramp(own.edges, _SOME_EDGES) * own.is_small
+    against += _SOME_DOUBT * (own.is_fringe & (own.is_small | (own.edges > 0)))
+    against = np.maximum(against, _DOUBT * ramp(own.excess_edges, (-2, 0)))
+    against = np.maximum(against, _DOUBT * own.misread)
+    # Sharpness proves nothing without a sensor's noise, or amid a texture.
     against += _SCENE * own.noiseless * own.misread
     edges = own.excess_edges.clip(0, 1e3)
     against += _PER_EDGE * (own.noiseless * edges + own.misread * (edges - _TWO_EDGES).clip(0))
@@ -81,9 +88,9 @@ def decide_specks(
     is_light = is_scene | others.is_spot
     if own is None:
         return _first_that_holds((~is_light, Kind.HOT, Evidence.GIVEN))
-    against = _odds_against(own) + _DOUBT * others.light_specks
-    odds = np.minimum(own.odds, np.where(own.is_small, _MAX_ODDS, _MAX_GROUP_ODDS))
+    against = _odds_against(own) + 2 * _DOUBT * others.light_specks
     against += _DOUBT * ramp(known.instrument.spot_sigma, _UNDERSAMPLED)
+    odds = np.minimum(own.odds, np.where(own.is_small, _MAX_ODDS, _MAX_GROUP_ODDS))
     is_sharp = is_likely & ((against == 0) | (odds - against > own.threshold))
     is_unopposed = against < _DOUBT / 2
     is_alone = (own.excess_edges < 0) & (own.follows_scene < 0.5)

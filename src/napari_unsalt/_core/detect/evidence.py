@@ -17,23 +17,22 @@ from .groups import group_labels
 from .rows.drawn import on_drawn_lines
 from .rows.pattern import height_over_pattern
 from .specks.detector import HotPixels
-from .specks.sensor_profile import FEW_COUNTS, SensorProfile
+from .specks.sensor_profile import SensorProfile, are_few_counts
 from .specks.sharpness import Detections, count_similar_edges
 from .specks.significance import moves_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SURE_POSTERIOR = 0.95  # from which an isolated pixel needs no count of similar edges, for speed
-_NOISELESS = (
-    0.3,
-    0.6,
-)  # the share of equal neighbours around a speck, from none to all of the effect
+_NOISELESS = 0.3, 0.6  # the share of equal neighbours around a speck that has no sensor noise
 _MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
 _LIT_DIVISOR = 9  # a group is real if at least 1 / this of its pixels lie on a spot
 _MIN_LIFT = 0.25  # the share of a speck's contrast, from which another plane shows it too
+_MAX_CROSSTALK = 0.55  # up to which that may be the speck's own spill
 _LIFT_SIGMAS = 3  # by which a lift must differ from nothing, or from the usual one
 _LIFT_TOLERANCE = 0.2  # of the usual lift, beyond the noise
 _MAX_UNLIKE_SHARE = 0.3  # of the shared specks, that noise and changing defects may account for
-_LIGHT_SHARE, _LIGHT_COUNT = (0.03, 0.12), (3, 10)  # of such specks, to cast doubt on the rest
+_BEYOND_SENSOR = 0.7, 1.4  # times as many as that, for light to be their cause
+_LIGHT_COUNT = 5, 20  # of such specks, to cast doubt on the rest
 _CHANCE_SHARE = 0.06  # of all the specks, that dense hits may share by chance
 _BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
 
@@ -51,7 +50,8 @@ class Sharpness(NamedTuple):
     long_tail: Floats  # from 0 to 1: how far the plane's noise has a long tail on its side
     is_fringe: Mask  # whether a higher pixel of its group is the speck's peak
     is_small: Mask  # whether its group is one or two pixels
-    excess_edges: Floats  # similar edges beyond the limit for its group; below 0 if there are few
+    edges: Floats  # how many similar edges lie around its group
+    excess_edges: Floats  # those beyond the limit for this sensor; below 0 if there are few
     noiseless: Floats  # from 0 to 1: how far the pixels around it lack a sensor's noise
     is_like_photons: Mask  # whether its group is no higher than single counts may be
     is_few_counts: Mask  # and also in the image's own units
@@ -82,7 +82,7 @@ class Sharpness(NamedTuple):
         moves = moves_at(raw, sites, noise)
         noiseless = ramp(moves.flatness, _NOISELESS)
         is_fringe, is_small = np.zeros((2, len(sites)), bool)
-        excess, heights = np.zeros((2, len(sites)))
+        edges, heights = np.zeros((2, len(sites)))
         is_likely = (kinds.take(sites) == Kind.HOT.value) | sensor.is_average
         # The less likely specks count as scene for the likely ones, but not for each other.
         for is_chosen, label in ((is_likely, Kind.GOOD), (~is_likely, Kind.DOUBTFUL)):
@@ -92,9 +92,9 @@ class Sharpness(NamedTuple):
             peaks, labels = chosen[specks.highest], specks.labels
             is_sure = posteriors[peaks] >= _SURE_POSTERIOR
             is_sure &= specks.is_small & (noiseless[peaks] + sensor.misread == 0)
-            edges = np.where(specks.is_line, np.inf, 0)
-            edges[~is_sure] += count_similar_edges(raw, specks, np.flatnonzero(~is_sure), noise)
-            excess[chosen] = (edges - sensor.edge_limits(specks.is_small))[labels]
+            counts = np.where(specks.is_line, np.inf, 0)
+            counts[~is_sure] += count_similar_edges(raw, specks, np.flatnonzero(~is_sure), noise)
+            edges[chosen] = counts[labels]
             is_small[chosen], heights[chosen] = specks.is_small[labels], specks.heights[labels]
             is_fringe[chosen] = peaks[labels] != chosen
         is_like_photons = heights < sensor.photon_height
@@ -105,10 +105,11 @@ class Sharpness(NamedTuple):
             np.where(moves.heights < 0, sensor.dark_tail, 0),
             is_fringe,
             is_small,
-            excess,
+            edges,
+            edges - sensor.edge_limits(is_small),
             noiseless,
             is_like_photons,
-            is_like_photons & (heights * detector.scale.unit < 2 * FEW_COUNTS),
+            is_like_photons & are_few_counts(heights, detector.scale),
             np.full(len(sites), sensor.misread),
             np.full(len(sites), sensor.follows_scene),
         )
@@ -123,7 +124,7 @@ class InOtherPlanes(NamedTuple):
     is_repeated: Mask  # it is an isolated outlier in both nearest frames too
     is_beyond_chance: Mask  # and far more specks of its frame are than photons would be
     is_unlike_sensor: Mask  # they show it, but not in the ratios of the sensor's other defects
-    light_specks: Floats  # from 0 to 1: how many of the plane's specks are like that
+    light_specks: Floats  # from 0 to 1: how sure it is that light makes such specks in this plane
 
     @classmethod
     def of(
@@ -146,7 +147,7 @@ class InOtherPlanes(NamedTuple):
             # A track may cross a spot by chance.
             is_light = np.any([shows_light(patches, other) for other in others], axis=0)
             found.is_spot[:] = (np.bincount(groups, is_light) * _LIT_DIVISOR >= sizes)[groups]
-            found.is_unlike_sensor[:] = _unlike_sensor(patches, others, groups, None)
+            found._note_lifts(patches, others, groups, None)
         if near is not None:
             others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
             is_repeated, is_spot, is_lasting = recurs(patches, others)
@@ -157,34 +158,33 @@ class InOtherPlanes(NamedTuple):
             is_recurring = is_unsure & is_repeated & ~is_lasting
             area = shape[1] * shape[2]
             found.is_beyond_chance[:] = _beyond_chance(places[0], is_unsure, is_recurring, area)
-            found.is_unlike_sensor[_unlike_sensor(patches, others, groups, 1.0)] = True
-        unlike = len(np.unique(groups[found.is_unlike_sensor]))
-        found.light_specks[:] = ramp(unlike / len(sizes), _LIGHT_SHARE) * ramp(unlike, _LIGHT_COUNT)
+            found._note_lifts(patches, others, groups, 1.0)
         return found
 
+    def _note_lifts(
+        self, patches: Array, others: Sequence[Array], groups: Array, usual_lift: float | None
+    ) -> None:
+        """Fill in whether other planes show the specks in ratios that a sensor's defects lack.
 
-def _unlike_sensor(
-    patches: Array, others: Sequence[Array], groups: Array, usual_lift: float | None
-) -> Mask:
-    """Tell which specks other planes show too, if their ratios are unlike those of a sensor.
-
-    A defect has the `usual_lift` in each plane that shows it; by default, the median of them all.
-    If many shared specks do not, then light makes specks here, and may have made any of them.
-    """
-    lifts, noise = np.array([lifts_in(patches, other) for other in others]).swapaxes(0, 1)
-    is_peak = are_peaks(patches)
-    is_lifted = is_peak & (lifts > _MIN_LIFT) & (lifts > _LIFT_SIGMAS * noise)
-    if not (is_shared := is_lifted.any(axis=0)).any():
-        return is_shared
-    usual = np.median(lifts[:, is_shared], axis=1, keepdims=True)
-    if usual_lift is not None:
-        usual = np.where(is_lifted, usual_lift, lifts)
-    is_off = np.abs(lifts - usual) > _LIFT_TOLERANCE * np.abs(usual) + _LIFT_SIGMAS * noise
-    unlike = np.count_nonzero(is_shared & is_off.any(axis=0))
-    by_chance = max(_MAX_UNLIKE_SHARE * is_shared.sum(), _CHANCE_SHARE * is_peak.sum()) + 1
-    is_unlike = is_shared & (unlike > by_chance)
-    result: Mask = (np.bincount(groups, is_unlike) > 0)[groups]
-    return result
+        A defect has the `usual_lift` in each plane that shows it; by default, the median of them
+        all. If many shared specks do not, light makes specks here, and may have made any of them.
+        """
+        lifts, noise = np.array([lifts_in(patches, other) for other in others]).swapaxes(0, 1)
+        is_peak = are_peaks(patches)
+        is_lifted = is_peak & (lifts > _MIN_LIFT) & (lifts > _LIFT_SIGMAS * noise)
+        if not (is_shared := is_lifted.any(axis=0)).any():
+            return
+        usual = np.median(lifts[:, is_shared], axis=1, keepdims=True)
+        if usual_lift is not None:
+            usual = np.where(is_lifted, usual_lift, lifts)
+        is_off = np.abs(lifts - usual) > _LIFT_TOLERANCE * np.abs(usual) + _LIFT_SIGMAS * noise
+        unlike = np.count_nonzero(is_shared & is_off.any(axis=0))
+        by_chance = max(_MAX_UNLIKE_SHARE * is_shared.sum(), _CHANCE_SHARE * is_peak.sum()) + 1
+        is_light = ramp(unlike / by_chance, _BEYOND_SENSOR)
+        np.maximum(self.light_specks, is_light * ramp(unlike, _LIGHT_COUNT), out=self.light_specks)
+        if is_light > 0.5:
+            is_alike = (is_lifted & (lifts > _MAX_CROSSTALK)).any(axis=0)
+            self.is_unlike_sensor[(np.bincount(groups, is_alike) > 0)[groups]] = True
 
 
 def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int) -> Mask:

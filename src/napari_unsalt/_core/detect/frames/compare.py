@@ -70,7 +70,7 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_real_spot = (
             (flanks > _MIN_SPOT_WINGS) & (centres > flanks) & (centres < _MAX_SPOT_PEAK * flanks)
         ).all(axis=0)
-        relief = contrasts - np.einsum("fnk,kj->fnj", contrasts, _SLOPE)
+        relief = contrasts - np.einsum("fnk,kj->fnj", contrasts.clip(-1, 1), _SLOPE)
         is_raised = relief.min(axis=0) > _LASTING_SHARE / 2
         is_sunk = relief.max(axis=0) < -_LASTING_SHARE / 2
         is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2

@@ -33,7 +33,7 @@ _EMPTY_GROUND = 0.3, 0.1  # the share of the neighbouring pixels that differ
 _TAIL_SHARE = 0.01  # of the pixels; dead ones are rarer
 _TAIL_RATIO = 1.02, 1.15  # of the noise's dark tail to its bright one
 _TAIL_ROWS = 64  # bounds the time of measuring that
-FEW_COUNTS = 3.5  # up to this, a speck is never more than photons or rounding
+_FEW_COUNTS = 3.5  # up to this, a speck is never more than photons or rounding
 _MAX_COUNTS = 8.5  # the same on an empty ground, where it depends on how common two counts are
 _MAX_SPECKS_ON_BLANK = 5  # so few on a constant plane do not show the size of a count
 _STRAY_PHOTONS = 0.02  # the number of pixels that may be expected to exceed that limit
@@ -85,6 +85,14 @@ class SensorProfile(NamedTuple):
         return float(ramp(share, _FAILED_SHARE) * ramp(len(failed), _FAILED_COUNT))
 
 
+def are_few_counts(heights: Floats, scale: Scale) -> Mask:
+    """Tell which `heights` on a `scale` are small whole numbers in the image's own units."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        counts = heights * scale.unit
+        is_whole = np.abs(counts - np.rint(counts)) < 1e-3
+    return is_whole & (counts > 0.5) & (counts < 2 * _FEW_COUNTS)
+
+
 def _photon_height(plane: Floats, scale: Scale) -> float:
     """Return the height that single counts may reach by chance.
 
@@ -93,14 +101,14 @@ def _photon_height(plane: Floats, scale: Scale) -> float:
     """
     steps = steps_of(plane)
     if steps.share * plane.size < 2.5 * _MAX_SPECKS_ON_BLANK and not _is_mask(plane, scale):
-        return min(2 * FEW_COUNTS / scale.unit, steps.small * FEW_COUNTS)
-    counts = FEW_COUNTS
+        return steps.small * _FEW_COUNTS if are_few_counts(np.array(steps.small), scale) else 0
+    counts = _FEW_COUNTS
     if steps.small and (emptiness := ramp(steps.share, _EMPTY_GROUND)):
         sizes = np.rint(np.abs(np.diff(plane)) / steps.small)
         ones, twos = (np.count_nonzero(sizes == k) / 2 + 1 for k in (1, 2))
         rarer = np.log(max(ones / twos, 1.1))
-        reach = np.clip(1 + np.log(ones / _STRAY_PHOTONS) / rarer, FEW_COUNTS, _MAX_COUNTS)
-        counts += emptiness * (reach - FEW_COUNTS)
+        reach = np.clip(1 + np.log(ones / _STRAY_PHOTONS) / rarer, _FEW_COUNTS, _MAX_COUNTS)
+        counts += emptiness * (reach - _FEW_COUNTS)
     return float(counts * steps.small)
 
 
