@@ -1,6 +1,7 @@
 """Screening, measuring and describing candidates."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_unsalt._core.detect.specks.candidates import (
     GRAIN,
@@ -105,3 +106,20 @@ def bins(patches, noise):
     mixed = np.log2(np.square(mixed_derivative / noise.sigma(mean)) + 1e-9) - _FIRST_MIXED_OCTAVE
     places = np.array([has_unknown, value >= mean, mixed, height, sharpness]).astype(int)
     return np.ravel_multi_index(tuple(places), SHAPE, mode="clip")
+
+
+def try_fill(patch, value, weights):
+    """What `significance_kernel.try_fill` gives for one patch that has a known pixel."""
+    x = patch.astype(float)
+    while np.isnan(x).any():
+        wide = np.pad(x, 1, constant_values=np.nan)
+        beside = np.array([wide[1:-1, :-2], wide[1:-1, 2:], wide[:-2, 1:-1], wide[2:, 1:-1]])
+        with np.errstate(invalid="ignore"):
+            means = np.nansum(beside, axis=0) / np.isfinite(beside).sum(axis=0)
+        x = np.where(np.isnan(x), means, x)
+    taps = np.array([-1, 4, 0, 4, -1]) / 12
+    predicted = sum(ndimage.correlate1d(x, taps, axis) for axis in (0, 1))[2:-2, 2:-2]
+    good, estimate = patch[2:-2, 2:-2], predicted[3, 3]
+    errors, steps = np.minimum(abs(good - predicted), abs(value - estimate)), np.diff(good)
+    sums = np.nansum(weights * errors**2), weights[np.isfinite(good)].sum()
+    return estimate, *sums, np.isfinite(steps).sum(), (steps == 0).sum()

@@ -16,6 +16,7 @@ from napari_unsalt._core.detect.profile.noise_model import NoiseFloor
 from napari_unsalt._core.detect.rows import lines
 from napari_unsalt._core.detect.rows.lines_kernel import may_have_lines
 from napari_unsalt._core.detect.specks import candidates
+from napari_unsalt._core.detect.specks.significance_kernel import try_fill
 from napari_unsalt._core.fill import predictor, spots
 from napari_unsalt._core.fill import predictor_kernel as compiled_predictor
 from napari_unsalt._core.scale import Scale
@@ -119,3 +120,21 @@ def test_the_middle_mean_is_that_of_a_sort(count, share, seed):
     assert_allclose(
         defects.middle_mean(stack), np.sort(stack, axis=0)[cut : count - cut].mean(axis=0)
     )
+
+
+@given(st.sampled_from([0.01, 0.3, 0.97]), SEEDS)
+def test_the_trial_fill_equals_numpy(share, seed):
+    rng = np.random.default_rng(seed)
+    patches = rng.poisson(3, (4, 11, 11)).astype(np.float32)
+    patches[struck(patches.shape, share, seed + 1)] = np.nan
+    patches[:, 5, 5], patches[:, 0, 0] = np.nan, 2
+    values, weights = rng.uniform(0, 9, 4), rng.random((7, 7))
+    expected = [
+        references.specks.try_fill(p, v, weights) for p, v in zip(patches, values, strict=True)
+    ]
+    assert_allclose(try_fill(patches, values, weights).T, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_the_trial_fill_of_a_patch_without_known_pixels_is_unknown():
+    blank = np.full((1, 11, 11), np.nan, np.float32)
+    assert np.isnan(try_fill(blank, np.ones(1), np.ones((7, 7)))[0, 0])

@@ -56,14 +56,16 @@ def _trimmed_mean(frames: Sequence[Array]) -> Floats:
     return np.vstack(parallel_map(mean, (slice(k, k + step) for k in range(0, height, step))))
 
 
-def independent_count(frames: Sequence[Array]) -> int:
-    """Count the exposures among some frames. Copies and multiples of one frame share its noise."""
+def has_exposures(frames: Sequence[Array], count: int) -> bool:
+    """Tell whether `count` of the frames differ. Copies and multiples of one share its noise."""
     rows = slice(None, None, frames[0].size // _COMPARED_PIXELS + 1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = [np.nan_to_num(np.diff(f[rows].astype(float)), posinf=0, neginf=0) for f in frames]
-    details = [each / max(np.abs(each).max(initial=0), 1e-300) for each in steps]
     distinct: list[Floats] = []
-    for detail in details:
-        if not any(np.allclose(detail, other, rtol=0, atol=1e-5) for other in distinct):
+    for frame in frames:
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps = np.nan_to_num(np.diff(frame[rows].astype(float)), posinf=0, neginf=0)
+        detail = steps / max(np.abs(steps).max(initial=0), 1e-300)
+        if all(np.abs(detail - other).max(initial=0) > 1e-5 for other in distinct):
             distinct.append(detail)
-    return len(distinct)
+        if len(distinct) >= count:
+            return True
+    return False

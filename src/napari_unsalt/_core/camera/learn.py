@@ -23,7 +23,7 @@ from ..fitted import Model
 from ..sample import Sample, cell_shape, fit_sample, masked_sample
 from ..survey import is_own_sample, survey_plane
 from . import defects, sensor
-from .average import MIN_AVERAGED, Average, independent_count
+from .average import MIN_AVERAGED, Average, has_exposures
 from .fixed import FixedDefects
 from .offsets import measure
 
@@ -56,7 +56,7 @@ def find_fixed_defects(
     if not is_calibration and Drawing in search.detectors and _is_drawn(kept[len(kept) // 2]):
         return FixedDefects.none()
 
-    if not is_calibration and independent_count(kept) < MIN_AVERAGED - 1:
+    if not is_calibration and not has_exposures(kept, MIN_AVERAGED - 1):
         return FixedDefects.none()
 
     search = search._replace(is_average=True)
