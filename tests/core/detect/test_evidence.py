@@ -227,3 +227,20 @@ def test_where_the_pixels_are_too_large_for_the_objective_a_speck_must_be_surer(
         )
         repaired.append(outcome.channels[0].findings.hot)
     assert repaired[1] < 0.8 * repaired[0]
+
+
+@SEEDS
+def test_the_labels_of_a_noisy_mask_are_left_alone(seed):
+    image = recorded(0.02 * smooth((280, 280), 5, seed), seed=seed)
+    labels = ndimage.label(image > np.percentile(image, 85))[0]
+    result = denoise(labels)
+    assert result.findings.drawn == labels.size
+    assert not result.mask.any()
+
+
+@SEEDS
+@pytest.mark.parametrize("count", [30, 3000])
+def test_hot_pixels_of_many_heights_on_a_blank_frame_are_not_labels(seed, count):
+    rng, frame = np.random.default_rng(seed), np.zeros((256, 256), np.uint16)
+    frame.put(rng.choice(frame.size, count, replace=False), rng.integers(100, 4000, count))
+    assert not denoise(frame).findings.drawn

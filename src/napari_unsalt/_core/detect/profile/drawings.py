@@ -13,6 +13,7 @@ from ...windows import RING, shifted
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MIN_EQUAL_SHARE = 0.85  # of neighbouring pairs; touching cells 10 pixels wide have about 0.9
 _MIN_PAIRS = 24  # a 4 x 4 block has this many; anything smaller may be a defect
+_MIN_LABELS = 24  # fewer specks may all differ by chance
 _FEW_LEVELS = 8  # with more levels than this, a flat image may be a smooth gradient
 _MAX_LONE_SHARE = 0.05  # of a mask's pixels; sparse counts have several times as many
 _MAX_EDGE_SHARE = 0.25  # of the neighbouring pairs in a mask, that differ
@@ -71,6 +72,8 @@ def is_drawn(plane: Floats) -> bool:
     if np.count_nonzero(steps > 0) > 2 * np.count_nonzero(steps == 0):  # as in most micrographs
         return False
     background = commonest(plane)
+    if len(np.unique(rows)) > _MIN_LABELS and _has_numbered_specks(plane, background):
+        return True
     if not (flatness := Flatness.of(plane, background)).is_flat:
         return False
     is_object = np.isfinite(plane) & (plane != background)
@@ -101,6 +104,20 @@ def is_drawn(plane: Floats) -> bool:
         return False
     is_numbered = gaps.max() < _SAME_GAP_RATIO * gaps.min()
     return bool(is_numbered or not _has_outliers(plane, is_lone))
+
+
+def _has_numbered_specks(plane: Floats, background: float) -> bool:
+    """Tell whether the lone pixels are labels, each with a number of its own from a full series.
+
+    Noise that used so many neighbouring levels would repeat some of them.
+    """
+    is_object = np.isfinite(plane) & (plane != background)
+    levels, counts = np.unique(plane[is_object], return_counts=True)
+    gaps = np.diff(levels)
+    if len(levels) < _MIN_LABELS or np.median(gaps) > _SAME_GAP_RATIO * gaps.min():
+        return False
+    lone = plane[is_object & ~_has_equal_neighbour(plane)]
+    return len(lone) >= _MIN_LABELS and bool((counts[levels.searchsorted(lone)] == 1).all())
 
 
 def _has_outliers(plane: Floats, is_lone: Mask) -> bool:
