@@ -117,7 +117,7 @@ class Result(ABC):
 
     @property
     def changes(self) -> "DataFrame":
-        """A row for each repaired pixel: a column for each axis, old, new, kind and confidence."""
+        """A row for each repaired pixel: its axes, old, new, kind, confidence and evidence."""
         return self.list_changes()[0]
 
     @property
