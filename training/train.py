@@ -88,22 +88,31 @@ def load(path: Path) -> Network:
     return model
 
 
+def recipe(planes: int, seed: int, start: Network | None = None) -> Network:
+    """Train a new network, or carry on from `start`, and then fine-tune it twice."""
+    workers, model = os.cpu_count() or 1, start
+    if model is None:
+        model = train(batches(planes, seed, workers), 14, seed, 5e-3)
+    model = train(batches(planes // 2, seed + 1, workers), 6, seed + 1, 2e-3, model)
+    earlier = {name: array.clone() for name, array in model.state_dict().items()}
+    model = train(batches(planes // 2, seed + 2, workers), 2, seed + 2, 4e-4, model)
+    # The last weights alone spare more sharp spots, but miss more blocks and the fringes of hits.
+    last = model.state_dict()
+    model.load_state_dict({name: 0.75 * last[name] + 0.25 * earlier[name] for name in last})
+    return model
+
+
 def main() -> None:
     """Simulate, train and save."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--planes", type=int, default=160_000)
-    parser.add_argument("--epochs", type=int, default=14)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=WEIGHTS)
-    parser.add_argument("--start", type=Path, help="weights to carry on from")
-    parser.add_argument("--rate", type=float, help="learning rate: 0.005, or 0.002 with --start")
+    parser.add_argument("--start", type=Path, help="weights to fine-tune, instead of new ones")
     args = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
     torch.set_num_threads(1)  # the sums, and so the weights, would depend on their number
-    data = batches(args.planes, args.seed, os.cpu_count() or 1)
-    rate = args.rate or (2e-3 if args.start else 5e-3)
-    model = load(args.start) if args.start else None
-    save(train(data, args.epochs, args.seed, rate, model), args.output)
+    save(recipe(args.planes, args.seed, load(args.start) if args.start else None), args.output)
 
 
 if __name__ == "__main__":
