@@ -244,3 +244,31 @@ def test_hot_pixels_of_many_heights_on_a_blank_frame_are_not_labels(seed, count)
     rng, frame = np.random.default_rng(seed), np.zeros((256, 256), np.uint16)
     frame.put(rng.choice(frame.size, count, replace=False), rng.integers(100, 4000, count))
     assert not denoise(frame).findings.drawn
+
+
+@SEEDS
+@pytest.mark.parametrize("turns", range(4))
+def test_an_object_that_the_border_cuts_is_no_track(turns, seed):
+    rows, cols = np.indices((200, 200))
+    rim = 12_000 * np.exp(-(((rows - 60) / 2) ** 2) - cols / 0.3)
+    image = np.random.default_rng(seed).normal(150 + rim, 15).astype(np.uint16)
+    image[180, 20:80] = image.max()  # a scale bar, which makes the network expect tracks
+    assert not detect(np.rot90(image, turns)).any()
+
+
+@SEEDS
+def test_the_rules_of_a_data_bar_stay_after_its_contrast_was_adapted(seed):
+    image = np.random.default_rng(seed).normal(60, 8, (400, 400)).clip(1, 254).astype(np.uint8)
+    image[330:] = 24 + np.arange(70)[:, None] // 8
+    image[330:, 150] = 175 - np.arange(70) // 2
+    assert detect(image).sum() < 10
+
+
+@pytest.mark.parametrize(("length", "is_repaired"), [(150, False), (400, True)])
+def test_a_line_without_noise_beside_it_is_bad_only_if_it_is_long(length, is_repaired):
+    image = np.random.default_rng(0).normal(60, 8, (400, 400)).astype(np.uint8)
+    image[:, 100:200] = 24 + np.arange(400)[:, None] // 8
+    image[-length:, 150] += 100
+    result = denoise(image)
+    assert result.mask[-length:, 150].mean() == pytest.approx(float(is_repaired), abs=0.1)
+    assert is_repaired or result.findings.doubtful > 0.9 * length

@@ -69,7 +69,8 @@ def _odds_against(own: Sharpness) -> Floats:
     edges = own.excess_edges.clip(0, 1e3)
     against += _PER_EDGE * (own.noiseless * edges + own.misread * (edges - _TWO_EDGES).clip(0))
     against += 2 * _DOUBT * (own.move < _LONG_TAIL_MOVE * own.long_tail)
-    return against + _SCENE * own.follows_scene
+    against += 2 * _DOUBT * (own.is_cut & ~own.is_small)
+    return against + _SCENE * (own.follows_scene + own.is_ruled)
 
 
 def decide_specks(
@@ -130,9 +131,12 @@ def worth_listing(kinds: Array, frames: Array, posteriors: Floats, area: int) ->
     return np.where(is_unlikely, instead, kinds).astype(np.uint8)
 
 
-def decide_runs(kinds: Array, is_drawn: Mask, height_over_pattern: Floats) -> Verdicts:
+def decide_runs(
+    kinds: Array, is_drawn: Mask, is_ruled: Mask, height_over_pattern: Floats
+) -> Verdicts:
     """Decide on lines and streaks, which have been proposed as these `kinds`."""
-    verdicts = np.where(height_over_pattern < _MIN_HEIGHT_OVER_PATTERN, Kind.UNPROVEN, kinds)
+    is_unproven = is_ruled | (height_over_pattern < _MIN_HEIGHT_OVER_PATTERN)
+    verdicts = np.where(is_unproven, Kind.UNPROVEN, kinds)
     verdicts = np.where(is_drawn, Kind.GOOD, verdicts).astype(np.uint8)
     return Verdicts(verdicts, np.full(len(kinds), Evidence.SHARPNESS, np.uint8))
 

@@ -14,7 +14,7 @@ from ..windows import patches_in
 from .chain import WHOLE, Chain, Pixels, sites_of_colour
 from .frames.compare import are_peaks, is_copy, lifts_in, recurs, shows_light, shows_same_shape
 from .groups import group_labels
-from .rows.drawn import on_drawn_lines
+from .rows.drawn import on_drawn_lines, on_rules
 from .rows.pattern import height_over_pattern
 from .specks.detector import HotPixels
 from .specks.sensor_profile import SensorProfile, are_few_counts
@@ -24,6 +24,7 @@ from .specks.significance import moves_at
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SURE_POSTERIOR = 0.95  # from which an isolated pixel needs no count of similar edges, for speed
 _NOISELESS = 0.3, 0.6  # the share of equal neighbours around a speck that has no sensor noise
+_MIN_RULED_SHARE = 0.25  # of a group's pixels; text and other rules may lie beside the rest
 _MAX_CLUSTER = 4  # pixels, in a sensor defect that appears in several channels
 _LIT_DIVISOR = 9  # a group is real if at least 1 / this of its pixels lie on a spot
 _MIN_LIFT = 0.25  # the share of a speck's contrast, from which another plane shows it too
@@ -50,6 +51,8 @@ class Sharpness(NamedTuple):
     long_tail: Floats  # from 0 to 1: how far the plane's noise has a long tail on its side
     is_fringe: Mask  # whether a higher pixel of its group is the speck's peak
     is_small: Mask  # whether its group is one or two pixels
+    is_cut: Mask  # whether most of its group is on the border, beyond which its wings may lie
+    is_ruled: Mask  # whether its group is a short, straight line in an area without noise
     edges: Floats  # how many similar edges lie around its group
     excess_edges: Floats  # those beyond the limit for this sensor; below 0 if there are few
     noiseless: Floats  # from 0 to 1: how far the pixels around it lack a sensor's noise
@@ -81,7 +84,11 @@ class Sharpness(NamedTuple):
         raw = detector.scale.raw(frames.values, kinds)
         moves = moves_at(raw, sites, noise)
         noiseless = ramp(moves.flatness, _NOISELESS)
-        is_fringe, is_small = np.zeros((2, len(sites)), bool)
+        is_fringe, is_small, is_cut = np.zeros((3, len(sites)), bool)
+        _, rows, cols = np.unravel_index(sites, kinds.shape)
+        is_outermost = (rows % max(kinds.shape[1] - 1, 1) == 0) | (
+            cols % max(kinds.shape[2] - 1, 1) == 0
+        )
         edges, heights = np.zeros((2, len(sites)))
         is_likely = (kinds.take(sites) == Kind.HOT.value) | sensor.is_average
         # The less likely specks count as scene for the likely ones, but not for each other.
@@ -97,6 +104,7 @@ class Sharpness(NamedTuple):
             edges[chosen] = counts[labels]
             is_small[chosen], heights[chosen] = specks.is_small[labels], specks.heights[labels]
             is_fringe[chosen] = peaks[labels] != chosen
+            is_cut[chosen] = (2 * np.bincount(labels, is_outermost[chosen]) > specks.sizes)[labels]
         is_like_photons = heights < sensor.photon_height
         return cls(
             logit(posteriors.astype(float)),
@@ -105,6 +113,8 @@ class Sharpness(NamedTuple):
             np.where(moves.heights < 0, sensor.dark_tail, 0),
             is_fringe,
             is_small,
+            is_cut,
+            are_ruled(frames, sites),
             edges,
             edges - sensor.edge_limits(is_small),
             noiseless,
@@ -198,6 +208,17 @@ def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int
 def are_drawn(frames: Pixels, sites: Array) -> Mask:
     """Tell which of the sorted `sites` lie on a scale bar or a grid."""
     return on_drawn_lines(frames.values, sites)
+
+
+def are_ruled(frames: Pixels, sites: Array) -> Mask:
+    """Tell which of the sorted `sites` lie on a short line in an area without noise."""
+    if not (on_rule := on_rules(frames.values, sites)).any():
+        return on_rule
+    groups = group_labels(sites, frames.kinds.shape)
+    sizes, ruled = np.bincount(groups), np.bincount(groups, on_rule)
+    is_short = 2 * sizes < min(frames.kinds.shape[1:])
+    is_ruled: Mask = (ruled > _MIN_RULED_SHARE * sizes) & is_short
+    return is_ruled[groups]
 
 
 def heights_over_pattern(frames: Pixels, sites: Array) -> Floats:

@@ -84,8 +84,9 @@ def _verdicts(
         yield specks, _on_specks(search, model, frames, specks, around)
     if len(runs) and search.verifies:
         is_drawn = evidence.are_drawn(frames, runs)
+        is_ruled = evidence.are_ruled(frames, runs)
         heights = evidence.heights_over_pattern(frames, runs)
-        yield runs, decide.decide_runs(frames.kinds.take(runs), is_drawn, heights)
+        yield runs, decide.decide_runs(frames.kinds.take(runs), is_drawn, is_ruled, heights)
     if (near := around.near) is not None:
         hot = specks[frames.kinds.take(specks) == Kind.HOT.value]
         for events in model.cosmic_rays.find(frames, near, hot) if model.cosmic_rays else ():

@@ -8,6 +8,9 @@ from ..groups import group_labels
 _MIN_BAR = 12  # pixels of one exact value; a saturated hit is shorter
 _MIN_SPAN = 0.9  # the share of a row that a line of a grid covers
 _MAX_WIDTH = 4  # pixels, of such a line
+_MIN_RULE = 8  # pixels; a line in a data bar is longer
+_RULE_TOLERANCE = 0.15  # of its contrast, by which that may vary after CLAHE
+_MIN_FLAT_SHARE = 0.6  # of the pairs of pixels beside a line, that are equal
 
 
 def on_drawn_lines(frames: Array, sites: Array) -> Mask:
@@ -36,6 +39,30 @@ def on_drawn_lines(frames: Array, sites: Array) -> Mask:
     groups = group_labels(sites, frames.shape)
     is_mostly_drawn: Mask = 2 * np.bincount(groups, is_drawn) > np.bincount(groups)
     return is_mostly_drawn[groups]
+
+
+def on_rules(frames: Array, sites: Array) -> Mask:
+    """Tell which `sites` lie on a straight line with no noise beside it, as in a data bar.
+
+    A ground of zeros does not count, since counting detectors give that too.
+    """
+    is_ruled = np.zeros(len(sites), bool)
+    frame, rows, cols = np.unravel_index(sites, frames.shape)
+    for view, lines, places in ((frames, rows, cols), (frames.swapaxes(1, 2), cols, rows)):
+        _, height, width = view.shape
+        sides = (lines + np.array([[-_MAX_WIDTH], [_MAX_WIDTH]])).clip(0, height - 1)
+        grounds = view[frame, sides, places]
+        is_even = grounds == view[frame, sides, np.abs(places - 1) % width]
+        chosen = np.flatnonzero((is_even & (grounds != 0)).any(axis=0))
+        wanted = places[chosen] + np.arange(-_MIN_RULE, _MIN_RULE + 1)[:, None]
+        along = wanted.clip(0, width - 1)
+        beside = view[frame[chosen], sides[:, None, chosen], along]
+        is_flat = (beside[:, 1:] == beside[:, :-1]).mean(axis=(0, 1)) > _MIN_FLAT_SHARE
+        with np.errstate(all="ignore"):
+            heights = view[frame[chosen], lines[chosen], along] - beside[0].astype(float)
+            is_alike = np.abs(heights / heights[_MIN_RULE] - 1) < _RULE_TOLERANCE
+        is_ruled[chosen] |= is_flat & ((is_alike & (along == wanted)).sum(axis=0) > _MIN_RULE)
+    return is_ruled
 
 
 def _may_be_in_run(frames: Array, frame: Array, rows: Array, cols: Array) -> Mask:
