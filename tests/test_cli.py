@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -195,7 +196,9 @@ def test_a_terminal_gets_a_progress_bar(folder, capsys, monkeypatch):
 @posix
 def test_ctrl_c_while_it_starts_prints_no_traceback():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "a.tif", "-o", "out"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
+    # A shell's background job ignores Ctrl-C, and its children would too.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as run:
         next(line for line in run.stderr if "numpy" in line)
         run.send_signal(signal.SIGINT)
         assert "Traceback" not in run.stderr.read()
