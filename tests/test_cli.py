@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
 
 import numpy as np
 import pytest
@@ -164,13 +163,18 @@ def test_a_mistake_is_named(folder, capsys, arguments, status, cause):
     assert cause in capsys.readouterr().err
 
 
+def heed_ctrl_c():
+    """A shell's background job ignores Ctrl-C, and its children would too."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.slow
 @posix
 @pytest.mark.parametrize("sign", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_an_interrupted_run_leaves_no_part_of_an_output(folder, sign):
     put(folder, "a.tif", image=add_noise(smooth((8, 256, 256)).astype(np.uint8), 0.3))
     slow = ["--method", "sft-lp", "--max-iter", "100000", "--tol", "0"]
-    with subprocess.Popen([*COMMAND, "a.tif", "-o", "out", *slow]) as run:
+    with subprocess.Popen([*COMMAND, "a.tif", "-o", "out", *slow], preexec_fn=heed_ctrl_c) as run:
         while not list(folder.glob("out/.*.partial")) and run.poll() is None:
             time.sleep(0.02)
         time.sleep(0.2)
@@ -196,9 +200,9 @@ def test_a_terminal_gets_a_progress_bar(folder, capsys, monkeypatch):
 @posix
 def test_ctrl_c_while_it_starts_prints_no_traceback():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "a.tif", "-o", "out"]
-    # A shell's background job ignores Ctrl-C, and its children would too.
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as run:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
+    ) as run:
         next(line for line in run.stderr if "numpy" in line)
         run.send_signal(signal.SIGINT)
         assert "Traceback" not in run.stderr.read()
