@@ -188,6 +188,10 @@ class Detector(ABC):
         for k in np.flatnonzero(self.may_find(frames)):
             merge_labels(frames.kinds[k], self.apply(frames[k]))
 
+    def passed_on(self, pixels: Pixels) -> Pixels:
+        """Return the pixels as the later detectors should see them."""
+        return pixels
+
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return a faster version of this detector, fitted to the samples of more frames."""
         return self
@@ -284,7 +288,7 @@ class Chain:
                     found := detector.fit(pixels, context._replace(channel=pooled))
                 ):
                     fitted.append(found[0])
-                    pixels = pixels.after(found[1])
+                    pixels = found[0].passed_on(pixels.after(found[1]))
                     if detector.ends_search:
                         break
             return tuple(fitted)
@@ -306,6 +310,7 @@ class Chain:
         for pixels, detectors in zip(_by_colour(frames, self.colours), self.detectors, strict=True):
             for detector in detectors if pixels.values.size else ():
                 yield detector, pixels
+                pixels = detector.passed_on(pixels)
 
     def apply(self, frames: Pixels) -> None:
         """Fill in the kinds of the same block in several frames."""

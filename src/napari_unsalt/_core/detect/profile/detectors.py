@@ -1,6 +1,6 @@
-"""Detectors of what software has done to a plane: gaps and drawings."""
+"""Detectors of what software has done to a plane: gaps, drawings and thresholds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -48,9 +48,19 @@ class Markers(Detector):
         return kinds
 
 
+class _Observation(Detector):
+    """Notes something about the plane, and marks no pixel."""
+
+    def may_find(self, frames: Pixels) -> Mask:
+        return np.zeros(len(frames.values), bool)
+
+    def apply(self, tile: Pixels) -> Array:
+        return np.zeros_like(tile.kinds)
+
+
 @dataclass(frozen=True)
-class Drawing(Detector):
-    """A plane without sensor noise. No pixel is marked, and hot ones are not sought."""
+class Drawing(_Observation):
+    """A plane without sensor noise. It is not searched for hot pixels."""
 
     ends_search = True
 
@@ -59,8 +69,22 @@ class Drawing(Detector):
         is_drawn = sample.mosaic is None and drawings.is_drawn(sample.on(sample.full_scale))
         return cls().marking(sample) if is_drawn else None
 
-    def may_find(self, frames: Pixels) -> Mask:
-        return np.zeros(len(frames.values), bool)
 
-    def apply(self, tile: Pixels) -> Array:
-        return np.zeros_like(tile.kinds)
+@dataclass(frozen=True)
+class Threshold(_Observation):
+    """A plane whose background was set to zero.
+
+    Later detectors see that background raised to the threshold. So a pixel just above the threshold
+    stands out no more than it did originally.
+    """
+
+    level: np.generic  # in the image's own dtype
+
+    @classmethod
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
+        if not drawings.was_thresholded(sample.on(sample.full_scale)):
+            return None
+        return cls(sample.usable[sample.usable > sample.usable.min()].min()).marking(sample)
+
+    def passed_on(self, pixels: Pixels) -> Pixels:
+        return replace(pixels, values=np.maximum(pixels.values, self.level))
