@@ -13,7 +13,6 @@ _MEAN_GAP = 1.128  # the mean distance between two standard normal values
 _MEAN_SMALLEST_GAP = 0.453  # the mean of the smallest distance among three
 _DRIFT_BLOCK = 32  # the side of the blocks in which changes of the light are measured
 _NOISE_BLOCK = 8  # the side of the blocks in which the noise is measured
-_SPOT_WINGS = 0.3  # neighbours over peak, along both axes, from which an event may be a spot
 _TOUCHING = np.ones((3, 3), bool)
 _MIN_BLOCK_WEIGHT = 0.75  # smoothing may lower a block's noise only this far
 _MAX_CONTRAST_GAIN = 2  # sigmas by which a fringe's contrast may exceed its excess over both frames
@@ -41,7 +40,7 @@ def _without_drift(other, frame):
     return other + _upsampled(drift, _DRIFT_BLOCK, frame.shape)
 
 
-Events = namedtuple("Events", "labels seeds is_round")
+Events = namedtuple("Events", "labels seeds tops")
 
 
 def events(frame, others, least, sensitivity):
@@ -66,5 +65,4 @@ def events(frame, others, least, sensitivity):
     peaks = sites[np.unique(labels.take(sites), return_index=True)[1]]
     rows, cols = np.divmod(peaks, frame.shape[1])
     near = np.nan_to_num(patches_at(contrast, rows, cols, 1))
-    flanks = np.minimum(near[:, 0, 1] + near[:, 2, 1], near[:, 1, 0] + near[:, 1, 2]) / 2
-    return Events(labels, seeds, flanks > _SPOT_WINGS * near[:, 1, 1])
+    return Events(labels, seeds, near.reshape(-1, 9))

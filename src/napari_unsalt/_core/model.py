@@ -142,6 +142,8 @@ def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Mo
     jumps = None
     if model.chain.noise is not None and model.chain.step == 1 and pipeline.has_sensor:
         jumps = Jumps.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
+    # Only proven specks may show that events are cosmic rays.
+    judge(pipeline.search, model, frames, Surroundings(near=near, instrument=pipeline.instrument))
     cosmic_rays = CosmicRayModel.fit(pipeline.settings, pipeline.search, frames, near)
     return replace(model, cosmic_rays=cosmic_rays, jumps=jumps)
 

@@ -6,8 +6,8 @@ from .._base.findings import Kind
 from .._base.types import Array, Mask
 from .block import Frames
 from .detect.chain import Pixels
+from .detect.drawn import stamps
 from .detect.naming import is_too_dark
-from .detect.profile import stamps
 from .fitted import FittedFrames
 from .repairs import Repairs
 

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.types import Array, Mask
+from .._base.types import Array, Floats, Mask
 
 MAD_TO_SIGMA = 1.48  # Gaussian noise: its standard deviation over its median absolute deviation
 MAD_TO_MEDIAN_ERROR = 1.86  # the same for the standard error of a median, times sqrt(count)
+MEAN_TO_SIGMA = 1.25  # sqrt(pi / 2): the same over its mean absolute deviation
 _UNSEEN_HITS = 5  # if this many are expected, the chance of none is under 1 %
 
 
@@ -56,3 +57,18 @@ def lowest_quantile(counts: Array, share: float, least: int = 200) -> Mask:
 def ramp(value: Any, ends: tuple[float, float]) -> Any:
     """Return 0 at the first of the `ends`, rising evenly to 1 at the second."""
     return np.clip((value - ends[0]) / (ends[1] - ends[0]), 0, 1)
+
+
+def middle_of_four(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
+    """Return the mean of the middle two of four values, which one outlier does not disturb."""
+    lower = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    upper = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    middle: Floats = (lower + upper) / 2
+    return middle
+
+
+def median_and_error(values: Floats) -> tuple[float, float]:
+    """Return the median of some finite values, and its standard error."""
+    middle = float(np.median(values))
+    deviation = float(np.median(np.abs(values - middle)))
+    return middle, MAD_TO_MEDIAN_ERROR * deviation / len(values) ** 0.5

@@ -76,13 +76,15 @@ def test_the_events_equal_numpy(height, width, share, seed):
     x = np.random.default_rng(seed).normal(0, 1, shape) + 5 * np.arange(3)[:, None, None]
     x += 10 * (smooth(shape, (0, 1, 1), seed) - 200).clip(0) + 50 * struck(shape, 0.004, seed)
     x, ignored = x.astype(np.float32), struck(shape[1:], share, seed + 1)
-    labels, seeds, is_round = events.events(x, np.array([[1, 0, 2]]), ignored[None], 0.1, 1)
+    labels, seeds, tops = events.events(x, np.array([[1, 0, 2]]), ignored[None], 0.1, 1)
     before, frame, after = np.where(ignored, np.float32(np.nan), x)
     expected = references.frames.events(frame, [before, after], 0.1, 1)
     assert_array_equal(seeds[0], expected.seeds)
-    assert len(is_round) == len(expected.is_round)
-    assert_array_equal(
-        np.append(2, is_round)[labels[0]], np.append(2, expected.is_round)[expected.labels]
+    assert len(tops) == len(expected.tops)
+    assert_array_equal(labels[0] > 0, expected.labels > 0)
+    inside = expected.labels > 0
+    assert_allclose(
+        tops[labels[0][inside] - 1], expected.tops[expected.labels[inside] - 1], atol=2e-4
     )
 
 

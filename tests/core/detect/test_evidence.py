@@ -61,6 +61,14 @@ def test_a_few_photons_on_an_empty_ground_are_no_defects(shape, seed):
     assert (result.findings.repaired, result.findings.doubtful) == (0, 0)
 
 
+@SEEDS
+def test_high_specks_that_could_be_photons_are_listed(seed):
+    rng, is_hot = np.random.default_rng(seed), struck((256, 256), 0.002, seed + 9)
+    heights = np.rint(10 ** rng.uniform(1, 2, is_hot.shape))
+    result = denoise(rng.poisson(2e-4, is_hot.shape) + is_hot * heights)
+    assert result.findings.repaired + result.findings.doubtful > 0.9 * is_hot.sum()
+
+
 def test_a_hot_pixel_stands_out_of_sparse_photons():
     counts = np.random.default_rng(0).poisson(0.01, (200, 200))
     counts[50, 60] = 300

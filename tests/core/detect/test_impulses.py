@@ -32,8 +32,8 @@ CLEAN = {
     "_is_clipped_specks": lambda: np.minimum(
         rng(1).normal(0, 0.03, SHAPE) + rng().gamma(rng(2).poisson(0.1, SHAPE)), 2
     ),
-    "_is_zero_of_counts": lambda: rng().poisson(0.1, SHAPE).clip(0, 3),
-    "_is_a_few_counts": lambda: rng().poisson(0.3, SHAPE).clip(0, 2),
+    "counts.are_low": lambda: rng().poisson(0.1, SHAPE).clip(0, 3),
+    "_is_salt_a_count": lambda: rng().poisson(0.3, SHAPE).clip(0, 2),
     "_is_mostly_clipped": lambda: overexposed("gravel", 4),
     "_are_clipped_tails": lambda: rng().normal(size=SHAPE).clip(-2, 2),
 }
@@ -48,7 +48,7 @@ NOISY = {
 def test_a_clean_image_is_spared_by_its_special_case(case, monkeypatch):
     image = CLEAN[case]()
     assert not found(image).any()
-    monkeypatch.setattr(salt_pepper, case, lambda *_: False)
+    monkeypatch.setattr(f"{salt_pepper.__name__}.{case}", lambda *_: False)
     assert found(image).any()
 
 

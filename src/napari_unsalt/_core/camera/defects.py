@@ -8,8 +8,8 @@ from scipy.special import chdtri
 
 from ..._base.types import Array, Floats, Mask
 from ..detect.profile.noise_model import NoiseFloor
+from ..statistics import middle_of_four
 from ..windows import RING, box_sum, shifted
-from .sensor import middle_of_four
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SIGMAS = 5.5  # by which a faint defect must differ from its neighbours

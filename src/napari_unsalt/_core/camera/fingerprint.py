@@ -7,9 +7,9 @@ from scipy import fft, ndimage
 from scipy.special import bdtrc, ndtr
 
 from ..._base.types import Array, Floats
-from ..statistics import MAD_TO_SIGMA
+from ..statistics import MAD_TO_SIGMA, middle_of_four
 from ..windows import mirrored, shifted
-from .sensor import contrasts_at, middle_of_four, offset_scales
+from .sensor import contrasts_at, offset_scales
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _COMPARED = 200  # how many of the largest defects are looked for

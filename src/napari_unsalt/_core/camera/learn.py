@@ -13,12 +13,12 @@ from ..._base.tiles import BLOCK, Tile, Window
 from ..._base.types import Array, Floats, Mask
 from ..block import HALO, detection_box
 from ..detect.chain import Noise, Pixels, Search
+from ..detect.drawn import planes as drawings
+from ..detect.drawn.lines import on_drawn_lines
 from ..detect.frames.compare import persists
 from ..detect.judge import Surroundings, judge
-from ..detect.profile import drawings
 from ..detect.profile.detectors import Drawing
 from ..detect.rows import lines
-from ..detect.rows.drawn import on_drawn_lines
 from ..fitted import Model
 from ..sample import Sample, cell_shape, fit_sample, masked_sample
 from ..survey import is_own_sample, survey_plane

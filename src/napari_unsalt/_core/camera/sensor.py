@@ -9,7 +9,7 @@ from ..detect.impulses.dense_check import DENSE
 from ..detect.profile.noise_model import NoiseFloor
 from ..raw import RawFrames
 from ..raw_kernel import screen
-from ..statistics import MAD_TO_MEDIAN_ERROR
+from ..statistics import MAD_TO_MEDIAN_ERROR, middle_of_four
 from ..windows import known_medians, mirrored, patches_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -60,14 +60,6 @@ def contrasts_at(
     with np.errstate(invalid="ignore", over="ignore"):
         contrasts: Floats = centre - middle_of_four(*beside)
     return contrasts
-
-
-def middle_of_four(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
-    """Return the mean of the middle two of four values, which one outlier does not disturb."""
-    lower = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    upper = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    middle: Floats = (lower + upper) / 2
-    return middle
 
 
 def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:

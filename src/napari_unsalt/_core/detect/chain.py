@@ -17,8 +17,8 @@ from ..._base.tiles import Box
 from ..._base.types import Array, Floats, Mask
 from ..raw import RawFrames
 from ..scale import Scale
+from .drawn.planes import is_drawn
 from .impulses.dense_impulses import QuietSites
-from .profile.drawings import is_drawn
 from .profile.mosaic import is_bayer
 from .profile.noise_model import NoiseFloor
 from .specks.features import bulk_range
@@ -188,10 +188,6 @@ class Detector(ABC):
         for k in np.flatnonzero(self.may_find(frames)):
             merge_labels(frames.kinds[k], self.apply(frames[k]))
 
-    def passed_on(self, pixels: Pixels) -> Pixels:
-        """Return the pixels as the later detectors should see them."""
-        return pixels
-
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         """Return a faster version of this detector, fitted to the samples of more frames."""
         return self
@@ -288,7 +284,7 @@ class Chain:
                     found := detector.fit(pixels, context._replace(channel=pooled))
                 ):
                     fitted.append(found[0])
-                    pixels = found[0].passed_on(pixels.after(found[1]))
+                    pixels = pixels.after(found[1])
                     if detector.ends_search:
                         break
             return tuple(fitted)
@@ -306,11 +302,10 @@ class Chain:
         return next((d.noise for d in self.detectors[0] if d.noise is not None), None)
 
     def steps(self, frames: Pixels) -> Iterator[tuple[Detector, Pixels]]:
-        """Yield each detector, with its colour of some frames as it sees that."""
+        """Yield each detector, with its colour of some frames."""
         for pixels, detectors in zip(_by_colour(frames, self.colours), self.detectors, strict=True):
             for detector in detectors if pixels.values.size else ():
                 yield detector, pixels
-                pixels = detector.passed_on(pixels)
 
     def apply(self, frames: Pixels) -> None:
         """Fill in the kinds of the same block in several frames."""

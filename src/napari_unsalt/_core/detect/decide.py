@@ -12,7 +12,7 @@ from ..._base.findings import Evidence, Kind
 from ..._base.instrument import Instrument
 from ..._base.types import Array, Floats, Mask
 from ..statistics import ramp
-from .evidence import InOtherPlanes, Sharpness
+from .evidence import AlongRuns, InOtherPlanes, Sharpness
 from .frames.transients import MIN_EXTENDED, MIN_SHARP_SHARE, CosmicRayModel, Events
 from .impulses.dense_check import DENSE
 
@@ -21,6 +21,7 @@ _MIN_MOVE = 3.5  # times the fill's own error, by which a repair must move a pix
 _MIN_SECOND_MOVE = 4.5  # the same for the lower pixel of a pair, which is often the scene
 _MIN_FRINGE_MOVE = 1.5  # and in a larger speck, whose fainter fringes add to that error
 _LONG_TAIL_MOVE = 14  # that noise with a long tail may reach
+_PLAIN_MOVE = 20  # from which a speck looks wrong to anyone
 _UNDERSAMPLED = 0.45, 0.3  # sigmas in pixels, over which a real spot loses its wings
 # Shifts of the log odds.
 _MAX_ODDS = 9.0  # that the classifier is trusted with, for one or two pixels
@@ -61,7 +62,8 @@ def _odds_against(own: Sharpness) -> Floats:
     """Return by how much the scene lowers the log odds that each speck is too sharp for light."""
     # These overlap, so only the strongest of them counts.
     against = _SOME_DOUBT * ramp(own.edges, _SOME_EDGES) * own.is_small
-    against += _SOME_DOUBT * (own.is_fringe & (own.is_small | (own.edges > 0)))
+    against += _DOUBT * (own.is_fringe & (own.is_small | (own.edges > 0)))
+    against *= 1 - own.crowding
     against = np.maximum(against, _DOUBT * ramp(own.excess_edges, (-2, 0)))
     against = np.maximum(against, _DOUBT * own.misread)
     # Sharpness proves nothing without a sensor's noise, or amid a texture.
@@ -93,7 +95,7 @@ def decide_specks(
     against += _DOUBT * ramp(known.instrument.spot_sigma, _UNDERSAMPLED)
     odds = np.minimum(own.odds, np.where(own.is_small, _MAX_ODDS, _MAX_GROUP_ODDS))
     is_sharp = is_likely & ((against == 0) | (odds - against > own.threshold))
-    is_unopposed = against < _DOUBT / 2
+    is_unopposed = (against < _DOUBT / 2) | (own.is_fringe & own.is_small & (own.edges == 0))
     is_alone = (own.excess_edges < 0) & (own.follows_scene < 0.5)
     min_fringe_move = np.where(own.is_small, _MIN_SECOND_MOVE, _MIN_FRINGE_MOVE)
     is_minor = own.move < np.where(own.is_fringe, min_fringe_move, _MIN_MOVE)
@@ -115,11 +117,13 @@ def decide_specks(
     )
 
 
-def worth_listing(kinds: Array, frames: Array, posteriors: Floats, area: int) -> Array:
+def worth_listing(
+    kinds: Array, frames: Array, posteriors: Floats, moves: Floats, area: int
+) -> Array:
     """Return the verdicts on specks, without the doubtful ones of frames that seem to have none.
 
-    They stay if they are likely defects, or their frame has several hot pixels. Dense ones stay
-    too, but without the advice to repair them.
+    They stay if they are likely defects, or their frame has several hot pixels. Dense ones and
+    several plain ones stay too, but without the advice to repair them.
     """
     is_hot, is_doubtful = kinds == Kind.HOT.value, kinds == Kind.DOUBTFUL.value
     counts = np.bincount(frames, is_hot | is_doubtful)
@@ -127,18 +131,19 @@ def worth_listing(kinds: Array, frames: Array, posteriors: Floats, area: int) ->
     is_likely = expected >= np.maximum(_MIN_LIKELY, _MIN_MEAN_POSTERIOR * counts)
     is_likely |= np.bincount(frames, is_hot) >= _MIN_LIKELY
     is_unlikely = is_doubtful & ~is_likely[frames] & (posteriors < 0.5)
-    instead = np.where(counts > DENSE * area, Kind.UNPROVEN, Kind.GOOD)[frames]
+    is_plain = is_unlikely & (moves > _PLAIN_MOVE)
+    is_plain &= np.bincount(frames, is_plain)[frames] >= _MIN_LIKELY
+    instead = np.where(is_plain | (counts > DENSE * area)[frames], Kind.UNPROVEN, Kind.GOOD)
     return np.where(is_unlikely, instead, kinds).astype(np.uint8)
 
 
-def decide_runs(
-    kinds: Array, is_drawn: Mask, is_ruled: Mask, height_over_pattern: Floats
-) -> Verdicts:
+def decide_runs(kinds: Array, along: AlongRuns, needs_proof: bool) -> Verdicts:
     """Decide on lines and streaks, which have been proposed as these `kinds`."""
-    is_unproven = is_ruled | (height_over_pattern < _MIN_HEIGHT_OVER_PATTERN)
-    verdicts = np.where(is_unproven, Kind.UNPROVEN, kinds)
-    verdicts = np.where(is_drawn, Kind.GOOD, verdicts).astype(np.uint8)
-    return Verdicts(verdicts, np.full(len(kinds), Evidence.SHARPNESS, np.uint8))
+    is_unproven = along.is_ruled | (along.height_over_pattern < _MIN_HEIGHT_OVER_PATTERN)
+    verdicts = np.where(is_unproven & needs_proof, Kind.UNPROVEN, kinds)
+    verdicts = np.where(along.is_drawn, Kind.GOOD, verdicts).astype(np.uint8)
+    reason = Evidence.SHARPNESS if needs_proof else Evidence.GIVEN
+    return Verdicts(verdicts, np.full(len(kinds), reason, np.uint8))
 
 
 def are_cosmic_rays(events: Events, model: CosmicRayModel) -> Mask:

@@ -12,13 +12,14 @@ from ..neighbours import Neighbours
 from ..statistics import ramp
 from ..windows import patches_in
 from .chain import WHOLE, Chain, Pixels, sites_of_colour
+from .counts import are_few_counts
+from .drawn.lines import on_drawn_lines, on_rules
+from .edges import Detections, count_similar_edges
 from .frames.compare import are_peaks, is_copy, lifts_in, recurs, shows_light, shows_same_shape
 from .groups import group_labels
-from .rows.drawn import on_drawn_lines, on_rules
 from .rows.pattern import height_over_pattern
 from .specks.detector import HotPixels
-from .specks.sensor_profile import SensorProfile, are_few_counts
-from .specks.sharpness import Detections, count_similar_edges
+from .specks.sensor_profile import SensorProfile
 from .specks.significance import moves_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -32,7 +33,7 @@ _MAX_CROSSTALK = 0.55  # up to which that may be the speck's own spill
 _LIFT_SIGMAS = 3  # by which a lift must differ from nothing, or from the usual one
 _LIFT_TOLERANCE = 0.2  # of the usual lift, beyond the noise
 _MAX_UNLIKE_SHARE = 0.3  # of the shared specks, that noise and changing defects may account for
-_BEYOND_SENSOR = 0.7, 1.4  # times as many as that, for light to be their cause
+_BEYOND_SENSOR = 0.55, 1.1  # times as many as that, for light to be their cause
 _LIGHT_COUNT = 5, 20  # of such specks, to cast doubt on the rest
 _CHANCE_SHARE = 0.06  # of all the specks, that dense hits may share by chance
 _BEYOND_CHANCE = 10  # so that at most a tenth of the repaired pixels could be photons
@@ -58,7 +59,8 @@ class Sharpness(NamedTuple):
     noiseless: Floats  # from 0 to 1: how far the pixels around it lack a sensor's noise
     is_like_photons: Mask  # whether its group is no higher than single counts may be
     is_few_counts: Mask  # and also in the image's own units
-    misread: Floats  # as in the plane's `SensorProfile`
+    crowding: Floats  # these are as in the plane's `SensorProfile`
+    misread: Floats
     follows_scene: Floats
 
     @classmethod
@@ -114,12 +116,13 @@ class Sharpness(NamedTuple):
             is_fringe,
             is_small,
             is_cut,
-            are_ruled(frames, sites),
+            _are_ruled(frames, sites),
             edges,
             edges - sensor.edge_limits(is_small),
             noiseless,
             is_like_photons,
             is_like_photons & are_few_counts(heights, detector.scale),
+            np.full(len(sites), sensor.crowding),
             np.full(len(sites), sensor.misread),
             np.full(len(sites), sensor.follows_scene),
         )
@@ -205,12 +208,26 @@ def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int
     return is_beyond[frames]
 
 
+class AlongRuns(NamedTuple):
+    """What its own plane says of each pixel of a proposed line or streak. All fields are (N,)."""
+
+    is_drawn: Mask
+    is_ruled: Mask
+    height_over_pattern: Floats
+
+    @classmethod
+    def of(cls, frames: Pixels, sites: Array) -> "AlongRuns":
+        """Measure the sorted `sites`."""
+        heights = _heights_over_pattern(frames, sites)
+        return cls(are_drawn(frames, sites), _are_ruled(frames, sites), heights)
+
+
 def are_drawn(frames: Pixels, sites: Array) -> Mask:
     """Tell which of the sorted `sites` lie on a scale bar or a grid."""
     return on_drawn_lines(frames.values, sites)
 
 
-def are_ruled(frames: Pixels, sites: Array) -> Mask:
+def _are_ruled(frames: Pixels, sites: Array) -> Mask:
     """Tell which of the sorted `sites` lie on a short line in an area without noise."""
     if not (on_rule := on_rules(frames.values, sites)).any():
         return on_rule
@@ -221,7 +238,7 @@ def are_ruled(frames: Pixels, sites: Array) -> Mask:
     return is_ruled[groups]
 
 
-def heights_over_pattern(frames: Pixels, sites: Array) -> Floats:
+def _heights_over_pattern(frames: Pixels, sites: Array) -> Floats:
     """Return the `height_over_pattern` of the line that each of the sorted `sites` lies on."""
     ratios = np.full(len(sites), np.inf)
     frame, rows, cols = np.unravel_index(sites, frames.kinds.shape)

@@ -82,11 +82,9 @@ def _verdicts(
     specks, runs = proposed[np.isin(kinds, _SPECKS)], proposed[np.isin(kinds, _RUNS)]
     if len(specks):
         yield specks, _on_specks(search, model, frames, specks, around)
-    if len(runs) and search.verifies:
-        is_drawn = evidence.are_drawn(frames, runs)
-        is_ruled = evidence.are_ruled(frames, runs)
-        heights = evidence.heights_over_pattern(frames, runs)
-        yield runs, decide.decide_runs(frames.kinds.take(runs), is_drawn, is_ruled, heights)
+    if len(runs):
+        along = evidence.AlongRuns.of(frames, runs)
+        yield runs, decide.decide_runs(frames.kinds.take(runs), along, search.verifies)
     if (near := around.near) is not None:
         hot = specks[frames.kinds.take(specks) == Kind.HOT.value]
         for events in model.cosmic_rays.find(frames, near, hot) if model.cosmic_rays else ():
@@ -115,7 +113,8 @@ def _on_specks(
     known = decide.Known(around.instrument, around.near is not None, model.fixed is not None)
     verdicts = decide.decide_specks(is_likely, own, others, is_scene, known)
     area, posteriors = frames.kinds[0].size, frames.confidence.take(sites)
-    kinds = decide.worth_listing(verdicts.kinds, sites // area, posteriors, area)
+    moves = np.zeros(len(sites)) if own is None else own.move
+    kinds = decide.worth_listing(verdicts.kinds, sites // area, posteriors, moves, area)
     frames.confidence.put(sites[~is_likely & (kinds == Kind.HOT.value)], 0)  # it is overruled
     return verdicts._replace(kinds=kinds)
 

@@ -2,11 +2,11 @@
 
 from .chain import NOISES, Search
 from .impulses.detectors import Extremes, RandomValued, SaltPepper
-from .profile.detectors import Drawing, Markers, Threshold
+from .profile.detectors import Drawing, Markers
 from .rows.detectors import Lines, Streaks
 from .specks.detector import HotPixels
 
-_SPARSE = Threshold, Lines, HotPixels, Streaks
+_SPARSE = Lines, HotPixels, Streaks
 WITH_MASK = Search((Markers,), fit_once=True)
 _ALL = Markers, RandomValued, SaltPepper, Drawing, *_SPARSE
 NOISES["auto"] = Search(_ALL, expected=False, across_frames=True, fit_once=True, verifies=True)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...._base.types import Array, Floats, Mask
+from ...statistics import MEAN_TO_SIGMA
 from ...windows import patches_at
+from ..wings import RINGS, Wings, contrasts_in
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 32
@@ -14,20 +16,18 @@ _MIN_CORRELATION = 0.8  # of two 5 x 5 patches; noise never reaches it
 _LASTING_SHARE = 0.4  # of a pixel's contrast that remains in other frames; half for neighbours
 _MAX_TAIL_RATIO = 1.4  # of the noise's upper tail to its lower one
 _TEXTURE_PIXELS = 6  # of the 24 around a pixel, that must last for it to lie in a texture
-_RINGS = np.abs(np.indices((5, 5)) - 2).max(axis=0).ravel()
 _PLACES = np.indices((5, 5)).reshape(2, -1) - 2
 # Gives a patch the even slope that fits its border best.
-_SLOPE = (_PLACES * (_RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (_RINGS == 2)).sum()
-_MAX_LONE_WINGS = 0.15  # of a hot pixel, summed over three frames, relative to its contrast
+_SLOPE = (_PLACES * (RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (RINGS == 2)).sum()
+_MAX_LONE_WINGS = 0.2  # of a hot pixel, summed over three frames, relative to its contrast
 _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
-_MIN_SPOT_WINGS = 0.04  # of a real spot in the other frames, relative to the contrast
+_MIN_SPOT_WINGS = 0.06  # of a real spot in the other frames, relative to the contrast
 _MIN_CHANNEL_WINGS = 0.1  # of a spot in another channel, relative to its peak
 _WING_SIGMAS = 1.5  # by which those wings must exceed the noise
 _MIN_AGREEING_SHARE = 0.8  # of the frames, in which a fixed defect has the same sign
-_MEAN_TO_SIGMA = 1.25  # sqrt(pi / 2): the sigma of Gaussian noise over its mean deviation
 _MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
 _TAIL_SHARE = 0.02  # events cover fewer of the pixels than this
-_MAX_SPOT_PEAK = 4  # a real spot's centre over its wings, in the other frames
+_MAX_SPOT_PEAK = 3  # a real spot's centre over its wings, in the other frames
 
 
 def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
@@ -43,13 +43,6 @@ def upper_tail(frame: Floats, before: Floats, after: Floats) -> float:
     return float(np.clip((high - middle) / max(middle - low, 1e-9), 1, _MAX_TAIL_RATIO)) ** 2
 
 
-def _contrasts(patches: Array) -> Floats:
-    """Return each pixel's contrast to the median of the border of its 5 x 5 patch."""
-    flat = patches.reshape(-1, 25).astype(float)
-    rim = np.sort(flat[:, _RINGS == 2], axis=1)
-    return flat - (rim[:, 7:8] + rim[:, 8:9]) / 2
-
-
 def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
     """Compare outliers with the same places in the neighbouring frames.
 
@@ -60,11 +53,11 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
     - whether it belongs to a larger object or a texture that both other frames show too.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        contrasts = np.array([_contrasts(each) for each in (patches, *others)])
+        contrasts = np.array([contrasts_in(each) for each in (patches, *others)])
         contrasts /= contrasts[0, :, 12:13].copy()  # in units of the pixel's own height
-        ring = np.sort(contrasts[..., _RINGS == 1], axis=2)
-        centres, medians = contrasts[1:, :, 12], (ring[..., 3] + ring[..., 4]) / 2
-        flank, flanks = medians[0], medians[1:]
+        centres = contrasts[1:, :, 12]
+        flank, *beside = (Wings.of(each).typical for each in contrasts)
+        flanks = np.array(beside)
         is_lone = np.abs(flank + flanks.sum(axis=0)) < _MAX_LONE_WINGS
         is_repeated = is_lone & (np.abs(centres - 1) < _RECURRENCE_TOLERANCE).all(axis=0)
         is_real_spot = (
@@ -73,7 +66,7 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         relief = contrasts - np.einsum("fnk,kj->fnj", contrasts.clip(-1, 1), _SLOPE)
         is_raised = relief.min(axis=0) > _LASTING_SHARE / 2
         is_sunk = relief.max(axis=0) < -_LASTING_SHARE / 2
-        is_in_object = is_raised[:, _RINGS == 1].sum(axis=1) >= 2
+        is_in_object = is_raised[:, RINGS == 1].sum(axis=1) >= 2
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
         is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
         return is_repeated, is_real_spot & (flank < 0.5 * flanks.min(axis=0)), is_in_structure
@@ -86,15 +79,12 @@ def shows_light(patches: Array, others: Array) -> Mask:
     Both arrays are (N, 5, 5), of any real dtype.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        contrasts = _contrasts(others) * np.sign(_contrasts(patches)[:, 12:13])
-        centres, ring = contrasts[:, 12], contrasts[:, _RINGS == 1]
-        scatter = _MEAN_TO_SIGMA * np.abs(contrasts[:, _RINGS == 2]).mean(axis=1)
-        is_peak = (centres > ring.max(axis=1)) & (centres > _PERSISTENT_SIGMAS * scatter)
-        sides = contrasts[:, [7, 11, 13, 17]]
-        # A spot spreads along both axes. A readout tail spreads along one.
-        wings = np.minimum(sides[:, 0] + sides[:, 3], sides[:, 1] + sides[:, 2]) / 2
-        is_wide = (wings > _MIN_CHANNEL_WINGS * centres) & (wings > _WING_SIGMAS * scatter)
-        shows: Mask = is_peak & is_wide
+        contrasts = contrasts_in(others) * np.sign(contrasts_in(patches)[:, 12:13])
+        wings = Wings.of(contrasts)
+        is_peak = wings.peaks > contrasts[:, RINGS == 1].max(axis=1)
+        is_peak &= wings.peaks > _PERSISTENT_SIGMAS * wings.scatter
+        least = np.maximum(_MIN_CHANNEL_WINGS * wings.peaks, _WING_SIGMAS * wings.scatter)
+        shows: Mask = is_peak & (wings.on_both_axes > least)
     return shows
 
 
@@ -104,7 +94,7 @@ def shows_same_shape(patches: Array, others: Array) -> Mask:
     Both arrays are (N, 5, 5), of any real dtype.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(_contrasts, (patches, others)))
+        a, b = (x - x.mean(axis=1, keepdims=True) for x in map(contrasts_in, (patches, others)))
         correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
     shows: Mask = correlations > _MIN_CORRELATION
     return shows
@@ -121,7 +111,7 @@ def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: flo
         contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
         usual = np.median(contrasts, axis=0)
         # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
-        sigma = _MEAN_TO_SIGMA * np.median(
+        sigma = MEAN_TO_SIGMA * np.median(
             np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
         )
         error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
@@ -135,7 +125,7 @@ def is_copy(patches: Array, others: Array) -> Mask:
     Both arrays are (N, 5, 5), of any real dtype. A copy is no second observation.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        a, b = (each / each[:, 12:13] for each in map(_contrasts, (patches, others)))
+        a, b = (each / each[:, 12:13] for each in map(contrasts_in, (patches, others)))
         is_same: Mask = np.abs(a - b).max(axis=1) < 1e-5
     return is_same
 
@@ -146,15 +136,14 @@ def lifts_in(patches: Array, others: Array) -> tuple[Floats, Floats]:
     Both arrays are (N, 5, 5), of any real dtype.
     """
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        contrasts = _contrasts(others) / _contrasts(patches)[:, 12:13]
-        scatter = _MEAN_TO_SIGMA * np.abs(contrasts[:, _RINGS == 2]).mean(axis=1)
-    lifts = np.nan_to_num(contrasts[:, 12], posinf=0, neginf=0)
+        lifts, _, scatter = Wings.of(contrasts_in(others) / contrasts_in(patches)[:, 12:13])
+    lifts = np.nan_to_num(lifts, posinf=0, neginf=0)
     return lifts.clip(-1e9, 1e9), np.fmin(scatter, 1e9)
 
 
 def are_peaks(patches: Array) -> Mask:
     """Tell which centres of some patches, (N, 5, 5), stand out more than the pixels they touch."""
     with np.errstate(invalid="ignore", over="ignore"):
-        sizes = np.abs(_contrasts(patches))
-    is_peak: Mask = sizes[:, 12] >= sizes[:, _RINGS == 1].max(axis=1)
+        sizes = np.abs(contrasts_in(patches))
+    is_peak: Mask = sizes[:, 12] >= sizes[:, RINGS == 1].max(axis=1)
     return is_peak

@@ -11,7 +11,6 @@ _F, _U = np.float32, np.uint64
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SEED_SIGMAS = 5.6  # above both other frames, to start an event
 _FRINGE_SIGMAS = 2.6  # above their mean, to extend it
-_SPOT_WINGS = 0.3  # neighbours over peak, along both axes, from which an event may be a spot
 _MEAN_GAP = 1.128  # the mean distance between two standard normal values
 _MEAN_SMALLEST_GAP = 0.453  # the mean of the smallest distance among three
 _DRIFT_BLOCK = 32  # the side of the blocks in which changes of the light are measured
@@ -22,17 +21,20 @@ _MAX_CONTRAST_GAIN = 2  # sigmas by which a fringe's contrast may exceed its exc
 
 def events(
     frames: Floats, triples: Array, ignored: Mask, min_sigma: float, sensitivity: float
-) -> tuple[Array, Mask, Mask]:
-    """Return each pixel's event number or 0, the certain pixels, and which events are like spots.
+) -> tuple[Array, Mask, Floats]:
+    """Return each pixel's event number or 0, the certain pixels, and the top of each event.
 
     Each triple holds the indices of one frame and of its two neighbours, and has a plane of
-    `ignored` pixels. The events are numbered from 1, across all the `triples`.
+    `ignored` pixels. The events are numbered from 1, across all the `triples`. A top is the
+    contrast of the 3 x 3 pixels around the highest one, so the last result is (events, 9).
     """
     labels, seeds = np.zeros(ignored.shape, np.int32), np.zeros(ignored.shape, bool)
-    is_round, triples = np.empty(ignored.size, bool), np.ascontiguousarray(triples, np.intp)
+    count, height, width = ignored.shape
+    tops = np.empty((count * (height // 2 + 1) * (width // 2 + 1), 9), _F)  # events never touch
+    triples = np.ascontiguousarray(triples, np.intp)
     limits = _F(min_sigma), _F(_SEED_SIGMAS / sensitivity**0.5)
-    count = _events(frames, triples, ignored, *limits, labels, seeds, is_round)
-    return labels, seeds, is_round[:count].copy()
+    count = _events(frames, triples, ignored, *limits, labels, seeds, tops)
+    return labels, seeds, tops[:count].copy()
 
 
 @inlined
@@ -167,10 +169,10 @@ def _events(
     seed_sigmas: Any,
     labels: Array,
     seeds: Mask,
-    is_round: Mask,
+    tops: Floats,
 ) -> int:
     _, height, width = frames.shape
-    count, stack, near = 0, np.empty(height * width, np.int64), np.empty(9, _F)
+    count, stack = 0, np.empty(height * width, np.int64)
     for n in range(len(triples)):
         frame, others = frames[triples[n, 0]], (frames[triples[n, 1]], frames[triples[n, 2]])
         skip, seed, label = ignored[n], seeds[n], labels[n]
@@ -209,7 +211,5 @@ def _events(
                     y = _reflected(peak // width + k // 3 - 1, height)
                     x = _reflected(peak % width + k % 3 - 1, width)
                     contrast = _excess_and_contrast(frame, others, drifts, sigmas, y, x)[1]
-                    near[k] = 0 if skip[y, x] or contrast != contrast else contrast
-                flanks = min(near[1] + near[7], near[3] + near[5]) / _F(2)
-                is_round[count - 1] = flanks > _F(_SPOT_WINGS) * near[4]
+                    tops[count - 1, k] = 0 if skip[y, x] or contrast != contrast else contrast
     return count

@@ -16,12 +16,14 @@ from ...scale import Scale
 from ...windows import patches_in
 from ..chain import Pixels, Search
 from ..profile.noise_model import steps_of
+from ..wings import Wings
 from .compare import REACH, upper_tail
 from .events_kernel import events
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 MIN_EXTENDED = 3  # certain pixels, from which an event is more than a hot pixel or two
 MIN_SHARP_SHARE = 0.5  # of those, that the classifier must have marked in a cosmic ray
+_SPOT_WINGS = 0.3  # of its peak, from which an event may be a spot
 _MIN_FREQUENT = 5  # sharp, extended events in the sample, for them to count as frequent
 _BATCH_PIXELS = 4_300_000  # that are searched at once, which bounds the memory
 _MAX_BOXES = 40  # in one frame of a block; with more, the whole frame is searched
@@ -114,9 +116,11 @@ class CosmicRayModel:
         if values.dtype.kind == "f":
             x[~np.isfinite(values)] = np.nan
         kinds = np.ascontiguousarray(sliding_window_view(kinds, shape, axis=(1, 2))[*boxes.T])
-        labels, seeds, is_round = events(
+        labels, seeds, tops = events(
             x, triples.reshape(-1, 3), is_final(kinds), self.min_sigma, self.sensitivity
         )
+        wings = Wings(tops[:, 4], tops.T[1::2], np.zeros(len(tops)))
+        is_round = wings.on_both_axes > _SPOT_WINGS * wings.peaks
         sites = np.flatnonzero(labels != 0)
         box, rows, cols = np.unravel_index(sites, labels.shape)
         labels, is_seed = labels.take(sites) - 1, seeds.take(sites)

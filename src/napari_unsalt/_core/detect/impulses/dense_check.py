@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...._base.types import Array, Floats, Mask
 from ...statistics import Proportion
 from ...windows import RING, box_sum, shifted
-from ..profile.drawings import Flatness
+from ..drawn.planes import Flatness
 from .clipping import Impulse
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -21,7 +21,6 @@ _MIN_PATTERN_SHARE = 0.04  # no colour of a mosaic is rarer
 _MAX_UNEVENNESS = 0.35  # of the density; hot pixels cluster a little where a sensor is warmer
 _MAX_SPECK_UNEVENNESS = 0.1  # the same, for impulses on a two-level image
 _MIN_CONTRAST_STEPS = 2.5  # an impulse's contrast, in the image's smallest steps
-_MAX_ABOVE_SALT = 0.05  # brighter pixels for each salt pixel; salt is the saturation value
 _SPARSE_DENSITY = 0.008  # below this, specks on a flat background do not prove impulses
 _MIN_HOLES = 20  # in the objects of a two-level image, to show that impulses hit them too
 _MAX_TESTABLE_DENSITY = 0.2  # above this, too few pixels have eight equal neighbours
@@ -127,7 +126,7 @@ def are_salt_and_pepper(
         if rarer.patchy:  # in a mask, the areas that have no specks are the objects
             return False
         return _are_on_two_levels(plane == impulses[1].value, rarer.density)
-    if _is_single_count(sampled, *impulses) or _avoids_flat_areas(plane, commoner):
+    if _avoids_flat_areas(plane, commoner):
         return False
     step = np.diff(np.unique([*np.unique(others), rarer.value, commoner.value])).min()
     contrast = max(abs(each.value - np.median(others)) for each in impulses if each.density)
@@ -146,13 +145,6 @@ def _avoids_flat_areas(plane: Floats, impulse: Impulse) -> bool:
     is_flat = np.logical_and.reduce([first != impulse.value, *(each == first for each in others)])
     inside = Proportion.of(shifted(plane, 1, 0, 0) == impulse.value, is_flat)
     return inside.upper_bound() < impulse.density / 2
-
-
-def _is_single_count(values: Floats, pepper: Impulse, salt: Impulse) -> bool:
-    """Tell whether the "salt" is one ion or photon on an empty background, below higher counts."""
-    is_mostly_empty = np.mean(values == pepper.value) > 0.5
-    above, at = np.count_nonzero(values > salt.value), np.count_nonzero(values == salt.value)
-    return bool(is_mostly_empty and salt.density and above > _MAX_ABOVE_SALT * at)
 
 
 def _are_on_two_levels(is_salt: Mask, density: float) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 from ...._base.types import Array, Floats, Mapper, Mask
 from ...statistics import Proportion, lowest_quantile
 from ...windows import box_sum
+from .. import counts
 from .clean_areas import LEAST_DENSITY, clean_areas
 from .clipping import Impulse, fit_surroundings
 
@@ -34,9 +35,8 @@ _VERY_FAR_SHARE = 0.3  # of the far hits; with fewer very far ones, noise is lik
 _MAX_NEAR_MISSES = 0.15  # per far hit; with more, the hits are clipped outliers
 _NEAR_MISS_DISTANCE = 0.55  # from the value, as a share of the surroundings' distance
 _VERY_FAR_FACTOR = 1.6  # times `_FAR_SIGMAS`
-_COUNT_STEP_RATIO = 0.3  # typical step over typical value, in low photon counts
 _LONE_COUNT_SHARE = 0.3  # of a window that is not empty, among sparse counts
-_FEW_COUNTS = 6.1  # the highest value of such an image, in typical counts
+_MAX_ABOVE_SALT = 0.05  # brighter pixels for each salt pixel; salt is the saturation value
 _CLUMP_RATIO = 1.3  # how much more the other pixels cluster than chance allows
 _BELL_RATIO = 0.6  # of a bell-shaped histogram's ends to its middle
 _MIN_FITTED_SHARE = 0.7  # of the usual density; a lower fit suggests a clean area
@@ -61,11 +61,11 @@ def candidates(plane: Floats) -> tuple[float, float]:
     A few hot pixels may lie beyond them.
     """
     sampled = plane.ravel()[:: plane.size // _SAMPLED_SITES | 1]
-    values, counts = np.unique(sampled[np.isfinite(sampled)], return_counts=True)
+    values, tallies = np.unique(sampled[np.isfinite(sampled)], return_counts=True)
     extremes = float(np.nanmin(plane)), float(np.nanmax(plane))
     found = list(extremes)
     for k, side in enumerate((1, -1)):
-        tally = counts[::side]
+        tally = tallies[::side]
         beside = np.maximum(np.append(tally[1:], 0), np.append(0, tally[:-1]))
         beyond = np.cumsum(tally) - tally
         spikes = (tally >= _MIN_SPIKE + _SPIKE_RATIO * beside) & (
@@ -167,8 +167,8 @@ def _gather_evidence(around: _Surroundings, value: float, opposite: float) -> _E
         & hit
         & ((distance > _VERY_FAR_FACTOR * _FAR_SIGMAS * deviation) | (around.count < _MIN_OTHERS))
     )
-    counts = int(near_miss.sum()), int(very_far.sum())
-    return _Evidence(lowest, Proportion.of(hit, far), hit.mean(), has_excess, *counts)
+    tallies = int(near_miss.sum()), int(very_far.sum())
+    return _Evidence(lowest, Proportion.of(hit, far), hit.mean(), has_excess, *tallies)
 
 
 def _is_spike(around: _Surroundings, value: float) -> bool:
@@ -178,26 +178,17 @@ def _is_spike(around: _Surroundings, value: float) -> bool:
     return bool(np.count_nonzero(around.values == value) > 2 * beside + 3 * np.sqrt(beside))
 
 
-def _is_zero_of_counts(around: _Surroundings) -> bool:
-    """Tell whether the lower extreme is the zero of an image of low photon counts."""
-    heights = around.values[around.values > around.extremes[0]] - around.extremes[0]
-    steps = np.abs(np.diff(heights))
-    return not steps.any() or bool(
-        np.median(steps[steps > 0]) > _COUNT_STEP_RATIO * np.median(heights)
-    )
-
-
-def _is_a_few_counts(around: _Surroundings) -> bool:
-    """Tell whether the upper extreme is just a few counts, in an image of sparse counts."""
-    if not around.is_other.any():
+def _is_salt_a_count(around: _Surroundings) -> bool:
+    """Tell whether the upper extreme is one count or a few, among sparse counts."""
+    (pepper, salt), others = around.extremes, around.values[around.is_other]
+    if not len(others) or np.mean(around.values == pepper) <= 0.5:
         return False
-    pepper, salt = around.extremes
-    lone = (
-        np.median(around.count[around.is_other]) < _LONE_COUNT_SHARE * (2 * around.radius + 1) ** 2
-    )
-    return bool(
-        lone and salt - pepper < _FEW_COUNTS * (np.median(around.values[around.is_other]) - pepper)
-    )
+    salted = np.count_nonzero(around.values == salt)
+    if np.count_nonzero(others > salt) > _MAX_ABOVE_SALT * salted:
+        return True
+    window = (2 * around.radius + 1) ** 2
+    are_lone = np.median(around.count[around.is_other]) < _LONE_COUNT_SHARE * window
+    return bool(are_lone and salted < len(others) and counts.is_among_counts(salt, others, pepper))
 
 
 def _is_mostly_clipped(evidence: _Evidence, other: _Evidence) -> bool:
@@ -212,9 +203,9 @@ def _is_mostly_clipped(evidence: _Evidence, other: _Evidence) -> bool:
 
 def _are_clipped_tails(around: _Surroundings) -> bool:
     """Tell whether the two spikes are just the clipped tails of a bell-shaped histogram."""
-    counts = np.histogram(around.values[around.is_other], 10, around.extremes)[0]
-    spikes, ends = np.count_nonzero(~around.is_other), counts[0] + counts[-1]
-    return bool(spikes < 2 * ends and ends < _BELL_RATIO * (counts[4] + counts[5]))
+    bins = np.histogram(around.values[around.is_other], 10, around.extremes)[0]
+    spikes, ends = np.count_nonzero(~around.is_other), bins[0] + bins[-1]
+    return bool(spikes < 2 * ends and ends < _BELL_RATIO * (bins[4] + bins[5]))
 
 
 def _are_twin_spikes(around: _Surroundings, both: list[_Evidence], min_density: float) -> bool:
@@ -258,11 +249,13 @@ def _densities(around: _Surroundings, both: list[_Evidence], expected: bool) -> 
     if sum(density) > _MAX_DENSITY:  # the commoner value is the background
         background = int(salt.density > pepper.density)
         sure[background], density[background] = False, 0.0
-        if background == 0 and not expected and _is_zero_of_counts(around):
+        if background == 0 and not expected and counts.are_low(around.values, around.extremes[0]):
             return nothing
-    elif salt.density < pepper.density / _ZERO_RATIO and _is_zero_of_counts(around):
+    elif salt.density < pepper.density / _ZERO_RATIO and counts.are_low(
+        around.values, around.extremes[0]
+    ):
         sure[0] = False
-    if pepper.share > 0.5 and salt.share < around.share and _is_a_few_counts(around):
+    if _is_salt_a_count(around):
         sure[1] = False
     if not any(sure):
         twins = _are_twin_spikes(around, both, 0 if expected else _MIN_DENSITY)

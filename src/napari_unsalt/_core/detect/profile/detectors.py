@@ -1,6 +1,6 @@
-"""Detectors of what software has done to a plane: gaps, drawings and thresholds."""
+"""Detectors of what software has done to a plane: gaps and drawings."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from ...._base.findings import Kind
 from ...._base.types import Array, Mask
 from ..chain import Detector, FitContext, Pixels
-from . import drawings, markers
+from ..drawn import planes
+from . import markers
 
 _RARE_SHARE = 0.01  # an extreme value that is commoner in the sample would have been tested
 
@@ -48,43 +49,19 @@ class Markers(Detector):
         return kinds
 
 
-class _Observation(Detector):
-    """Notes something about the plane, and marks no pixel."""
+@dataclass(frozen=True)
+class Drawing(Detector):
+    """A plane without sensor noise. It is not searched for hot pixels, and no pixel is marked."""
+
+    ends_search = True
+
+    @classmethod
+    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
+        is_drawn = sample.mosaic is None and planes.is_drawn(sample.on(sample.full_scale))
+        return cls().marking(sample) if is_drawn else None
 
     def may_find(self, frames: Pixels) -> Mask:
         return np.zeros(len(frames.values), bool)
 
     def apply(self, tile: Pixels) -> Array:
         return np.zeros_like(tile.kinds)
-
-
-@dataclass(frozen=True)
-class Drawing(_Observation):
-    """A plane without sensor noise. It is not searched for hot pixels."""
-
-    ends_search = True
-
-    @classmethod
-    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
-        is_drawn = sample.mosaic is None and drawings.is_drawn(sample.on(sample.full_scale))
-        return cls().marking(sample) if is_drawn else None
-
-
-@dataclass(frozen=True)
-class Threshold(_Observation):
-    """A plane whose background was set to zero.
-
-    Later detectors see that background raised to the threshold. So a pixel just above the threshold
-    stands out no more than it did originally.
-    """
-
-    level: np.generic  # in the image's own dtype
-
-    @classmethod
-    def fit(cls, sample: Pixels, context: FitContext) -> tuple[Self, Array] | None:
-        if not drawings.was_thresholded(sample.on(sample.full_scale)):
-            return None
-        return cls(sample.usable[sample.usable > sample.usable.min()].min()).marking(sample)
-
-    def passed_on(self, pixels: Pixels) -> Pixels:
-        return replace(pixels, values=np.maximum(pixels.values, self.level))

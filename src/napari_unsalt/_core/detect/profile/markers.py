@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ...._base.types import Array, Mask
 from ...windows import box_sum, opening
+from ..drawn.planes import Flatness
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 MIN_AREA = 60  # pixels; the area of the `_SHAPES`
@@ -75,14 +76,9 @@ def is_marker(values: Array, usable: Mask, marker: float) -> bool:
     return (
         _is_beyond_data(values[rest], marker)
         and not _has_holes(areas, rest)
-        and not _is_drawn(values, rest)
+        and not Flatness.of(np.where(rest, values, np.nan), marker).is_flat  # as a drawing is
         and _is_abrupt(values, areas, rest, marker)
     )
-
-
-def _is_drawn(values: Array, rest: Mask) -> bool:
-    """Tell whether the rest is made of flat areas too, as a drawing is."""
-    return bool(np.count_nonzero(_solid(values) & rest[1:, 1:]) > np.count_nonzero(rest) / 2)
 
 
 def fit_markers(values: Array, usable: Mask) -> list[float]:

@@ -1,9 +1,9 @@
-"""Recognising a colour mosaic, and recognising its real spots by their light in other colours."""
+"""Recognising a colour mosaic, and its real spots by their light in other colours."""
 
 import numpy as np
 
 from ...._base.types import Array, Floats, Mask
-from ...windows import RING, mirrored
+from ..wings import Wings
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _ZIGZAG_STEP = 2.07  # each step of a zigzag, over the median difference within one colour
@@ -12,7 +12,7 @@ _MIN_IN_STEP_RATIO = 10  # of zigzags in step with the next row, to those out of
 _MIN_ZIGZAG_SHARE = 2e-4  # of the tested pixels
 _MIN_ZIGZAGS = 12  # in step, in a small plane
 _SAME_PHASE_SHARE = 0.9  # of the zigzags, in a true mosaic
-_LIT_DEVIATIONS = 3.1  # median deviations by which a lit neighbour stands out
+_LIT_SIGMAS = 2.1  # by which a lit neighbour stands out
 _MIN_LIT_SHARE = 0.03  # and its share of the pixel's own contrast
 _FLANK_SHARE = 0.7  # neighbours this bright put the pixel on a spot's flank
 _SAMPLING_DIVISOR = 128  # about half this many groups of four rows are tested
@@ -65,18 +65,10 @@ def lights_other_colours(mosaic: Array, rows: Array, cols: Array) -> Mask:
     Within one colour, a real spot is twice as sharp, and may look like a hot pixel. `mosaic`, (H,
     W), holds all four colours.
     """
-    steps = np.array([(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)])[:, None]
-    steps = steps + 2 * np.array([(0, 0), *RING])
-    down = mirrored(rows[:, None, None] + steps[..., 0], mosaic.shape[0])
-    across = mirrored(cols[:, None, None] + steps[..., 1], mosaic.shape[1])
     with np.errstate(invalid="ignore", over="ignore"):
-        values = mosaic[down, across].astype(float)
-        background = np.median(values[..., 1:], axis=2)
-        scatter = np.median(np.abs(values[..., 1:] - background[..., None]), axis=2)
-        contrast = (values[..., 0] - background) * np.sign(values[:, :1, 0] - background[:, :1])
-        noise = _LIT_DEVIATIONS * scatter[:, 1:].mean(axis=1)
-        lit = contrast[:, 1:] > np.maximum(noise, _MIN_LIT_SHARE * contrast[:, 0])[:, None]
-        above = lit & (contrast[:, 1:] > _FLANK_SHARE * contrast[:, :1])
-    is_flank = above[:, ::2].any(axis=1) & above[:, 1::2].any(axis=1)  # of a spot at its corner
-    result: Mask = is_flank | (lit.sum(axis=1) >= 3)
+        peaks, sides, scatter = Wings.in_mosaic(mosaic, rows, cols).upright()
+        lit = sides > np.maximum(_LIT_SIGMAS * scatter, _MIN_LIT_SHARE * peaks)
+        above, left, right, below = lit & (sides > _FLANK_SHARE * peaks)
+    is_flank = (above | below) & (left | right)  # of a spot at its corner
+    result: Mask = is_flank | (lit.sum(axis=0) >= 3)
     return result

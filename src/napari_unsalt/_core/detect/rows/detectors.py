@@ -11,6 +11,7 @@ from ...._base.findings import Kind, is_final
 from ...._base.types import Array, Mask
 from ...raw_kernel import marked_sites
 from ...scale import Scale
+from .. import counts
 from ..chain import NOISES, Detector, FitContext, Noise, Pixels
 from ..impulses import dense_check
 from ..profile.noise_model import fit_noise, steps_of
@@ -21,7 +22,6 @@ from .streaks_kernel import suspect_rows
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MAX_EDGES_REPAIRED = 0.35  # nearby edges, as a share of a streak's height, to repair it
 _MAX_EDGES_DOUBTFUL = 0.45  # the same, to list it as doubtful
-_SPARSE_COUNTS = 0.7  # the share of neighbours that differ, at about one count per pixel
 _IS_FINAL = is_final(np.arange(256, dtype=np.uint8))
 _MIN_SIGMA_STEPS = 0.6  # the smallest noise, in units of one count
 _MIN_SIDE = 8  # pixels; a smaller plane cannot hold a streak
@@ -82,7 +82,7 @@ class Streaks(Detector):
         expected = context.expected or NOISES[context.settings.noise].transients
         # Among sparse counts, the classifier takes a faint streak for photons.
         follows_classifier = (
-            not expected and context.is_pieced(sample) and steps.share > _SPARSE_COUNTS
+            not expected and context.is_pieced(sample) and not counts.are_sparse(steps)
         )
         fitted = cls(noise, context.settings.sensitivity, expected, follows_classifier)
         if not context.is_pieced(sample):  # its seams would look like the ends of streaks

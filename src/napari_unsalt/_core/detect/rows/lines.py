@@ -10,8 +10,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...._base.types import Array, Floats, Mask
-from ...statistics import MAD_TO_MEDIAN_ERROR, MAD_TO_SIGMA
-from ...windows import known_medians
+from ...statistics import MAD_TO_MEDIAN_ERROR, MAD_TO_SIGMA, median_and_error
+from .. import edges, wings
+from ..profile.noise_model import NoiseFloor
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MAX_WIDTH = 3  # pixels
@@ -22,13 +23,11 @@ _WEAK_STEP = 0.77  # to extend it
 _MAX_WINGS = 0.05  # as a share of the step; a Gaussian of sigma 0.45 has 0.09
 _MAX_BREAK = 0.11  # any other step across a partial line, as a share of its step
 _MAX_WHOLE_BREAK = 0.5  # the same for a whole line
-_EDGE_REACH = 12  # pixels from a line, within which similar edges count against it
 _SIMILAR_EDGE = 0.6  # the share of the line's step that such an edge has
 _STRIDE = 5  # between the rows that the quick test reads
 _BINS = 128  # into which a whole line is averaged
 _SEGMENTS = 4  # of a whole line, each of which must show the step
 _SUSPECT_STEP = 0.41  # of the quick test, relative to the sum of four differences along
-_CONSTANT_SHARE = 0.93  # of equal neighbours, along a line that was drawn
 _MAX_SCATTER = 0.41  # of the step, relative to its size, if the line reaches the border
 _MAX_INNER_SCATTER = 0.103  # the same, if the line ends within the frame
 _GAIN_TOLERANCE = 0.25  # within which the step of a wrong gain follows the light
@@ -78,25 +77,11 @@ def _running_mean(values: Array) -> Floats:
     return np.asarray(ndimage.uniform_filter1d(values.astype(np.float32), _WINDOW))
 
 
-def _is_constant(values: Floats) -> bool:
-    return bool(np.count_nonzero(values[1:] == values[:-1]) > _CONSTANT_SHARE * len(values))
-
-
-def _is_drawn(strip: Floats, reaches_end: bool) -> bool:
-    """Tell whether a line is a rule on paper or a scale bar. A stuck line runs off the frame."""
-    on_paper = _is_constant(strip[1]) or _is_constant(strip[-2])
-    is_bar = not reaches_end and np.nanmedian(strip[2] - strip[1]) > 0
-    if on_paper and not reaches_end:
-        return True
-    return _is_constant(strip[2]) and bool(on_paper or is_bar)
-
-
 def _significant_median(differences: Floats, min_error: float) -> float:
     """Return the median, shrunk toward 0 by two of its standard errors."""
     if not len(known := differences[np.isfinite(differences)]):
         return 0.0
-    middle = float(np.median(known))
-    error = MAD_TO_MEDIAN_ERROR * float(np.median(np.abs(known - middle))) / len(known) ** 0.5
+    middle, error = median_and_error(known)
     return float(np.sign(middle)) * max(abs(middle) - 2 * max(error, min_error), 0)
 
 
@@ -106,9 +91,10 @@ def _is_in_scene(strip: Floats, step: Floats, max_break: float, min_error: float
     `min_error` is the smallest error of the difference between two columns, however long they are.
     """
     size, signed = float(np.median(np.abs(step))), strip * np.sign(step)
-    wings, width = signed[[1, -2]] - signed[[0, -1]], len(strip) - 4
-    breaks = [*wings, (signed[1] - signed[-2]) / 2, *np.diff(signed[2:-2], axis=0)]
-    has_wings = _significant_median(wings.mean(axis=0), min_error) > _MAX_WINGS / width**2 * size
+    width, sides = len(strip) - 4, signed[[1, -2]] - signed[[0, -1]]
+    breaks = [*sides, (signed[1] - signed[-2]) / 2, *np.diff(signed[2:-2], axis=0)]
+    wing = _significant_median(wings.beside_line(signed), min_error)
+    has_wings = wing > _MAX_WINGS / width**2 * size
     return has_wings or any(
         abs(_significant_median(each, min_error)) > max_break * size for each in breaks
     )
@@ -149,7 +135,7 @@ def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
         start = start if start > _BORDER_GAP else 0
         stop = stop if stop < len(step) - _BORDER_GAP else len(step)
         part, reaches_end = strip[:, start:stop], start == 0 or stop == len(step)
-        if stop > start and not _is_drawn(part, reaches_end):
+        if stop > start:
             part_step = step[start:stop]
             is_scene = _is_in_scene(part, part_step, _MAX_BREAK) or _is_uneven(
                 part, part_step, reaches_end
@@ -169,15 +155,16 @@ def _within_border(strip: Floats) -> slice:
     return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
 
 
-def _is_among_edges(plane: Floats, bad: Mask, column: int, width: int) -> bool:
+def _is_among_edges(plane: Floats, bad: Mask, steps: Floats, column: int, width: int) -> bool:
     """Tell whether a line that ends in mid-frame runs beside edges of about its height."""
     if bad[0] or bad[-1] or not bad.any():
         return False
-    first = max(column - _EDGE_REACH, 0)
-    edges = np.abs(known_medians(np.diff(plane[bad, first : column + width + _EDGE_REACH]).T))
-    left, right = column - first - 1, column - first + width - 1
-    others = np.delete(edges, np.s_[left : right + 1])
-    return bool(np.count_nonzero(others > _SIMILAR_EDGE * edges[[left, right]].min()) > 2)
+    first = max(column - edges.REACH, 0)
+    scene = plane[bad, first : column + width + edges.REACH].T
+    scene[column - first : column - first + width] = np.nan
+    height = float(np.median(np.abs(steps[bad])))
+    shares = edges.edges_along(scene, scene.shape[1], height, NoiseFloor(0, 0, 0))
+    return bool(np.count_nonzero(shares > _SIMILAR_EDGE) > 2)
 
 
 def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
@@ -197,7 +184,7 @@ def _bad_columns(plane: Floats, found: Mask, sensitivity: float) -> None:
         for k in np.flatnonzero(strong.sum(axis=1) >= _MIN_LENGTH - _WINDOW // 2):
             rows = _within_border(strips[:, k])
             bad = _bad_part(strips[:, k, rows], steps[k, rows], weak[k, rows], strong[k, rows])
-            if not _is_among_edges(plane[rows], bad, columns[k], width):
+            if not _is_among_edges(plane[rows], bad, steps[k, rows], columns[k], width):
                 found[rows][bad, columns[k] : columns[k] + width] = True
 
 

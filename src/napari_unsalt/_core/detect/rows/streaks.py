@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...._base.types import Floats, Mask
-from ...statistics import MAD_TO_MEDIAN_ERROR
+from ...statistics import median_and_error
 from ...windows import mirrored
+from .. import edges, wings
 from ..profile.noise_model import NoiseFloor
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -22,15 +23,14 @@ _MAX_PIXEL_EVIDENCE = 2.5  # sigmas that one pixel may count for or against a st
 _MIN_EVIDENCE = 14.0  # the sum over a streak; about six sure pixels
 _MIN_BEYOND_SHARE = 0.75  # of its pixels, that must exceed the rows on both sides
 _MAX_WINGS = 0.2  # as a share of its height; a fibre of sigma 0.55 pixels has this much
-_CONSTANT_SHARE = 0.8  # of equal neighbours, along a line that was drawn
 _ABRUPT_END = 0.65  # the share of its height that a streak gains within two pixels of its end
 _STRONG_SIGMAS = 7.0  # the height from which a short streak can be certain
 _MAX_ROUNDING = 1.4  # the middle row of a scar over the outer ones; more means a ridge
 _LONG_LENGTH = 40  # pixels, from which a streak may fade in and out
 _ROUGHNESS_COLUMNS = 21  # in which the roughness of the scene is measured
 _ROUGHNESS_ROWS = 6  # the same, on either side of the streak
-_EDGE_REACH = 12  # pixels from a streak, within which similar edges count against it
-REACH = _EDGE_REACH + 3  # from its top row
+_EDGE_LENGTH = 4  # pixels, of a similar edge
+REACH = edges.REACH + 3  # from its top row
 _MAX_SIDE_DIFFERENCE = 0.8  # between the rows on its two sides, as a share of its height
 _MIN_END_JUMP = 0.45  # the same as `_ABRUPT_END`, for even a doubtful short streak
 _CURVATURE_SIGMAS = 2.5  # from which the scene across a streak counts as curved
@@ -94,12 +94,8 @@ def _streak(
     part = strip[:, run][:, is_level & np.isfinite(strip[:, run]).all(axis=0)]
     if part.shape[1] < max(_MIN_LENGTH - 2, length / 4):
         return None
-    if np.mean(np.diff(part[2]) == 0) > _CONSTANT_SHARE:  # a scale bar, or a rule on paper
-        return None
     is_beyond = part[2:-2].min(axis=0) > np.maximum(part[1], part[-2])
-    wings = (part[1] - part[0] + part[-2] - part[-1]) / (2 * height)
-    wing = float(np.median(wings))
-    error = MAD_TO_MEDIAN_ERROR * float(np.median(np.abs(wings - wing))) / len(wings) ** 0.5
+    wing, error = median_and_error(wings.beside_line(part) / height)
     rises = np.median(part[2:-2] - (part[1] + part[-2]) / 2, axis=1)
     if len(rises) == 3 and rises[1] > _MAX_ROUNDING * rises[::2].max():  # a ridge
         return None
@@ -162,18 +158,12 @@ def edges_around(plane: Floats, streaks: list[Streak], noise: NoiseFloor) -> lis
         if streak.is_certain:
             scene[streak.rows, streak.cols] = np.nan
     for rows, cols, height, _ in streaks:
-        top, left = max(rows.start - _EDGE_REACH, 0), max(cols.start - _EDGE_REACH, 0)
-        box = scene[top : rows.stop + _EDGE_REACH, left : cols.stop + _EDGE_REACH].copy()
+        top, left = max(rows.start - edges.REACH, 0), max(cols.start - edges.REACH, 0)
+        box = scene[top : rows.stop + edges.REACH, left : cols.stop + edges.REACH].copy()
         box[rows.start - top : rows.stop - top] = np.nan  # with its ends, which may fade
-        edges = np.concatenate([_edges(x, noise).ravel() for x in (box, box.T)])
-        shares.append(float(np.sort(np.nan_to_num(edges))[-3]) / height)
+        found = [edges.edges_along(each, _EDGE_LENGTH, height, noise) for each in (box, box.T)]
+        shares.append(float(np.sort(np.concatenate(found))[-3]))
     return shares
-
-
-def _edges(box: Floats, noise: NoiseFloor) -> Floats:
-    """Return the steps between rows that last for four pixels, less two sigmas of their noise."""
-    means = (box[:, 3:] + box[:, 2:-1] + box[:, 1:-2] + box[:, :-3]) / 4
-    return np.abs(np.diff(means, axis=0)) - 2**0.5 * noise.sigma((means[1:] + means[:-1]) / 2)
 
 
 def _contrasts(strip: Floats, sigma: Floats) -> tuple[Floats, Floats]:

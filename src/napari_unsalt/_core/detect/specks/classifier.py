@@ -15,8 +15,8 @@ from ...._base.types import Array, Floats, Mapper, Mask
 from ...raw import RawFrames
 from ...raw_kernel import lookup, screen
 from ...statistics import ramp
+from ..counts import max_photon_height
 from ..profile.noise_model import fit_noise, steps_of
-from ..profile.photons import max_photon_height
 from . import candidates, network
 from .features import Candidates, Profile, bright_excess, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...._base.types import Floats, Mask
 from ...raw import RawFrames
-from ...scale import FULL_SCALES, Scale
 from ...statistics import ramp
 from ...windows import spaced
 from ..chain import Noise
+from ..counts import photon_height
+from ..edges import Detections, count_similar_edges
 from ..impulses import dense_check
-from ..profile.noise_model import NoiseFloor, steps_of
-from .sharpness import Detections, count_similar_edges
+from ..profile.noise_model import NoiseFloor
 
 # Unless a comment derives them, these values were tuned on the benchmark images. A pair is the
 # range of a measure over which its effect rises from nothing to all.
@@ -25,18 +25,14 @@ _TESTED_RANGE = 5, 40  # how many of the highest quarter of the isolated pixels 
 _CLEAR_SHARE = 0.2, 0.45  # of those, that have no similar edges
 _CLEAR_COUNT = 1, 3.5
 _DENSE_HOT_SHARE = 0.001, 0.003  # of the pixels
+_CROWDED_SHARE = 0.007, 0.02
 _FAILED_SHARE = 0.5, 0.75  # of the detected pixels, that have too many similar edges
 _FAILED_COUNT = 1, 3
 _MAX_RECHECKED = 2000  # specks; bounds the time of that test
 _DENSE_SPECKS = 0.003, 0.008  # for each pixel
-_EMPTY_GROUND = 0.3, 0.1  # the share of the neighbouring pixels that differ
 _TAIL_SHARE = 0.01  # of the pixels; dead ones are rarer
 _TAIL_RATIO = 1.02, 1.15  # of the noise's dark tail to its bright one
 _TAIL_ROWS = 64  # bounds the time of measuring that
-_FEW_COUNTS = 3.5  # up to this, a speck is never more than photons or rounding
-_MAX_COUNTS = 8.5  # the same on an empty ground, where it depends on how common two counts are
-_MAX_SPECKS_ON_BLANK = 5  # so few on a constant plane do not show the size of a count
-_STRAY_PHOTONS = 0.02  # the number of pixels that may be expected to exceed that limit
 
 
 class SensorProfile(NamedTuple):
@@ -46,6 +42,7 @@ class SensorProfile(NamedTuple):
     dark_tail: float = 0  # how far its noise is skewed to the dark side, as after a logarithm
     hot_pixels: float = 0  # how sure it is that the sensor has hot pixels
     dense_hot_pixels: float = 0  # and so many that missed ones make similar edges everywhere
+    crowding: float = 0  # and so many that they often touch by chance
     misread: float = 0  # how far the classifier mistakes this scene for defects
     is_average: bool = False  # whether it is the mean of many frames, in which photons have faded
     follows_scene: float = 0  # how far the specks are dense, and cluster or repeat with the scene
@@ -61,13 +58,14 @@ class SensorProfile(NamedTuple):
         clear = np.count_nonzero(edges < _FEW_EDGES)
         hot = float(ramp(clear / max(len(tested), 1), _CLEAR_SHARE) * ramp(clear, _CLEAR_COUNT))
         dense = hot * float(ramp(len(small) / plane.size, _DENSE_HOT_SHARE))
-        profile = cls(_photon_height(plane, noise.scale), _dark_tail(plane), hot, dense)
+        crowding = hot * float(ramp(len(small) / plane.size, _CROWDED_SHARE))
+        profile = cls(photon_height(plane, noise.scale), _dark_tail(plane), hot, dense, crowding)
         if dense < 1:
             misread = (1 - dense) * profile._share_misread(frames, specks, noise.floor)
             profile = profile._replace(misread=misread)
-        if crowding := float(ramp(len(specks.sizes) / plane.size, _DENSE_SPECKS)):
+        if density := float(ramp(len(specks.sizes) / plane.size, _DENSE_SPECKS)):
             is_uneven = hot < 1 and dense_check.is_uneven(is_hot, ~np.isnan(plane))
-            follows = max(crowding * (1 - hot) * is_uneven, dense_check.has_pattern(is_hot))
+            follows = max(density * (1 - hot) * is_uneven, dense_check.has_pattern(is_hot))
             profile = profile._replace(follows_scene=follows)
         return profile
 
@@ -83,39 +81,6 @@ class SensorProfile(NamedTuple):
         failed = sizes[edges >= self.edge_limits(specks.is_small[chosen])]
         share = failed.sum() / max(sizes.sum(), 1)
         return float(ramp(share, _FAILED_SHARE) * ramp(len(failed), _FAILED_COUNT))
-
-
-def are_few_counts(heights: Floats, scale: Scale) -> Mask:
-    """Tell which `heights` on a `scale` are small whole numbers in the image's own units."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        counts = heights * scale.unit
-        is_whole = np.abs(counts - np.rint(counts)) < 1e-3
-    return is_whole & (counts > 0.5) & (counts < 2 * _FEW_COUNTS)
-
-
-def _photon_height(plane: Floats, scale: Scale) -> float:
-    """Return the height that single counts may reach by chance.
-
-    On an empty ground there is no other noise. Each further count is then rarer by about the ratio
-    of the twos to the ones, and point labels are alike in size too.
-    """
-    steps = steps_of(plane)
-    if steps.share * plane.size < 2.5 * _MAX_SPECKS_ON_BLANK and not _is_mask(plane, scale):
-        return steps.small * _FEW_COUNTS if are_few_counts(np.array(steps.small), scale) else 0
-    counts = _FEW_COUNTS
-    if steps.small and (emptiness := ramp(steps.share, _EMPTY_GROUND)):
-        sizes = np.rint(np.abs(np.diff(plane)) / steps.small)
-        ones, twos = (np.count_nonzero(sizes == k) / 2 + 1 for k in (1, 2))
-        rarer = np.log(max(ones / twos, 1.1))
-        reach = np.clip(1 + np.log(ones / _STRAY_PHOTONS) / rarer, _FEW_COUNTS, _MAX_COUNTS)
-        counts += emptiness * (reach - _FEW_COUNTS)
-    return float(counts * steps.small)
-
-
-def _is_mask(plane: Floats, scale: Scale) -> bool:
-    """Tell whether a plane runs from 0 to the largest value of a usual bit depth."""
-    low, high = (scale.offset + scale.unit * float(f(plane)) for f in (np.nanmin, np.nanmax))
-    return low == 0 and bool(np.isclose(high, FULL_SCALES).any())
 
 
 def _dark_tail(plane: Floats) -> float:

@@ -8,12 +8,13 @@ edges* here.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from ...._base.types import Array, Floats, Mask
-from ...raw import RawFrames
-from ...windows import known_medians
-from ..groups import group_labels
-from ..profile.noise_model import NoiseFloor
+from ..._base.types import Array, Floats, Mask
+from ..raw import RawFrames
+from ..windows import known_medians
+from .groups import group_labels
+from .profile.noise_model import NoiseFloor
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 12  # pixels; the radius in which similar edges are counted
@@ -23,6 +24,7 @@ _SIMILAR_HEIGHT = 0.35  # the share of a detection's height that a similar edge 
 _SIMILAR_HEIGHT_LONE = 0.5  # the same for an isolated pixel, which light seldom makes
 _MAX_SMALL_SIZE = 2  # pixels: a hot pixel, or a pair
 _MAX_TRACK_LENGTH = 80  # pixels, along a row or a column
+_MAX_STEP = 2  # times the height of a line; a higher step counts for no more
 _BATCH = 128  # patches, which fit the cache
 _LINE_ASPECT = 20  # length over width, from which a long group is a line
 
@@ -92,3 +94,18 @@ def count_similar_edges(
         for turned in (patches, patches.swapaxes(1, 2)):
             counts[start : start + _BATCH] += _count_in(turned, min_step, noise)
     return counts
+
+
+def edges_along(scene: Floats, length: int, height: float, noise: NoiseFloor) -> Floats:
+    """Return the similar edges that run along the rows, beside a line or a streak of some `height`.
+
+    They are the steps between rows that last for `length` pixels, less two sigmas of their noise,
+    as shares of that height. `scene` is NaN where it is bad, and the result is flat.
+    """
+    # Steps are clipped, so that a hot pixel makes no long edge.
+    steps = np.nan_to_num(np.diff(scene, axis=0)).clip(-_MAX_STEP * height, _MAX_STEP * height)
+    sigmas = noise.sigma(np.nan_to_num(scene[1:] + scene[:-1]) / 2)
+    whole = np.s_[:, length // 2 : scene.shape[1] - (length - 1) // 2]
+    steps, sigmas = (ndimage.uniform_filter1d(each, length)[whole] for each in (steps, sigmas))
+    shares: Floats = (np.abs(steps) - 2 * sigmas * (2 / length) ** 0.5) / height
+    return shares.ravel()

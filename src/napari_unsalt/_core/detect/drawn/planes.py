@@ -1,4 +1,4 @@
-"""Recognising images without sensor noise (labels, masks, drawings), and thresholded ones.
+"""Recognising images without sensor noise (labels, masks and drawings).
 
 Their objects are flat. In a sensor's image, only a dark background or very coarse steps are.
 """
@@ -20,11 +20,7 @@ _MAX_EDGE_SHARE = 0.25  # of the neighbouring pairs in a mask, that differ
 _MIN_SOLID = 0.8  # pairs of touching pixels, for each pixel of a mask
 _OUTLIER_MARGIN = 1.5  # how far an outlier lies outside the flat areas' range, in such ranges
 _QUICK_ROWS = 32  # how many rows the quick test reads
-_MIN_BACKGROUND_SHARE = 0.1  # of a thresholded plane
-_MIN_GAP = 2.5  # above the background, in steps of the histogram; photon counts have 1
-_MIN_TOUCHING = 0.1  # pairs per remaining pixel; hot pixels on a blank frame have fewer
 _COMMONEST_PIXELS = 4000  # bounds the time of `commonest`
-_HISTOGRAM_PIXELS = 20_000  # bounds the time of `was_thresholded`
 _SAME_GAP_RATIO = 1.5  # gaps between levels that differ by less are equal
 _CHANCE_DIVISOR = 3  # flat objects have this many times fewer unequal pairs than chance gives
 _GRADIENT_DIVISOR = 4  # a gradient has the smallest step at more than one edge in this many
@@ -127,23 +123,3 @@ def _has_outliers(plane: Floats, is_lone: Mask) -> bool:
     low, high = levels[is_solid][[0, -1]]
     margin, lone = _OUTLIER_MARGIN * (high - low), plane[is_lone]
     return bool(((lone < low - margin) | (lone > high + margin)).any())
-
-
-def was_thresholded(plane: Floats) -> bool:
-    """Tell whether everything below some level was set to the lowest value.
-
-    The remaining values then pile up just above that level, with a gap down to the background.
-    """
-    sampled = np.sort(plane.ravel()[:: plane.size // _HISTOGRAM_PIXELS | 1])
-    sampled = sampled[np.isfinite(sampled)]
-    rest = sampled[sampled > sampled[0]] if len(sampled) else sampled
-    if not _MIN_PAIRS <= len(rest) < (1 - _MIN_BACKGROUND_SHARE) * len(sampled):
-        return False
-    # The width of the lowest step of the histogram: a tenth of the values, or twice as many as the
-    # lowest level has. The highest 2 % may be outliers.
-    lowest = max(2 * int(np.count_nonzero(rest == rest[0])), len(rest) // 10)
-    step = rest[min(lowest, len(rest) * 49 // 50)] - rest[0]
-    if not 0 < _MIN_GAP * step < rest[0] - sampled[0]:
-        return False
-    remaining = np.count_nonzero(plane > sampled[0])
-    return bool(Flatness.of(plane, float(sampled[0])).pairs > _MIN_TOUCHING * remaining)
