@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from .._base.layout import Axis, Index, Layout
 from .._base.settings import Settings
 from .._base.threads import Listener, Progress, Tick
 from .._base.types import Array, Mask
-from .._core.camera.learn import find_fixed_defects
-from .._core.detect.chain import NOISES
+from .._core.camera.average import independent
+from .._core.camera.cameras import sample_size
+from .._core.camera.darks import SensorMaps, are_dark, sensor_maps
+from .._core.camera.learn import Calibration, calibrate
 from .camera import Camera
 from .labelled import axis_names
 
@@ -36,7 +38,7 @@ def find_defects(
     Parameters
     ----------
     stack : array, shape (frames, ..., rows, columns)
-        At least three frames from one camera. Up to 256 are read, a few at a time. Dark frames or
+        At least three frames from one camera. Up to 64 are searched. Dark frames or
         moving scenes are best: a sharp detail that never moves cannot be told from a defect.
     channel_axis : int or str, optional
         The axis of channels, if each should get its own map.
@@ -99,45 +101,52 @@ class Planes(NamedTuple):
         return tuple(shape[min(kept) :]), (rows, cols)
 
 
-class ReadOnDemand(Sequence[Array]):
-    """Frames that are read anew whenever they are asked for."""
-
-    def __init__(self, readers: Sequence[Callable[[], Array]], tick: Tick) -> None:
-        self._readers, self._tick = readers, tick
-
-    def __len__(self) -> int:
-        return len(self._readers)
-
-    @overload
-    def __getitem__(self, key: int) -> Array: ...
-    @overload
-    def __getitem__(self, key: slice) -> "ReadOnDemand": ...
-    def __getitem__(self, key: int | slice) -> "Array | ReadOnDemand":
-        if isinstance(key, slice):
-            return ReadOnDemand(self._readers[key], self._tick)
-        self._tick(1)
-        return self._readers[key]()
-
-
 def camera_from(
-    images: Sequence[Planes], settings: Settings, progress: Listener, exposure: float | None = None
+    images: Sequence[Planes],
+    settings: Settings,
+    progress: Listener,
+    exposure: float | None = None,
+    recorded: str = "",
 ) -> Camera:
-    """Calibrate a camera from some images, whose planes have one shape."""
+    """Calibrate a camera from some images, whose planes have one shape.
+
+    `recorded` is their date, if it is known.
+    """
     if min(shape := images[0].layout.plane_shape) < 3:
         raise InputError(f"The frames have shape {shape}. Give some of at least 3 x 3 pixels.")
     channels = []
     for groups in zip(*(image.by_channel() for image in images), strict=True):
         pairs = zip(images, groups, strict=True)
         readers = [partial(image.read, index) for image, group in pairs for index in group]
-        chosen = (
-            np.linspace(0, len(readers) - 1, min(len(readers), _MAX_FRAMES)).round().astype(int)
-        )
-        channels.append([readers[k] for k in chosen])
+        channels.append([readers[k] for k in _spread(len(readers), _MAX_FRAMES)])
     tick = Progress(progress, sum(map(len, channels)))
-    # Photons do not recur, so whatever stands out in the average is expected to be hot.
-    found = [
-        find_fixed_defects(settings, NOISES["hot-pixels"], ReadOnDemand(each, tick), tick, True)
-        for each in channels
-    ]
-    today = date.today().isoformat()
-    return Camera(found, *images[0].map_axes, len(channels[0]), today, exposure)
+    results = [_calibrated(each, shape[0] * shape[1], settings, tick) for each in channels]
+    maps = [each for _, each in results if each is not None]
+    when = recorded or date.today().isoformat()
+    found, (map_shape, plane_axes) = [each for each, _ in results], images[0].map_axes
+    maps = maps if len(maps) == len(found) else []
+    return Camera(found, map_shape, plane_axes, len(channels[0]), when, exposure, maps)
+
+
+def _spread(count: int, wanted: int) -> list[int]:
+    chosen: list[int] = np.linspace(0, count - 1, min(count, wanted)).round().astype(int).tolist()
+    return chosen
+
+
+def _calibrated(
+    readers: Sequence[Callable[[], Array]], pixels: int, settings: Settings, tick: Tick
+) -> tuple[Calibration, SensorMaps | None]:
+    """Search as many frames of one channel as fit the memory. If they are dark, measure all."""
+
+    def read(number: int) -> Array:
+        tick(1)
+        return readers[number]()
+
+    held = {k: read(k) for k in _spread(len(readers), sample_size(pixels, is_calibration=True))}
+    sample = independent(list(held.values())) or [held[0]]
+    calibration = calibrate(settings, sample, tick)
+    if not are_dark(sample, calibration):
+        tick(len(readers) - len(held))
+        return calibration, None
+    frames = (held[k] if k in held else read(k) for k in range(len(readers)))
+    return calibration, sensor_maps(frames, sample, calibration)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.checks import checked_inputs, checked_marks, is_lazy
-from .._base.layout import Axis, Layout, checked_axis
+from .._base.layout import NO_FRAMES, Axis, Layout, checked_axis
 from .._base.settings import Settings
 from .._core.pipeline import Pipeline
 from .._run.in_memory import clean_in_memory, detect_in_memory
@@ -38,7 +38,12 @@ def checked_run(
     inputs |= checked_marks(layout, *(ordered_like(m, image) for m in (mask, defects, protect)))
     axes = {"channel_axis": channel_axis, "frame_axis": frame_axis}
     given = tuple((name, checked_axis(axis)) for name, axis in axes.items() if axis is not None)
-    pipeline = replace(Pipeline.of(layout, settings, inputs), axes=given)
+    pipeline = replace(
+        Pipeline.of(layout, settings, inputs),
+        axes=given,
+        is_camera_given=camera is not None,
+        pools_channels=frame_axis != NO_FRAMES,
+    )
     placed, warnings = (
         given_camera.place(settings, Source.of(layout, inputs)) if given_camera else ({}, [])
     )

@@ -9,13 +9,12 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.layout import Index, Layout
 from .._base.settings import Settings
-from .._base.types import Floats
 from .._core.camera.fixed import FixedDefects
 from .._core.camera.locate import BINNINGS, Match, View, colour_step, fitting_binnings, locate
+from .._run.learning import mean_plane
 from .._run.source import Source
 from .camera import Camera, channels_of
 
-_PLANES = 6  # that are averaged, so that the defects stand out from the noise
 _ASK = "Give origin, the sensor's row and column at the image's first pixel: 0, 0 if it is whole."
 
 
@@ -57,7 +56,7 @@ class GivenCamera:
         self, settings: Settings, source: Source
     ) -> tuple[dict[Index, FixedDefects], list[str]]:
         """Return the defects in each channel of an image, or else none and a warning."""
-        layout, defects = source.layout, channels_of(self.camera)
+        layout, defects = source.layout, [c.defects for c in channels_of(self.camera)]
         sensor, shape = self.camera.shape, layout.plane_shape
         binnings = fitting_binnings(sensor, shape, self.origin or (0, 0))
         if not (binnings := [b for b in binnings if self.binning in (None, b)]):
@@ -104,15 +103,3 @@ def _channel_numbers(layout: Layout, count: int) -> dict[Index, int]:
             "axis. Name its channel axis, or calibrate with frames of one channel."
         )
     return {channel: channel[layout.other_axes.index(axes[0])] for channel in channels}
-
-
-def mean_plane(source: Source, channels: list[Index]) -> Floats:
-    """Average a few planes of some channels, so that their defects stand out more."""
-    layout = source.layout
-    count = len(channels) * layout.frame_count
-    total = np.zeros(layout.plane_shape)
-    chosen = np.unique(np.linspace(0, count - 1, _PLANES).round().astype(int)).tolist()
-    for channel, frame in (divmod(k, layout.frame_count) for k in chosen):
-        plane = source.values(layout.whole_plane(layout.at_frame(channels[channel], frame)))[0]
-        total += np.where(np.isfinite(plane), plane, 0) / len(chosen)
-    return total

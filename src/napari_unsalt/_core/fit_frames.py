@@ -141,8 +141,6 @@ def _fit_single_frames(
         is_clean = is_labelled and not pipeline.compares_frames and not sample.missing.any()
         model = replace(frame.model, chain=sample.chain, filler=None)
         holes = None
-        if not is_described:  # the shared noise model may not hold for it
-            model = replace(model, jumps=None)
         if sample.low >= sample.high:  # a blank frame shows no cosmic rays
             model = replace(model, cosmic_rays=None)
         if pipeline.fills and plane in wanted and not (is_skipped or is_clean):

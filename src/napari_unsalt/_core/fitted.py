@@ -8,7 +8,6 @@ import numpy as np
 from .._base.layout import Index
 from .._base.types import Array, Floats
 from .camera.fixed import FixedDefects, known_pixels
-from .camera.jumps import Jumps
 from .detect.chain import Chain, Noise, Pixels
 from .detect.frames.transients import CosmicRayModel
 from .fill.filler import Filler
@@ -27,7 +26,6 @@ class Model:
     filler: Filler | None = None
     fixed: FixedDefects | None = None
     cosmic_rays: CosmicRayModel | None = None
-    jumps: Jumps | None = None
     test: FrameTest | None = None  # tells which frames it describes; if None, it describes none
 
 

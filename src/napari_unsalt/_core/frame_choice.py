@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._base.layout import Layout
-from .camera.average import AVERAGED_PIXELS, MIN_AVERAGED
 from .pipeline import Pipeline
 from .survey import SAMPLE_SIDE
 
@@ -41,13 +40,3 @@ def frames_to_fit(pipeline: Pipeline) -> list[range]:
     frames = np.array(sorted(frame for frame in chosen if 0 <= frame < count))
     runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
     return [range(run[0], run[-1] + 1) for run in runs]
-
-
-def frames_to_average(pipeline: Pipeline) -> list[int]:
-    """Choose those of them that are read whole, to find the fixed defects."""
-    positions = _positions(pipeline.layout)
-    max_frames = AVERAGED_PIXELS // math.prod(pipeline.layout.plane_shape)
-    is_wanted = pipeline.compares_frames and pipeline.finds_fixed and pipeline.has_sensor
-    if not is_wanted or min(len(positions), max_frames) < MIN_AVERAGED:
-        return []
-    return [positions[k] for k in evenly_spaced(len(positions), min(max_frames, len(positions)))]

@@ -1,7 +1,7 @@
 """Fit once, then apply: `fit` makes the model of a channel, and `clean_block` uses it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +12,10 @@ from .._base.layout import Index
 from .._base.threads import Tick, in_parallel, parallel_map
 from .._base.types import Array
 from .block import NEIGHBOURS, Block, detection_box
-from .camera.average import MIN_AVERAGED
 from .camera.beside import Beside
+from .camera.check import absent
 from .camera.correct import correct_fixed_defects
 from .camera.fixed import FixedDefects, known_pixels
-from .camera.jumps import Jumps
-from .camera.learn import find_fixed_defects
 from .detect.chain import Chain, Pixels
 from .detect.frames.transients import CosmicRayModel
 from .detect.judge import Judged, Surroundings, judge
@@ -43,20 +41,12 @@ _MIN_REFINED_STACK = 10 * _REFINING_PIXELS  # pixels; a smaller stack gains no t
 _MAX_SHARED_DENSITY = 0.1  # with more bad pixels, each frame gets its own fill
 
 
-def fit(
-    pipeline: Pipeline, channel: Index, surveys: Surveys, whole: Mapping[int, Array], tick: Tick
-) -> Model:
-    """Fit the model of a channel.
-
-    `surveys` are of the `frames_to_fit`, and `whole` holds the complete `frames_to_average`.
-    """
-    settings, fixed = pipeline.settings, pipeline.camera.get(channel)
+def fit(pipeline: Pipeline, fixed: FixedDefects | None, surveys: Surveys, tick: Tick) -> Model:
+    """Fit the model of a channel, given its fixed defects and the surveys of `frames_to_fit`."""
+    settings = pipeline.settings
     typical = typical_frames(surveys)
     if not len(typical.frames):
         return Model(fixed=fixed)
-    if len(averaged := _worth_averaging(whole, surveys, typical)) >= MIN_AVERAGED - 1:
-        found = find_fixed_defects(settings, pipeline.search, averaged, tick).as_detected()
-        fixed = found if fixed is None else fixed.joined(found)
     sampled = fixed and fixed.in_sample(pipeline.layout.plane_shape)
     tick(0)
     pooled = _fit_pooled(pipeline, typical, sampled)
@@ -82,14 +72,6 @@ def fit(
     tick(0)
     model, filler = in_parallel(finish_detection, fit_fill)
     return replace(model, filler=filler)
-
-
-def _worth_averaging(whole: Mapping[int, Array], surveys: Surveys, typical: Surveys) -> list[Array]:
-    """Return the typical frames; if those are few, all that are not blank."""
-    numbers = [number for number in whole if number in typical.frames]
-    if len(numbers) < _MIN_POOLED:
-        numbers = [n for n in whole if n in surveys.frames[surveys.low < surveys.high]]
-    return [whole[number] for number in numbers]
 
 
 def _fit_pooled(pipeline: Pipeline, typical: Surveys, fixed: FixedDefects | None) -> Sample:
@@ -139,13 +121,10 @@ def _fit_across_frames(pipeline: Pipeline, model: Model, typical: Surveys) -> Mo
     probes = usable[evenly_spaced(len(usable), min(PROBES, len(usable)))]
     near = Neighbours(typical.values, None, probes, nearest[probes], np.zeros(len(probes), bool))
     frames = label_samples(pipeline, model, typical.subset(probes))
-    jumps = None
-    if model.chain.noise is not None and model.chain.step == 1 and pipeline.has_sensor:
-        jumps = Jumps.fit(pipeline.settings.sensitivity, model.chain.noise, frames, near)
     # Only proven specks may show that events are cosmic rays.
     judge(pipeline.search, model, frames, Surroundings(near=near, instrument=pipeline.instrument))
     cosmic_rays = CosmicRayModel.fit(pipeline.settings, pipeline.search, frames, near)
-    return replace(model, cosmic_rays=cosmic_rays, jumps=jumps)
+    return replace(model, cosmic_rays=cosmic_rays)
 
 
 class _Detected(NamedTuple):
@@ -218,7 +197,7 @@ def clean_block(
 
 
 def propose(block: Block, fitted: FittedFrames) -> tuple[Pixels, Array]:
-    """Label the model's fixed defects, and then what the finders propose in each frame.
+    """Label the fixed defects that each frame shows, and what the finders propose in it.
 
     Also return the sites of the spots whose tops those defects hide.
     """
@@ -241,4 +220,6 @@ def propose(block: Block, fitted: FittedFrames) -> tuple[Pixels, Array]:
         return pixels, np.zeros(0, np.intp)
     beside = Beside.of(fixed, pixels, fitted.scales, model.chain.step)
     pixels.kinds.put(beside.in_gaps, Kind.MARKER)
+    lacking = absent(fixed, pixels, fitted.scales, model.chain.noise, model.chain.step)
+    pixels.kinds.put(lacking, Kind.GOOD)
     return pixels, beside.flanks

@@ -50,7 +50,8 @@ class Pipeline:
     axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
     # The defects of its camera, for each channel that they apply to.
     camera: Mapping[Index, FixedDefects] = field(default_factory=dict, repr=False, compare=False)
-    finds_fixed: bool = True  # False if its frames have been searched for fixed defects already
+    is_camera_given: bool = False  # and not learned from these very data
+    pools_channels: bool = True  # False if its channels are not to teach a camera together
     has_related_frames: bool = True  # False if they are different fields, and only share a model
     instrument: Instrument = field(default_factory=Instrument)
 
@@ -92,6 +93,11 @@ class Pipeline:
     def has_sensor(self) -> bool:
         """Whether pixels may have defects of their own. The user's word overrules the file's."""
         return not (self.search.verifies and self.instrument.is_point_scanning)
+
+    @property
+    def learns_defects(self) -> bool:
+        """Whether fixed defects are sought in the image itself."""
+        return self.search.across_frames and self.has_sensor and min(self.layout.plane_shape) >= 3
 
     @property
     def is_too_narrow(self) -> bool:

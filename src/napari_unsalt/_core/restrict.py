@@ -52,6 +52,8 @@ def _in_stamps(
     corners = np.arange(count) * (height * width)
     firsts, lasts = (sites.searchsorted(corners + k) for k in (0, min(stamps.START, width)))
     for frame in np.flatnonzero(lasts > firsts):
+        if (defects.kinds[frame, 0] == Kind.FIXED.value).all():  # the frames have shown a bad row
+            continue
         rows = defects.values[frame, : _STAMP_ROWS * step : step]
         length = stamps.stamp_length(rows, defects.kinds[frame, 0] != 0)
         in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True

@@ -128,7 +128,7 @@ def fit_sample(
     if low < high:
         is_whole = bool(np.greater(cells, survey.values.shape).all())
         context = FitContext(settings, search.expected, low, high, cells, search.verifies)
-        context = context._replace(is_average=search.is_average, is_whole_input=is_whole)
+        context = context._replace(is_whole_input=is_whole)
         chain = Chain.fit(search, pixels, context, channel)
     return Sample(survey.values, pixels.kinds, low, high, chain, pixels.confidence, cells)
 

@@ -14,6 +14,7 @@ from .._core.block import Slab
 from .._core.fitted import FittedFrames
 from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs, in_channel
+from .learning import CameraPool, pool_of
 from .slabs import all_slabs, frames_per_slab, parts_to_survey, slab_of_plane
 from .source import Source, avoid_reserved
 from .steps import Models, clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together
@@ -35,8 +36,9 @@ def _blocks_under(span: range, length: int) -> list[range]:
 class Cleaner:
     """Fits each channel of an image once, when it is first needed. Any thread may use it."""
 
-    def __init__(self, pipeline: Pipeline, source: Source) -> None:
+    def __init__(self, pipeline: Pipeline, source: Source, pool: CameraPool | None = None) -> None:
         self.pipeline, self.source = pipeline, source
+        self.pool = pool or pool_of(pipeline, source)  # of the images that teach its camera
         self._models = Cache[Models](math.inf)
         self._fits = Cache[list[FittedFrames]](_RECENT_PLANES)
         self._blocks = Cache[list[Repairs]](_RECENT_PIXELS, _listed)
@@ -49,9 +51,11 @@ class Cleaner:
     def models(self, slab: Slab, tick: Tick = no_tick) -> list[Models]:
         """Return the models that a slab needs, for each group of channels."""
 
+        def fit(channels: tuple[Index, ...]) -> Models:
+            return fit_channels(self.pipeline, channels, self.source, self.pool.cameras(tick), tick)
+
         def of_group(channels: tuple[Index, ...]) -> Models:
-            fit = partial(fit_channels, self.pipeline, self.source, channels, tick)
-            return self._models.get(channels, fit)
+            return self._models.get(channels, partial(fit, channels))
 
         return parallel_map(of_group, fitted_together(self.pipeline, slab))
 

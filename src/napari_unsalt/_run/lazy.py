@@ -10,6 +10,7 @@ from .._base.findings import Findings
 from .._base.layout import Index, Part
 from .._base.threads import Tick
 from .._core.block import Slab
+from .._core.camera.cameras import LearnedCamera
 from .._core.fill.cartoon import texture
 from .._core.pipeline import Pipeline, output_dtype
 from .._core.repairs import Repairs, mark_repairs
@@ -19,12 +20,17 @@ from .cartoon import cartoon_of, fit_splitters, with_split_halo
 from .cleaner import Cleaner
 from .estimate import Trial, prepare_trials
 from .graph import Graph, Key, Task
+from .learning import pool_of, pools_channels, teaching_parts
 from .result import Label, Result
 from .slabs import all_slabs, frames_per_slab, parts_to_read, parts_to_survey
 from .source import Source, chunk_grid
 from .steps import clean_chunk, clean_slab, fit_channels, fit_slab, fitted_together, parts_to_fit
 
 _BLOCK_PIXELS = 600_000  # fewer than in memory, since reading one frame computes its whole chunk
+
+
+def _learn(pipeline: Pipeline, source: Source) -> list[LearnedCamera]:
+    return pool_of(pipeline, source).cameras()
 
 
 class LazyResult(Result):
@@ -37,6 +43,10 @@ class LazyResult(Result):
         self._graph = Graph(
             pipeline.layout, self._frames, inputs, (repr(pipeline), pipeline.camera)
         )
+        self._cameras: Key | None = None  # those that the channels teach together
+        if pools_channels(pipeline) and (teaching := teaching_parts([pipeline.layout])):
+            source = self._graph.source([part for _, part in teaching])
+            self._cameras = self._graph.add("learn", (partial(_learn, pipeline), source))
         self._models: dict[tuple[Index, ...], Key] = {}
         self._chunks: dict[Part, Key] = {}  # each chunk of the outputs, and the key of its repairs
         for slab in all_slabs(pipeline, self._frames):
@@ -44,9 +54,10 @@ class LazyResult(Result):
 
     def _fit(self, channels: tuple[Index, ...]) -> Key:
         if channels not in self._models:
-            source = self._graph.source(parts_to_fit(self._pipeline, channels))
-            fit = partial(fit_channels, self._pipeline, channels=channels)
-            self._models[channels] = self._graph.add("fit", (fit, source))
+            parts = parts_to_fit(self._pipeline, channels, self._cameras is not None)
+            fit = partial(fit_channels, self._pipeline, channels)
+            task: Task = fit, self._graph.source(parts), self._cameras or []
+            self._models[channels] = self._graph.add("fit", task)
         return self._models[channels]
 
     def _add_slab(self, slab: Slab) -> None:

@@ -10,16 +10,17 @@ import numpy as np
 from .._base.layout import Index, Part
 from .._base.threads import Tick, no_tick, parallel_map
 from .._base.tiles import split_range
-from .._base.types import Array
 from .._core.block import Block, Slab
+from .._core.camera.cameras import LearnedCamera
 from .._core.fill.link import link_channels
 from .._core.fit_frames import fit_frames
 from .._core.fitted import FittedFrames, Model
-from .._core.frame_choice import frames_to_average, frames_to_fit
+from .._core.frame_choice import frames_to_fit
 from .._core.model import clean_block, fit
 from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs
 from .._core.survey import SAMPLE_SIDE, Surveys, join_frames, survey
+from .learning import defects_of, own_parts, parts_to_average
 from .slabs import parts_to_read, parts_to_survey, with_helpers
 from .source import Source
 
@@ -36,45 +37,52 @@ def fitted_together(pipeline: Pipeline, slab: Slab) -> list[tuple[Index, ...]]:
     )
 
 
-def parts_to_fit(pipeline: Pipeline, channels: Sequence[Index]) -> list[Part]:
-    """Return what `fit_channels` reads."""
-    runs = frames_to_fit(pipeline)
-    return [pipeline.layout.whole_frames(channel, run) for channel in channels for run in runs]
+def parts_to_fit(pipeline: Pipeline, channels: Sequence[Index], has_cameras: bool) -> list[Part]:
+    """Return what `fit_channels` may read."""
+    layout, runs, parts = pipeline.layout, frames_to_fit(pipeline), []
+    for channel in channels:
+        parts += [layout.whole_frames(channel, run) for run in runs]
+        parts += own_parts(pipeline, channel)
+        parts += parts_to_average(layout, [channel]) if has_cameras else []
+    return parts
 
 
 def fit_channels(
-    pipeline: Pipeline, source: Source, channels: Sequence[Index], tick: Tick = no_tick
+    pipeline: Pipeline,
+    channels: Sequence[Index],
+    source: Source,
+    cameras: Sequence[LearnedCamera],
+    tick: Tick = no_tick,
 ) -> Models:
-    """Read a bounded sample of each channel's frames, and fit its model."""
+    """Read a bounded sample of each channel's frames, and fit its model.
+
+    `cameras` are those that the channels have taught together.
+    """
+    fixed = {channel: defects_of(pipeline, source, channel, cameras, tick) for channel in channels}
     if not (runs := frames_to_fit(pipeline)):
-        return {channel: Model(fixed=pipeline.camera.get(channel)) for channel in channels}
+        return {channel: Model(fixed=fixed[channel]) for channel in channels}
     models, middle_frames = {}, {}
     for channel in channels:
-        surveys, whole = _read_sample(pipeline, source, channel, runs, tick)
-        models[channel] = fit(pipeline, channel, surveys, whole, tick)
+        surveys = _survey_runs(pipeline, source, channel, runs, tick)
+        models[channel] = fit(pipeline, fixed[channel], surveys, tick)
         middle_frames[channel] = surveys.subset(np.array([len(surveys.frames) // 2]))
     if len(channels) > 1 and pipeline.layout.depth is None:
         return link_channels(pipeline, models, middle_frames)
     return models
 
 
-def _read_sample(
+def _survey_runs(
     pipeline: Pipeline, source: Source, channel: Index, runs: Sequence[range], tick: Tick
-) -> tuple[Surveys, dict[int, Array]]:
-    layout, averaged, whole = pipeline.layout, frames_to_average(pipeline), {}
+) -> Surveys:
+    layout = pipeline.layout
 
     def read(frames: range) -> Surveys:
         tick(0)
-        part = layout.whole_frames(channel, frames)
-        if not (kept := [frame for frame in averaged if frame in frames]):
-            return source.survey(part, find_holes=False)
-        pixels = source.read(part)
-        whole.update({frame: pixels.values[frame - frames.start] for frame in kept})
-        return survey(pixels, layout.plane_shape, find_holes=False)
+        return source.survey(layout.whole_frames(channel, frames), find_holes=False)
 
     length = max(SAMPLE_SIDE**2 // math.prod(layout.plane_shape), 1)
     surveys = parallel_map(read, (frames for run in runs for frames in split_range(run, length)))
-    return join_frames(surveys), dict(sorted(whole.items()))
+    return join_frames(surveys)
 
 
 def fit_slab(

@@ -16,6 +16,7 @@ from .._base.pieces import Excerpt, Piece
 from .._base.threads import Tick, no_tick, thread_count
 from .._base.types import Array, Floats
 from .._core.block import Slab
+from .._core.camera.cameras import LearnedCamera
 from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs, mark_repairs
 from .cartoon import cartoon_in_memory
@@ -104,9 +105,12 @@ class _WorkerInput:
 
 
 def _fit_on_worker(
-    pipeline: Pipeline, channels: Sequence[Index], worker_input: _WorkerInput
+    pipeline: Pipeline,
+    channels: Sequence[Index],
+    worker_input: _WorkerInput,
+    cameras: Sequence[LearnedCamera],
 ) -> Models:
-    return fit_channels(pipeline, worker_input.open(), channels)
+    return fit_channels(pipeline, channels, worker_input.open(), cameras)
 
 
 def _clean_on_worker(
@@ -161,8 +165,10 @@ class Stream:
 
         def fit(channels: tuple[Index, ...]) -> Any:
             if channels not in self._fits:
-                worker_input = _WorkerInput(source, self._inputs, parts_to_fit(pipeline, channels))
-                work = partial(_fit_on_worker, pipeline, channels, worker_input)
+                cameras = self._cleaner.pool.cameras(lambda _: poll())
+                parts = parts_to_fit(pipeline, channels, bool(cameras))
+                worker_input = _WorkerInput(source, self._inputs, parts)
+                work = partial(_fit_on_worker, pipeline, channels, worker_input, cameras)
                 self._fits[channels] = client.submit(work, pure=False)
             return self._fits[channels]
 

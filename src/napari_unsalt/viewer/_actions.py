@@ -115,10 +115,13 @@ def _tasks(viewer: ViewerModel, layers: list[Image], options: dict[str, Any]) ->
         masks = [m if m is mask or (m and _masks.is_edited(m)) else None for m in output_masks]
     if len(layers) > 1 and any(options.get(name) is not None for name in ("rejected", "accepted")):
         raise InputError("rejected and accepted apply to one layer. Use denoise_layer.")
-    return [
+    tasks = [
         Task.of(viewer, layer, len(layers), options | {"mask": layer_mask})
         for layer, layer_mask in zip(layers, masks, strict=True)
     ]
+    requests = Request.together([task.cleaning.request for task in tasks])
+    pairs = zip(tasks, requests, strict=True)
+    return [replace(task, cleaning=Cleaning(request)) for task, request in pairs]
 
 
 def cleaning_job(

@@ -1,7 +1,7 @@
 """All that the viewer knows of the engine: `Work` to be done, and its `Reviewable` result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -23,6 +23,7 @@ from .._run import changes
 from .._run.cleaner import Cleaner
 from .._run.decisions import Pixel, checked_pixels
 from .._run.in_memory import mask_of
+from .._run.learning import CameraPool, pools_channels
 from .._run.methods import methods_sentence
 from .._run.reviewable import LoadedReviewable, Reviewable
 from .._run.rounding import RoundingCleaner
@@ -77,11 +78,27 @@ class Work:
     camera: GivenCamera | None = None
     placed: dict[Index, FixedDefects] = field(default_factory=dict)  # its defects, by channel
     warnings: tuple[str, ...] = ()  # of a camera that was not applied
+    pool: CameraPool | None = None  # of the images that are cleaned with it, and teach its camera
 
     def with_camera(self, camera: GivenCamera) -> Self:
         """Return it with a camera, which is looked for in the image."""
         placed, warnings = camera.place(self.settings, Source.of(self.layout, self.inputs))
         return replace(self, camera=camera, placed=placed, warnings=tuple(warnings))
+
+    @classmethod
+    def together(cls, works: Sequence[Self]) -> list[Self]:
+        """Let images of one plane shape and dtype teach one camera. Files do so as a dataset."""
+        groups: dict[Any, list[int]] = {}
+        for number, work in enumerate(works):
+            if work.origin is None and pools_channels(pipeline := work._pipeline()):
+                groups.setdefault((work.layout.plane_shape, pipeline.dtype), []).append(number)
+        pooled = list(works)
+        for numbers in groups.values():
+            sources = [Source.of(works[k].layout, works[k].inputs) for k in numbers]
+            pool = CameraPool(works[numbers[0]].settings, [(s.layout, s.values) for s in sources])
+            for k in numbers:
+                pooled[k] = replace(works[k], pool=pool)
+        return pooled
 
     def unused_settings(self, ignoring_marks: bool) -> list[str]:
         """Return a sentence for each setting that has no effect."""
@@ -104,7 +121,12 @@ class Work:
         return mask_of(self.layout, repairs), changes.count(repairs, size)
 
     def _pipeline(self) -> Pipeline:
-        pipeline = replace(Pipeline.of(self.layout, self.settings, self.inputs), camera=self.placed)
+        pipeline = replace(
+            Pipeline.of(self.layout, self.settings, self.inputs),
+            camera=self.placed,
+            is_camera_given=self.camera is not None,
+            pools_channels=self.frame_axis != NO_FRAMES,
+        )
         if self.origin is None:
             return pipeline
         return replace(pipeline, instrument=self.origin.stack.image.calibration.instrument)
@@ -127,7 +149,7 @@ class Work:
         pipeline, origin = replace(self._pipeline(), fills=fills), self.origin
         source = self._source(pipeline)
         if origin is None:
-            return Cleaner(pipeline, source)
+            return Cleaner(pipeline, source, self.pool)
         if self.stored is not None:
             return StoredCleaner(pipeline, source, origin, self.stored)
         cleaner = Cleaner(pipeline, source)

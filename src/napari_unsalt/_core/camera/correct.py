@@ -14,7 +14,7 @@ from .fixed import FixedDefects, rings_around
 def correct_fixed_defects(
     repairs: Repairs, fitted: FittedFrames, fixed: FixedDefects, pixels: Pixels, sites: Array
 ) -> None:
-    """Set the kind and confidence of fixed defects, and subtract their offsets, in place.
+    """Set the kind of fixed defects, and subtract their offsets, in place.
 
     `sites` are the flat indices of the `repairs` within `pixels`.
     """
@@ -22,7 +22,7 @@ def correct_fixed_defects(
     frames, rows, cols = (axis[chosen] for axis in repairs.places())
     frames = fitted.frames.searchsorted(frames)
     defects = fixed.at(rows, cols).scaled(fitted.scales[frames])
-    repairs.kinds[chosen], repairs.posterior[chosen] = defects.kinds, defects.confidence
+    repairs.kinds[chosen], repairs.posterior[chosen] = defects.kinds, 1
     if model.filler is None or model.noise is None:
         return
     old, low, high = repairs.old[chosen], fitted.low[frames], fitted.high[frames]
@@ -31,6 +31,8 @@ def correct_fixed_defects(
     is_usable = np.isfinite(values) & ~((old == high) & np.isin(high, FULL_SCALES))
     restored = model.noise.scale.restore(np.where(is_usable, values, 0), low, high, old.dtype)
     repairs.new[chosen[is_usable]] = restored[is_usable]
+    is_dip = ~defects.is_steady & (defects.kinds == Kind.HOT.value) & (repairs.new[chosen] > old)
+    repairs.kinds[chosen[is_dip]] = Kind.DARK
 
 
 def _combined(

@@ -9,7 +9,7 @@ from scipy.special import bdtrc, ndtr
 from ..._base.types import Array, Floats
 from ..statistics import MAD_TO_SIGMA, middle_of_four
 from ..windows import mirrored, shifted
-from .sensor import contrasts_at, offset_scales
+from .contrasts import contrasts_at, offset_scales
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _COMPARED = 200  # how many of the largest defects are looked for

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Kind, is_final
+from ..._base.findings import Kind, is_final, is_repaired
 from ..._base.types import Array, Floats, Mask
 from ..detect.chain import Noise, Pixels
 from ..survey import sampled_lines
-from .sensor import contrasts_at, offset_scales
+from .contrasts import contrasts_at, offset_scales
 
 SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
 _ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
@@ -19,19 +19,20 @@ class FixedDefects(NamedTuple):
     """A list of defective pixels, in row-major order.
 
     Entries of `Kind.MARKER` are burnt-in text, which is listed so that no detector marks it.
+    Those of `Kind.UNPROVEN` are only listed as doubtful.
     """
 
     rows: Array
     cols: Array
     kinds: Array
-    confidence: Floats
+    is_steady: Array  # False if it shows only in some frames
     offsets: Floats  # how much too high each reads, in the image's units
     variances: Floats  # of that offset; infinite if the pixel does not respond to light
 
     @classmethod
     def none(cls) -> "FixedDefects":
         """Return an empty list."""
-        return cls(*(np.zeros(0, kind) for kind in (int, int, "u1", "f4", float, float)))
+        return cls(*(np.zeros(0, kind) for kind in (int, int, "u1", bool, float, float)))
 
     def subset(self, chosen: Array | slice) -> "FixedDefects":
         """Return the `chosen` ones."""
@@ -63,13 +64,13 @@ class FixedDefects(NamedTuple):
     def mark(self, kinds: Array) -> None:
         """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
         before = kinds[..., self.rows, self.cols]
-        marks = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.FIXED))
+        marks = np.where(~is_repaired(self.kinds), self.kinds, np.uint8(Kind.FIXED))
         kinds[..., self.rows, self.cols] = np.where(is_final(before), before, marks)
 
     def as_detected(self) -> "FixedDefects":
         """Label them as hot, dark or line pixels, for defects that no user has mapped."""
-        kinds = np.where(self.kinds == Kind.MARKER.value, self.kinds, np.uint8(Kind.HOT))
-        kinds[(kinds == Kind.HOT.value) & (self.offsets < 0)] = Kind.DARK
+        kinds = np.where(~is_repaired(self.kinds), self.kinds, np.uint8(Kind.HOT))
+        kinds[(kinds == Kind.HOT.value) & self.is_steady & (self.offsets < 0)] = Kind.DARK
         kinds[self.kinds == Kind.SENSOR_LINE.value] = Kind.LINE
         return self._replace(kinds=kinds)
 
@@ -81,7 +82,7 @@ class FixedDefects(NamedTuple):
     def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
         """Return each frame's factor for `scaled`, and whether the frame has the defects."""
         is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
-        warm = self.subset(is_warm & (self.offsets > 0))
+        warm = self.subset(is_warm & self.is_steady & (self.offsets > 0))
         warm = warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
         scales, errors = offset_scales(
             contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets

@@ -1,189 +1,222 @@
-"""Finding the fixed defects of a stack, or of a camera, in the average of some of its frames."""
+"""Finding a camera's fixed defects, from each pixel's statistics over independent exposures."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from ..._base.findings import Kind, merge_labels
 from ..._base.settings import Settings
-from ..._base.threads import Tick, in_parallel, parallel_map
-from ..._base.tiles import BLOCK, Tile, Window
+from ..._base.threads import Tick, in_parallel
+from ..._base.tiles import Box
 from ..._base.types import Array, Floats, Mask
-from ..block import HALO, detection_box
-from ..detect.chain import Noise, Pixels, Search
-from ..detect.drawn import planes as drawings
-from ..detect.drawn.lines import on_drawn_lines
-from ..detect.frames.compare import persists
-from ..detect.judge import Surroundings, judge
-from ..detect.profile.detectors import Drawing
-from ..detect.rows import lines
-from ..fitted import Model
-from ..sample import Sample, cell_shape, fit_sample, masked_sample
-from ..survey import is_own_sample, survey_plane
-from . import defects, sensor
-from .average import MIN_AVERAGED, Average, has_exposures
+from ..detect.chain import WHOLE, Noise, Pixels
+from ..detect.drawn import planes
+from ..detect.drawn.text import drawn_areas
+from ..detect.profile.mosaic import lights_other_colours
+from ..detect.profile.noise_model import fit_noise
+from ..sample import masked_sample
+from ..survey import survey_plane
+from . import steady
+from .average import Average, independent
+from .blots import find_blots
+from .check import remeasured
+from .contrasts import contrasts_at
 from .fixed import FixedDefects
+from .lines import line_numbers, lines_in, means_along
 from .offsets import measure
+from .unsteady import Still, find_unsteady
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
-# The smallest offset of a defect, in sigmas of one frame's noise. Anything smaller is fixed-pattern
-# noise, however many frames make it significant.
+MIN_EXPOSURES = 5  # that are not blank, unless the user asks for a calibration
+# The smallest offset of a calibrated defect, in sigmas of one frame's noise. Anything smaller is
+# fixed-pattern noise, however many frames make it significant.
 _MIN_SIGMAS = 1.5
-_MIN_LINE_SIGMAS = 0.3  # the same for a line
+_MIN_COUNTS = 2.4  # in a dark frame that is clipped at zero, less is just noise
+_MIN_LINE_SIGMAS = 0.3  # the same two for a line
+_MIN_LINE_COUNTS = 0.5
 _MIN_SHOWN_OFFSET = 0.25  # the share of its offset that a line must show in a frame
 _MIN_SHOWING_FRAMES = 0.8  # the share of the frames that must show it
-_MIN_COUNTS = 2.4  # in a dark frame that is clipped at zero, less is just noise
 _MAX_SHOWN_OFFSET = 4  # times its offset, so that one bright object cannot decide
+_MAX_ROW_SCATTER = 0.25  # of its offset, in a first row that holds pixels and not a stamp
+_AVERAGE_SIGMAS = 6  # of the average's noise, from which a defect is nearly always found
 
 
-def find_fixed_defects(
-    settings: Settings,
-    search: Search,
-    frames: Sequence[Array],
-    tick: Tick,
-    is_calibration: bool = False,
-) -> FixedDefects:
-    """Run detection on the average of `frames`, and measure what it finds.
+class Calibration(NamedTuple):
+    """The defects of one channel, and how faint they could be. Both are in the image's units."""
 
-    In a calibration that the user has asked for, fainter defects count, and stuck and noisy pixels
-    too. Otherwise a pixel must also stand out in frame after frame, and burnt-in text is listed.
-    """
-    average, sensitivity = Average.of(frames, is_calibration), settings.sensitivity
-    mean, kept, shape = average.mean, average.kept, (len(average.mean), average.mean.shape[1])
+    defects: FixedDefects
+    noise: float = 0  # the standard deviation of a good pixel in one frame; 0 if unknown
+    limit: float = 0  # the smallest offset that is listed
 
-    if not is_calibration and Drawing in search.detectors and _is_drawn(kept[len(kept) // 2]):
-        return FixedDefects.none()
 
-    if not is_calibration and not has_exposures(kept, MIN_AVERAGED - 1):
-        return FixedDefects.none()
+class _Scene(NamedTuple):
+    """An average, with what has been fitted to it."""
 
-    search = search._replace(is_average=True)
+    average: Average
+    colours: tuple[Box, ...]
+    noise: Noise  # of the mean, with the sensor's fixed pattern
+    frame_noise: Noise
+    x: Floats  # the mean on the scale of its noise; NaN where there are no data
+    extremes: tuple[float, float]  # of the mean
 
-    def detect_in_mean() -> tuple[Sample, Array, Floats]:
-        survey = survey_plane(mean)
-        sample = fit_sample(settings, search, survey, cell_shape(survey.values.shape, shape))
-        return sample, *_detect_in_plane(mean, sample, search, tick)
-
-    def noise_of_a_frame() -> Noise:
-        return masked_sample(settings, survey_plane(kept[len(kept) // 2]), shape).noise()
-
-    (sample, detected, confidence), frame_noise = in_parallel(detect_in_mean, noise_of_a_frame)
-    noise = sample.noise()
-    x = noise.scale.reduce(mean)
-    x[detected == Kind.MARKER.value] = np.nan
-    kinds = _defects_in_mean(x, sample, detected, noise, sensitivity, is_calibration)
-    is_noisy = np.zeros(shape, bool)
-    if average.scatter is not None:
-        # Saturation and true black never change either.
-        is_stuck = defects.stuck_pixels(average.repeats.astype(int), len(kept))
-        is_stuck = is_stuck & (mean > sample.low) & (mean < sample.high) | ~np.isfinite(mean)
-        kinds[is_stuck & (kinds != Kind.SENSOR_LINE.value)] = Kind.STUCK
-        is_noisy |= defects.noisy_pixels(average.scatter, sensitivity)
-        merge_labels(kinds, Kind.NOISY.at(is_noisy))
-    is_line = kinds == Kind.SENSOR_LINE.value
-    x[is_line] = np.nan
-    is_drawn = sensor.drawn_areas(x, noise.floor, kept, average.repeats) & ~is_line
-    kinds[is_drawn] = Kind.GOOD if is_calibration else Kind.MARKER
-
-    found = measure(average, kinds, confidence, noise, sample.chain.step)
-    places = found.rows, found.cols
-    with np.errstate(invalid="ignore", divide="ignore"):
-        sigmas = (
-            sensitivity * np.abs(found.offsets) / frame_noise.sigma(mean[places] - found.offsets)
+    @classmethod
+    def of(cls, settings: Settings, frames: list[Array]) -> "_Scene":
+        average, middle = Average.of(frames), frames[len(frames) // 2]
+        shape = len(middle), middle.shape[1]
+        of_mean, of_frame = in_parallel(
+            lambda: masked_sample(settings, survey_plane(average.mean), shape),
+            lambda: masked_sample(settings, survey_plane(middle), shape).noise(),
         )
-    if not is_calibration:
-        is_kept = persists(kept, *places, sensitivity) | is_drawn[places]
-    else:
-        is_kept = sigmas > _MIN_SIGMAS
-        if kept[0].dtype.kind != "f":
-            is_kept &= np.abs(found.offsets) > _MIN_COUNTS
-        found.kinds[is_noisy[places] & ~is_kept & ~is_line[places]] = Kind.NOISY
-        is_kept |= is_noisy[places] | (kinds[places] == Kind.STUCK.value)
-    is_kept_line = detected[places] == Kind.LINE.value
-    is_kept_line |= _on_lines_of(found, is_line[places] & (sigmas > _MIN_LINE_SIGMAS), shape)
-    if not is_calibration and is_line.any():
-        is_kept_line &= _lines_persist(found, is_line, kept, sample.chain.step)
-    return found.subset(np.where(is_line[places], is_kept_line, is_kept))
+        pixels, noise = Pixels.of(average.mean, None), of_mean.noise()
+        of_mean.chain.apply(pixels[None])
+        x, extremes = pixels.on(noise.scale), (of_mean.low, of_mean.high)
+        return cls(average, of_mean.chain.colours, noise, of_frame, x, extremes)
+
+    @property
+    def step(self) -> int:
+        return 1 if self.colours == WHOLE else 2
+
+    @property
+    def are_counts(self) -> bool:
+        return self.average.frames[0].dtype.kind != "f"
+
+
+def learn(
+    settings: Settings, frames: Sequence[Array], known: FixedDefects | None, tick: Tick
+) -> FixedDefects:
+    """Find the defects that ordinary frames share, and measure any `known` ones again.
+
+    Burnt-in text is listed as `Kind.MARKER`, and blots that may be real as `Kind.UNPROVEN`.
+    """
+    frames = independent(frames)
+    if len(frames) < MIN_EXPOSURES or _is_drawn(frames[len(frames) // 2]):
+        return known or FixedDefects.none()
+    scene = _Scene.of(settings, frames)
+    found = _find(scene, settings.sensitivity, False, tick)
+    if known is None:
+        return found
+    again = remeasured(known, found, scene.average, scene.noise, scene.step)
+    return again.joined(found.as_detected())
+
+
+def calibrate(settings: Settings, frames: list[Array], tick: Tick) -> Calibration:
+    """Find the defects of `independent` frames that the user has chosen, even of a single one."""
+    scene = _Scene.of(settings, frames)
+    found = _find(scene, settings.sensitivity, True, tick)
+    level = np.array([np.median(np.nan_to_num(scene.average.mean[::4, ::4]))])
+    sigma = float(scene.frame_noise.sigma(level)[0])
+    limit = max(_MIN_SIGMAS * sigma, _AVERAGE_SIGMAS * float(scene.noise.sigma(level)[0]))
+    limit = max(limit / settings.sensitivity, _MIN_COUNTS * scene.are_counts)
+    return Calibration(found, sigma, limit)
 
 
 def _is_drawn(frame: Array) -> bool:
     """Tell whether a frame has no sensor noise. The mean of such frames need not be flat."""
     sample = Pixels.of(survey_plane(frame).values, None)
-    return bool(len(sample.usable)) and drawings.is_drawn(sample.on(sample.full_scale))
+    return bool(len(sample.usable)) and planes.is_drawn(sample.on(sample.full_scale))
 
 
-def _detect_in_plane(
-    mean: Floats, sample: Sample, search: Search, tick: Tick
-) -> tuple[Array, Floats]:
-    """Run the detectors on a whole plane, and return its kinds and confidences."""
-    if is_own_sample((len(mean), mean.shape[1])):
-        pixels = Pixels(sample.values, sample.kinds.copy(), sample.confidence)
-        judge(search, Model(sample.chain), pixels[None], Surroundings())
-        return pixels.kinds, pixels.confidence
-    kinds, confidence = np.empty(mean.shape, np.uint8), np.empty(mean.shape, np.float32)
-
-    def detect_in_tile(tile: Tile) -> None:
+def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -> FixedDefects:
+    average, x = scene.average, scene.x.copy()
+    kinds, is_strong = np.zeros(x.shape, np.uint8), np.zeros(x.shape, bool)
+    colours = [colour for colour in scene.colours if min(x[colour].shape) >= 3]
+    for colour in colours:
+        is_line, is_strong[colour] = lines_in(x[colour], sensitivity, is_calibration)
+        kinds[colour] = Kind.SENSOR_LINE.at(is_line)
+    x[kinds != 0] = np.nan
+    is_text = drawn_areas(x, scene.noise.floor, average.frames, average.repeats) & (kinds == 0)
+    is_noisy = np.zeros(x.shape, bool)
+    for colour in colours:
         tick(0)
-        pixels = Pixels.of(np.ascontiguousarray(mean[tile.outer]), None)
-        sample.chain.apply(replace(pixels[None], box=detection_box(tile.inner)))
-        judge(search, Model(sample.chain), pixels[None], Surroundings())
-        kinds[tile.target] = pixels.kinds[tile.inner]
-        confidence[tile.target] = pixels.confidence[tile.inner]
+        frames = [frame[colour] for frame in average.frames]
+        labels, filled = _steady(
+            scene, x[colour], is_text[colour], frames, sensitivity, is_calibration
+        )
+        merge_labels(kinds[colour], labels)
+        still = Still(
+            np.where(is_text[colour], np.float32(np.nan), x[colour]),
+            filled,
+            labels != 0,
+            scene.noise.scale,
+        )
+        is_noisy[colour].put(find_unsteady(frames, still, sensitivity, is_calibration, tick), True)
+    if scene.step == 2 and not is_calibration:
+        rows, cols = np.nonzero(kinds == Kind.WARM.value)
+        kinds[rows, cols] *= ~lights_other_colours(average.mean, rows, cols)
+    if is_calibration:
+        merge_labels(kinds, Kind.STUCK.at(_stuck(scene) & ~is_text))
+    else:
+        merge_labels(kinds, Kind.MARKER.at(is_text))
+    merge_labels(kinds, Kind.NOISY.at(is_noisy))
+    found = measure(average, kinds, is_noisy, scene.noise, scene.step)
+    places = found.rows, found.cols
+    sigmas = scene.frame_noise.sigma(average.mean[places] - found.offsets) / sensitivity
+    is_kept = np.ones(len(sigmas), bool)
+    if is_calibration:
+        least = np.fmax(_MIN_SIGMAS * sigmas, _MIN_COUNTS * scene.are_counts)
+        is_faint = (kinds[places] == Kind.WARM.value) & ~(np.abs(found.offsets) > least)
+        is_kept = ~is_faint | is_noisy[places]
+        found.kinds[is_faint] = Kind.NOISY
+    if (is_line := found.kinds == Kind.SENSOR_LINE.value).any():
+        least = _MIN_LINE_SIGMAS * sigmas[is_line] * ~is_strong[places][is_line]
+        is_kept[is_line] = _are_bad_lines(scene, found.subset(is_line), least, is_calibration)
+    return found._replace(is_steady=found.kinds != Kind.NOISY.value).subset(is_kept)
 
-    whole = Window(mean, (slice(0, len(mean)), slice(0, mean.shape[1])))
-    parallel_map(detect_in_tile, whole.tiles(HALO, BLOCK))
-    return kinds, confidence
 
-
-def _defects_in_mean(
-    x: Floats,
-    sample: Sample,
-    detected: Array,
-    noise: Noise,
+def _steady(
+    scene: _Scene,
+    mean: Floats,
+    is_text: Mask,
+    frames: list[Array],
     sensitivity: float,
     is_calibration: bool,
-) -> Array:
-    """Return where the average has warm pixels and lines, given what the detectors made of it.
-
-    `x` is the average on the scale of its `noise`. Pixels that prove to be dark are named later.
-    """
-    is_warm = (detected == Kind.HOT.value) | (detected == Kind.STREAK.value)
-    if sample.is_sparse:  # hot pixels that saturate look like salt
-        is_warm |= detected == Kind.SALT_PEPPER.value
-    if not is_calibration and sample.chain.step == 1:
-        is_warm.put(sensor.dense_specks(x, noise.floor), True)
-        is_warm.put(sensor.tops_of_spots(x, noise.floor, is_warm), False)
-    is_line = detected == Kind.LINE.value
-    for colour in sample.chain.colours if sample.low < sample.high else ():
-        is_line[colour] |= lines.whole_lines(x[colour], sensitivity, is_calibration)
-        if is_calibration:
-            rest = np.where((is_line | is_warm)[colour], np.float32(np.nan), x[colour])
-            is_warm[colour] |= defects.faint_pixels(rest, noise.floor, sensitivity)
-    if not is_calibration:
-        sites = np.flatnonzero(is_line)
-        is_line.put(sites[on_drawn_lines(x[None], sites)], False)
-    return merge_labels(Kind.SENSOR_LINE.at(is_line), Kind.WARM.at(is_warm))
-
-
-def _on_lines_of(found: FixedDefects, is_chosen: Mask, shape: tuple[int, int]) -> Mask:
-    """Mark the defects in any row or column of which more than half the pixels are chosen."""
-    by_row = np.bincount(found.rows[is_chosen], minlength=shape[0]) > shape[1] / 2
-    by_col = np.bincount(found.cols[is_chosen], minlength=shape[1]) > shape[0] / 2
-    on_lines: Mask = by_row[found.rows] | by_col[found.cols]
-    return on_lines
-
-
-def _lines_persist(found: FixedDefects, is_line: Mask, frames: list[Array], step: int) -> Mask:
-    """Tell which lie on a line that nearly all the frames show, and not just a few scenes."""
-    labels = ndimage.label(is_line)[0][found.rows, found.cols]
-    contrasts = np.nan_to_num(sensor.contrasts_at(frames, found.rows, found.cols, step, is_line))
-    sizes = np.abs(found.offsets)
-    shown = (contrasts * np.sign(found.offsets)).clip(
-        -_MAX_SHOWN_OFFSET * sizes, _MAX_SHOWN_OFFSET * sizes
+) -> tuple[Array, Floats]:
+    """Label what stands out in the `mean` of one colour. Also return that, less its lone pixels."""
+    floor = scene.noise.floor if scene.step == 1 else fit_noise(mean)
+    lone = steady.find_lone(
+        np.where(is_text, np.float32(np.nan), mean), floor, sensitivity, is_calibration
     )
-    totals = np.array([np.bincount(labels, in_frame) for in_frame in shown])
-    is_shown = totals > _MIN_SHOWN_OFFSET * np.bincount(labels, sizes)
-    persist: Mask = (is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES)[labels]
-    return persist
+    # A saturated blot is as constant as text, but has wings.
+    blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames, is_calibration)
+    kinds, sites = np.zeros(mean.shape, np.uint8), lone.found
+    if not is_calibration:
+        sites = sites[steady.persists(frames, *np.divmod(sites, mean.shape[1]), sensitivity)]
+        kinds.put(blots.soft, Kind.UNPROVEN)
+    kinds.put(sites, Kind.WARM)
+    if is_calibration or not lone.has_spots:  # a sharp spot between four pixels looks like a block
+        kinds.put(blots.sharp[~is_text.take(blots.sharp)], Kind.WARM)
+    return kinds, lone.filled
+
+
+def _stuck(scene: _Scene) -> Mask:
+    """Mark the pixels that never change. Saturation and true black do not count."""
+    (frames, mean, repeats), (low, high) = scene.average, scene.extremes
+    is_constant = (repeats == len(frames) - 1) & (mean > low) & (mean < high) & ~np.isnan(scene.x)
+    is_stuck: Mask = ~np.isfinite(mean)
+    if len(frames) > 2:
+        rows, cols = np.nonzero(is_constant)
+        is_stuck[rows, cols] = steady.are_stuck(frames, rows, cols)
+    return is_stuck
+
+
+def _are_bad_lines(scene: _Scene, lines: FixedDefects, least: Floats, is_calibration: bool) -> Mask:
+    """Tell which pixels lie on a line that is high enough, and that nearly all the frames show."""
+    numbers = line_numbers(lines.rows, lines.cols)
+    offsets, limits = means_along(np.array([lines.offsets, np.nan_to_num(least)]), numbers)
+    is_bad = np.abs(offsets) > np.maximum(limits, _MIN_LINE_COUNTS * scene.are_counts)
+    if not is_calibration:
+        is_line = np.zeros(scene.x.shape, bool)
+        is_line[lines.rows, lines.cols] = True
+        contrasts = contrasts_at(scene.average.frames, lines.rows, lines.cols, scene.step, is_line)
+        sizes = _MAX_SHOWN_OFFSET * np.abs(lines.offsets)
+        shown = means_along(np.nan_to_num(contrasts).clip(-sizes, sizes), numbers)
+        is_shown = shown * np.sign(offsets) > _MIN_SHOWN_OFFSET * np.abs(offsets)
+        is_bad &= is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES
+        if (is_first := lines.rows == 0).sum() > scene.x.shape[1] / 2:
+            row = np.bincount(numbers[is_first]).argmax()
+            sigma = np.median(scene.frame_noise.sigma(scene.average.mean[1]))
+            usual = np.hypot(_MAX_ROW_SCATTER * offsets[row], 2 * sigma)
+            is_bad[row] &= np.median(lines.variances[is_first]) ** 0.5 < usual
+    are_bad: Mask = is_bad[numbers]
+    return are_bad

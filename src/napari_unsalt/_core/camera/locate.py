@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Kind
+from ..._base.findings import Kind, is_repaired
 from ..._base.settings import Settings
 from ..._base.types import Array, Floats
 from ..detect.chain import MOSAICS, WHOLE, Pixels
@@ -66,8 +66,8 @@ def colour_step(settings: Settings, plane: Array) -> int:
 
 
 def _point_defects(defects: FixedDefects) -> FixedDefects:
-    """Leave out lines and text if possible, since their pixels are not independent evidence."""
-    is_point = ~np.isin(defects.kinds, (Kind.SENSOR_LINE, Kind.MARKER))
+    """Keep only the steady single pixels if possible, since each is independent evidence."""
+    is_point = defects.is_steady & is_repaired(defects.kinds) & (defects.kinds != Kind.SENSOR_LINE)
     return defects.subset(is_point) if np.count_nonzero(is_point) >= _MIN_POINT_DEFECTS else defects
 
 

@@ -6,8 +6,8 @@ from ..._base.findings import Kind
 from ..._base.types import Array, Floats, Mask
 from ..detect.chain import Noise, Pixels
 from ..windows import mirrored
-from . import sensor
 from .average import Average
+from .contrasts import contrasts_at, offset_scales
 from .correct import unevenness
 from .fixed import SCALING_DEFECTS, FixedDefects, rings_around
 
@@ -17,28 +17,34 @@ _TRIMMING_CORRECTION = 1.7  # makes up for the dropped frames, in Gaussian noise
 
 
 def measure(
-    average: Average, kinds: Array, confidence: Floats, noise: Noise, step: int
+    average: Average, kinds: Array, is_noisy: Mask, noise: Noise, step: int
 ) -> FixedDefects:
     """List the pixels that have a kind, given the average's `noise` and the mosaic's `step`."""
-    mean, frames, is_bad = average.mean, average.kept, kinds != 0
+    mean, frames, is_bad = average.mean, average.frames, kinds != 0
     sites = np.flatnonzero(is_bad)
     places = rows, cols = np.divmod(sites, is_bad.shape[1])
-    offsets = sensor.contrasts_at([mean], rows, cols, step, is_bad)[0]
+    offsets = contrasts_at([mean], rows, cols, step, is_bad)[0]
+    is_inner = np.isnan(offsets)  # of a blot, which is compared with the whole plane instead
+    with np.errstate(invalid="ignore", over="ignore"):
+        offsets[is_inner] = mean.take(sites[is_inner]) - np.median(mean[::8, ::8])
     offsets = np.nan_to_num(offsets, posinf=0, neginf=0)
     with np.errstate(all="ignore"):
         # The average is noisy too, and the peak of a static spot looks like an offset.
         good_variance = np.square(noise.floor.sigma(noise.scale.reduce(mean[places])))
-        rings = rings_around(Pixels(mean, kinds, confidence), sites, noise, step)
+        rings = rings_around(Pixels.of(mean, kinds), sites, noise, step)
         variances = good_variance + np.square(_HIDDEN_PEAK * unevenness(rings, good_variance))
         variances = variances * np.square(noise.scale.unit)
         if len(frames) > 2:
             variances += _excess_variances(frames, places, offsets, is_bad, step)
     labels = kinds[places]
+    # A pixel that blinks has an offset too, but not in every frame.
+    labels[is_noisy[places] & (labels == Kind.WARM) & (offsets**2 < 4 * variances)] = Kind.NOISY
     is_constant = (average.repeats[places] == len(frames) - 1) & (len(frames) > 2)
     labels[(labels == Kind.WARM) & is_constant] = Kind.STUCK
     labels[np.isin(labels, (Kind.WARM, Kind.STUCK)) & (offsets < 0)] = Kind.DEAD
-    variances[is_constant | np.isin(labels, (Kind.DEAD, Kind.STUCK)) | np.isnan(variances)] = np.inf
-    return FixedDefects(rows, cols, labels, confidence[places], offsets, variances)
+    is_unresponsive = is_constant | is_inner | np.isin(labels, (Kind.DEAD, Kind.STUCK))
+    variances[is_unresponsive | np.isnan(variances)] = np.inf
+    return FixedDefects(rows, cols, labels, labels != Kind.NOISY, offsets, variances)
 
 
 def _excess_variances(
@@ -49,11 +55,9 @@ def _excess_variances(
         np.append(at, mirrored(at + _NEARBY * step, length))
         for at, length in zip(places, is_bad.shape, strict=True)
     )
-    contrasts = sensor.contrasts_at(frames, rows, cols, step, is_bad).reshape(
-        len(frames), 2, len(offsets)
-    )
+    contrasts = contrasts_at(frames, rows, cols, step, is_bad).reshape(len(frames), 2, len(offsets))
     largest = np.argsort(-offsets)[: min(np.count_nonzero(offsets > 0), SCALING_DEFECTS)]
-    scales, _ = sensor.offset_scales(contrasts[:, 0, largest], offsets[largest])
+    scales, _ = offset_scales(contrasts[:, 0, largest], offsets[largest])
     contrasts[:, 0] -= scales[:, None] * offsets
     # Spots sometimes cross a pixel, so drop the highest eighth of the frames.
     squares = np.sort(np.square(contrasts), axis=0)[: len(frames) - max(len(frames) // 8, 1)]

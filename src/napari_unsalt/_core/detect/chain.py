@@ -153,7 +153,6 @@ class FitContext(NamedTuple):
     verifies: bool = False  # whether a detection must pass a check before it is repaired
     # The detectors that were fitted to the plane's whole channel.
     channel: tuple["Detector", ...] = ()
-    is_average: bool = False  # as in `Search`
     is_whole_input: bool = False  # whether the detector will be used on nothing but this sample
 
     def is_pieced(self, sample: Pixels) -> bool:
@@ -215,7 +214,6 @@ class Search(NamedTuple):
     fit_once: bool = False  # whether a stack's frames may share its detectors
     transients: bool = False  # whether anything that lasts one frame is bad
     verifies: bool = False  # whether a detection must pass a check before it is repaired
-    is_average: bool = False  # whether the plane is the mean of many frames
 
 
 NOISES: dict[str, Search] = _settings.NOISES

@@ -92,7 +92,7 @@ class Sharpness(NamedTuple):
             cols % max(kinds.shape[2] - 1, 1) == 0
         )
         edges, heights = np.zeros((2, len(sites)))
-        is_likely = (kinds.take(sites) == Kind.HOT.value) | sensor.is_average
+        is_likely = kinds.take(sites) == Kind.HOT.value
         # The less likely specks count as scene for the likely ones, but not for each other.
         for is_chosen, label in ((is_likely, Kind.GOOD), (~is_likely, Kind.DOUBTFUL)):
             raw.unknown.put(sites[~is_likely], label)

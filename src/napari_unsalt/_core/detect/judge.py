@@ -58,6 +58,7 @@ def judge(search: Search, model: Model, frames: Pixels, around: Surroundings) ->
     sites, kinds = sites[is_listed], kinds[is_listed]
     reasons = _SETTLED[kinds] if search.verifies else np.full_like(kinds, Evidence.GIVEN)
     reasons[kinds == Kind.FIXED.value] = Evidence.CAMERA
+    reasons[kinds == Kind.UNPROVEN.value] = Evidence.SHARPNESS  # a fixed blot that has wings
     for some, verdicts in decided:
         is_listed = verdicts.kinds != Kind.GOOD.value
         reasons[sites.searchsorted(some[is_listed])] = verdicts.evidence[is_listed]
@@ -92,9 +93,6 @@ def _verdicts(
             sites = np.ravel_multi_index(events.places, frames.kinds.shape)
             sites = sites[decide.are_cosmic_rays(events, model.cosmic_rays)[events.labels]]
             yield _all_as(_overruled(frames, sites), Kind.TRANSIENT, Evidence.OTHER_FRAMES)
-        if model.jumps is not None:
-            sites = _overruled(frames, model.jumps.find(frames, near))
-            yield _all_as(sites, Kind.HOT, Evidence.OTHER_FRAMES)
         kind = Kind.BAND if search.transients else Kind.DOUBTFUL_BAND
         yield _all_as(_in_bands(frames, near, search.transients), kind, Evidence.OTHER_FRAMES)
     if search.verifies:

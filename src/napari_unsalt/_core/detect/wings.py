@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.types import Array, Floats
+from ..._base.types import Array, Floats, Mask
 from ..statistics import MAD_TO_SIGMA, MEAN_TO_SIGMA, middle_of_four
 from ..windows import RING, mirrored
 
@@ -72,3 +72,19 @@ def beside_line(strip: Floats) -> Floats:
     """
     heights: Floats = (strip[1] - strip[0] + strip[-2] - strip[-1]) / 2
     return heights
+
+
+def around_groups(patches: Floats, beside: Mask, beyond: Mask) -> tuple[Floats, ...]:
+    """Return the mean and the highest of the wings around some groups, and their ground's scatter.
+
+    All three are (N, H, W). They mark the pixels `beside` each group, and those further out.
+    """
+
+    def mean(values: Floats, marks: Mask) -> Floats:
+        means: Floats = (values * marks).sum(axis=(1, 2)) / np.maximum(marks.sum(axis=(1, 2)), 1)
+        return means
+
+    grounds = mean(patches, beyond)
+    deviations = np.abs(patches - grounds[:, None, None])
+    highest = np.where(beside, deviations, 0).max(axis=(1, 2))
+    return mean(patches, beside) - grounds, highest, MEAN_TO_SIGMA * mean(deviations, beyond)

@@ -10,12 +10,12 @@ import numpy as np
 from ..._api.camera import Camera, camera_notes
 from ..._api.defects import Planes, camera_from
 from ..._base.errors import InputError
-from ..._base.layout import Index, Layout
+from ..._base.layout import Index, Layout, Part
 from ..._base.settings import Settings
 from ..._base.threads import Listener
 from ..._base.types import Array
 from .._formats import format_names, open_document
-from .._formats.image import Image
+from .._formats.image import Calibration, Image
 from .._formats.limits import Limits
 from .axes import layout_for, letters_for
 from .sources import Finder
@@ -23,9 +23,15 @@ from .sources import Finder
 StrPath = str | os.PathLike[str]
 
 
+def read_part(image: Image, layout: Layout, part: Part) -> Array:
+    """Read some frames of a file's image."""
+    frames: Array = layout.as_frames(image.read(layout.region(part)))
+    return frames
+
+
 def read_plane(image: Image, layout: Layout, plane: Index) -> Array:
     """Read one whole plane of a file's image."""
-    frame: Array = layout.as_frames(image.read(layout.region(layout.whole_plane(plane))))[0]
+    frame: Array = read_part(image, layout, layout.whole_plane(plane))[0]
     return frame
 
 
@@ -39,7 +45,7 @@ def files_in(names: Sequence[StrPath]) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
-def _planes_of(path: Path, limits: Limits) -> list[tuple[Planes, float | None]]:
+def _planes_of(path: Path, limits: Limits) -> list[tuple[Planes, Calibration]]:
     def read(image: Image, layout: Layout, plane: Index) -> Array:
         try:
             return read_plane(image, layout, plane)
@@ -54,7 +60,7 @@ def _planes_of(path: Path, limits: Limits) -> list[tuple[Planes, float | None]]:
     except Exception as error:  # decoders raise all kinds
         raise InputError(f"Cannot use the frames in {path}. {error}") from error
     return [
-        (Planes(layout, partial(read, image, layout)), image.calibration.exposure)
+        (Planes(layout, partial(read, image, layout)), image.calibration)
         for image, layout in zip(images, layouts, strict=True)
     ]
 
@@ -84,6 +90,7 @@ def camera_of_files(
             f"{first_path} is a defect map, not a dark frame. Give it to --defects, or "
             "give at least 3 frames or a master dark."
         )
-    exposures = {exposure for _, _, exposure in found}
+    exposures = {noted.exposure for _, _, noted in found}
     exposure = exposures.pop() if len(exposures) == 1 else None
-    return camera_from([planes for _, planes, _ in found], settings, progress, exposure)
+    recorded = max(noted.date for _, _, noted in found)
+    return camera_from([planes for _, planes, _ in found], settings, progress, exposure, recorded)

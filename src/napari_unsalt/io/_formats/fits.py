@@ -12,7 +12,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from ..._base.errors import InputError
 from .container import NOT_MEASURED, Container, measured
-from .image import Calibration, Image, Write, by_page, ignoring_warnings, no_data_value
+from .image import Calibration, Image, Write, by_page, day_of, ignoring_warnings, no_data_value
 from .limits import Limits
 from .raw import RawPages, write_raw
 
@@ -68,7 +68,10 @@ class Fits(Container):
         seconds = header.get("EXPTIME")
         exposure = float(seconds) if isinstance(seconds, int | float) and seconds > 0 else None
         calibration = Calibration(
-            unit.name, detector=str(header.get("INSTRUME", "")), exposure=exposure
+            unit.name,
+            detector=str(header.get("INSTRUME", "")),
+            exposure=exposure,
+            date=day_of(header.get("DATE-OBS")),
         )
         known: dict[str, Any] = {"calibration": calibration, "reserved": blank}
         self.images.append(Image(*layout, self._pages[-1], by_page(shape, 2), 2, **known))

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -64,6 +65,13 @@ def ignoring_warnings(**which: Any) -> Iterator[None]:
         yield
 
 
+def day_of(stamp: object) -> str:
+    """Return the day of a time stamp in ISO's or TIFF's form, such as "2026-03-31"; else ""."""
+    with suppress(ValueError):
+        return date.fromisoformat(str(stamp).strip()[:10].replace(":", "-")).isoformat()
+    return ""
+
+
 @dataclass(frozen=True)
 class Calibration:
     """What is known of an image beside its pixels, for a new file that holds it."""
@@ -76,6 +84,7 @@ class Calibration:
     ome: Mapping[str, Any] = field(default_factory=dict)  # more, as `tifffile.OmeXml` takes it
     detector: str = ""  # its maker, model and serial number, as far as the file says
     exposure: float | None = None  # in seconds
+    date: str = ""  # when it was recorded, as from `day_of`
     record: Mapping[str, Any] = field(default_factory=dict)  # of a file that the viewer saved
     tables: tuple[Any, ...] = ()  # ImageJ's lookup table for each channel, of shape (3, 256)
     times: tuple[float, ...] = ()  # of each place along T, in seconds

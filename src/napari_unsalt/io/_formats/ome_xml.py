@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .image import MAX_ABSENT, Calibration, Colour, damaged, saved_record
+from .image import MAX_ABSENT, Calibration, Colour, damaged, day_of, saved_record
 from .instrument import instrument, names_point_scanning
 from .units import SECONDS, Steps
 
@@ -52,6 +52,7 @@ def _calibration(
     }
     colours = tuple(map(_colour, pixels.findall("{*}Channel")))
     more: dict[str, Any] = {"detector": detector, "exposure": _exposure(pixels), "record": record}
+    more["date"] = day_of(image.findtext("{*}AcquisitionDate"))
     modes = (channel.get("AcquisitionMode") for channel in pixels.findall("{*}Channel"))
     types = (each.get("Type") for each in root.iterfind("{*}Instrument/{*}Detector"))
     apertures = (each.get("LensNA") for each in root.iterfind("{*}Instrument/{*}Objective"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.instrument import Instrument
-from .image import Calibration, Colour, saved_record
+from .image import Calibration, Colour, day_of, saved_record
 from .units import MICROMETRES, Steps, symbol, time_step
 
 _RESOLUTION_UNITS = {2: "in", 3: "cm"}
@@ -178,5 +178,6 @@ def read_calibration(tiff: Any, key: Any) -> Calibration:
         record=saved_record((tiff.imagej_metadata or {}).get("Info")),
         detector=" ".join(str(key.tags.valueof(tag, "")) for tag in ("Make", "Model")).strip(),
         exposure=exposure[0] / exposure[1] if is_timed else None,
+        date=day_of(key.tags.valueof("DateTime")),
         instrument=Instrument(is_point_scanning=tiff.is_lsm),
     )

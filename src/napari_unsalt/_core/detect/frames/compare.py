@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...._base.types import Array, Floats, Mask
-from ...statistics import MEAN_TO_SIGMA
-from ...windows import patches_at
 from ..wings import RINGS, Wings, contrasts_in
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 REACH = 32
-_PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
+_PEAK_SIGMAS = 5.0  # by which a spot in another channel must stand out
 _MIN_CORRELATION = 0.8  # of two 5 x 5 patches; noise never reaches it
 _LASTING_SHARE = 0.4  # of a pixel's contrast that remains in other frames; half for neighbours
 _MAX_TAIL_RATIO = 1.4  # of the noise's upper tail to its lower one
@@ -24,8 +22,6 @@ _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between 
 _MIN_SPOT_WINGS = 0.06  # of a real spot in the other frames, relative to the contrast
 _MIN_CHANNEL_WINGS = 0.1  # of a spot in another channel, relative to its peak
 _WING_SIGMAS = 1.5  # by which those wings must exceed the noise
-_MIN_AGREEING_SHARE = 0.8  # of the frames, in which a fixed defect has the same sign
-_MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
 _TAIL_SHARE = 0.02  # events cover fewer of the pixels than this
 _MAX_SPOT_PEAK = 3  # a real spot's centre over its wings, in the other frames
 
@@ -82,7 +78,7 @@ def shows_light(patches: Array, others: Array) -> Mask:
         contrasts = contrasts_in(others) * np.sign(contrasts_in(patches)[:, 12:13])
         wings = Wings.of(contrasts)
         is_peak = wings.peaks > contrasts[:, RINGS == 1].max(axis=1)
-        is_peak &= wings.peaks > _PERSISTENT_SIGMAS * wings.scatter
+        is_peak &= wings.peaks > _PEAK_SIGMAS * wings.scatter
         least = np.maximum(_MIN_CHANNEL_WINGS * wings.peaks, _WING_SIGMAS * wings.scatter)
         shows: Mask = is_peak & (wings.on_both_axes > least)
     return shows
@@ -98,25 +94,6 @@ def shows_same_shape(patches: Array, others: Array) -> Mask:
         correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
     shows: Mask = correlations > _MIN_CORRELATION
     return shows
-
-
-def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
-    """Tell whether each pixel differs from its neighbours in frame after frame.
-
-    The `frames` are (H, W), of any real dtype. The `sensitivity` divides the variance of the noise.
-    """
-    near = np.array([patches_at(frame, rows, cols, 1) for frame in frames], float)
-    near = near.reshape(len(frames), len(rows), 9)
-    with np.errstate(invalid="ignore", over="ignore"):
-        contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
-        usual = np.median(contrasts, axis=0)
-        # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
-        sigma = MEAN_TO_SIGMA * np.median(
-            np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
-        )
-        error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
-        agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
-    return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)
 
 
 def is_copy(patches: Array, others: Array) -> Mask:

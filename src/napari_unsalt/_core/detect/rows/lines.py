@@ -231,28 +231,19 @@ def _whole_columns(mean: Floats, sensitivity: float) -> Mask:
     return bad
 
 
-def _bad_rows(mean: Floats, sensitivity: float) -> Mask:
-    """Mark the rows of an average that are bad from end to end, however faintly.
-
-    The result is (H,). The `sensitivity` divides the four standard errors that a step must reach.
-    """
-    return _whole_columns(mean.T, sensitivity)
-
-
 def whole_lines(mean: Floats, sensitivity: float, is_calibration: bool) -> Mask:
     """Mark the rows and columns of an average that are too faint for `find_lines`, but whole.
 
-    It has about unit range. Outside a calibration, a line needs twice the step, and must not be on
-    the border, which resampling may darken.
+    It has about unit range. Outside a calibration, a line needs twice the step.
     """
 
     def rows_of(plane: Floats) -> Mask:
         length = max(plane.shape[1] // _BINS, 1)
         bins = plane[:, : plane.shape[1] // length * length].reshape(len(plane), -1, length)
-        is_bad = _bad_rows(
-            np.nan_to_num(bins.mean(axis=2)), sensitivity / (1 if is_calibration else 2)
-        )
-        is_bad[[0, -1]] &= is_calibration
-        return is_bad
+        means = np.nan_to_num(bins.mean(axis=2))
+        return _whole_columns(means.T, sensitivity / (1 if is_calibration else 2))
 
-    return rows_of(mean)[:, None] | rows_of(mean.T)
+    rows, cols = rows_of(mean), rows_of(mean.T)
+    if rows[[0, -1]].sum() + cols[[0, -1]].sum() > 2:  # a filter has darkened the border
+        rows[[0, -1]] = cols[[0, -1]] = False
+    return rows[:, None] | cols

@@ -61,18 +61,17 @@ class HotPixels(Detector):
             fitted = fitted._with_gate(sample, context.cells, posteriors)
         kinds = fitted._mark(sample, posteriors, np.zeros_like(sample.kinds))
         if context.verifies:
-            sensor = fitted._fit_sensor(sample, kinds, context.is_average, pooled)
+            sensor = fitted._fit_sensor(sample, kinds, pooled)
             fitted = replace(fitted, sensor=sensor)
         return fitted, kinds
 
     def _fit_sensor(
-        self, sample: Pixels, kinds: Array, is_average: bool, pooled: "HotPixels | None"
+        self, sample: Pixels, kinds: Array, pooled: "HotPixels | None"
     ) -> SensorProfile:
         is_hot = kinds == Kind.HOT.value
-        is_hidden = ((kinds != 0) if is_average else is_hot) | (sample.kinds != 0)
+        is_hidden = is_hot | (sample.kinds != 0)
         frames = self.scale.raw(sample.values[None], is_hidden[None])
         own = SensorProfile.fit(frames, sample.on(self.scale), is_hot, self.noise)
-        own = own._replace(is_average=is_average)
         if pooled and pooled.sensor and pooled.sensor.hot_pixels >= max(own.hot_pixels, 0.5):
             return pooled.sensor  # the other frames have shown the sensor better
         return own

@@ -44,7 +44,6 @@ class SensorProfile(NamedTuple):
     dense_hot_pixels: float = 0  # and so many that missed ones make similar edges everywhere
     crowding: float = 0  # and so many that they often touch by chance
     misread: float = 0  # how far the classifier mistakes this scene for defects
-    is_average: bool = False  # whether it is the mean of many frames, in which photons have faded
     follows_scene: float = 0  # how far the specks are dense, and cluster or repeat with the scene
 
     @classmethod

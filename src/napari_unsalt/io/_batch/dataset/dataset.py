@@ -16,24 +16,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._api.camera import Camera
-from ...._api.placing import mean_plane
 from ...._base.layout import NO_FRAMES, Index, Layout
 from ...._base.threads import Tick
 from ...._base.types import Array
-from ...._core.camera.average import MIN_AVERAGED
+from ...._core.camera.cameras import MIN_PLANES, LearnedCamera
 from ...._core.camera.fixed import FixedDefects
+from ...._core.camera.learn import Calibration
 from ...._core.camera.locate import check, colour_step
 from ...._core.detect.chain import NOISES
 from ...._core.pipeline import Pipeline
 from ...._run.cleaner import Cleaner
+from ...._run.learning import CameraPool, camera_in, mean_plane
 from ...._run.source import Source
 from ..._formats import open_document
 from ..._formats.image import Image
 from .. import identity
-from ..darks import read_plane
+from ..darks import read_part, read_plane
 from ..options import Options
 from .file_stack import FileStack, stacked_inputs
-from .learning import LearnedCamera, learn_cameras
 from .series import find_series
 
 
@@ -105,15 +105,13 @@ class _Group:
     @cached_property
     def cameras(self) -> list[LearnedCamera]:
         """Those that they share. The frames of a single channel find their own defects."""
-        layouts = [member.layout for member in self.members]
-        channels = sum(math.prod(layout.stack_shape) // layout.frame_count for layout in layouts)
-        if self._options.camera is not None or channels < 2:
+        if self._options.camera is not None:
             return []
         is_scanned = self.members[0].image.calibration.instrument.is_point_scanning
         if is_scanned and NOISES[self._options.settings.noise].verifies:
             return []
-        images = [(member.image, member.layout) for member in self.members]
-        return learn_cameras(images, self._options.settings, self._tick)
+        images = [(m.layout, partial(read_part, m.image, m.layout)) for m in self.members]
+        return CameraPool(self._options.settings, images).cameras(self._tick)
 
     @cached_property
     def runs(self) -> dict[Path, tuple[_Run, int]]:
@@ -128,7 +126,7 @@ class _Group:
                 {path: partial(self._first_plane, m) for path, m in members.items()}
             )
             runs += [_Run([members.pop(path) for path in paths], True) for paths in series]
-            if len(members) >= MIN_AVERAGED and self._fields_share_a_model():
+            if len(members) >= MIN_PLANES and self._fields_share_a_model():
                 runs.append(_Run(list(members.values()), False))
         return {member.path: (run, k) for run in runs for k, member in enumerate(run.members)}
 
@@ -177,7 +175,7 @@ class Dataset:
         """Return all the cameras that were learned, in the order of their names."""
         today = date.today().isoformat()
         return [
-            Camera([camera.defects], key[0], (0, 1), camera.frames, today)
+            Camera([Calibration(camera.defects)], key[0], (0, 1), camera.frames, today)
             for key, group in self._groups.items()
             for camera in group.cameras
         ]
@@ -196,7 +194,7 @@ class Dataset:
                     settings = replace(settings, noise="auto")
         defects, names, warnings = cameras or self._cameras_of(source, key)
         pipeline = Pipeline(source.layout, settings, image.dtype, tuple(marks), camera=defects)
-        pipeline = replace(pipeline, instrument=image.calibration.instrument)
+        pipeline = replace(pipeline, instrument=image.calibration.instrument, **self._sharing(key))
         return Context(pipeline, names, warnings, stack)
 
     def stack_of(self, path: Path, image: Image, layout: Layout) -> SharedStack | None:
@@ -224,7 +222,7 @@ class Dataset:
         defects, names, warnings = self._cameras_of(source, key)
         pipeline = replace(
             Pipeline(layout, self._options.settings, images[0].dtype, tuple(marks), camera=defects),
-            finds_fixed=not defects or self._options.camera is not None,
+            **self._sharing(key),
             has_related_frames=run.are_related,
             instrument=images[0].calibration.instrument,
         )
@@ -235,6 +233,11 @@ class Dataset:
         )
         step = colour_step(pipeline.settings, mean_plane(source, layout.channels()[:1]))
         return _PreparedRun(FileStack(pipeline, source, inputs), file_cameras, step)
+
+    def _sharing(self, key: Any) -> dict[str, Any]:
+        """Return the fields of a `Pipeline` that say where the camera of such an image is from."""
+        is_alone = key not in self._groups and self._options.frame_axis != NO_FRAMES
+        return {"is_camera_given": self._options.camera is not None, "pools_channels": is_alone}
 
     def _cameras_of(self, source: Source, key: Any) -> _Cameras:
         """Place the given camera, or else look for the learned ones in each channel."""
@@ -248,12 +251,9 @@ class Dataset:
         first = 1 + sum(len(self._groups[earlier].cameras) for earlier in keys[: keys.index(key)])
         for channel in source.layout.channels():
             self._tick(0)
-            plane = mean_plane(source, [channel])
-            for number, camera in enumerate(cameras, first):
-                if camera.is_in(plane):
-                    found.defects[channel] = camera.defects.as_detected()
-                    found.names[channel] = f"learned {number}"
-                    break
+            if (number := camera_in(source, channel, cameras)) is not None:
+                found.defects[channel] = cameras[number].defects.as_detected()
+                found.names[channel] = f"learned {first + number}"
         return found
 
 

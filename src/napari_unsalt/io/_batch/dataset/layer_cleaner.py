@@ -28,6 +28,7 @@ def cleaner_in_dataset(
 ) -> Cleaner:
     """Return the cleaner of a layer. `has_usual_frames` is false if the user has named an axis."""
     stack, layout = origin.stack, pipeline.layout
+    pipeline = replace(pipeline, pools_channels=False)  # the dataset has done that
     if has_usual_frames and stack.are_files and layout.frames == 0:
         return _Files(pipeline, source, origin, dataset)
     is_one_frame = has_usual_frames and not stack.is_joined and layout.frames is None
@@ -157,7 +158,6 @@ class _Files(Cleaner):
             self.pipeline,
             layout=layout,
             camera=camera,
-            finds_fixed=file_pipeline.finds_fixed,
             has_related_frames=file_pipeline.has_related_frames,
         )
         cleaner = Cleaner(pipeline, source)

@@ -1,0 +1,106 @@
+"""Checking each known defect in the data at hand. It may have healed or grown, or come and go."""
+
+import numpy as np
+
+from ..._base.findings import Kind, is_repaired
+from ..._base.types import Array, Floats, Mask
+from ..detect.chain import Noise, Pixels
+from ..statistics import MEAN_TO_SIGMA
+from ..windows import RING, mirrored
+from .average import Average
+from .contrasts import contrasts_at, offset_scales
+from .fixed import SCALING_DEFECTS, FixedDefects
+from .lines import line_numbers, means_along
+
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_CONTRAST_NOISE = 1.15  # of a pixel less the middle two of its neighbours, over that of a pixel
+_SPREAD_BY_CHANCE = 1.8  # sigmas, of the neighbours; more is the scene
+_SCENE_WEIGHT = 2  # of that, since the top of a spot is higher than its neighbours are uneven
+_NOTHING_SIGMAS = 3  # within which a contrast may be none
+_CHANGED_SIGMAS = 4  # by which it must differ from the known offset, for that to be wrong
+_JUMP_SIGMAS = 3.8  # by which an unsteady pixel must stand out, to be repaired in a frame
+_OFFSET_TOLERANCE = 0.1  # the share by which an offset may be off, and still be used
+_LINES = Kind.SENSOR_LINE, Kind.LINE
+
+
+def _contrasts_and_errors(
+    fixed: FixedDefects, frames: Array, noise: Noise | None, step: int
+) -> tuple[Floats, Floats]:
+    """Return each defect's contrast in each frame, and what noise and the scene may add to that."""
+    is_bad = np.zeros(frames.shape[1:], bool)
+    is_bad[fixed.rows, fixed.cols] = is_repaired(fixed.kinds)
+    contrasts = contrasts_at(frames, fixed.rows, fixed.cols, step, is_bad)
+    steps = step * np.array(RING)
+    down = mirrored(fixed.rows + steps[:, :1], frames.shape[1])
+    across = mirrored(fixed.cols + steps[:, 1:], frames.shape[2])
+    with np.errstate(all="ignore"):
+        # A slope cancels in the mean of two opposite neighbours. A spot or a ridge does not.
+        ring = frames[:, down, across].astype(float) / 2
+        pairs, is_good = ring[:, :4] + ring[:, :3:-1], ~is_bad[down, across]
+        is_good = is_good[:4] & is_good[:3:-1]
+        count = is_good.sum(axis=0)
+        levels = (pairs * is_good).sum(axis=1) / np.maximum(count, 1)
+        sizes = np.abs(pairs - levels[:, None]) * is_good
+        spreads = 2**0.5 * sizes.sum(axis=1) / np.sqrt(np.maximum(count * (count - 1), 1))
+        levels = frames[:, fixed.rows, fixed.cols] - contrasts
+        sigmas = np.zeros_like(levels) if noise is None else np.nan_to_num(noise.sigma(levels))
+        scene = _SCENE_WEIGHT * np.maximum(MEAN_TO_SIGMA * spreads - _SPREAD_BY_CHANCE * sigmas, 0)
+        errors = np.hypot(_CONTRAST_NOISE * sigmas, scene)
+    return contrasts, errors
+
+
+def _are_gone(contrasts: Floats, offsets: Floats, errors: Floats) -> Mask:
+    """Tell where a contrast may be none, and cannot be the offset."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_none = np.abs(contrasts) < np.minimum(_NOTHING_SIGMAS * errors, np.abs(offsets) / 2)
+        gone: Mask = is_none & (np.abs(offsets - contrasts) > _CHANGED_SIGMAS * errors)
+    return gone
+
+
+def absent(
+    fixed: FixedDefects, frames: Pixels, scales: Floats, noise: Noise | None, step: int
+) -> Array:
+    """Return the sites of the defects that some frames lack. `scales` are those of the offsets."""
+    contrasts, errors = _contrasts_and_errors(fixed, frames.values, noise, step)
+    offsets = scales[:, None] * fixed.offsets
+    with np.errstate(invalid="ignore"):
+        is_calm = np.abs(contrasts) <= _JUMP_SIGMAS * errors
+    is_absent = np.where(fixed.is_steady, _are_gone(contrasts, offsets, errors), is_calm)
+    if (on_line := np.isin(fixed.kinds, _LINES)).any():
+        numbers = line_numbers(fixed.rows[on_line], fixed.cols[on_line])
+        with np.errstate(invalid="ignore", over="ignore"):
+            limits = np.abs(offsets[:, on_line]) + _NOTHING_SIGMAS * errors[:, on_line]
+            clipped = np.nan_to_num(contrasts[:, on_line].clip(-limits, limits))
+            means = means_along(clipped, numbers)
+            deviations = means_along(np.abs(clipped - means[:, numbers]), numbers)
+            expected = means_along(offsets[:, on_line], numbers)
+        line_errors = MEAN_TO_SIGMA * deviations / np.sqrt(np.bincount(numbers))
+        is_absent[:, on_line] = _are_gone(means, expected, line_errors)[:, numbers]
+    frame, which = np.nonzero(is_absent)
+    sites = np.ravel_multi_index((frame, fixed.rows[which], fixed.cols[which]), frames.kinds.shape)
+    return np.asarray(sites[frames.kinds.take(sites) == Kind.FIXED.value])
+
+
+def remeasured(
+    known: FixedDefects, found: FixedDefects, average: Average, noise: Noise, step: int
+) -> FixedDefects:
+    """Drop the `known` pixels that have healed in an average, and correct changed offsets.
+
+    `found` has the defects that were found in that average, whose `noise` is given.
+    """
+    both = known.joined(found)
+    contrasts, errors = _contrasts_and_errors(both, average.mean[None], noise, step)
+    is_known = np.isin(both.rows << 32 | both.cols, known.rows << 32 | known.cols)
+    contrasts, errors = contrasts[0, is_known], errors[0, is_known]
+    is_pixel = known.is_steady & ~np.isin(known.kinds, _LINES) & np.isfinite(contrasts)
+    warm = np.flatnonzero(is_pixel & (known.kinds == Kind.WARM.value) & (known.offsets > 0))
+    warm = warm[np.argsort(-known.offsets[warm], kind="stable")[:SCALING_DEFECTS]]
+    (scale,), _ = offset_scales(contrasts[None, warm], known.offsets[warm])
+    known = known.scaled(scale)
+    gaps = np.abs(contrasts - known.offsets)
+    limits = _CHANGED_SIGMAS * errors + _OFFSET_TOLERANCE * np.abs(known.offsets)
+    has_changed = is_pixel & (gaps > limits)
+    has_healed = is_pixel & _are_gone(contrasts, known.offsets, errors)
+    offsets = np.where(has_changed, contrasts, known.offsets)
+    variances = known.variances + np.where(has_changed, errors**2, 0)
+    return known._replace(offsets=offsets, variances=variances).subset(~has_healed)

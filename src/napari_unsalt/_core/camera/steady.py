@@ -1,0 +1,207 @@
+"""Single pixels that stand out in the average of many frames: warm, dead, stuck or of wrong gain.
+
+A still scene stays in that average too. Its details have wings, or lie among others like them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array, Floats, Mask
+from ..detect.edges import Detections, count_similar_edges
+from ..detect.profile.noise_model import NoiseFloor
+from ..detect.wings import RINGS, Wings
+from ..raw import RawFrames
+from ..raw_kernel import screen
+from ..statistics import MEAN_TO_SIGMA, ramp
+from ..windows import known_medians, patches_at
+from .contrasts import contrasts_at
+
+# Unless a comment derives them, these values were tuned on the benchmark images.
+_SCREEN_SIGMAS = 3.5  # of the average's noise, which includes the sensor's fixed pattern
+_SIGMAS = 5.0  # by which a defect must stand out
+_TEXTURE_WEIGHT = 2  # of the scene's roughness against noise, since its tails are longer
+_ROUNDS = 3  # in each of which one more pixel of a cluster can be found
+_MIN_SPOT_WINGS = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
+_WIDE_WINGS = 0.3  # the same for sigma 0.65, which any still scene is assumed to have
+_CALIBRATION_WINGS = 0.25  # that crosstalk may give a defect, where the user expects no scene
+_WING_SIGMAS = 3.5  # by which wings must exceed the noise to be there
+_NO_WING_SIGMAS = 1.0, 2.5  # and must fall short of a spot's; without and with still spots
+_NO_WINGS = 0.01  # of a peak's height; the rings of an Airy pattern have more
+_MAX_SHARP = 0.6  # wings, of a spot that could be mistaken for a defect
+_LIT_SIGMAS = 3.5  # by which the highest neighbour of such a spot stands out
+_SPOT_SHARE = 0.12, 0.3  # of the sharp peaks, over which a scene counts as having still spots
+_FEW_TIPS = 3  # so that one pair of hot pixels is no such scene
+_MAX_EDGES = 12  # similar edges around a defect
+_STUCK_FALSE_ALARM = 1e-8  # the chance that a good pixel never changes
+_PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
+_MIN_AGREEING_SHARE = 0.8  # of the frames, in which a steady defect has the same sign
+_MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
+# How the fit of `_smooth_ground` changes things: it takes up a part of any wings, and adds noise.
+_WINGS_LEFT, _WING_NOISE, _HEIGHT_NOISE = 0.65, 0.72, 1.1
+
+
+def _smooth_ground() -> Floats:
+    """Return the matrix that fits a quadratic surface to a 5 x 5 patch, less its middle."""
+    y, x = np.indices((5, 5)).reshape(2, -1) - 2.0
+    terms = np.transpose([y**0, y, x, y * y, y * x, x * x])
+    fit: Floats = terms @ np.linalg.pinv(terms * (RINGS > 0)[:, None])
+    return fit
+
+
+_GROUND = _smooth_ground()
+
+
+class Lone(NamedTuple):
+    """What the search for single pixels gives."""
+
+    found: Array  # their sites
+    filled: Floats  # the average, without those that were found
+    has_spots: bool  # whether it shows still spots
+
+
+class _Tips(NamedTuple):
+    """Pixels that stand out more than those that they touch. The fields are (N,)."""
+
+    sites: Array
+    grounds: Floats
+    heights: Floats
+    sides: Floats  # (4, N)
+    wings: Floats  # their typical height
+    noise: Floats  # of one pixel of the average
+    scatter: Floats  # of the pixels around each
+
+    @classmethod
+    def among(cls, mean: Floats, sites: Array, floor: NoiseFloor) -> "_Tips":
+        residuals = np.abs(residuals_at(mean, sites))
+        sites = sites[residuals[:, 12] >= residuals[:, RINGS == 1].max(axis=1)]
+        # Hide them all, so that dense defects do not look like a rough scene to each other.
+        hidden, values = mean.copy(), mean.take(sites)
+        hidden.put(sites, values - contrasts_at([mean], *np.divmod(sites, mean.shape[1]))[0])
+        residuals = residuals_at(hidden, sites)
+        grounds = hidden.take(sites) - residuals[:, 12]
+        grounds = np.where(np.isnan(grounds), known_medians(_patches(hidden, sites)), grounds)
+        residuals[:, 12] = values - grounds
+        wings = Wings.of(residuals).upright()
+        sizes = wings.peaks, wings.sides / _WINGS_LEFT, wings.typical / _WINGS_LEFT
+        return cls(sites, grounds, *sizes, floor.sigma(grounds), wings.scatter)
+
+    def stand_out(self, sensitivity: float) -> Mask:
+        texture = np.sqrt(np.maximum(self.scatter**2 - 1.5 * self.noise**2, 0))
+        error = np.hypot(_HEIGHT_NOISE * self.noise, _TEXTURE_WEIGHT * texture)
+        result: Mask = self.heights * sensitivity**0.5 > _SIGMAS * error
+        return result
+
+    @property
+    def wing_error(self) -> Floats:
+        return _WING_NOISE * np.maximum(self.noise, self.scatter)
+
+    @property
+    def are_spots(self) -> Mask:
+        limit = np.maximum(_MIN_SPOT_WINGS * self.heights, _WING_SIGMAS * self.wing_error)
+        return self.wings > limit
+
+    def still_spots(self) -> tuple[float, float]:
+        """Return how surely the scene has sharp spots, from 0 to 1, and the wings of the sharpest.
+
+        Most spots lie off the middle of a pixel, and light one neighbour even if they are tiny.
+        """
+        noise = np.maximum(self.noise, self.scatter)
+        is_sharp = (self.heights > _SIGMAS * noise) & (self.wings < _MAX_SHARP * self.heights)
+        if not is_sharp.any():
+            return 0.0, _WIDE_WINGS
+        heights, noise = self.heights[is_sharp], noise[is_sharp]
+        shares = self.sides[:, is_sharp] / heights
+        # The readout tails of hot pixels all point one way.
+        usual = np.median(shares, axis=1, keepdims=True)
+        highest = (shares - (usual - usual.min())).max(axis=0)
+        is_lit = highest > np.maximum(_MIN_SPOT_WINGS, _LIT_SIGMAS * noise / heights)
+        if not is_lit.any():
+            return 0.0, _WIDE_WINGS
+        sharpest = np.quantile((self.wings[is_sharp] / heights)[is_lit], 0.1) / 2
+        certainty = ramp(is_lit.sum() / (len(is_lit) + _FEW_TIPS), _SPOT_SHARE)
+        return float(certainty), float(np.clip(sharpest, _NO_WINGS, _WIDE_WINGS))
+
+    def are_wingless(self, certainty: float, sharpest: float) -> Mask:
+        """Tell which clearly have less wings than the `still_spots`."""
+        wings = self.wings + certainty * (self.sides.max(axis=0) - self.wings)
+        limit = _WIDE_WINGS * (sharpest / _WIDE_WINGS) ** certainty
+        margin = np.interp(certainty, (0, 1), _NO_WING_SIGMAS)
+        is_less: Mask = wings + margin * self.wing_error < limit * self.heights
+        return is_less & ~self.are_spots
+
+
+def _patches(mean: Floats, sites: Array) -> Floats:
+    return patches_at(mean, *np.divmod(sites, mean.shape[1]), 2).reshape(-1, 25)
+
+
+def residuals_at(mean: Floats, sites: Array) -> Floats:
+    """Return the 5 x 5 pixels around each site, less a smooth ground; 0 where they are unknown."""
+    patches = _patches(mean, sites)
+    levels = np.nan_to_num(patches - known_medians(patches)[:, None])
+    residuals: Floats = levels - np.einsum("nk,jk->nj", levels, _GROUND.astype(np.float32))
+    return residuals
+
+
+def find_lone(mean: Floats, floor: NoiseFloor, sensitivity: float, is_calibration: bool) -> Lone:
+    """Search an average, which has the noise `floor` and is NaN where it is not to be searched."""
+    rest = screen(RawFrames.of_plane(mean), floor, _SCREEN_SIGMAS / sensitivity**0.5)[0]
+    filled, found = mean.copy(), [rest[:0]]
+    tips = _Tips.among(filled, rest, floor)
+    certainty, sharpest = tips.still_spots()
+    for _ in range(_ROUNDS):
+        if is_calibration:
+            is_wingless = tips.wings < _CALIBRATION_WINGS * tips.heights
+        else:
+            is_wingless = tips.are_wingless(certainty, sharpest)
+        if not (is_bad := tips.stand_out(sensitivity) & is_wingless).any():
+            break
+        found.append(tips.sites[is_bad])
+        filled.put(found[-1], tips.grounds[is_bad])
+        rest = np.setdiff1d(rest, found[-1], assume_unique=True)
+        tips = _Tips.among(filled, rest, floor)
+    sites = np.sort(np.concatenate(found))
+    if not is_calibration:
+        sites = sites[~_are_among_edges(mean, sites, floor)]
+    return Lone(sites, filled, certainty > 0.5)
+
+
+def _are_among_edges(mean: Floats, sites: Array, floor: NoiseFloor) -> Mask:
+    is_unknown = np.isnan(mean)
+    is_unknown.put(sites, True)
+    frames = RawFrames.of(mean[None], is_unknown[None])
+    specks = Detections.of(frames, sites)
+    edges = count_similar_edges(frames, specks, np.arange(len(specks.sizes)), floor)
+    are_among: Mask = edges[specks.labels] > _MAX_EDGES
+    return are_among
+
+
+def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
+    """Tell whether each pixel differs from its neighbours in frame after frame.
+
+    The `frames` are (H, W), of any real dtype. The `sensitivity` divides the variance of the noise.
+    """
+    near = np.array([patches_at(frame, rows, cols, 1) for frame in frames], float)
+    near = near.reshape(len(frames), len(rows), 9)
+    with np.errstate(invalid="ignore", over="ignore"):
+        contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
+        usual = np.median(contrasts, axis=0)
+        # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
+        sigma = MEAN_TO_SIGMA * np.median(
+            np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
+        )
+        error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
+        agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
+    return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)
+
+
+def are_stuck(frames: Sequence[Array], rows: Array, cols: Array) -> Mask:
+    """Tell which of some constant pixels would have changed, as their neighbours do."""
+    near = np.array([patches_at(frame, rows, cols, 1) for frame in frames])
+    is_same = near == near[:, :, 1:2, 1:2]
+    same = is_same.sum(axis=(0, 2, 3)) - len(frames)
+    # The neighbours may have had that value less often than it is usual.
+    chance = np.minimum((same + 3 * np.sqrt(same) + 3) / (8 * len(frames)), 1)
+    stuck: Mask = chance ** (len(frames) - 1) < _STUCK_FALSE_ALARM
+    return stuck
