@@ -40,6 +40,7 @@ masked advice"""
 FLAGS = """
 --axes --binning --camera --darks --defects --each-file-alone --frame-axis --help --link-channels
 --mask --max-gigabytes --max-plane-megapixels --noise --origin --overwrite --protect --report
+--compare-camera
 --save-camera --save-cartoon --save-changes --save-defects --save-mask --save-texture --scheduler
 --settings --volume
 """

@@ -6,7 +6,7 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -15,10 +15,11 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from .__main__ import INTERRUPTED
+from ._api.camera import Camera
+from ._api.camera_health import health_of, history_of
 from ._api.settings_file import load_settings
 from ._base.errors import InputError
 from ._base.settings import DEFINITIONS, Settings
-from ._base.words import counted
 from ._calibrate import calibrate
 from ._core.camera.locate import BINNINGS
 from .io import Outcome, clean_files
@@ -95,6 +96,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--camera", metavar="FILE", help="use a camera that was saved with --save-camera")
     text = "save the camera for later runs; without -o, nothing is cleaned"
     add("--save-camera", metavar="FILE", help=text)
+    text = "list the defects that are new, healed or changed since this earlier camera file"
+    add("--compare-camera", metavar="FILE", help=text)
     add("--save-defects", metavar="TIFF", help="save a map of the defects that --darks finds")
     text = "for cropped images: the sensor position of their first pixel (default: find it)"
     add("--origin", type=_origin, metavar="ROW,COLUMN", help=text)
@@ -165,18 +168,26 @@ def _tolerating_a_closed_pipe(stream: TextIO) -> Iterator[None]:
                 os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def _only_calibrate(options: dict[str, Any], progress: Callable[[float], object]) -> str:
-    """Save the camera of the dark frames or else of the inputs, and say what it holds."""
-    path, overwrite = Path(options.pop("save_camera")), options.pop("overwrite", False)
-    frames = options.pop("darks" if "darks" in options else "inputs", None)
-    sensitivity = options.pop("sensitivity", Settings.sensitivity)
-    if not frames:
+def _only_calibrate(
+    options: dict[str, Any], progress: Callable[[float], object]
+) -> dict[str, Camera]:
+    """Calibrate from the dark frames or else the inputs, or load a camera. Save it if asked to."""
+    path, overwrite = options.pop("save_camera", None), options.pop("overwrite", False)
+    source = next((name for name in ("camera", "darks", "inputs") if options.get(name)), None)
+    if source is None:
         raise InputError("There is nothing to calibrate from. Give --darks, or some inputs.")
+    given, sensitivity = options.pop(source), Settings.sensitivity
+    if source != "camera":
+        sensitivity = options.pop("sensitivity", sensitivity)
     if unused := [name for name, value in options.items() if value != []]:
         raise InputError(f"Without -o nothing is cleaned, so {unused[0]} has no effect. Add -o.")
-    camera = calibrate(frames, sensitivity=sensitivity, progress=progress)
-    write_camera(camera, path, overwrite)
-    return f"{path}: {camera}, from {counted(camera.frames, 'frame')}"
+    if source == "camera":
+        camera = Camera.load(given)
+    else:
+        camera = calibrate(given, sensitivity=sensitivity, progress=progress)
+    if path is not None:
+        write_camera(camera, Path(path), overwrite)
+    return {path or source: camera}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -187,17 +198,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     with _tolerating_a_closed_pipe(sys.stdout):
         options = vars(parser.parse_args(arguments))
-    only_calibrates = "save_camera" in options and "output" not in options
+    is_saved, compared = "save_camera" in options, options.pop("compare_camera", None)
+    only_calibrates = (is_saved or compared is not None) and "output" not in options
     if not only_calibrates and not (options.get("inputs") and "output" in options):
         parser.error("the following arguments are required: INPUT, -o/--output")
+    if compared and not (only_calibrates or {"darks", "camera", "save_camera"} & {*options}):
+        parser.error("with -o, --compare-camera needs --darks, --camera or --save-camera")
     quiet = options.pop("quiet", False)
     bar_format = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
     bar = tqdm(total=1000, bar_format=bar_format, leave=False, disable=True if quiet else None)
 
-    def say(text: object, is_error: bool) -> None:
+    def say(text: object, is_error: bool, is_asked_for: bool = False) -> None:
         stream = sys.stderr if is_error else sys.stdout
         encoding = stream.encoding or "utf-8"
-        if is_error or not quiet:
+        if is_error or is_asked_for or not quiet:
             with _tolerating_a_closed_pipe(stream):
                 bar.write(str(text).encode(encoding, "backslashreplace").decode(encoding), stream)
 
@@ -209,14 +223,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(f"{outcome.name}: warning. {warning}", True)
         say(outcome, outcome.status == "failed")
 
+    def describe(cameras: Mapping[str, Camera], earlier: Camera | None) -> None:
+        for name, camera in cameras.items():
+            if is_saved:
+                say(f"{name}: {health_of(camera)}", False)
+            if earlier is not None:
+                say(history_of(camera, earlier), False, is_asked_for=True)
+
     try:
         with bar, _terminate_like_ctrl_c():
+            earlier = None if compared is None else Camera.load(compared)
             if only_calibrates:
-                say(_only_calibrate(options, show_progress), False)
+                describe(_only_calibrate(options, show_progress), earlier)
                 return 0
             if "settings" in options:
                 options = load_settings(options.pop("settings")) | options
             outcomes = clean_files(progress=show_progress, finished=finished, **options)
+            describe(outcomes.cameras, earlier)
     except KeyboardInterrupt:
         say("unsalt: interrupted. Run the same command again to carry on.", True)
         return INTERRUPTED

@@ -38,7 +38,7 @@ def find_defects(
     Parameters
     ----------
     stack : array, shape (frames, ..., rows, columns)
-        At least three frames from one camera. Up to 64 are searched. Dark frames or
+        At least three frames from one camera. Up to 100 are searched. Dark frames or
         moving scenes are best: a sharp detail that never moves cannot be told from a defect.
     channel_axis : int or str, optional
         The axis of channels, if each should get its own map.

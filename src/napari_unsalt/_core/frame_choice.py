@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._base.layout import Layout
+from .camera.cameras import sampled
 from .pipeline import Pipeline
 from .survey import SAMPLE_SIDE
 
@@ -22,7 +23,9 @@ def evenly_spaced(count: int, wanted: int) -> list[int]:
 
 def _positions(layout: Layout) -> list[int]:
     wanted = np.clip(_POSITION_PIXELS // math.prod(layout.plane_shape), *_POSITIONS)
-    return evenly_spaced(layout.frame_count, int(wanted))
+    # Choose among the frames that are read anyway, to learn the camera.
+    frames = sampled(layout.frame_count, math.prod(layout.plane_shape)) or range(layout.frame_count)
+    return [frames[k] for k in evenly_spaced(len(frames), int(wanted))]
 
 
 def frames_to_fit(pipeline: Pipeline) -> list[range]:

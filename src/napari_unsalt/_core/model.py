@@ -207,19 +207,20 @@ def propose(block: Block, fitted: FittedFrames) -> tuple[Pixels, Array]:
     if fitted.is_skipped:
         pixels.kinds[:] = Kind.SKIPPED
         return pixels, np.zeros(0, np.intp)
-    if fitted.labelled_sample is not None:
-        box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
-        pixels.kinds[0] = fitted.labelled_sample.kinds[box]
-        pixels.confidence[0] = fitted.labelled_sample.confidence[box]
     lines = (np.arange(span.start, span.stop) for span in (rows, cols))
+    sample = fitted.labelled_sample
     if fixed := model.fixed and model.fixed.on_lines(*lines):
         fixed.mark(pixels.kinds)
-    if fitted.labelled_sample is None:
+        lacking = absent(fixed, pixels, fitted.scales, model.chain.noise, model.chain.step)
+        pixels.kinds.put(lacking, Kind.GOOD)
+        sample = None if len(lacking) else sample  # in which the finders did not see those
+    if sample is None:
         model.chain.apply(replace(pixels, box=detection_box(block.inner)))
+    else:
+        box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
+        pixels.kinds[0], pixels.confidence[0] = sample.kinds[box], sample.confidence[box]
     if not fixed:
         return pixels, np.zeros(0, np.intp)
     beside = Beside.of(fixed, pixels, fitted.scales, model.chain.step)
     pixels.kinds.put(beside.in_gaps, Kind.MARKER)
-    lacking = absent(fixed, pixels, fitted.scales, model.chain.noise, model.chain.step)
-    pixels.kinds.put(lacking, Kind.GOOD)
     return pixels, beside.flanks

@@ -92,11 +92,11 @@ def test_a_saved_camera_is_the_same_camera(tmp_path):
 
 def test_a_file_that_is_no_camera_of_ours_names_its_cause(tmp_path):
     tifffile.imwrite(tmp_path / "map.tif", DARKS[0])
-    notes = {"format": "napari-unsalt camera", "version": 2}
+    notes = {"format": "napari-unsalt camera", "version": 3}
     tifffile.imwrite(tmp_path / "new.tif", DARKS, imagej=True, metadata={"Info": json.dumps(notes)})
     notes["version"] = 1
     tifffile.imwrite(tmp_path / "cut.tif", DARKS, imagej=True, metadata={"Info": json.dumps(notes)})
-    causes = {"map": "not a camera", "new": "version 2", "cut": "damaged", "none": "no camera file"}
+    causes = {"map": "not a camera", "new": "version 3", "cut": "damaged", "none": "no camera file"}
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             Camera.load(tmp_path / f"{name}.tif")

@@ -10,7 +10,7 @@ from images import smooth, struck
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_unsalt._core import raw_kernel as raw
-from napari_unsalt._core.camera import defects
+from napari_unsalt._core.camera import average
 from napari_unsalt._core.detect.frames import events_kernel as events
 from napari_unsalt._core.detect.profile.noise_model import NoiseFloor
 from napari_unsalt._core.detect.rows import lines
@@ -120,7 +120,7 @@ def test_the_middle_mean_is_that_of_a_sort(count, share, seed):
     stack[struck(stack.shape, share / 2, seed)] = np.nan
     cut = (count + 1) // 4
     assert_allclose(
-        defects.middle_mean(stack), np.sort(stack, axis=0)[cut : count - cut].mean(axis=0)
+        average.middle_mean(stack), np.sort(stack, axis=0)[cut : count - cut].mean(axis=0)
     )
 
 

@@ -11,8 +11,6 @@ from scipy import ndimage
 from skimage import data, exposure, segmentation
 
 from napari_unsalt import add_noise, denoise, detect
-from napari_unsalt._core.camera import sensor
-from napari_unsalt._core.detect.profile.noise_model import NoiseFloor
 from napari_unsalt.io import clean_files
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
@@ -282,13 +280,3 @@ def test_a_line_without_noise_beside_it_is_bad_only_if_it_is_long(length, is_rep
     result = denoise(image)
     assert result.mask[-length:, 150].mean() == pytest.approx(float(is_repaired), abs=0.1)
     assert is_repaired or result.findings.doubtful > 0.9 * length
-
-
-@SEEDS
-def test_the_top_of_a_still_sharp_spot_is_told_from_a_warm_pixel(seed):
-    rows, cols = np.indices((40, 40))
-    mean = 20 + 1500 * np.exp(-((rows - 10) ** 2 + (cols - 10) ** 2) / (2 * 0.43**2))
-    mean[30, 30] += 1500
-    mean = np.random.default_rng(seed).normal(mean, 1).astype(np.float32)
-    tops = sensor.tops_of_spots(mean, NoiseFloor(1, 0, 0), mean > 1000)
-    assert tops.tolist() == [10 * 40 + 10]

@@ -146,7 +146,7 @@ def test_one_plane_of_a_long_lazy_stack_reads_a_bounded_number():
 
     lazy = da.map_blocks(make, chunks=((1,) * 50_000, 256, 256), meta=plane[None, :0])
     assert denoise(lazy).denoised[777].compute().max() < 500
-    assert len(read) < 50
+    assert len(read) < 70
 
 
 def darks():

@@ -69,11 +69,15 @@ def independent(frames: Sequence[Array]) -> list[Array]:
     order = np.argsort([np.abs(detail / len(detail)).sum() for detail in details], kind="stable")
     kept: list[int] = []
     for k in order[::-1].tolist():  # the brightest of some copies is rounded least
-        is_blank = not details[k].any() and not np.nanmax(frames[k]) > np.nanmin(frames[k])
+        is_blank = not details[k].any() and _is_constant(frames[k])
         are_counts = frames[k].dtype.kind != "f"
         if not is_blank and not _is_copy(details[k], [details[n] for n in kept], are_counts):
             kept.append(k)
     return [frames[k] for k in kept]
+
+
+def _is_constant(frame: Array) -> bool:
+    return not np.fmax.reduce(frame, axis=None) > np.fmin.reduce(frame, axis=None)
 
 
 def _detail(rows: Array) -> Floats:

@@ -18,7 +18,7 @@ _MAX_SEEDS = 1500  # bounds the time
 _SIGMAS = 10  # by which a blot must stand out of the noise, and of the scene around it
 _MEMBER = 0.3  # the share of a blot's height that its pixels have
 _MAX_WINGS = 0.08  # of its height in any pixel beside it, for it to be too sharp for light
-_CALIBRATION_WINGS = 0.25  # on average, where the user expects no scene
+_MAX_SKIRT = 0.1  # the same three pixels away, for it to be no hill of the scene
 _MIN_SOFT_PIXELS = 12  # in a blot that has wings, to tell its shape
 _MIN_FLAT_TOP = 0.35  # of its pixels are above three quarters of its height; a Gaussian has 0.24
 _MIN_CHANGE = 2.5  # of the scene around it from frame to frame, over what noise would give
@@ -34,7 +34,7 @@ class Blots(NamedTuple):
     soft: Array  # these could be objects, but stay while the scene around them changes
 
 
-def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array], is_calibration: bool) -> Blots:
+def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
     """Search the average of some `frames`, which has the noise `floor`."""
     rows, cols = _seeds(mean, floor)
     patches = patches_at(mean, rows, cols, _REACH)
@@ -47,16 +47,14 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array], is_calibrat
     beside = ndimage.binary_dilation(members, _SIDES) & ~members
     wider = ndimage.binary_dilation(members, _TOUCHING, 2)
     beyond = ndimage.binary_dilation(wider, _SIDES) & ~wider
-    wings, highest, scatter = around_groups(patches, beside, beyond)
+    level, highest, scatter = around_groups(patches, beside, beyond)
     sizes, tops = members.sum(axis=(1, 2)), (patches * members).max(axis=(1, 2))
     is_blot = (
         (sizes == members[:, 1:-1, 1:-1].sum(axis=(1, 2))) & (sizes > 1) & beyond.any(axis=(1, 2))
     )
     is_blot &= (heights > tops / 2) & (heights > _SIGMAS * scatter)
-    if is_calibration:
-        is_sharp = is_blot & (wings < _CALIBRATION_WINGS * heights)
-    else:
-        is_sharp = is_blot & (highest + 2 * scatter < _MAX_WINGS * heights)
+    is_blot &= np.abs(level) < _MAX_SKIRT * heights
+    is_sharp = is_blot & (highest + 2 * scatter < _MAX_WINGS * heights)
     flat_tops = (members & (patches > 0.75 * tops[:, None, None])).sum(axis=(1, 2))
     is_soft = is_blot & ~is_sharp & (sizes >= _MIN_SOFT_PIXELS)
     is_soft &= flat_tops > _MIN_FLAT_TOP * sizes

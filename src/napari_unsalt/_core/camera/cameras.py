@@ -15,8 +15,9 @@ from .locate import FALSE_MATCH, check, colour_step, heights_of
 from .resemblance import lone_peaks, sensors_of
 
 MIN_PLANES = MIN_EXPOSURES + 1  # to look for a camera; one may be blank
-_SAMPLED = (16, 64)  # the fewest and the most planes that are read
-_SAMPLED_PIXELS = 17_000_000  # the wanted total size of those planes
+_SAMPLED = 20, 48  # the fewest and the most planes that are read
+_CALIBRATION_PLANES = 100
+_SAMPLED_PIXELS = 8_500_000  # the wanted total size of those planes
 # All of them are in memory at once. Larger planes are stitched from several fields.
 _MAX_PIXELS, _MAX_PLANE_PIXELS = 110_000_000, 40_000_000
 _FALSE_MATCH_LEARNED = 1e-4  # stricter than `FALSE_MATCH`, since no user has named this camera
@@ -45,7 +46,8 @@ class _SampledPlane(NamedTuple):
 
 def sample_size(plane_pixels: int, is_calibration: bool = False) -> int:
     """Return how many planes of that size are read at most."""
-    wanted = _SAMPLED[1] if is_calibration else np.clip(_SAMPLED_PIXELS // plane_pixels, *_SAMPLED)
+    wanted = np.clip(_SAMPLED_PIXELS // plane_pixels, *_SAMPLED)
+    wanted = _CALIBRATION_PLANES if is_calibration else wanted
     return int(min(wanted, max(_MAX_PIXELS // plane_pixels, MIN_PLANES)))
 
 

@@ -14,8 +14,9 @@ from .lines import line_numbers, means_along
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _CONTRAST_NOISE = 1.15  # of a pixel less the middle two of its neighbours, over that of a pixel
-_SPREAD_BY_CHANCE = 1.8  # sigmas, of the neighbours; more is the scene
+_SPREAD_BY_CHANCE = 2.3  # sigmas, of the neighbours; more is the scene
 _SCENE_WEIGHT = 2  # of that, since the top of a spot is higher than its neighbours are uneven
+_EDGE_WEIGHT = 0.15  # of the difference across a pixel
 _NOTHING_SIGMAS = 3  # within which a contrast may be none
 _CHANGED_SIGMAS = 4  # by which it must differ from the known offset, for that to be wrong
 _JUMP_SIGMAS = 3.8  # by which an unsteady pixel must stand out, to be repaired in a frame
@@ -25,8 +26,11 @@ _LINES = Kind.SENSOR_LINE, Kind.LINE
 
 def _contrasts_and_errors(
     fixed: FixedDefects, frames: Array, noise: Noise | None, step: int
-) -> tuple[Floats, Floats]:
-    """Return each defect's contrast in each frame, and what noise and the scene may add to that."""
+) -> tuple[Floats, Floats, Floats]:
+    """Return each defect's contrast in each frame, and what noise and the scene may add to that.
+
+    The second error is larger, and also allows for a slope that is really an edge.
+    """
     is_bad = np.zeros(frames.shape[1:], bool)
     is_bad[fixed.rows, fixed.cols] = is_repaired(fixed.kinds)
     contrasts = contrasts_at(frames, fixed.rows, fixed.cols, step, is_bad)
@@ -39,6 +43,7 @@ def _contrasts_and_errors(
         pairs, is_good = ring[:, :4] + ring[:, :3:-1], ~is_bad[down, across]
         is_good = is_good[:4] & is_good[:3:-1]
         count = is_good.sum(axis=0)
+        slopes = 2 * (np.abs(ring[:, :4] - ring[:, :3:-1]) * is_good).max(axis=1)
         levels = (pairs * is_good).sum(axis=1) / np.maximum(count, 1)
         sizes = np.abs(pairs - levels[:, None]) * is_good
         spreads = 2**0.5 * sizes.sum(axis=1) / np.sqrt(np.maximum(count * (count - 1), 1))
@@ -46,7 +51,7 @@ def _contrasts_and_errors(
         sigmas = np.zeros_like(levels) if noise is None else np.nan_to_num(noise.sigma(levels))
         scene = _SCENE_WEIGHT * np.maximum(MEAN_TO_SIGMA * spreads - _SPREAD_BY_CHANCE * sigmas, 0)
         errors = np.hypot(_CONTRAST_NOISE * sigmas, scene)
-    return contrasts, errors
+    return contrasts, errors, np.hypot(errors, _EDGE_WEIGHT * slopes)
 
 
 def _are_gone(contrasts: Floats, offsets: Floats, errors: Floats) -> Mask:
@@ -61,11 +66,11 @@ def absent(
     fixed: FixedDefects, frames: Pixels, scales: Floats, noise: Noise | None, step: int
 ) -> Array:
     """Return the sites of the defects that some frames lack. `scales` are those of the offsets."""
-    contrasts, errors = _contrasts_and_errors(fixed, frames.values, noise, step)
+    contrasts, errors, at_edges = _contrasts_and_errors(fixed, frames.values, noise, step)
     offsets = scales[:, None] * fixed.offsets
     with np.errstate(invalid="ignore"):
         is_calm = np.abs(contrasts) <= _JUMP_SIGMAS * errors
-    is_absent = np.where(fixed.is_steady, _are_gone(contrasts, offsets, errors), is_calm)
+    is_absent = np.where(fixed.is_steady, _are_gone(contrasts, offsets, at_edges), is_calm)
     if (on_line := np.isin(fixed.kinds, _LINES)).any():
         numbers = line_numbers(fixed.rows[on_line], fixed.cols[on_line])
         with np.errstate(invalid="ignore", over="ignore"):
@@ -89,7 +94,7 @@ def remeasured(
     `found` has the defects that were found in that average, whose `noise` is given.
     """
     both = known.joined(found)
-    contrasts, errors = _contrasts_and_errors(both, average.mean[None], noise, step)
+    contrasts, _, errors = _contrasts_and_errors(both, average.mean[None], noise, step)
     is_known = np.isin(both.rows << 32 | both.cols, known.rows << 32 | known.cols)
     contrasts, errors = contrasts[0, is_known], errors[0, is_known]
     is_pixel = known.is_steady & ~np.isin(known.kinds, _LINES) & np.isfinite(contrasts)

@@ -137,7 +137,6 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
         still = Still(
             np.where(is_text[colour], np.float32(np.nan), x[colour]),
             filled,
-            labels != 0,
             scene.noise.scale,
         )
         is_noisy[colour].put(find_unsteady(frames, still, sensitivity, is_calibration, tick), True)
@@ -178,13 +177,13 @@ def _steady(
         np.where(is_text, np.float32(np.nan), mean), floor, sensitivity, is_calibration
     )
     # A saturated blot is as constant as text, but has wings.
-    blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames, is_calibration)
+    blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames)
     kinds, sites = np.zeros(mean.shape, np.uint8), lone.found
     if not is_calibration:
         sites = sites[steady.persists(frames, *np.divmod(sites, mean.shape[1]), sensitivity)]
         kinds.put(blots.soft, Kind.UNPROVEN)
     kinds.put(sites, Kind.WARM)
-    if is_calibration or not lone.has_spots:  # a sharp spot between four pixels looks like a block
+    if not lone.has_spots:  # a sharp spot between four pixels looks like a block
         kinds.put(blots.sharp[~is_text.take(blots.sharp)], Kind.WARM)
     return kinds, lone.filled
 

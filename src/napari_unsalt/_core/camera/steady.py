@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.types import Array, Floats, Mask
 from ..detect.edges import Detections, count_similar_edges
 from ..detect.profile.noise_model import NoiseFloor
-from ..detect.wings import RINGS, Wings
+from ..detect.wings import RINGS, Wings, beyond_curvature
 from ..raw import RawFrames
 from ..raw_kernel import screen
 from ..statistics import MEAN_TO_SIGMA, ramp
@@ -27,7 +27,7 @@ _MIN_SPOT_WINGS = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
 _WIDE_WINGS = 0.3  # the same for sigma 0.65, which any still scene is assumed to have
 _CALIBRATION_WINGS = 0.25  # that crosstalk may give a defect, where the user expects no scene
 _WING_SIGMAS = 3.5  # by which wings must exceed the noise to be there
-_NO_WING_SIGMAS = 1.0, 2.5  # and must fall short of a spot's; without and with still spots
+_NO_WING_SIGMAS = 0.0, 2.5  # and must fall short of a spot's; without and with still spots
 _NO_WINGS = 0.01  # of a peak's height; the rings of an Airy pattern have more
 _MAX_SHARP = 0.6  # wings, of a spot that could be mistaken for a defect
 _LIT_SIGMAS = 3.5  # by which the highest neighbour of such a spot stands out
@@ -39,7 +39,7 @@ _PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
 _MIN_AGREEING_SHARE = 0.8  # of the frames, in which a steady defect has the same sign
 _MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
 # How the fit of `_smooth_ground` changes things: it takes up a part of any wings, and adds noise.
-_WINGS_LEFT, _WING_NOISE, _HEIGHT_NOISE = 0.65, 0.72, 1.1
+_WINGS_LEFT, _HEIGHT_NOISE = 0.65, 1.1
 
 
 def _smooth_ground() -> Floats:
@@ -83,8 +83,8 @@ class _Tips(NamedTuple):
         grounds = hidden.take(sites) - residuals[:, 12]
         grounds = np.where(np.isnan(grounds), known_medians(_patches(hidden, sites)), grounds)
         residuals[:, 12] = values - grounds
-        wings = Wings.of(residuals).upright()
-        sizes = wings.peaks, wings.sides / _WINGS_LEFT, wings.typical / _WINGS_LEFT
+        wings, upright = Wings.of(residuals).upright(), residuals * np.sign(residuals[:, 12:13])
+        sizes = wings.peaks, wings.sides / _WINGS_LEFT, beyond_curvature(upright)
         return cls(sites, grounds, *sizes, floor.sigma(grounds), wings.scatter)
 
     def stand_out(self, sensitivity: float) -> Mask:
@@ -94,12 +94,8 @@ class _Tips(NamedTuple):
         return result
 
     @property
-    def wing_error(self) -> Floats:
-        return _WING_NOISE * np.maximum(self.noise, self.scatter)
-
-    @property
     def are_spots(self) -> Mask:
-        limit = np.maximum(_MIN_SPOT_WINGS * self.heights, _WING_SIGMAS * self.wing_error)
+        limit = np.maximum(_MIN_SPOT_WINGS * self.heights, _WING_SIGMAS * self.noise)
         return self.wings > limit
 
     def still_spots(self) -> tuple[float, float]:
@@ -128,7 +124,7 @@ class _Tips(NamedTuple):
         wings = self.wings + certainty * (self.sides.max(axis=0) - self.wings)
         limit = _WIDE_WINGS * (sharpest / _WIDE_WINGS) ** certainty
         margin = np.interp(certainty, (0, 1), _NO_WING_SIGMAS)
-        is_less: Mask = wings + margin * self.wing_error < limit * self.heights
+        is_less: Mask = wings + margin * np.maximum(self.noise, self.scatter) < limit * self.heights
         return is_less & ~self.are_spots
 
 
@@ -138,7 +134,11 @@ def _patches(mean: Floats, sites: Array) -> Floats:
 
 def residuals_at(mean: Floats, sites: Array) -> Floats:
     """Return the 5 x 5 pixels around each site, less a smooth ground; 0 where they are unknown."""
-    patches = _patches(mean, sites)
+    return less_ground(_patches(mean, sites))
+
+
+def less_ground(patches: Floats) -> Floats:
+    """Do the same for some patches, which are (N, 25)."""
     levels = np.nan_to_num(patches - known_medians(patches)[:, None])
     residuals: Floats = levels - np.einsum("nk,jk->nj", levels, _GROUND.astype(np.float32))
     return residuals

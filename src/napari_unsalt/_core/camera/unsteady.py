@@ -1,9 +1,10 @@
 """Pixels that vary far more than their neighbours: noisy, blinking, intermittent or of wrong gain.
 
-Photons and cosmic rays do not return to one pixel, and a molecule that blinks has wings.
+Photons and cosmic rays do not return to one pixel, and make no dips. A molecule that blinks has
+wings.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,28 +15,39 @@ from ..._base.types import Array, Floats, Mask
 from ..detect.profile.noise_model import steps_of
 from ..detect.wings import RINGS, Wings, contrasts_in
 from ..scale import Scale
-from ..windows import patches_at
-from .steady import residuals_at
+from ..windows import box_sum, patches_at
+from .steady import less_ground, residuals_at
 from .unsteady_kernel import add_frame
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MIN_FRAMES = 6  # to estimate a pixel's variance
-_FALSE_ALARM = 1e-5  # the chance that a good pixel shows so high a variance
-_MIN_VARIANCE_RATIO = 4.0  # of a noisy pixel to the usual one
-_MIN_VARIANCE = 0.7  # in squared sigmas; less means that rounding or clipping hides the noise
-_CLUSTERING = 3  # times the mean rate of jumps, that a bright part of the scene may have
-_MIN_NOISY, _MIN_NOISY_SHARE = 30, 2e-4  # pixels, for a sensor to count as noisy
-_FALSE_SHARE = 0.1  # of the noisy pixels of such a sensor, that may be listed by chance
-_LONE_JUMP = 4.5  # sigmas, from which a single jump is enough there
-_MAX_LONE_WINGS, _MAX_UNEVENNESS = 0.2, 0.7  # of such a jump: its typical and highest neighbour
-_MAX_DETAIL = 2.5  # of the still scene around a pixel, over that pixel's standard deviation
-_NEIGHBOUR_WEIGHT = 0.6  # how far noisy neighbours raise the usual variance
-_MIN_JUMPS = 3  # where there may be a scene, whose specks may last for two slices
 _MIN_SIGMA = 0.6  # counts; less is put down to rounding
-_MAX_WINGS = 0.04  # the share of a pixel's departures that its neighbours have
+# A pixel that jumps again and again.
+_MIN_JUMPS = 3  # the specks of a scene may last for two slices
+_JUMP_FALSE_ALARM = 1e-6  # the chance that photons hit a good pixel so often
+_RATE_RADIUS = 7  # of the square in which the rate of the others' jumps is measured
+_CLUSTERING = 2  # times that rate, that a pixel may have by the scene
+_MIN_RATE = 1e-3  # of jumps, that is allowed for anywhere
+# A pixel of high variance.
+_VARIANCE_FALSE_ALARM = 1e-5
+_MIN_VARIANCE_RATIO = 4.0  # to the usual variance
+_MIN_VARIANCE = 0.7  # in squared sigmas; less means that rounding or clipping hides the noise
+_NEIGHBOUR_WEIGHT = 0.6  # how far noisy neighbours raise the usual variance
+_FALSE_SHARE = 0.1  # of the noisy pixels of a sensor that has many, that may be listed by chance
+# A sensor with so many noisy pixels that a single jump will do.
+_LONE_JUMP = 4.5  # sigmas
+_MIN_NOISY, _MIN_NOISY_SHARE = 30, 2e-4  # of its pixels, that jump
+_MIN_DIP_SHARE = 0.15  # of those, that jump down
+_MIN_RESTLESSNESS = 1.5  # their variance in the other frames, over the usual one
+_TESTED = 1000  # pixels; bounds the time of that test
+# The shape of a jump.
+_JUMP_SCATTERS = 4  # its height, over the scatter of the pixels around it
+_MAX_JUMP_WINGS, _MAX_UNEVENNESS = 0.2, 0.7  # its typical and its highest neighbour, as shares
+_MAX_WINGS = 0.04  # the share of all its departures that a pixel's neighbours have
 _WING_SIGMAS = 2.5  # by which that share must exceed chance
-_STRIP_ROWS = 256  # a multiple of the kernel's blocks
-_BATCH = 4096  # pixels whose wings are measured at once, which bounds the memory
+_MAX_DETAIL = 2.5  # of the still scene around a pixel, over that pixel's standard deviation
+_STRIP_ROWS, _BLOCK = 256, 16  # the first is a multiple of the kernel's blocks
+_BATCH = 2048  # pixels whose shapes are measured at once, which bounds the memory
 
 
 class Still(NamedTuple):
@@ -43,117 +55,170 @@ class Still(NamedTuple):
 
     mean: Floats
     scene: Floats  # the same without its lone defects
-    is_steady: Mask  # marks defects, which may vary by the shot noise of their dark current
-    scale: Scale  # of the first two
+    scale: Scale  # of both
+
+
+class _Totals(NamedTuple):
+    """Each pixel's departures from the mean, in sigmas. All fields are planes."""
+
+    variances: Floats  # without the largest, which may be a cosmic ray
+    largest: Floats  # its square
+    ups: Floats  # the number of its jumps
+    downs: Floats
+
+    @classmethod
+    def of(cls, frames: list[Array], still: Still, tick: Tick) -> "_Totals":
+        count = steps_of(still.scale.reduce(frames[len(frames) // 2])).small
+        if frames[0].dtype.kind != "f":
+            count = max(count, 1 / still.scale.unit)
+
+        def of_strip(top: int) -> Array:
+            first = max(top - _BLOCK, 0)
+            rows = slice(first, top + _STRIP_ROWS + _BLOCK)
+            totals = np.zeros((4, *still.mean[rows].shape), np.float32)
+            for frame in frames:
+                tick(0)
+                change = still.scale.reduce(frame[rows])
+                change -= still.mean[rows]
+                change[np.isnan(change)] = 0
+                add_frame(change, max(_MIN_SIGMA * count, 1e-6), totals)
+            return totals[:, top - first :][:, :_STRIP_ROWS]
+
+        strips = parallel_map(of_strip, range(0, len(still.mean), _STRIP_ROWS))
+        squares, largest, ups, downs = np.concatenate(strips, axis=1)
+        return cls((squares - largest) / (len(frames) - 1), largest, ups, downs)
+
+
+class _Shapes(NamedTuple):
+    """What the frames show around some pixels. All fields are (N,)."""
+
+    peaks: Array  # in how many of them it stands alone above a smooth ground
+    dips: Array  # and below it
+    may_be_defect: Mask  # whether it has no wings, and lies on no detail of a still scene
+
+    @classmethod
+    def of(cls, frames: list[Array], still: Still, sites: Array) -> "_Shapes":
+        def batches() -> Iterator[tuple[Array, Array, Mask]]:
+            for some in np.array_split(sites, len(sites) // _BATCH + 1):
+                places = np.divmod(some, still.mean.shape[1])
+                patches = np.array([still.scale.reduce(patches_at(f, *places, 2)) for f in frames])
+                changes = np.nan_to_num(patches - patches_at(still.mean, *places, 2))
+                # The shot noise of a still spot is far less than its height.
+                details = np.abs(residuals_at(still.scene, some)[:, RINGS < 2]).max(axis=1)
+                is_plain = details < _MAX_DETAIL * changes[..., 2, 2].std(axis=0)
+                # Of the mean, only the pixel's own offset is left in the frames.
+                changes[..., 2, 2] += residuals_at(still.mean, some)[:, 12]
+                signs = _lone_jumps(changes.reshape(-1, 25)).reshape(len(frames), len(some))
+                changes[..., 2, 2] -= changes[..., 2, 2].mean(axis=0)
+                is_wingless = _have_no_wings(changes)
+                yield (signs > 0).sum(axis=0), (signs < 0).sum(axis=0), is_plain & is_wingless
+
+        return cls(*map(np.concatenate, zip(*batches(), strict=True)))
+
+    @property
+    def have_jumped(self) -> Mask:
+        jumped: Mask = self.may_be_defect & (self.peaks + self.dips > 0)
+        return jumped
 
 
 def find_unsteady(
     frames: list[Array], still: Still, sensitivity: float, is_calibration: bool, tick: Tick
 ) -> Array:
-    """Return their sites."""
-    mean, _, is_steady, scale = still
-    if len(frames) < _MIN_FRAMES:
+    """Return their sites. A high variance alone counts only in a calibration."""
+    is_known = np.isfinite(still.mean[::3, ::3])
+    if len(frames) < _MIN_FRAMES or not is_known.any():
         return np.zeros(0, np.intp)
-    squares, largest, jumps = _departures(frames, mean, scale, tick)
-    variances = (squares - largest) / (len(frames) - 1)  # without one outlier such as a cosmic ray
-    is_known = np.isfinite(mean[::3, ::3])
-    if not is_known.any():
-        return np.zeros(0, np.intp)
-    # The cube root of a variance is nearly Gaussian, however skewed the noise is.
-    middle, upper = np.cbrt(np.quantile(variances[::3, ::3][is_known], [0.5, 0.84]))
-    usual = max(float(middle) ** 3, _MIN_VARIANCE)
-
-    def varying(false_alarm: float) -> Array:
-        by_chance = (middle - ndtri(false_alarm) * (upper - middle)) ** 3
-        ratio = max(by_chance / usual, _MIN_VARIANCE_RATIO) / sensitivity
-        sites = np.flatnonzero(variances > ratio * usual)
-        sites = sites[variances.take(sites) > _NEIGHBOUR_WEIGHT * ratio * _beside(variances, sites)]
-        return sites if is_calibration else sites[jumps.take(sites) >= _MIN_JUMPS]
-
-    def select(sites: Array, test: Callable[[Floats], Mask]) -> Array:
-        chosen = []
-        for batch in np.array_split(sites, len(sites) // _BATCH + 1):
-            changes = _changes(frames, mean, scale, batch)
-            # The shot noise of a still spot is far less than its height.
-            details = np.abs(residuals_at(still.scene, batch)[:, RINGS < 2]).max(axis=1)
-            is_plain = details < _MAX_DETAIL * changes[..., 12].std(axis=0)
-            chosen.append(batch[is_plain & test(changes)])
-        return np.concatenate(chosen)
-
-    found = np.union1d(varying(_FALSE_ALARM), _jumping(jumps, len(frames), is_calibration))
-    found = select(found, _have_no_wings)
-    noisy = np.count_nonzero(~is_steady.take(found))
-    if noisy < max(_MIN_NOISY, _MIN_NOISY_SHARE * mean.size):
-        return found
-    # The sensor has noisy pixels, so less evidence will do for each further one.
-    found = np.union1d(found, select(varying(_FALSE_SHARE * noisy / mean.size), _have_no_wings))
+    totals = _Totals.of(frames, still, tick)
+    usual = np.quantile(totals.variances[::3, ::3][is_known], [0.5, 0.84])
+    found = _jumping(frames, still, totals)
     if is_calibration:
+        return np.union1d(found, _varying(frames, still, totals.variances, usual, sensitivity))
+    sites = np.flatnonzero(totals.largest * sensitivity > _LONE_JUMP**2)
+    if _is_noisy_sensor(frames, still, sites, totals.variances / max(usual[0], _MIN_VARIANCE)):
+        found = np.union1d(found, sites[_Shapes.of(frames, still, sites).have_jumped])
+    return found
+
+
+def _jumping(frames: list[Array], still: Still, totals: _Totals) -> Array:
+    """Return the sites of the pixels that jump far more often than those around them."""
+    sites = np.flatnonzero(totals.ups + totals.downs >= _MIN_JUMPS)
+    if not len(sites):
+        return sites
+    trials = ((2 * _RATE_RADIUS + 1) ** 2 - 1) * len(frames)
+    others = (box_sum(totals.ups, _RATE_RADIUS) - totals.ups).take(sites)
+    rates = np.maximum(others / trials, np.minimum(totals.ups, 2).mean() / len(frames))
+    rates = np.minimum(_CLUSTERING * rates.astype(float) + _MIN_RATE, 1)
+
+    def are_beyond_chance(counts: Array, rates: Floats) -> Mask:
+        beyond: Mask = bdtrc(counts.astype(int) - 1, len(frames), rates) < _JUMP_FALSE_ALARM
+        return beyond & (counts >= _MIN_JUMPS)
+
+    # A pixel that is mostly up seems to jump down from the mean.
+    is_suspect = are_beyond_chance(totals.ups.take(sites), rates) | (totals.downs.take(sites) > 0)
+    sites, rates = sites[is_suspect], rates[is_suspect]
+    shapes = _Shapes.of(frames, still, sites)
+    is_often = are_beyond_chance(shapes.peaks + shapes.dips, rates)
+    return np.asarray(sites[is_often & shapes.may_be_defect])
+
+
+def _varying(
+    frames: list[Array], still: Still, variances: Floats, usual: Floats, sensitivity: float
+) -> Array:
+    """Return the sites of high variance. `usual` holds its median, and its 84th percentile."""
+    middle, upper = np.cbrt(usual)  # which is nearly Gaussian, however skewed the noise is
+    typical = max(usual[0], _MIN_VARIANCE)
+
+    def above_chance(false_alarm: float) -> Array:
+        by_chance = (middle - ndtri(false_alarm) * (upper - middle)) ** 3
+        ratio = max(by_chance / typical, _MIN_VARIANCE_RATIO) / sensitivity
+        sites = np.flatnonzero(variances > ratio * typical)
+        # Where the scene is bright or blinks, the neighbouring pixels vary too.
+        around = patches_at(variances, *np.divmod(sites, variances.shape[1]), 1).reshape(-1, 9)
+        beside = np.sort(np.delete(around, 4, axis=1), axis=1)[:, -2]
+        sites = sites[around[:, 4] > _NEIGHBOUR_WEIGHT * ratio * beside]
+        return sites[_Shapes.of(frames, still, sites).may_be_defect]
+
+    found = above_chance(_VARIANCE_FALSE_ALARM)
+    noisy = np.count_nonzero(still.mean.take(found) == still.scene.take(found))
+    if noisy < max(_MIN_NOISY, _MIN_NOISY_SHARE * variances.size):
         return found
-    return np.union1d(found, select(np.flatnonzero(largest > _LONE_JUMP**2), _jump_alone))
+    return np.union1d(found, above_chance(_FALSE_SHARE * noisy / variances.size))
 
 
-def _beside(totals: Floats, sites: Array) -> Floats:
-    """Return the second highest neighbour. Where the scene is bright or blinks, they vary too."""
-    around = patches_at(totals, *np.divmod(sites, totals.shape[1]), 1).reshape(-1, 9)
-    return np.sort(np.delete(around, 4, axis=1), axis=1)[:, -2]
+def _is_noisy_sensor(frames: list[Array], still: Still, sites: Array, variances: Floats) -> bool:
+    """Tell whether the `sites` that have jumped are mostly restless pixels, and not the scene."""
+    least = max(_MIN_NOISY, _MIN_NOISY_SHARE * variances.size)
+    if len(sites) < least:
+        return False
+    tested = sites[:: len(sites) // _TESTED + 1]
+    shapes = _Shapes.of(frames, still, tested)
+    have_jumped = shapes.have_jumped
+    if have_jumped.mean() * len(sites) < least:
+        return False
+    are_restless = np.median(variances.take(tested[have_jumped])) > _MIN_RESTLESSNESS
+    return bool(are_restless and np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
 
 
-def _jumping(jumps: Floats, frames: int, is_calibration: bool) -> Array:
-    """Return the sites of the pixels that jump far more often than the others do."""
-    rate = min(_CLUSTERING * np.minimum(jumps, 2).mean() / frames, 1)
-    sites = np.flatnonzero(jumps >= _MIN_JUMPS + (not is_calibration))
-    counts = jumps.take(sites)
-    is_rare = bdtrc(counts - 1, frames, rate) < _FALSE_ALARM / _CLUSTERING
-    return sites[is_rare & (counts > _CLUSTERING * _beside(jumps, sites))]
-
-
-def _departures(frames: list[Array], mean: Floats, scale: Scale, tick: Tick) -> Array:
-    """Return the totals of `add_frame`."""
-    count = steps_of(scale.reduce(frames[len(frames) // 2])).small
-    if frames[0].dtype.kind != "f":
-        count = max(count, 1 / scale.unit)
-
-    def of_strip(top: int) -> Array:
-        first = max(top - 16, 0)
-        rows = slice(first, top + _STRIP_ROWS + 16)
-        totals = np.zeros((3, *mean[rows].shape), np.float32)
-        for frame in frames:
-            tick(0)
-            change = scale.reduce(frame[rows])
-            change -= mean[rows]
-            change[np.isnan(change)] = 0
-            add_frame(change, max(_MIN_SIGMA * count, 1e-6), totals)
-        return totals[:, top - first :][:, :_STRIP_ROWS]
-
-    return np.concatenate(parallel_map(of_strip, range(0, len(mean), _STRIP_ROWS)), axis=1)
-
-
-def _changes(frames: list[Array], mean: Floats, scale: Scale, sites: Array) -> Floats:
-    """Return how the 5 x 5 pixels around some sites depart from the mean, as (frames, N, 25)."""
-    places = np.divmod(sites, mean.shape[1])
-    usual = patches_at(mean, *places, 2)
-    changes = (np.nan_to_num(scale.reduce(patches_at(f, *places, 2)) - usual) for f in frames)
-    return np.array([contrasts_in(change) for change in changes])
-
-
-def _jump_alone(changes: Floats) -> Mask:
-    """Tell where the largest departure lies on a flat ground, unlike a spot or its flank."""
-    largest = changes[np.abs(changes[..., 12]).argmax(axis=0), np.arange(changes.shape[1])]
-    wings = Wings.of(largest).upright()
-    is_flat = np.abs(largest[:, RINGS == 1]).max(axis=1) < _MAX_UNEVENNESS * wings.peaks
-    is_alone: Mask = is_flat & (wings.typical < _MAX_LONE_WINGS * wings.peaks)
-    return is_alone & _have_no_wings(changes)
+def _lone_jumps(patches: Floats) -> Floats:
+    """Return 1 or -1 where the middle of a patch stands alone, unlike a spot or a fibre; else 0."""
+    residuals = less_ground(patches)
+    wings = Wings.of(residuals).upright()
+    is_alone = np.abs(residuals[:, RINGS == 1]).max(axis=1) < _MAX_UNEVENNESS * wings.peaks
+    is_alone &= wings.typical < _MAX_JUMP_WINGS * wings.peaks
+    is_alone &= wings.peaks > _JUMP_SCATTERS * wings.scatter
+    signs: Floats = np.sign(residuals[:, 12]) * is_alone
+    return signs
 
 
 def _have_no_wings(changes: Floats) -> Mask:
-    """Tell where the neighbouring pixels do not rise and fall with a pixel."""
-    each = [Wings.of(of_frame) for of_frame in changes]
-    peaks, wings = np.array([(w.peaks, w.typical) for w in each]).swapaxes(0, 1)
-    noise = np.array([w.scatter for w in each]) + 1e-3 * np.abs(peaks) + 1e-12
+    """Tell where the neighbours do not rise and fall with a pixel, in (frames, N, 5, 5) patches."""
+    wings = Wings.of(contrasts_in(changes))
+    columns = wings.peaks, wings.typical, wings.scatter
+    peaks, heights, scatter = (each.reshape(changes.shape[:2]) for each in columns)
+    noise = scatter + 1e-3 * np.abs(peaks) + 1e-12
     # A frame counts for less where a spot passes by.
-    weights = peaks / (np.square(noise + np.abs(wings)) + np.square(0.1 * peaks))
-    energy = (weights * peaks).sum(axis=0)
-    shared = (weights * wings).sum(axis=0)
+    weights = peaks / (np.square(noise + np.abs(heights)) + np.square(0.1 * peaks))
+    energy, shared = (weights * peaks).sum(axis=0), (weights * heights).sum(axis=0)
     error = 0.8 * np.sqrt(np.square(weights * noise).sum(axis=0))
     have_none: Mask = shared <= np.maximum(_MAX_WINGS * energy, _WING_SIGMAS * error)
     return have_none

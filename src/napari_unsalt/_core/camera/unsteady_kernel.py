@@ -18,8 +18,8 @@ _ROUGHNESS_WEIGHT = 4  # lets a spot that passes over a pixel count for little
 def add_frame(change: Floats, min_sigma: float, totals: Array) -> None:
     """Add a frame, given its difference from the average, which is finite.
 
-    `totals` is (3, H, W), in float32: the sum of the squared departures in sigmas, the largest of
-    those, and the number of jumps.
+    `totals` is (4, H, W), in float32: the sum of the squared departures in sigmas, the largest of
+    those, and the numbers of jumps up and down.
     """
     scratch = np.empty((4, _BLOCK, change.shape[1]), _F)
     _add_frame(np.pad(change, 1, "reflect"), _F(min_sigma), scratch, totals)
@@ -60,15 +60,14 @@ def _add_frame(x: Floats, min_sigma: Any, scratch: Floats, totals: Array) -> Non
                 for j in range(start, min(start + _BLOCK, width)):
                     sigmas[_U(j)] = max(_F(1.25) * total / _F(rows * cols), min_sigma)
         for i in range(top - first, rows):
-            squares, largest, jumps = (
-                totals[0, first + i],
-                totals[1, first + i],
-                totals[2, first + i],
-            )
+            squares, largest = totals[0, first + i], totals[1, first + i]
+            ups, downs = totals[2, first + i], totals[3, first + i]
             for j in range(width):
                 rough = _F(_ROUGHNESS_WEIGHT) * max(roughness[i, j] - _F(1.2) * sigmas[j], _F(0))
                 square = contrasts[i, j] * contrasts[i, j] / (sigmas[j] * sigmas[j] + rough * rough)
                 square = min(square, _F(_MAX_SIGMAS**2))
                 squares[j] += square
                 largest[j] = max(largest[j], square)
-                jumps[j] += _F(square > _F(_JUMP_SIGMAS**2))
+                is_jump = square > _F(_JUMP_SIGMAS**2)
+                ups[j] += _F(is_jump & (contrasts[i, j] > 0))
+                downs[j] += _F(is_jump & (contrasts[i, j] < 0))

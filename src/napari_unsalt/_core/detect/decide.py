@@ -103,6 +103,7 @@ def decide_specks(
     is_shared = others.is_object | others.is_unlike_sensor | (others.is_lasting & known.has_camera)
     # A still scene repeats its sharp details too, so repetition proves nothing there.
     recurs = others.is_repeated & others.is_beyond_chance & ~others.is_lasting
+    recurs &= not known.has_camera
     # A defect that is too faint to be sure of in one frame would be there in the next.
     is_fleeting = known.has_frames & ~is_likely & ~others.is_repeated
     has_sensor = np.full(len(is_likely), not known.instrument.is_point_scanning)

@@ -65,6 +65,16 @@ class Wings(NamedTuple):
         return lower
 
 
+def beyond_curvature(patches: Floats) -> Floats:
+    """Return the wings in some (N, 25) patches, less what the top of a broad hump would give.
+
+    On such a hump, the sides lie half as far above the corners as those do above the next pixels.
+    """
+    rings = [7, 11, 13, 17], [6, 8, 16, 18], [2, 10, 14, 22]
+    sides, corners, beyond = (middle_of_four(*patches.T[ring]) for ring in rings)
+    return sides - corners - (corners - beyond) / 2
+
+
 def beside_line(strip: Floats) -> Floats:
     """Return the height of the wings all along a bright line.
 
@@ -75,7 +85,7 @@ def beside_line(strip: Floats) -> Floats:
 
 
 def around_groups(patches: Floats, beside: Mask, beyond: Mask) -> tuple[Floats, ...]:
-    """Return the mean and the highest of the wings around some groups, and their ground's scatter.
+    """Return the ground around some groups, the highest of their wings, and that ground's scatter.
 
     All three are (N, H, W). They mark the pixels `beside` each group, and those further out.
     """
@@ -87,4 +97,4 @@ def around_groups(patches: Floats, beside: Mask, beyond: Mask) -> tuple[Floats, 
     grounds = mean(patches, beyond)
     deviations = np.abs(patches - grounds[:, None, None])
     highest = np.where(beside, deviations, 0).max(axis=(1, 2))
-    return mean(patches, beside) - grounds, highest, MEAN_TO_SIGMA * mean(deviations, beyond)
+    return grounds, highest, MEAN_TO_SIGMA * mean(deviations, beyond)

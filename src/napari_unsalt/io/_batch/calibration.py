@@ -43,21 +43,23 @@ def save_calibration(
     map_path: StrPath | None,
     camera_path: StrPath | None,
     overwrite: bool,
-) -> None:
-    """Save what was asked for. Several learned cameras get a number each."""
+) -> dict[str, Camera]:
+    """Save what was asked for, and return `Outcomes.cameras`. Several get a number each."""
     if map_path is not None and options.camera is not None:
         _write_map(options.camera.camera, options.defects, Path(map_path), overwrite)
     if camera_path is None:
-        return
+        return {options.camera_name: options.camera.camera} if options.camera else {}
     if not (cameras := [options.camera.camera] if options.camera else dataset.cameras()):
         raise InputError(
             "There is no camera to save: the inputs are not searched for one, or share no defects. "
             "Give dark frames (--darks), or leave --save-camera out."
         )
-    path = Path(camera_path)
+    path, saved = Path(camera_path), {}
     for number, camera in enumerate(cameras, 1):
         numbered = path.with_stem(f"{path.stem}-{number}") if len(cameras) > 1 else path
         write_camera(camera, numbered, overwrite)
+        saved[str(numbered)] = camera
+    return saved
 
 
 def _write_map(camera: Camera, more: Any, path: Path, overwrite: bool) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..._api.camera import Camera
 from ..._base.errors import InputError
 from ..._base.findings import Findings
 
@@ -63,6 +64,8 @@ class Outcomes(list[Outcome]):
         A sentence for the methods section of a paper, if any file was cleaned.
     errors : list of str
         What went wrong with the run as a whole, such as a camera that fits no file.
+    cameras : dict
+        Each `Camera` that was saved, by its file's name; or else the one that was given.
     """
 
     def __init__(self, outcomes: Iterable[Outcome] = ()) -> None:
@@ -70,6 +73,7 @@ class Outcomes(list[Outcome]):
         self.passed_over: Mapping[str, int] = {}  # the other files among the inputs, by kind
         self.methods = ""  # a sentence for a paper, if anything was done
         self.errors: list[str] = []
+        self.cameras: Mapping[str, Camera] = {}
 
     @property
     def tally(self) -> str:

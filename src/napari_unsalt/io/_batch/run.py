@@ -189,7 +189,7 @@ def clean_files(
         options = with_camera(options, camera, darks, origin, binning, lambda _: report_progress(0))
         sources = [job.source for job in work_plan.jobs if not job.problem]
         dataset = Dataset(sources, options, lambda _: report_progress(0))
-        save_calibration(options, dataset, save_defects, save_camera, overwrite)
+        outcomes.cameras = save_calibration(options, dataset, save_defects, save_camera, overwrite)
     described = _run_entry(options, marks, darks, camera)
     described["report"] = relative_path(csv_report.path, folder) if csv_report else None
     record = Record(folder, described)
