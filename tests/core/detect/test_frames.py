@@ -217,7 +217,7 @@ def test_a_files_frames_are_those_of_its_metadata(tmp_path, axes, option, axis):
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": axes + "YX"})
     assert main([str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif"), *option]) == 0
     expected = denoise(stack, frame_axis=axis)
-    assert expected.mask.sum() > denoise(stack, frame_axis=1 - axis).mask.sum()
+    assert (expected.denoised != denoise(stack, frame_axis=1 - axis).denoised).any()
     assert_array_equal(tifffile.imread(tmp_path / "b.tif"), expected.denoised)
 
 

@@ -14,6 +14,7 @@ _COMPARED_PIXELS = 6000  # of each frame, to tell whether it is a copy
 _COPIED_SHARE = 0.97  # of those pixels; the rest of a multiple may have saturated
 _ROUNDING = 1.05  # counts by which rounding changes the difference of two pixels, with a margin
 _MIN_DETAIL = 3  # times that; any two frames with less would look like copies
+_GAIN_PIXELS, _GAIN_TOLERANCE = 300, 0.02  # that the gain is measured on, and its error
 _FLOAT_TOLERANCE = 1e-4  # of a frame's detail
 _STRIP_PIXELS = 100_000  # of each frame, so that the same strip of all frames fits the cache
 
@@ -86,16 +87,16 @@ def _detail(rows: Array) -> Floats:
 
 
 def _is_copy(detail: Floats, others: list[Floats], are_counts: bool) -> bool:
-    """Tell whether one of the `others`, times a gain, explains a frame's detail."""
+    """Tell whether one of the `others`, which have more detail, explains a frame's with a gain."""
     if not others or not (has_detail := detail != 0).any():
         return any(not other.any() for other in others)
     own, theirs = detail[has_detail], np.array(others)[:, has_detail]
     with np.errstate(all="ignore"):
         size = np.median(np.abs(own))
-        is_large = np.abs(own) >= size
-        gains = 1 / np.median(theirs[:, is_large][:, :999] / own[is_large][:999], axis=1)[:, None]
+        large = np.flatnonzero(np.abs(own) >= size)[:_GAIN_PIXELS]
+        gains = 1 / np.median(theirs[:, large] / own[large], axis=1, keepdims=True).clip(1)
         tolerance = _FLOAT_TOLERANCE * size
         if are_counts and size > _MIN_DETAIL * _ROUNDING:
-            tolerance = _ROUNDING * (1 + np.abs(gains)) + 0.01 * np.abs(own)
+            tolerance = _ROUNDING * (1 + gains) + _GAIN_TOLERANCE * np.abs(own)
         is_explained = np.abs(own - gains * theirs) <= tolerance
     return bool((is_explained.mean(axis=1) > _COPIED_SHARE).any())

@@ -22,7 +22,7 @@ _MAX_SKIRT = 0.1  # the same three pixels away, for it to be no hill of the scen
 _MIN_SOFT_PIXELS = 12  # in a blot that has wings, to tell its shape
 _MIN_FLAT_TOP = 0.35  # of its pixels are above three quarters of its height; a Gaussian has 0.24
 _MIN_CHANGE = 2.5  # of the scene around it from frame to frame, over what noise would give
-_MIN_SHOWING_FRAMES = 0.9  # the share of the frames that must show such a blot
+_MIN_SHOWING_FRAMES = 0.9  # the share of the frames that must show a blot
 _SIDES = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 _TOUCHING = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 
@@ -58,9 +58,12 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
     flat_tops = (members & (patches > 0.75 * tops[:, None, None])).sum(axis=(1, 2))
     is_soft = is_blot & ~is_sharp & (sizes >= _MIN_SOFT_PIXELS)
     is_soft &= flat_tops > _MIN_FLAT_TOP * sizes
-    is_soft[is_soft] = _outlast_the_scene(
-        frames, rows[is_soft], cols[is_soft], members[is_soft], beyond[is_soft]
+    tested = is_sharp | is_soft
+    lasts, has_moving_scene = _over_time(
+        frames, *(x[tested] for x in (rows, cols, members, beyond))
     )
+    is_sharp[tested] &= lasts
+    is_soft[tested] &= lasts & has_moving_scene
 
     def sites_of(chosen: Mask) -> Array:
         which, down, across = np.nonzero(members & chosen[:, None, None])
@@ -85,24 +88,21 @@ def _seeds(mean: Floats, floor: NoiseFloor) -> tuple[Array, Array]:
     return rows[chosen], cols[chosen]
 
 
-def _outlast_the_scene(
+def _over_time(
     frames: list[Array], rows: Array, cols: Array, members: Mask, around: Mask
-) -> Mask:
-    """Tell which blots keep their height, while the pixels `around` them change beyond noise."""
-    if not len(rows):
-        return np.zeros(0, bool)
+) -> tuple[Mask, Mask]:
+    """Tell which blots keep their height, and where the pixels `around` change beyond noise."""
     changes, noise = np.zeros((2, len(rows)))
     heights, before = [], patches_at(frames[-1], rows, cols, _REACH).astype(float)
-    with np.errstate(invalid="ignore", over="ignore"):
+    with np.errstate(all="ignore"):
         for frame in frames:
             patches = patches_at(frame, rows, cols, _REACH).astype(float)
             inner, outer = (patches.mean(axis=(1, 2), where=each) for each in (members, around))
             heights.append(inner - outer)
             steps, before = patches - before, patches
-            steps -= np.median(steps, axis=(1, 2), keepdims=True)  # as by bleaching
+            steps -= steps.mean(axis=(1, 2), keepdims=True, where=around)  # as by bleaching
             changes += np.abs(steps).sum(axis=(1, 2), where=around)
             bends = np.abs(np.diff(steps, 2)) / 6**0.5
             noise += bends.sum(axis=(1, 2), where=around[..., 1:-1])
         is_shown = heights / np.median(heights, axis=0) > _MEMBER
-    lasts: Mask = (is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES) & (changes > _MIN_CHANGE * noise)
-    return lasts
+    return is_shown.mean(axis=0) >= _MIN_SHOWING_FRAMES, changes > _MIN_CHANGE * noise

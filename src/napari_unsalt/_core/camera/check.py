@@ -17,6 +17,7 @@ _CONTRAST_NOISE = 1.15  # of a pixel less the middle two of its neighbours, over
 _SPREAD_BY_CHANCE = 2.3  # sigmas, of the neighbours; more is the scene
 _SCENE_WEIGHT = 2  # of that, since the top of a spot is higher than its neighbours are uneven
 _EDGE_WEIGHT = 0.15  # of the difference across a pixel
+_MAX_OWN_NOISE = 0.15  # of its offset; a defect that varies more is absent at times
 _NOTHING_SIGMAS = 3  # within which a contrast may be none
 _CHANGED_SIGMAS = 4  # by which it must differ from the known offset, for that to be wrong
 _JUMP_SIGMAS = 3.8  # by which an unsteady pixel must stand out, to be repaired in a frame
@@ -70,6 +71,9 @@ def absent(
     offsets = scales[:, None] * fixed.offsets
     with np.errstate(invalid="ignore"):
         is_calm = np.abs(contrasts) <= _JUMP_SIGMAS * errors
+    # A warm pixel has the shot noise of its dark current too.
+    own = np.minimum(np.sqrt(fixed.variances), _MAX_OWN_NOISE * np.abs(offsets))
+    at_edges = np.hypot(at_edges, own)
     is_absent = np.where(fixed.is_steady, _are_gone(contrasts, offsets, at_edges), is_calm)
     if (on_line := np.isin(fixed.kinds, _LINES)).any():
         numbers = line_numbers(fixed.rows[on_line], fixed.cols[on_line])

@@ -32,7 +32,7 @@ MIN_EXPOSURES = 5  # that are not blank, unless the user asks for a calibration
 # The smallest offset of a calibrated defect, in sigmas of one frame's noise. Anything smaller is
 # fixed-pattern noise, however many frames make it significant.
 _MIN_SIGMAS = 1.5
-_MIN_COUNTS = 2.4  # in a dark frame that is clipped at zero, less is just noise
+_MIN_COUNTS = 2.4  # for any defect; less may be rounding, or noise that is clipped at zero
 _MIN_LINE_SIGMAS = 0.3  # the same two for a line
 _MIN_LINE_COUNTS = 0.5
 _MIN_SHOWN_OFFSET = 0.25  # the share of its offset that a line must show in a frame
@@ -79,7 +79,11 @@ class _Scene(NamedTuple):
 
     @property
     def are_counts(self) -> bool:
-        return self.average.frames[0].dtype.kind != "f"
+        values = self.average.frames[0][::8, ::8]
+        is_coarse = values.dtype.kind != "f" or np.array_equal(
+            values, np.rint(values), equal_nan=True
+        )
+        return bool(is_coarse)
 
 
 def learn(
@@ -122,8 +126,7 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
     kinds, is_strong = np.zeros(x.shape, np.uint8), np.zeros(x.shape, bool)
     colours = [colour for colour in scene.colours if min(x[colour].shape) >= 3]
     for colour in colours:
-        is_line, is_strong[colour] = lines_in(x[colour], sensitivity, is_calibration)
-        kinds[colour] = Kind.SENSOR_LINE.at(is_line)
+        kinds[colour], is_strong[colour] = lines_in(x[colour], sensitivity, is_calibration)
     x[kinds != 0] = np.nan
     is_text = drawn_areas(x, scene.noise.floor, average.frames, average.repeats) & (kinds == 0)
     is_noisy = np.zeros(x.shape, bool)
@@ -151,12 +154,10 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
     found = measure(average, kinds, is_noisy, scene.noise, scene.step)
     places = found.rows, found.cols
     sigmas = scene.frame_noise.sigma(average.mean[places] - found.offsets) / sensitivity
-    is_kept = np.ones(len(sigmas), bool)
-    if is_calibration:
-        least = np.fmax(_MIN_SIGMAS * sigmas, _MIN_COUNTS * scene.are_counts)
-        is_faint = (kinds[places] == Kind.WARM.value) & ~(np.abs(found.offsets) > least)
-        is_kept = ~is_faint | is_noisy[places]
-        found.kinds[is_faint] = Kind.NOISY
+    least = np.fmax(_MIN_SIGMAS * sigmas * is_calibration, _MIN_COUNTS * scene.are_counts)
+    is_faint = (kinds[places] == Kind.WARM.value) & ~(np.abs(found.offsets) > least)
+    is_kept = ~is_faint | is_noisy[places]
+    found.kinds[is_faint] = Kind.NOISY
     if (is_line := found.kinds == Kind.SENSOR_LINE.value).any():
         least = _MIN_LINE_SIGMAS * sigmas[is_line] * ~is_strong[places][is_line]
         is_kept[is_line] = _are_bad_lines(scene, found.subset(is_line), least, is_calibration)
@@ -173,8 +174,10 @@ def _steady(
 ) -> tuple[Array, Floats]:
     """Label what stands out in the `mean` of one colour. Also return that, less its lone pixels."""
     floor = scene.noise.floor if scene.step == 1 else fit_noise(mean)
+    # The outliers of a texture reach twice as far as those of noise.
+    caution = 1 if is_calibration else (1 + steady.still_texture(frames)) ** 2
     lone = steady.find_lone(
-        np.where(is_text, np.float32(np.nan), mean), floor, sensitivity, is_calibration
+        np.where(is_text, np.float32(np.nan), mean), floor, sensitivity / caution, is_calibration
     )
     # A saturated blot is as constant as text, but has wings.
     blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames)

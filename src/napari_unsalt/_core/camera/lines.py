@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._base.findings import Kind
 from ..._base.types import Array, Floats, Mask
 from ..detect.chain import Pixels
 from ..detect.decide import decide_runs
@@ -11,16 +12,21 @@ from ..detect.rows.lines_kernel import may_have_lines
 from ..raw import RawFrames
 
 
-def lines_in(mean: Floats, sensitivity: float, is_calibration: bool) -> tuple[Mask, Mask]:
-    """Mark the lines of an average on about a unit range: all, and those that are plain to see."""
+def lines_in(mean: Floats, sensitivity: float, is_calibration: bool) -> tuple[Array, Mask]:
+    """Label the lines of an average on about a unit range, and mark those that are plain to see.
+
+    Those that are drawn get `Kind.MARKER`.
+    """
     is_strong, raw = np.zeros(mean.shape, bool), RawFrames.of_plane(mean)
     if may_have_lines(raw.values, raw.unknown, sensitivity).any():
         is_strong = find_lines(mean, sensitivity)
     is_line = is_strong | whole_lines(mean, sensitivity, is_calibration)
-    if not is_calibration and len(sites := np.flatnonzero(is_line)):
+    kinds = Kind.SENSOR_LINE.at(is_line & ~np.isnan(mean))
+    if not is_calibration and len(sites := np.flatnonzero(kinds)):
         along = AlongRuns.of(Pixels.of(mean[None], None), sites)
-        is_line.put(sites, decide_runs(np.ones(len(sites), np.uint8), along, True).kinds == 1)
-    return is_line & ~np.isnan(mean), is_strong
+        verdicts = decide_runs(kinds.take(sites), along, needs_proof=True).kinds
+        kinds.put(sites, np.where(along.is_drawn, Kind.MARKER, verdicts))
+    return kinds, is_strong
 
 
 def line_numbers(rows: Array, cols: Array) -> Array:

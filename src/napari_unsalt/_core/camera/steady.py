@@ -14,20 +14,23 @@ from ..detect.profile.noise_model import NoiseFloor
 from ..detect.wings import RINGS, Wings, beyond_curvature
 from ..raw import RawFrames
 from ..raw_kernel import screen
-from ..statistics import MEAN_TO_SIGMA, ramp
-from ..windows import known_medians, patches_at
-from .contrasts import contrasts_at
+from ..statistics import MAD_TO_SIGMA, MEAN_TO_SIGMA, ramp
+from ..windows import known_medians, patches_at, spaced
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SCREEN_SIGMAS = 3.5  # of the average's noise, which includes the sensor's fixed pattern
 _SIGMAS = 5.0  # by which a defect must stand out
 _TEXTURE_WEIGHT = 2  # of the scene's roughness against noise, since its tails are longer
+_COARSE = 1.15, 1.5  # how much rougher a texture is over two pixels than over one
+_STILL = 1.3, 2.0  # and how much rougher than what changes from frame to frame
+_SAMPLED_PIXELS = 12_000  # bounds the time of measuring that
+_PARTNER = 0.2  # the share of a pixel's height that the other one of a pair has
 _ROUNDS = 3  # in each of which one more pixel of a cluster can be found
 _MIN_SPOT_WINGS = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
 _WIDE_WINGS = 0.3  # the same for sigma 0.65, which any still scene is assumed to have
 _CALIBRATION_WINGS = 0.25  # that crosstalk may give a defect, where the user expects no scene
 _WING_SIGMAS = 3.5  # by which wings must exceed the noise to be there
-_NO_WING_SIGMAS = 0.0, 2.5  # and must fall short of a spot's; without and with still spots
+_NO_WING_SIGMAS = 1.0, 2.5  # and must fall short of a spot's; without and with still spots
 _NO_WINGS = 0.01  # of a peak's height; the rings of an Airy pattern have more
 _MAX_SHARP = 0.6  # wings, of a spot that could be mistaken for a defect
 _LIT_SIGMAS = 3.5  # by which the highest neighbour of such a spot stands out
@@ -46,8 +49,8 @@ def _smooth_ground() -> Floats:
     """Return the matrix that fits a quadratic surface to a 5 x 5 patch, less its middle."""
     y, x = np.indices((5, 5)).reshape(2, -1) - 2.0
     terms = np.transpose([y**0, y, x, y * y, y * x, x * x])
-    fit: Floats = terms @ np.linalg.pinv(terms * (RINGS > 0)[:, None])
-    return fit
+    fit = terms @ np.linalg.pinv(terms * (RINGS > 0)[:, None])
+    return np.asarray(fit, np.float32)
 
 
 _GROUND = _smooth_ground()
@@ -76,16 +79,24 @@ class _Tips(NamedTuple):
     def among(cls, mean: Floats, sites: Array, floor: NoiseFloor) -> "_Tips":
         residuals = np.abs(residuals_at(mean, sites))
         sites = sites[residuals[:, 12] >= residuals[:, RINGS == 1].max(axis=1)]
-        # Hide them all, so that dense defects do not look like a rough scene to each other.
+        # Level them all with two of their sides, which a ridge already is. Dense defects then do
+        # not look like a rough scene to each other.
         hidden, values = mean.copy(), mean.take(sites)
-        hidden.put(sites, values - contrasts_at([mean], *np.divmod(sites, mean.shape[1]))[0])
-        residuals = residuals_at(hidden, sites)
-        grounds = hidden.take(sites) - residuals[:, 12]
-        grounds = np.where(np.isnan(grounds), known_medians(_patches(hidden, sites)), grounds)
-        residuals[:, 12] = values - grounds
-        wings, upright = Wings.of(residuals).upright(), residuals * np.sign(residuals[:, 12:13])
-        sizes = wings.peaks, wings.sides / _WINGS_LEFT, beyond_curvature(upright)
-        return cls(sites, grounds, *sizes, floor.sigma(grounds), wings.scatter)
+        sides = np.sort(_patches(mean, sites)[:, [7, 11, 13, 17]], axis=1)
+        hidden.put(sites, np.fmax(np.fmin(values, sides[:, 2]), sides[:, 1]))
+        patches = _patches(hidden, sites)
+        patches[:, 12] = values
+        shapes = less_ground(patches)
+        shapes *= np.sign(shapes[:, 12:13])
+        # The other pixel of a pair is no part of the ground either.
+        partners = np.where(RINGS == 1, shapes, 0).argmax(axis=1)
+        paired = np.flatnonzero(shapes[range(len(sites)), partners] > _PARTNER * shapes[:, 12])
+        patches[paired, partners[paired]] = np.nan
+        residuals = less_ground(patches)
+        grounds, (heights, _, scatter) = values - residuals[:, 12], Wings.of(residuals).upright()
+        sides = Wings.of(shapes).sides / _WINGS_LEFT
+        sizes = heights, sides, beyond_curvature(shapes)
+        return cls(sites, grounds, *sizes, floor.sigma(grounds), scatter)
 
     def stand_out(self, sensitivity: float) -> Mask:
         texture = np.sqrt(np.maximum(self.scatter**2 - 1.5 * self.noise**2, 0))
@@ -133,14 +144,18 @@ def _patches(mean: Floats, sites: Array) -> Floats:
 
 
 def residuals_at(mean: Floats, sites: Array) -> Floats:
-    """Return the 5 x 5 pixels around each site, less a smooth ground; 0 where they are unknown."""
+    """Return the 5 x 5 pixels around each site, less a smooth ground, as (N, 25)."""
     return less_ground(_patches(mean, sites))
 
 
 def less_ground(patches: Floats) -> Floats:
     """Do the same for some patches, which are (N, 25)."""
-    levels = np.nan_to_num(patches - known_medians(patches)[:, None])
-    residuals: Floats = levels - np.einsum("nk,jk->nj", levels, _GROUND.astype(np.float32))
+    levels = patches - known_medians(patches)[:, None]
+    is_unknown, levels = np.isnan(levels), np.nan_to_num(levels)
+    if len(holed := np.flatnonzero(is_unknown.any(axis=1))):  # these lie on the ground too
+        first = np.einsum("nk,jk->nj", levels[holed], _GROUND)
+        levels[holed] = np.where(is_unknown[holed], first, levels[holed])
+    residuals: Floats = levels - np.einsum("nk,jk->nj", levels, _GROUND)
     return residuals
 
 
@@ -167,6 +182,25 @@ def find_lone(mean: Floats, floor: NoiseFloor, sensitivity: float, is_calibratio
     return Lone(sites, filled, certainty > 0.5)
 
 
+def still_texture(frames: Sequence[Array]) -> float:
+    """Return, from 0 to 1, how far the fine detail that some frames share is a scene's texture.
+
+    Unlike a sensor's fixed pattern, a texture gets rougher from one pixel to two.
+    """
+    rows = spaced(len(frames[0]), frames[0].size // _SAMPLED_PIXELS | 1)
+    with np.errstate(all="ignore"):
+        halves = np.array([np.mean([f[rows] for f in frames[k::2]], 0, float) for k in (0, 1)])
+
+        def sizes(lag: int) -> list[float]:
+            bends = np.diff(halves[..., ::lag], 2).reshape(2, -1)
+            first, second = bends[:, np.isfinite(bends).all(axis=0)]
+            return [np.quantile(np.abs([0, *x]), 0.6) for x in (first + second, first - second)]
+
+        (fine, _), (coarse, changing) = sizes(1), sizes(2)
+        is_coarse = ramp(coarse / fine, _COARSE) * ramp(coarse / changing, _STILL)
+    return float(np.nan_to_num(is_coarse))
+
+
 def _are_among_edges(mean: Floats, sites: Array, floor: NoiseFloor) -> Mask:
     is_unknown = np.isnan(mean)
     is_unknown.put(sites, True)
@@ -187,10 +221,10 @@ def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: flo
     with np.errstate(invalid="ignore", over="ignore"):
         contrasts = near - np.median(np.delete(near, 4, axis=2), axis=2, keepdims=True)
         usual = np.median(contrasts, axis=0)
-        # Use the neighbours' scatter over time. Their mean contrast may be part of the defect.
-        sigma = MEAN_TO_SIGMA * np.median(
-            np.delete(np.abs(contrasts - usual), 4, axis=2).mean(axis=2), axis=0
-        )
+        # Use the scatter over time, since the neighbours' mean contrast may be part of the defect.
+        deviations = np.abs(contrasts - usual)
+        around = MEAN_TO_SIGMA * np.median(np.delete(deviations, 4, axis=2).mean(axis=2), axis=0)
+        sigma = np.maximum(around, MAD_TO_SIGMA * np.median(deviations[..., 4], axis=0))
         error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
         agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
     return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)

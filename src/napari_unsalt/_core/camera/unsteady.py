@@ -27,6 +27,7 @@ _MIN_JUMPS = 3  # the specks of a scene may last for two slices
 _JUMP_FALSE_ALARM = 1e-6  # the chance that photons hit a good pixel so often
 _RATE_RADIUS = 7  # of the square in which the rate of the others' jumps is measured
 _CLUSTERING = 2  # times that rate, that a pixel may have by the scene
+_MAX_JUMPING_SHARE = 0.003  # of the pixels; more ease the test no further
 _MIN_RATE = 1e-3  # of jumps, that is allowed for anywhere
 # A pixel of high variance.
 _VARIANCE_FALSE_ALARM = 1e-5
@@ -42,9 +43,11 @@ _MIN_RESTLESSNESS = 1.5  # their variance in the other frames, over the usual on
 _TESTED = 1000  # pixels; bounds the time of that test
 # The shape of a jump.
 _JUMP_SCATTERS = 4  # its height, over the scatter of the pixels around it
-_MAX_JUMP_WINGS, _MAX_UNEVENNESS = 0.2, 0.7  # its typical and its highest neighbour, as shares
+_MIN_SHARE = 0.25  # of the same pixel's highest jump
+_MAX_JUMP_WINGS, _MAX_UNEVENNESS = 0.16, 0.7  # its typical and its highest neighbour, as shares
 _MAX_WINGS = 0.04  # the share of all its departures that a pixel's neighbours have
 _WING_SIGMAS = 2.5  # by which that share must exceed chance
+_MAX_CORRELATION = 0.7  # with them; more means the flank of a spot that blinks
 _MAX_DETAIL = 2.5  # of the still scene around a pixel, over that pixel's standard deviation
 _STRIP_ROWS, _BLOCK = 256, 16  # the first is a multiple of the kernel's blocks
 _BATCH = 2048  # pixels whose shapes are measured at once, which bounds the memory
@@ -106,10 +109,11 @@ class _Shapes(NamedTuple):
                 # The shot noise of a still spot is far less than its height.
                 details = np.abs(residuals_at(still.scene, some)[:, RINGS < 2]).max(axis=1)
                 is_plain = details < _MAX_DETAIL * changes[..., 2, 2].std(axis=0)
-                # Of the mean, only the pixel's own offset is left in the frames.
-                changes[..., 2, 2] += residuals_at(still.mean, some)[:, 12]
-                signs = _lone_jumps(changes.reshape(-1, 25)).reshape(len(frames), len(some))
-                changes[..., 2, 2] -= changes[..., 2, 2].mean(axis=0)
+                heights = _lone_heights(patches.reshape(-1, 25)).reshape(len(frames), len(some))
+                signs = np.sign(heights) * (
+                    np.abs(heights) > _MIN_SHARE * np.abs(heights).max(axis=0)
+                )
+                changes -= changes.mean(axis=0)
                 is_wingless = _have_no_wings(changes)
                 yield (signs > 0).sum(axis=0), (signs < 0).sum(axis=0), is_plain & is_wingless
 
@@ -149,16 +153,20 @@ def _jumping(frames: list[Array], still: Still, totals: _Totals) -> Array:
     rates = np.maximum(others / trials, np.minimum(totals.ups, 2).mean() / len(frames))
     rates = np.minimum(_CLUSTERING * rates.astype(float) + _MIN_RATE, 1)
 
-    def are_beyond_chance(counts: Array, rates: Floats) -> Mask:
-        beyond: Mask = bdtrc(counts.astype(int) - 1, len(frames), rates) < _JUMP_FALSE_ALARM
-        return beyond & (counts >= _MIN_JUMPS)
+    def chance_of(counts: Array, rates: Floats) -> Floats:
+        chances = bdtrc(counts.astype(int) - 1, len(frames), rates)
+        return np.where(counts >= _MIN_JUMPS, chances, 1)
 
     # A pixel that is mostly up seems to jump down from the mean.
-    is_suspect = are_beyond_chance(totals.ups.take(sites), rates) | (totals.downs.take(sites) > 0)
+    is_suspect = chance_of(totals.ups.take(sites), rates) < _FALSE_SHARE * _MAX_JUMPING_SHARE
+    is_suspect |= totals.downs.take(sites) > 0
     sites, rates = sites[is_suspect], rates[is_suspect]
     shapes = _Shapes.of(frames, still, sites)
-    is_often = are_beyond_chance(shapes.peaks + shapes.dips, rates)
-    return np.asarray(sites[is_often & shapes.may_be_defect])
+    chances = np.where(shapes.may_be_defect, chance_of(shapes.peaks + shapes.dips, rates), 1)
+    # The more of them there are, the less evidence will do for each further one.
+    is_sure = (chances < _JUMP_FALSE_ALARM) & (still.mean.take(sites) == still.scene.take(sites))
+    share = min(np.count_nonzero(is_sure) / totals.ups.size, _MAX_JUMPING_SHARE)
+    return np.asarray(sites[chances < max(_JUMP_FALSE_ALARM, _FALSE_SHARE * share)])
 
 
 def _varying(
@@ -199,15 +207,15 @@ def _is_noisy_sensor(frames: list[Array], still: Still, sites: Array, variances:
     return bool(are_restless and np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
 
 
-def _lone_jumps(patches: Floats) -> Floats:
-    """Return 1 or -1 where the middle of a patch stands alone, unlike a spot or a fibre; else 0."""
+def _lone_heights(patches: Floats) -> Floats:
+    """Return the height of each patch's middle if it stands alone, unlike a spot; else 0."""
     residuals = less_ground(patches)
     wings = Wings.of(residuals).upright()
     is_alone = np.abs(residuals[:, RINGS == 1]).max(axis=1) < _MAX_UNEVENNESS * wings.peaks
     is_alone &= wings.typical < _MAX_JUMP_WINGS * wings.peaks
     is_alone &= wings.peaks > _JUMP_SCATTERS * wings.scatter
-    signs: Floats = np.sign(residuals[:, 12]) * is_alone
-    return signs
+    heights: Floats = residuals[:, 12] * is_alone
+    return heights
 
 
 def _have_no_wings(changes: Floats) -> Mask:
@@ -221,4 +229,9 @@ def _have_no_wings(changes: Floats) -> Mask:
     energy, shared = (weights * peaks).sum(axis=0), (weights * heights).sum(axis=0)
     error = 0.8 * np.sqrt(np.square(weights * noise).sum(axis=0))
     have_none: Mask = shared <= np.maximum(_MAX_WINGS * energy, _WING_SIGMAS * error)
-    return have_none
+    sides = wings.sides.mean(axis=0).reshape(peaks.shape)
+    norms = np.sqrt(np.square(peaks).sum(axis=0) * np.square(sides).sum(axis=0)) + 1e-30
+    correlations = (peaks * sides).sum(axis=0) / norms
+    # In a gap between spots, the neighbours vary more than the pixel does.
+    have_none &= 2 * np.square(peaks).sum(axis=0) > np.square(sides).sum(axis=0)
+    return have_none & (np.abs(correlations) < _MAX_CORRELATION + 2 / len(changes))
