@@ -174,18 +174,15 @@ def _steady(
 ) -> tuple[Array, Floats]:
     """Label what stands out in the `mean` of one colour. Also return that, less its lone pixels."""
     floor = scene.noise.floor if scene.step == 1 else fit_noise(mean)
-    # The outliers of a texture reach twice as far as those of noise.
-    caution = 1 if is_calibration else (1 + steady.still_texture(frames)) ** 2
     lone = steady.find_lone(
-        np.where(is_text, np.float32(np.nan), mean), floor, sensitivity / caution, is_calibration
+        np.where(is_text, np.float32(np.nan), mean), floor, frames, sensitivity, is_calibration
     )
     # A saturated blot is as constant as text, but has wings.
     blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames)
-    kinds, sites = np.zeros(mean.shape, np.uint8), lone.found
+    kinds = np.zeros(mean.shape, np.uint8)
     if not is_calibration:
-        sites = sites[steady.persists(frames, *np.divmod(sites, mean.shape[1]), sensitivity)]
         kinds.put(blots.soft, Kind.UNPROVEN)
-    kinds.put(sites, Kind.WARM)
+    kinds.put(lone.found, Kind.WARM)
     if not lone.has_spots:  # a sharp spot between four pixels looks like a block
         kinds.put(blots.sharp[~is_text.take(blots.sharp)], Kind.WARM)
     return kinds, lone.filled

@@ -38,7 +38,7 @@ _SPOT_SHARE = 0.12, 0.3  # of the sharp peaks, over which a scene counts as havi
 _FEW_TIPS = 3  # so that one pair of hot pixels is no such scene
 _MAX_EDGES = 12  # similar edges around a defect
 _STUCK_FALSE_ALARM = 1e-8  # the chance that a good pixel never changes
-_PERSISTENT_SIGMAS = 5.0  # standard errors of the median contrast
+_PERSISTENT_SIGMAS = 3.8  # standard errors of the median contrast
 _MIN_AGREEING_SHARE = 0.8  # of the frames, in which a steady defect has the same sign
 _MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
 # How the fit of `_smooth_ground` changes things: it takes up a part of any wings, and adds noise.
@@ -88,19 +88,20 @@ class _Tips(NamedTuple):
         patches[:, 12] = values
         shapes = less_ground(patches)
         shapes *= np.sign(shapes[:, 12:13])
-        # The other pixel of a pair is no part of the ground either.
-        partners = np.where(RINGS == 1, shapes, 0).argmax(axis=1)
-        paired = np.flatnonzero(shapes[range(len(sites)), partners] > _PARTNER * shapes[:, 12])
-        patches[paired, partners[paired]] = np.nan
+        # The other pixels of a pair or a triple are no part of the ground either.
+        others = np.where(RINGS > 0, shapes, 0)
+        is_partner = others >= np.sort(others, axis=1)[:, -2:-1]
+        patches[is_partner & (others > _PARTNER * shapes[:, 12:13])] = np.nan
         residuals = less_ground(patches)
         grounds, (heights, _, scatter) = values - residuals[:, 12], Wings.of(residuals).upright()
         sides = Wings.of(shapes).sides / _WINGS_LEFT
         sizes = heights, sides, beyond_curvature(shapes)
         return cls(sites, grounds, *sizes, floor.sigma(grounds), scatter)
 
-    def stand_out(self, sensitivity: float) -> Mask:
+    def stand_out(self, sensitivity: float, still_texture: float) -> Mask:
         texture = np.sqrt(np.maximum(self.scatter**2 - 1.5 * self.noise**2, 0))
-        error = np.hypot(_HEIGHT_NOISE * self.noise, _TEXTURE_WEIGHT * texture)
+        noise = _HEIGHT_NOISE * self.noise * (1 + _TEXTURE_WEIGHT * still_texture)
+        error = np.hypot(noise, _TEXTURE_WEIGHT * texture)
         result: Mask = self.heights * sensitivity**0.5 > _SIGMAS * error
         return result
 
@@ -159,10 +160,17 @@ def less_ground(patches: Floats) -> Floats:
     return residuals
 
 
-def find_lone(mean: Floats, floor: NoiseFloor, sensitivity: float, is_calibration: bool) -> Lone:
-    """Search an average, which has the noise `floor` and is NaN where it is not to be searched."""
+def find_lone(
+    mean: Floats,
+    floor: NoiseFloor,
+    frames: Sequence[Array],
+    sensitivity: float,
+    is_calibration: bool,
+) -> Lone:
+    """Search the `mean` of some `frames`. It has the noise `floor`, and is NaN where to skip."""
     rest = screen(RawFrames.of_plane(mean), floor, _SCREEN_SIGMAS / sensitivity**0.5)[0]
     filled, found = mean.copy(), [rest[:0]]
+    texture = 0 if is_calibration else _still_texture(frames)
     tips = _Tips.among(filled, rest, floor)
     certainty, sharpest = tips.still_spots()
     for _ in range(_ROUNDS):
@@ -170,7 +178,7 @@ def find_lone(mean: Floats, floor: NoiseFloor, sensitivity: float, is_calibratio
             is_wingless = tips.wings < _CALIBRATION_WINGS * tips.heights
         else:
             is_wingless = tips.are_wingless(certainty, sharpest)
-        if not (is_bad := tips.stand_out(sensitivity) & is_wingless).any():
+        if not (is_bad := tips.stand_out(sensitivity, texture) & is_wingless).any():
             break
         found.append(tips.sites[is_bad])
         filled.put(found[-1], tips.grounds[is_bad])
@@ -179,10 +187,11 @@ def find_lone(mean: Floats, floor: NoiseFloor, sensitivity: float, is_calibratio
     sites = np.sort(np.concatenate(found))
     if not is_calibration:
         sites = sites[~_are_among_edges(mean, sites, floor)]
+        sites = sites[_persist(frames, *np.divmod(sites, mean.shape[1]), sensitivity)]
     return Lone(sites, filled, certainty > 0.5)
 
 
-def still_texture(frames: Sequence[Array]) -> float:
+def _still_texture(frames: Sequence[Array]) -> float:
     """Return, from 0 to 1, how far the fine detail that some frames share is a scene's texture.
 
     Unlike a sensor's fixed pattern, a texture gets rougher from one pixel to two.
@@ -211,7 +220,7 @@ def _are_among_edges(mean: Floats, sites: Array, floor: NoiseFloor) -> Mask:
     return are_among
 
 
-def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
+def _persist(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: float) -> Mask:
     """Tell whether each pixel differs from its neighbours in frame after frame.
 
     The `frames` are (H, W), of any real dtype. The `sensitivity` divides the variance of the noise.
@@ -224,7 +233,7 @@ def persists(frames: Sequence[Array], rows: Array, cols: Array, sensitivity: flo
         # Use the scatter over time, since the neighbours' mean contrast may be part of the defect.
         deviations = np.abs(contrasts - usual)
         around = MEAN_TO_SIGMA * np.median(np.delete(deviations, 4, axis=2).mean(axis=2), axis=0)
-        sigma = np.maximum(around, MAD_TO_SIGMA * np.median(deviations[..., 4], axis=0))
+        sigma = np.hypot(around, MAD_TO_SIGMA * np.median(deviations[..., 4], axis=0)) / 2**0.5
         error = _MEDIAN_ERROR * sigma / (len(frames) * sensitivity) ** 0.5
         agreed = (contrasts[..., 4] * usual[:, 4] > 0).mean(axis=0)
     return (np.abs(usual[:, 4]) > _PERSISTENT_SIGMAS * error) & (agreed >= _MIN_AGREEING_SHARE)
