@@ -14,7 +14,7 @@ from ..windows import known_medians, mirrored, patches_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _REACH = 14  # pixels from a seed on its rim; a blot may be about 12 wide
-_MAX_SEEDS = 1500  # bounds the time
+_MAX_SEEDS = 600  # bounds the time
 _SIGMAS = 10  # by which a blot must stand out of the noise, and of the scene around it
 _MEMBER = 0.3  # the share of a blot's height that its pixels have
 _MAX_WINGS = 0.08  # of its height in any pixel beside it, for it to be too sharp for light

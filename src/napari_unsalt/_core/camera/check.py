@@ -18,6 +18,7 @@ _SPREAD_BY_CHANCE = 2.3  # sigmas, of the neighbours; more is the scene
 _SCENE_WEIGHT = 2  # of that, since the top of a spot is higher than its neighbours are uneven
 _EDGE_WEIGHT = 0.15  # of the difference across a pixel
 _MAX_OWN_NOISE = 0.15  # of its offset; a defect that varies more is absent at times
+_GONE_SHARE = 0.33  # of its offset, below which a defect may be gone
 _NOTHING_SIGMAS = 3  # within which a contrast may be none
 _CHANGED_SIGMAS = 4  # by which it must differ from the known offset, for that to be wrong
 _JUMP_SIGMAS = 3.8  # by which an unsteady pixel must stand out, to be repaired in a frame
@@ -58,7 +59,9 @@ def _contrasts_and_errors(
 def _are_gone(contrasts: Floats, offsets: Floats, errors: Floats) -> Mask:
     """Tell where a contrast may be none, and cannot be the offset."""
     with np.errstate(invalid="ignore", over="ignore"):
-        is_none = np.abs(contrasts) < np.minimum(_NOTHING_SIGMAS * errors, np.abs(offsets) / 2)
+        is_none = np.abs(contrasts) < np.minimum(
+            _NOTHING_SIGMAS * errors, _GONE_SHARE * np.abs(offsets)
+        )
         gone: Mask = is_none & (np.abs(offsets - contrasts) > _CHANGED_SIGMAS * errors)
     return gone
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.types import Array, Floats, Mask
 from ..detect.edges import Detections, count_similar_edges
 from ..detect.profile.noise_model import NoiseFloor
-from ..detect.wings import RINGS, Wings, beyond_curvature
+from ..detect.wings import RINGS, Wings, beyond_curvature, contrasts_in
 from ..raw import RawFrames
 from ..raw_kernel import screen
 from ..statistics import MAD_TO_SIGMA, MEAN_TO_SIGMA, ramp
@@ -27,22 +27,18 @@ _SAMPLED_PIXELS = 12_000  # bounds the time of measuring that
 _PARTNER = 0.2  # the share of a pixel's height that the other one of a pair has
 _ROUNDS = 3  # in each of which one more pixel of a cluster can be found
 _MIN_SPOT_WINGS = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
-_WIDE_WINGS = 0.3  # the same for sigma 0.65, which any still scene is assumed to have
-_CALIBRATION_WINGS = 0.25  # that crosstalk may give a defect, where the user expects no scene
+_MAX_HUMP = 0.25  # that crosstalk or the scene may give a defect; a spot of sigma 0.6 has more
 _WING_SIGMAS = 3.5  # by which wings must exceed the noise to be there
-_NO_WING_SIGMAS = 1.0, 2.5  # and must fall short of a spot's; without and with still spots
+_NO_WING_SIGMAS = 2.5  # and must fall short of a spot's, to be absent
 _NO_WINGS = 0.01  # of a peak's height; the rings of an Airy pattern have more
-_MAX_SHARP = 0.6  # wings, of a spot that could be mistaken for a defect
-_LIT_SIGMAS = 3.5  # by which the highest neighbour of such a spot stands out
 _SPOT_SHARE = 0.12, 0.3  # of the sharp peaks, over which a scene counts as having still spots
 _FEW_TIPS = 3  # so that one pair of hot pixels is no such scene
 _MAX_EDGES = 12  # similar edges around a defect
 _STUCK_FALSE_ALARM = 1e-8  # the chance that a good pixel never changes
-_PERSISTENT_SIGMAS = 3.8  # standard errors of the median contrast
+_PERSISTENT_SIGMAS = 3.5  # standard errors of the median contrast
 _MIN_AGREEING_SHARE = 0.8  # of the frames, in which a steady defect has the same sign
 _MEDIAN_ERROR = 1.4  # the standard error of a median of contrasts, over that of a mean
-# How the fit of `_smooth_ground` changes things: it takes up a part of any wings, and adds noise.
-_WINGS_LEFT, _HEIGHT_NOISE = 0.65, 1.1
+_HEIGHT_NOISE = 1.1  # of a pixel less its smooth ground, over that of a pixel
 
 
 def _smooth_ground() -> Floats:
@@ -71,7 +67,8 @@ class _Tips(NamedTuple):
     grounds: Floats
     heights: Floats
     sides: Floats  # (4, N)
-    wings: Floats  # their typical height
+    wings: Floats  # their typical height, beyond the curvature of the scene
+    humps: Floats  # the same, with that curvature
     noise: Floats  # of one pixel of the average
     scatter: Floats  # of the pixels around each
 
@@ -86,6 +83,8 @@ class _Tips(NamedTuple):
         hidden.put(sites, np.fmax(np.fmin(values, sides[:, 2]), sides[:, 1]))
         patches = _patches(hidden, sites)
         patches[:, 12] = values
+        levels = np.nan_to_num(patches - known_medians(patches)[:, None])
+        humps = Wings.of(contrasts_in(levels)).upright().typical
         shapes = less_ground(patches)
         shapes *= np.sign(shapes[:, 12:13])
         # The other pixels of a pair or a triple are no part of the ground either.
@@ -94,9 +93,11 @@ class _Tips(NamedTuple):
         patches[is_partner & (others > _PARTNER * shapes[:, 12:13])] = np.nan
         residuals = less_ground(patches)
         grounds, (heights, _, scatter) = values - residuals[:, 12], Wings.of(residuals).upright()
-        sides = Wings.of(shapes).sides / _WINGS_LEFT
-        sizes = heights, sides, beyond_curvature(shapes)
-        return cls(sites, grounds, *sizes, floor.sigma(grounds), scatter)
+        sides = Wings.of(shapes).sides
+        # Halfway up, since the noise of few photons has a long tail.
+        noise = floor.sigma(np.maximum(grounds, (grounds + values) / 2))
+        sizes = heights, sides, beyond_curvature(shapes), humps
+        return cls(sites, grounds, *sizes, noise, scatter)
 
     def stand_out(self, sensitivity: float, still_texture: float) -> Mask:
         texture = np.sqrt(np.maximum(self.scatter**2 - 1.5 * self.noise**2, 0))
@@ -106,38 +107,32 @@ class _Tips(NamedTuple):
         return result
 
     @property
-    def are_spots(self) -> Mask:
-        limit = np.maximum(_MIN_SPOT_WINGS * self.heights, _WING_SIGMAS * self.noise)
-        return self.wings > limit
+    def are_sharp(self) -> Mask:
+        """Whether each is too sharp for all but the tiniest spots."""
+        return self.humps < _MAX_HUMP * self.heights + self.noise
 
-    def still_spots(self) -> tuple[float, float]:
-        """Return how surely the scene has sharp spots, from 0 to 1, and the wings of the sharpest.
+    def still_spots(self) -> float:
+        """Return how surely the scene has such tiny spots, from 0 to 1.
 
-        Most spots lie off the middle of a pixel, and light one neighbour even if they are tiny.
+        Most of them lie off the middle of a pixel, and light one of its neighbours.
         """
         noise = np.maximum(self.noise, self.scatter)
-        is_sharp = (self.heights > _SIGMAS * noise) & (self.wings < _MAX_SHARP * self.heights)
-        if not is_sharp.any():
-            return 0.0, _WIDE_WINGS
-        heights, noise = self.heights[is_sharp], noise[is_sharp]
-        shares = self.sides[:, is_sharp] / heights
+        if not (tested := self.are_sharp & (self.heights > _SIGMAS * noise)).any():
+            return 0.0
+        shares = self.sides[:, tested] / self.heights[tested]
         # The readout tails of hot pixels all point one way.
         usual = np.median(shares, axis=1, keepdims=True)
         highest = (shares - (usual - usual.min())).max(axis=0)
-        is_lit = highest > np.maximum(_MIN_SPOT_WINGS, _LIT_SIGMAS * noise / heights)
-        if not is_lit.any():
-            return 0.0, _WIDE_WINGS
-        sharpest = np.quantile((self.wings[is_sharp] / heights)[is_lit], 0.1) / 2
-        certainty = ramp(is_lit.sum() / (len(is_lit) + _FEW_TIPS), _SPOT_SHARE)
-        return float(certainty), float(np.clip(sharpest, _NO_WINGS, _WIDE_WINGS))
+        limits = np.maximum(_MIN_SPOT_WINGS, _WING_SIGMAS * noise[tested] / self.heights[tested])
+        lit = np.count_nonzero(highest > limits)
+        return float(ramp(lit / (len(highest) + _FEW_TIPS), _SPOT_SHARE))
 
-    def are_wingless(self, certainty: float, sharpest: float) -> Mask:
-        """Tell which clearly have less wings than the `still_spots`."""
-        wings = self.wings + certainty * (self.sides.max(axis=0) - self.wings)
-        limit = _WIDE_WINGS * (sharpest / _WIDE_WINGS) ** certainty
-        margin = np.interp(certainty, (0, 1), _NO_WING_SIGMAS)
-        is_less: Mask = wings + margin * np.maximum(self.noise, self.scatter) < limit * self.heights
-        return is_less & ~self.are_spots
+    def are_wingless(self, still_spots: float) -> Mask:
+        """Tell which have no wings. Among `still_spots`, that must be proved for every side."""
+        is_spot = self.wings > np.maximum(_MIN_SPOT_WINGS * self.heights, _WING_SIGMAS * self.noise)
+        at_most = self.sides.max(axis=0) + _NO_WING_SIGMAS * np.maximum(self.noise, self.scatter)
+        is_less: Mask = still_spots * at_most < _NO_WINGS**still_spots * self.heights
+        return is_less & ~is_spot
 
 
 def _patches(mean: Floats, sites: Array) -> Floats:
@@ -172,12 +167,11 @@ def find_lone(
     filled, found = mean.copy(), [rest[:0]]
     texture = 0 if is_calibration else _still_texture(frames)
     tips = _Tips.among(filled, rest, floor)
-    certainty, sharpest = tips.still_spots()
+    still_spots = tips.still_spots()
     for _ in range(_ROUNDS):
-        if is_calibration:
-            is_wingless = tips.wings < _CALIBRATION_WINGS * tips.heights
-        else:
-            is_wingless = tips.are_wingless(certainty, sharpest)
+        is_wingless = tips.are_sharp
+        if not is_calibration:
+            is_wingless &= tips.are_wingless(still_spots)
         if not (is_bad := tips.stand_out(sensitivity, texture) & is_wingless).any():
             break
         found.append(tips.sites[is_bad])
@@ -188,7 +182,7 @@ def find_lone(
     if not is_calibration:
         sites = sites[~_are_among_edges(mean, sites, floor)]
         sites = sites[_persist(frames, *np.divmod(sites, mean.shape[1]), sensitivity)]
-    return Lone(sites, filled, certainty > 0.5)
+    return Lone(sites, filled, still_spots > 0.5)
 
 
 def _still_texture(frames: Sequence[Array]) -> float:
