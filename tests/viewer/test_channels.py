@@ -3,7 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from images import hot
+from images import hot, recorded, smooth, warm_pixels
 from napari.components import ViewerModel
 from napari.layers import Image
 from numpy.testing import assert_array_equal
@@ -147,3 +147,12 @@ def test_lazy_data_without_chunks_are_read_plane_by_plane():
     model = ViewerModel()
     layer = denoise_layer(model, model.add_image(Planes(), contrast_limits=(0, 9)), block=True)
     assert_array_equal(layer.result()[0].data, denoise(STACK).denoised)
+
+
+def test_layers_that_are_cleaned_together_teach_one_camera():
+    light = np.array([smooth((4, 96, 96), (6, 4, 4), seed) for seed in range(3)])
+    image, viewer = recorded(light, warm_pixels(96)), ViewerModel()
+    shown = denoise_layers(viewer, viewer.add_image(image, channel_axis=0), block=True, extras=[])
+    cleaned = [layers[0].data for layers in shown.result()]
+    assert_array_equal(cleaned, denoise(image).denoised)
+    assert (cleaned[0] != denoise(image[0]).denoised).any()

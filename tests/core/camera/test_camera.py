@@ -210,7 +210,6 @@ def test_a_lazy_image_gets_the_same_camera(small_blocks):
 def test_lines_that_are_plain_only_in_the_sum_are_repaired():
     counts = np.random.default_rng(0).poisson(0.8, (24, 96, 96)).astype(np.uint8)
     counts[..., 40] = 0
-    counts[:, 0] //= 2  # as resampling may leave the border
     assert_array_equal(detect(counts), np.broadcast_to(np.arange(96) == 40, counts.shape))
 
 

@@ -17,7 +17,8 @@ _REACH = 14  # pixels from a seed on its rim; a blot may be about 12 wide
 _MAX_SEEDS = 600  # bounds the time
 _SIGMAS = 10  # by which a blot must stand out of the noise, and of the scene around it
 _MEMBER = 0.3  # the share of a blot's height that its pixels have
-_MAX_WINGS = 0.08  # of its height in any pixel beside it, for it to be too sharp for light
+_MAX_WINGS = 0.05  # of its height in any pixel beside it, for it to be too sharp for light
+_MAX_WINGED = 2  # blots with wings for each without, for the latter to be defects
 _MAX_SKIRT = 0.1  # the same three pixels away, for it to be no hill of the scene
 _MIN_SOFT_PIXELS = 12  # in a blot that has wings, to tell its shape
 _MIN_FLAT_TOP = 0.35  # of its pixels are above three quarters of its height; a Gaussian has 0.24
@@ -55,6 +56,9 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
     is_blot &= (heights > tops / 2) & (heights > _SIGMAS * scatter)
     is_blot &= np.abs(level) < _MAX_SKIRT * heights
     is_sharp = is_blot & (highest + 2 * scatter < _MAX_WINGS * heights)
+    # A sharp spot between four pixels looks like a block, but others like it would have wings.
+    are_spots = is_blot & ~is_sharp & (sizes < _MIN_SOFT_PIXELS)
+    is_sharp &= are_spots.sum() <= _MAX_WINGED * is_sharp.sum()
     flat_tops = (members & (patches > 0.75 * tops[:, None, None])).sum(axis=(1, 2))
     is_soft = is_blot & ~is_sharp & (sizes >= _MIN_SOFT_PIXELS)
     is_soft &= flat_tops > _MIN_FLAT_TOP * sizes

@@ -23,6 +23,7 @@ _NOTHING_SIGMAS = 3  # within which a contrast may be none
 _CHANGED_SIGMAS = 4  # by which it must differ from the known offset, for that to be wrong
 _JUMP_SIGMAS = 3.8  # by which an unsteady pixel must stand out, to be repaired in a frame
 _OFFSET_TOLERANCE = 0.1  # the share by which an offset may be off, and still be used
+_FOUND_SHARE = 0.5  # of the scene's error, that is allowed for in a defect that is found anew
 _LINES = Kind.SENSOR_LINE, Kind.LINE
 
 
@@ -110,7 +111,11 @@ def remeasured(
     (scale,), _ = offset_scales(contrasts[None, warm], known.offsets[warm])
     known = known.scaled(scale)
     gaps = np.abs(contrasts - known.offsets)
-    limits = _CHANGED_SIGMAS * errors + _OFFSET_TOLERANCE * np.abs(known.offsets)
+    # Where the average shows a defect by itself, a rough scene hides little of its height.
+    is_found = np.isin(known.rows << 32 | known.cols, found.rows << 32 | found.cols)
+    limits = np.where(is_found, _FOUND_SHARE * errors, _CHANGED_SIGMAS * errors)
+    limits = np.maximum(limits, _CHANGED_SIGMAS * noise.sigma(average.mean[known.rows, known.cols]))
+    limits += _OFFSET_TOLERANCE * np.abs(known.offsets)
     has_changed = is_pixel & (gaps > limits)
     has_healed = is_pixel & _are_gone(contrasts, known.offsets, errors)
     offsets = np.where(has_changed, contrasts, known.offsets)

@@ -19,17 +19,20 @@ from ..windows import known_medians, patches_at, spaced
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _SCREEN_SIGMAS = 3.5  # of the average's noise, which includes the sensor's fixed pattern
-_SIGMAS = 5.0  # by which a defect must stand out
+_SIGMAS = 5.4  # by which a defect must stand out
 _TEXTURE_WEIGHT = 2  # of the scene's roughness against noise, since its tails are longer
 _COARSE = 1.15, 1.5  # how much rougher a texture is over two pixels than over one
 _STILL = 1.3, 2.0  # and how much rougher than what changes from frame to frame
 _SAMPLED_PIXELS = 12_000  # bounds the time of measuring that
 _PARTNER = 0.2  # the share of a pixel's height that the other one of a pair has
+_MIN_KNOWN = 15  # of the 5 x 5 pixels around one, to fit its ground
 _ROUNDS = 3  # in each of which one more pixel of a cluster can be found
 _MIN_SPOT_WINGS = 0.04  # of a peak's height; a Gaussian of sigma 0.4 has 0.044
 _MAX_HUMP = 0.25  # that crosstalk or the scene may give a defect; a spot of sigma 0.6 has more
 _WING_SIGMAS = 3.5  # by which wings must exceed the noise to be there
 _NO_WING_SIGMAS = 2.5  # and must fall short of a spot's, to be absent
+_HUMP_SIGMAS = 1, -2  # by which it may seem higher; without and with such spots in the scene
+_HUMP_SHARE = 0.05, 0.2  # of the peaks, that are such spots
 _NO_WINGS = 0.01  # of a peak's height; the rings of an Airy pattern have more
 _SPOT_SHARE = 0.12, 0.3  # of the sharp peaks, over which a scene counts as having still spots
 _FEW_TIPS = 3  # so that one pair of hot pixels is no such scene
@@ -74,6 +77,7 @@ class _Tips(NamedTuple):
 
     @classmethod
     def among(cls, mean: Floats, sites: Array, floor: NoiseFloor) -> "_Tips":
+        sites = sites[np.isfinite(_patches(mean, sites)).sum(axis=1) >= _MIN_KNOWN]
         residuals = np.abs(residuals_at(mean, sites))
         sites = sites[residuals[:, 12] >= residuals[:, RINGS == 1].max(axis=1)]
         # Level them all with two of their sides, which a ridge already is. Dense defects then do
@@ -109,7 +113,10 @@ class _Tips(NamedTuple):
     @property
     def are_sharp(self) -> Mask:
         """Whether each is too sharp for all but the tiniest spots."""
-        return self.humps < _MAX_HUMP * self.heights + self.noise
+        excess = (self.humps - _MAX_HUMP * self.heights) / self.noise
+        # The more of them are spots, the surer that must be.
+        spots = np.count_nonzero(excess > _WING_SIGMAS / 2) / (len(excess) + _FEW_TIPS)
+        return excess < np.interp(spots, _HUMP_SHARE, _HUMP_SIGMAS)
 
     def still_spots(self) -> float:
         """Return how surely the scene has such tiny spots, from 0 to 1.
