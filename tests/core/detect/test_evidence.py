@@ -82,7 +82,9 @@ def test_point_labels_and_masks_of_points_stay(values, copies):
 
 
 def test_the_gaps_between_labels_are_no_pepper():
-    labels = segmentation.watershed(smooth((200, 200), 3), watershed_line=True, connectivity=2)
+    seeds = ndimage.label(struck((200, 200), 0.004))[0]
+    labels = segmentation.expand_labels(seeds, 200)
+    labels[ndimage.maximum_filter(labels, 2) != labels] = 0
     assert not detect(labels.astype(np.uint16)).any()
 
 

@@ -15,6 +15,7 @@ from .locate import FALSE_MATCH, check, colour_step, heights_of
 from .resemblance import lone_peaks, sensors_of
 
 MIN_PLANES = MIN_EXPOSURES + 1  # to look for a camera; one may be blank
+# These values were tuned on the benchmark images.
 _SAMPLED = 20, 48  # the fewest and the most planes that are read
 _CALIBRATION_PLANES = 100
 _SAMPLED_PIXELS = 8_500_000  # the wanted total size of those planes

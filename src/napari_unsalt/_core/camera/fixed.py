@@ -61,6 +61,13 @@ class FixedDefects(NamedTuple):
         keys = rows.astype(np.int64) << 32 | cols
         return band.subset(np.searchsorted(band.rows << 32 | band.cols, keys))
 
+    @property
+    def are_single(self) -> Mask:
+        """Which have at most one other beside them, so that their own contrast shows their offset."""
+        keys = self.rows << 32 | self.cols
+        beside = (np.isin(keys + step, keys) for step in (1, -1, 1 << 32, -1 << 32))
+        return np.sum(list(beside), axis=0) < 2
+
     def mark(self, kinds: Array) -> None:
         """Give them `Kind.FIXED` in one frame or several, unless they are known as other kinds."""
         before = kinds[..., self.rows, self.cols]
@@ -82,7 +89,7 @@ class FixedDefects(NamedTuple):
     def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
         """Return each frame's factor for `scaled`, and whether the frame has the defects."""
         is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
-        warm = self.subset(is_warm & self.is_steady & (self.offsets > 0))
+        warm = self.subset(is_warm & self.is_steady & self.are_single & (self.offsets > 0))
         warm = warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
         scales, errors = offset_scales(
             contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets

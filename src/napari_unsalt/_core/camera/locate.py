@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Kind, is_repaired
+from ..._base.findings import is_repaired
 from ..._base.settings import Settings
 from ..._base.types import Array, Floats
 from ..detect.chain import MOSAICS, WHOLE, Pixels
@@ -67,7 +67,7 @@ def colour_step(settings: Settings, plane: Array) -> int:
 
 def _point_defects(defects: FixedDefects) -> FixedDefects:
     """Keep only the steady single pixels if possible, since each is independent evidence."""
-    is_point = defects.is_steady & is_repaired(defects.kinds) & (defects.kinds != Kind.SENSOR_LINE)
+    is_point = defects.is_steady & is_repaired(defects.kinds) & defects.are_single
     return defects.subset(is_point) if np.count_nonzero(is_point) >= _MIN_POINT_DEFECTS else defects
 
 

@@ -16,7 +16,7 @@ from ..detect.profile.noise_model import steps_of
 from ..detect.wings import RINGS, Wings, contrasts_in
 from ..scale import Scale
 from ..windows import box_sum, patches_at
-from .steady import less_ground, residuals_at
+from .ground import less_ground, residuals_at
 from .unsteady_kernel import add_frame
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
