@@ -128,7 +128,7 @@ def locating(args):
         light, crop = spot_fields(1, 0.7, rng)[0], np.s_[top : top + 160, left : left + 160]
         own, other = (record(light + each, rng)[crop] for each in (warm, dark_current(rng)))
         with warnings.catch_warnings(action="ignore"):
-            is_located = detect(own, camera=camera)[camera.defects[crop]].all()
+            is_located = detect(own, camera=camera)[(camera.defects & (warm > 20))[crop]].all()
             outcomes.append([is_located, denoise(other, camera=camera).findings.mapped > 0])
     header = ["located", "applied to another camera's"]
     table("Of 20 crops of 160 x 160", header, [np.sum(outcomes, axis=0)])

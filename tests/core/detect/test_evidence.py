@@ -128,6 +128,14 @@ def test_drawn_lines_stay(overlay, frames):
     assert not detect(stack).any()
 
 
+@pytest.mark.parametrize("paper", [0, 46])
+def test_a_rule_from_edge_to_edge_of_a_data_bar_stays(paper):
+    image = micrograph()
+    image[200:] = paper
+    image[230] = 128
+    assert not detect(image).any()
+
+
 def test_a_line_that_is_clipped_for_a_part_of_its_length_is_not_drawn():
     image = micrograph()
     image[:, 100] = (image[:, 100] - 300.0).clip(0)

@@ -63,7 +63,7 @@ class FixedDefects(NamedTuple):
 
     @property
     def are_single(self) -> Mask:
-        """Which have at most one other beside them, so that their own contrast shows their offset."""
+        """Which have at most one other beside them, so that their contrast shows their offset."""
         keys = self.rows << 32 | self.cols
         beside = (np.isin(keys + step, keys) for step in (1, -1, 1 << 32, -1 << 32))
         return np.sum(list(beside), axis=0) < 2

@@ -38,7 +38,7 @@ def measure(
             variances += _excess_variances(frames, places, offsets, is_bad, step)
     labels = kinds[places]
     # A pixel that blinks has an offset too, but not in every frame.
-    labels[is_noisy[places] & (labels == Kind.WARM) & (offsets**2 < 4 * variances)] = Kind.NOISY
+    labels[is_noisy[places] & (labels == Kind.WARM) & (offsets**2 < 2 * variances)] = Kind.NOISY
     is_constant = (average.repeats[places] == len(frames) - 1) & (len(frames) > 2)
     labels[(labels == Kind.WARM) & is_constant] = Kind.STUCK
     labels[np.isin(labels, (Kind.WARM, Kind.STUCK)) & (offsets < 0)] = Kind.DEAD

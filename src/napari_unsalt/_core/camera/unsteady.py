@@ -38,6 +38,7 @@ _FALSE_SHARE = 0.1  # of the noisy pixels of a sensor that has many, that may be
 # A sensor with so many noisy pixels that a single jump will do.
 _LONE_JUMP = 4.5  # sigmas
 _MIN_NOISY, _MIN_NOISY_SHARE = 30, 2e-4  # of its pixels, that jump
+_MIN_LONE_SHARE = 0.5  # of all its jumps, that have the shape of a defect
 _MIN_DIP_SHARE = 0.15  # of those, that jump down
 _MIN_RESTLESSNESS = 1.5  # their variance in the other frames, over the usual one
 _TESTED = 1000  # pixels; bounds the time of that test
@@ -139,7 +140,8 @@ def find_unsteady(
         return np.union1d(found, _varying(frames, still, totals.variances, usual, sensitivity))
     sites = np.flatnonzero(totals.largest * sensitivity > _LONE_JUMP**2)
     if _is_noisy_sensor(frames, still, sites, totals.variances / max(usual[0], _MIN_VARIANCE)):
-        found = np.union1d(found, sites[_Shapes.of(frames, still, sites).have_jumped])
+        shapes = _Shapes.of(frames, still, sites)
+        found = np.union1d(found, sites[shapes.have_jumped])
     return found
 
 
@@ -201,7 +203,7 @@ def _is_noisy_sensor(frames: list[Array], still: Still, sites: Array, variances:
     tested = sites[:: len(sites) // _TESTED + 1]
     shapes = _Shapes.of(frames, still, tested)
     have_jumped = shapes.have_jumped
-    if have_jumped.mean() * len(sites) < least:
+    if have_jumped.mean() < max(_MIN_LONE_SHARE, least / len(sites)):
         return False
     are_restless = np.median(variances.take(tested[have_jumped])) > _MIN_RESTLESSNESS
     return bool(are_restless and np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)

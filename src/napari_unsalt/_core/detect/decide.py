@@ -62,7 +62,7 @@ def _odds_against(own: Sharpness) -> Floats:
     """Return by how much the scene lowers the log odds that each speck is too sharp for light."""
     # These overlap, so only the strongest of them counts.
     against = _SOME_DOUBT * ramp(own.edges, _SOME_EDGES) * own.is_small
-    against += _DOUBT * (own.is_fringe & (own.is_small | (own.edges > 0)))
+    against += _SOME_DOUBT * (own.is_fringe & (own.is_small | (own.edges > 0)))
     against *= 1 - own.crowding
     against = np.maximum(against, _DOUBT * ramp(own.excess_edges, (-2, 0)))
     against = np.maximum(against, _DOUBT * own.misread)
@@ -95,7 +95,7 @@ def decide_specks(
     against += _DOUBT * ramp(known.instrument.spot_sigma, _UNDERSAMPLED)
     odds = np.minimum(own.odds, np.where(own.is_small, _MAX_ODDS, _MAX_GROUP_ODDS))
     is_sharp = is_likely & ((against == 0) | (odds - against > own.threshold))
-    is_unopposed = (against < _DOUBT / 2) | (own.is_fringe & own.is_small & (own.edges == 0))
+    is_unopposed = against < _DOUBT / 2
     is_alone = (own.excess_edges < 0) & (own.follows_scene < 0.5)
     min_fringe_move = np.where(own.is_small, _MIN_SECOND_MOVE, _MIN_FRINGE_MOVE)
     is_minor = own.move < np.where(own.is_fringe, min_fringe_move, _MIN_MOVE)

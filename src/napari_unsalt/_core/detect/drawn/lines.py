@@ -6,6 +6,7 @@ from ...._base.types import Array, Mask
 from ..groups import group_labels
 
 _MIN_BAR = 12  # pixels of one exact value; a saturated hit is shorter
+_MIN_BLANK = 48  # pixels of one value beside such a line; sparse counts have fewer zeros in a row
 _MIN_SPAN = 0.9  # the share of a row that a line of a grid covers
 _MAX_WIDTH = 4  # pixels, of such a line
 _MIN_RULE = 8  # pixels; a line in a data bar is longer
@@ -16,7 +17,7 @@ _MIN_FLAT_SHARE = 0.6  # of the pairs of pixels beside a line, that are equal
 def on_drawn_lines(frames: Array, sites: Array) -> Mask:
     """Tell which sorted `sites` lie on a line of one exact value that no sensor would make.
 
-    Such a line has both its ends inside the frame, or belongs to a grid.
+    Such a line has both its ends inside the frame, lies on a blank ground, or belongs to a grid.
     """
     is_drawn = np.zeros(len(sites), bool)
     frame, rows, cols = np.unravel_index(sites, frames.shape)
@@ -27,6 +28,11 @@ def on_drawn_lines(frames: Array, sites: Array) -> Mask:
         starts, stops = _runs_at(view, frame[chosen], lines[chosen], places[chosen])
         length = view.shape[2]
         is_drawn[chosen] |= (stops - starts >= _MIN_BAR) & (starts > 0) & (stops < length)
+        for side in (-_MAX_WIDTH, _MAX_WIDTH):
+            beside = (lines[chosen] + side).clip(0, view.shape[1] - 1)
+            first, last = _runs_at(view, frame[chosen], beside, places[chosen])
+            is_blank = (last - first >= _MIN_BLANK) & (beside == lines[chosen] + side)
+            is_drawn[chosen] |= is_blank & (stops - starts >= _MIN_BAR)
         whole = chosen[stops - starts >= _MIN_SPAN * length]
         values = frames.take(sites[whole])
         for k in np.unique(frame[whole]):
