@@ -141,7 +141,7 @@ def find_unsteady(
     sites = np.flatnonzero(totals.largest * sensitivity > _LONE_JUMP**2)
     if _is_noisy_sensor(frames, still, sites, totals.variances / max(usual[0], _MIN_VARIANCE)):
         shapes = _Shapes.of(frames, still, sites)
-        found = np.union1d(found, sites[shapes.have_jumped])
+        found = np.union1d(found, sites[shapes.peaks + shapes.dips > 0])
     return found
 
 
