@@ -91,8 +91,8 @@ def test_the_unsalt_commands_run(page, users_files):
                 assert main(words) == 0
         else:
             assert main(words) == 0
-        output = words[words.index("-o" if "-o" in words else "--save-camera") + 1]
-        assert Path(output).exists()
+        for option in {"-o", "--save-camera"} & {*words}:
+            assert Path(words[words.index(option) + 1]).exists()
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ FUNCTIONS = {
     "ssim": "clean image * channel_axis",
     "gmsd": "clean image * channel_axis",
     "Camera.load": "path *",
+    "Camera.compare": "self earlier *",
     "io.clean_files": "inputs output *",
     "io.save_mask": "path mask *",
     "io.load_mask": "path *",
@@ -40,9 +41,8 @@ masked advice"""
 FLAGS = """
 --axes --binning --camera --darks --defects --each-file-alone --frame-axis --help --link-channels
 --mask --max-gigabytes --max-plane-megapixels --noise --origin --overwrite --protect --report
---compare-camera
 --save-camera --save-cartoon --save-changes --save-defects --save-mask --save-texture --scheduler
---settings --volume
+--settings --volume --compare-camera
 """
 COMMANDS = """
 denoise batch evaluate check sample_cell sample_tissue sample_time_lapse sample_channels

@@ -39,6 +39,7 @@ _MIN_SHOWN_OFFSET = 0.25  # the share of its offset that a line must show in a f
 _MIN_SHOWING_FRAMES = 0.8  # the share of the frames that must show it
 _MAX_SHOWN_OFFSET = 4  # times its offset, so that one bright object cannot decide
 _MAX_ROW_SCATTER = 0.25  # of its offset, in a first row that holds pixels and not a stamp
+_BATCH = 20_000  # constant pixels that are tested at once, which bounds the memory
 _AVERAGE_SIGMAS = 6  # of the average's noise, from which a defect is nearly always found
 
 
@@ -79,11 +80,9 @@ class _Scene(NamedTuple):
 
     @property
     def are_counts(self) -> bool:
+        """Whether the frames hold whole numbers, of any dtype."""
         values = self.average.frames[0][::8, ::8]
-        is_coarse = values.dtype.kind != "f" or np.array_equal(
-            values, np.rint(values), equal_nan=True
-        )
-        return bool(is_coarse)
+        return np.array_equal(values, np.rint(values), equal_nan=True)
 
 
 def learn(
@@ -137,11 +136,8 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
             scene, x[colour], is_text[colour], frames, sensitivity, is_calibration
         )
         merge_labels(kinds[colour], labels)
-        still = Still(
-            np.where(is_text[colour], np.float32(np.nan), x[colour]),
-            filled,
-            scene.noise.scale,
-        )
+        mean = np.where(is_text[colour], np.float32(np.nan), x[colour])
+        still = Still(mean, filled, scene.noise.scale)
         is_noisy[colour].put(find_unsteady(frames, still, sensitivity, is_calibration, tick), True)
     if scene.step == 2 and not is_calibration:
         rows, cols = np.nonzero(kinds == Kind.WARM.value)
@@ -151,6 +147,19 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
     else:
         merge_labels(kinds, Kind.MARKER.at(is_text))
     merge_labels(kinds, Kind.NOISY.at(is_noisy))
+    return _measured(scene, kinds, is_noisy, is_strong, sensitivity, is_calibration)
+
+
+def _measured(
+    scene: _Scene,
+    kinds: Array,
+    is_noisy: Mask,
+    is_strong: Mask,
+    sensitivity: float,
+    is_calibration: bool,
+) -> FixedDefects:
+    """Measure the labelled pixels, and drop the faint ones. A line that `is_strong` stays."""
+    average = scene.average
     found = measure(average, kinds, is_noisy, scene.noise, scene.step)
     places = found.rows, found.cols
     sigmas = scene.frame_noise.sigma(average.mean[places] - found.offsets) / sensitivity
@@ -194,8 +203,9 @@ def _stuck(scene: _Scene) -> Mask:
     is_constant = (repeats == len(frames) - 1) & (mean > low) & (mean < high) & ~np.isnan(scene.x)
     is_stuck: Mask = ~np.isfinite(mean)
     if len(frames) > 2:
-        rows, cols = np.nonzero(is_constant)
-        is_stuck[rows, cols] = steady.are_stuck(frames, rows, cols)
+        sites = np.flatnonzero(is_constant)
+        for some in np.array_split(sites, len(sites) // _BATCH + 1):
+            is_stuck.put(some, steady.are_stuck(frames, *np.divmod(some, mean.shape[1])))
     return is_stuck
 
 
