@@ -51,7 +51,8 @@ def find_lone(
     texture = 0 if is_calibration else _still_texture(frames)
     tips = Tips.among(filled, rest, floor)
     still_spots = tips.still_spots()
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
+        tips = Tips.among(filled, rest, floor) if done else tips
         is_wingless = tips.are_sharp
         if not is_calibration:
             is_wingless &= tips.are_wingless(still_spots)
@@ -60,7 +61,6 @@ def find_lone(
         found.append(tips.sites[is_bad])
         filled.put(found[-1], tips.grounds[is_bad])
         rest = np.setdiff1d(rest, found[-1], assume_unique=True)
-        tips = Tips.among(filled, rest, floor)
     sites = np.sort(np.concatenate(found))
     if not is_calibration:
         sites = sites[~_are_among_edges(mean, sites, floor)]

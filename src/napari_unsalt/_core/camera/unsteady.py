@@ -41,7 +41,7 @@ _MIN_NOISY, _MIN_NOISY_SHARE = 30, 2e-4  # of its pixels, that jump
 _MIN_LONE_SHARE = 0.5  # of all its jumps, that have the shape of a defect
 _MIN_DIP_SHARE = 0.15  # of those, that jump down
 _MIN_RESTLESSNESS = 1.5  # their variance in the other frames, over the usual one
-_TESTED = 1000  # pixels; bounds the time of that test
+_TESTED = 300  # pixels; bounds the time of that test
 # The shape of a jump.
 _JUMP_SCATTERS = 4  # its height, over the scatter of the pixels around it
 _MIN_SHARE = 0.25  # of the same pixel's highest jump
@@ -139,7 +139,7 @@ def find_unsteady(
     if is_calibration:
         return np.union1d(found, _varying(frames, still, totals.variances, usual, sensitivity))
     sites = np.flatnonzero(totals.largest * sensitivity > _LONE_JUMP**2)
-    if _is_noisy_sensor(frames, still, sites, totals.variances / max(usual[0], _MIN_VARIANCE)):
+    if _is_noisy_sensor(frames, still, sites, totals, max(usual[0], _MIN_VARIANCE)):
         shapes = _Shapes.of(frames, still, sites)
         found = np.union1d(found, sites[shapes.peaks + shapes.dips > 0])
     return found
@@ -195,18 +195,19 @@ def _varying(
     return np.union1d(found, above_chance(_FALSE_SHARE * noisy / variances.size))
 
 
-def _is_noisy_sensor(frames: list[Array], still: Still, sites: Array, variances: Floats) -> bool:
+def _is_noisy_sensor(
+    frames: list[Array], still: Still, sites: Array, totals: _Totals, usual: float
+) -> bool:
     """Tell whether the `sites` that have jumped are mostly restless pixels, and not the scene."""
-    least = max(_MIN_NOISY, _MIN_NOISY_SHARE * variances.size)
-    if len(sites) < least:
+    least = max(_MIN_NOISY, _MIN_NOISY_SHARE * totals.ups.size)
+    if len(sites) < least or np.median(totals.variances.take(sites)) < _MIN_RESTLESSNESS * usual:
         return False
     tested = sites[:: len(sites) // _TESTED + 1]
     shapes = _Shapes.of(frames, still, tested)
     have_jumped = shapes.have_jumped
     if have_jumped.mean() < max(_MIN_LONE_SHARE, least / len(sites)):
         return False
-    are_restless = np.median(variances.take(tested[have_jumped])) > _MIN_RESTLESSNESS
-    return bool(are_restless and np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
+    return bool(np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
 
 
 def _lone_heights(patches: Floats) -> Floats:
