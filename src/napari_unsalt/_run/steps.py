@@ -3,12 +3,13 @@
 import math
 from collections import ChainMap
 from collections.abc import Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from .._base.layout import Index, Part
-from .._base.threads import Tick, no_tick, parallel_map
+from .._base.threads import Tick, in_parallel, no_tick, parallel_map
 from .._base.tiles import split_range
 from .._core.block import Block, Slab
 from .._core.camera.cameras import LearnedCamera
@@ -58,15 +59,17 @@ def fit_channels(
 
     `cameras` are those that the channels have taught together.
     """
-    fixed = {channel: defects_of(pipeline, source, channel, cameras, tick) for channel in channels}
-    if not (runs := frames_to_fit(pipeline)):
-        return {channel: Model(fixed=fixed[channel]) for channel in channels}
-    models, middle_frames = {}, {}
+    runs, models, middle_frames = frames_to_fit(pipeline), {}, {}
     for channel in channels:
-        surveys = _survey_runs(pipeline, source, channel, runs, tick)
-        models[channel] = fit(pipeline, fixed[channel], surveys, tick)
+        learn = partial(defects_of, pipeline, source, channel, cameras, tick)
+        if not runs:
+            models[channel] = Model(fixed=learn())
+            continue
+        read = partial(_survey_runs, pipeline, source, channel, runs, tick)
+        fixed, surveys = in_parallel(learn, read)
+        models[channel] = fit(pipeline, fixed, surveys, tick)
         middle_frames[channel] = surveys.subset(np.array([len(surveys.frames) // 2]))
-    if len(channels) > 1 and pipeline.layout.depth is None:
+    if runs and len(channels) > 1 and pipeline.layout.depth is None:
         return link_channels(pipeline, models, middle_frames)
     return models
 

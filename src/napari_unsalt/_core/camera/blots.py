@@ -14,7 +14,7 @@ from ..windows import known_medians, mirrored, patches_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _REACH = 14  # pixels from a seed on its rim; a blot may be about 12 wide
-_MAX_SEEDS = 600  # bounds the time
+_MAX_SEEDS = 400  # bounds the time
 _SIGMAS = 10  # by which a blot must stand out of the noise, and of the scene around it
 _MEMBER = 0.3  # the share of a blot's height that its pixels have
 _MAX_WINGS = 0.05  # of its height in any pixel beside it, for it to be too sharp for light
@@ -24,7 +24,6 @@ _MIN_SOFT_PIXELS = 12  # in a blot that has wings, to tell its shape
 _MIN_FLAT_TOP = 0.35  # of its pixels are above three quarters of its height; a Gaussian has 0.24
 _MIN_CHANGE = 2.5  # of the scene around it from frame to frame, over what noise would give
 _MIN_SHOWING_FRAMES = 0.9  # the share of the frames that must show a blot
-_SIDES = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 _TOUCHING = np.pad(np.ones((1, 3, 3), bool), [(1, 1), (0, 0), (0, 0)])
 
 
@@ -39,15 +38,15 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
     """Search the average of some `frames`, which has the noise `floor`."""
     rows, cols = _seeds(mean, floor)
     patches = patches_at(mean, rows, cols, _REACH)
-    grounds = known_medians(patches.reshape(len(rows), (2 * _REACH + 1) ** 2))
+    grounds = known_medians(patches[:, ::2, ::2].reshape(len(rows), (_REACH + 1) ** 2))
     patches = np.nan_to_num(patches - grounds[:, None, None])
     patches *= np.sign(patches[:, _REACH, _REACH])[:, None, None]
     heights = patches[:, _REACH - 1 : _REACH + 2, _REACH - 1 : _REACH + 2].max(axis=(1, 2))
     members = ndimage.label(patches > _MEMBER * heights[:, None, None], _TOUCHING)[0]
     members = (members == members[:, _REACH, _REACH, None, None]) & (members > 0)
-    beside = ndimage.binary_dilation(members, _SIDES) & ~members
-    wider = ndimage.binary_dilation(members, _TOUCHING, 2)
-    beyond = ndimage.binary_dilation(wider, _SIDES) & ~wider
+    beside = _grown(members) & ~members
+    wider = _grown(_grown(members, corners=True), corners=True)
+    beyond = _grown(wider) & ~wider
     level, highest, scatter = around_groups(patches, beside, beyond)
     sizes, tops = members.sum(axis=(1, 2)), (patches * members).max(axis=(1, 2))
     is_blot = (
@@ -76,6 +75,17 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
         return np.unique(down * mean.shape[1] + across)
 
     return Blots(sites_of(is_sharp), sites_of(is_soft))
+
+
+def _grown(marks: Mask, corners: bool = False) -> Mask:
+    """Dilate each plane by one pixel. This is many times as fast as `ndimage.binary_dilation`."""
+    grown = marks.copy()
+    grown[:, 1:] |= marks[:, :-1]
+    grown[:, :-1] |= marks[:, 1:]
+    source = grown.copy() if corners else marks
+    grown[..., 1:] |= source[..., :-1]
+    grown[..., :-1] |= source[..., 1:]
+    return grown
 
 
 def _seeds(mean: Floats, floor: NoiseFloor) -> tuple[Array, Array]:

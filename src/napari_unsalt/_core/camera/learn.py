@@ -1,6 +1,7 @@
 """Finding a camera's fixed defects, from each pixel's statistics over independent exposures."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from .contrasts import contrasts_at
 from .fixed import FixedDefects
 from .lines import line_numbers, lines_in, means_along
 from .offsets import measure
-from .unsteady import Still, find_unsteady
+from .unsteady import Still, Totals, find_unsteady
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 MIN_EXPOSURES = 5  # that are not blank, unless the user asks for a calibration
@@ -132,13 +133,18 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
     for colour in colours:
         tick(0)
         frames = [frame[colour] for frame in average.frames]
-        labels, filled = _steady(
-            scene, x[colour], is_text[colour], frames, sensitivity, is_calibration
+        mean, scale = np.where(is_text[colour], np.float32(np.nan), x[colour]), scene.noise.scale
+        totals, (labels, filled) = in_parallel(
+            partial(Totals.of, frames, mean, scale, tick),
+            partial(
+                _steady, scene, x[colour], is_text[colour], frames, sensitivity, is_calibration
+            ),
         )
         merge_labels(kinds[colour], labels)
-        mean = np.where(is_text[colour], np.float32(np.nan), x[colour])
-        still = Still(mean, filled, scene.noise.scale)
-        is_noisy[colour].put(find_unsteady(frames, still, sensitivity, is_calibration, tick), True)
+        still = Still(mean, filled, scale)
+        is_noisy[colour].put(
+            find_unsteady(frames, still, totals, sensitivity, is_calibration), True
+        )
     if scene.step == 2 and not is_calibration:
         rows, cols = np.nonzero(kinds == Kind.WARM.value)
         kinds[rows, cols] *= ~lights_other_colours(average.mean, rows, cols)

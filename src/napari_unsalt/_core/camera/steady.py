@@ -22,6 +22,7 @@ _SCREEN_SIGMAS = 3.5  # of the average's noise, which includes the sensor's fixe
 _COARSE = 1.15, 1.5  # how much rougher a texture is over two pixels than over one
 _STILL = 1.3, 2.0  # and how much rougher than what changes from frame to frame
 _SAMPLED_PIXELS = 12_000  # bounds the time of measuring that
+_REACH = 2  # pixels, of the ground under one
 _ROUNDS = 3  # in each of which one more pixel of a cluster can be found
 _MAX_EDGES = 12  # similar edges around a defect
 _STUCK_FALSE_ALARM = 1e-8  # the chance that a good pixel never changes
@@ -50,10 +51,9 @@ def find_lone(
     filled, found = mean.copy(), [rest[:0]]
     texture = 0 if is_calibration else _still_texture(frames)
     tips = Tips.among(filled, rest, floor)
-    still_spots = tips.still_spots()
-    for done in range(_ROUNDS):
-        tips = Tips.among(filled, rest, floor) if done else tips
-        is_wingless = tips.are_sharp
+    still_spots, margin = tips.still_spots(), tips.hump_sigmas()
+    for _ in range(_ROUNDS):
+        is_wingless = tips.are_sharp(margin)
         if not is_calibration:
             is_wingless &= tips.are_wingless(still_spots)
         if not (is_bad := tips.stand_out(sensitivity, texture) & is_wingless).any():
@@ -61,6 +61,10 @@ def find_lone(
         found.append(tips.sites[is_bad])
         filled.put(found[-1], tips.grounds[is_bad])
         rest = np.setdiff1d(rest, found[-1], assume_unique=True)
+        # Only the pixels near those may look different now.
+        steps = np.arange(-_REACH, _REACH + 1)
+        near = found[-1][:, None] + (steps[:, None] * mean.shape[1] + steps).ravel()
+        tips = Tips.among(filled, rest[np.isin(rest, near, kind="table")], floor)
     sites = np.sort(np.concatenate(found))
     if not is_calibration:
         sites = sites[~_are_among_edges(mean, sites, floor)]

@@ -78,12 +78,17 @@ class Tips(NamedTuple):
         return result
 
     @property
-    def are_sharp(self) -> Mask:
-        """Whether each is too sharp for all but the tiniest spots."""
-        excess = (self.humps - _MAX_HUMP * self.heights) / self.noise
-        # The more of them are spots, the surer that must be.
-        spots = np.count_nonzero(excess > _WING_SIGMAS / 2) / (len(excess) + _FEW_TIPS)
-        return excess < np.interp(spots, _HUMP_SHARE, _HUMP_SIGMAS)
+    def _excess(self) -> Floats:
+        return (self.humps - _MAX_HUMP * self.heights) / self.noise
+
+    def hump_sigmas(self) -> float:
+        """Return the margin for `are_sharp`. The more of them are spots, the surer it must be."""
+        spots = np.count_nonzero(self._excess > _WING_SIGMAS / 2) / (len(self.sites) + _FEW_TIPS)
+        return float(np.interp(spots, _HUMP_SHARE, _HUMP_SIGMAS))
+
+    def are_sharp(self, margin: float) -> Mask:
+        """Tell which are too sharp for all but the tiniest spots."""
+        return self._excess < margin
 
     def still_spots(self) -> float:
         """Return how surely the scene has such tiny spots, from 0 to 1.
@@ -91,7 +96,8 @@ class Tips(NamedTuple):
         Most of them lie off the middle of a pixel, and light one of its neighbours.
         """
         noise = np.maximum(self.noise, self.scatter)
-        if not (tested := self.are_sharp & (self.heights > _SIGMAS * noise)).any():
+        tested = self.are_sharp(self.hump_sigmas()) & (self.heights > _SIGMAS * noise)
+        if not tested.any():
             return 0.0
         shares = self.sides[:, tested] / self.heights[tested]
         # The readout tails of hot pixels all point one way.

@@ -62,7 +62,7 @@ class Still(NamedTuple):
     scale: Scale  # of both
 
 
-class _Totals(NamedTuple):
+class Totals(NamedTuple):
     """Each pixel's departures from the mean, in sigmas. All fields are planes."""
 
     variances: Floats  # without the largest, which may be a cosmic ray
@@ -71,26 +71,30 @@ class _Totals(NamedTuple):
     downs: Floats
 
     @classmethod
-    def of(cls, frames: list[Array], still: Still, tick: Tick) -> "_Totals":
-        count = steps_of(still.scale.reduce(frames[len(frames) // 2])).small
+    def of(cls, frames: list[Array], mean: Floats, scale: Scale, tick: Tick) -> "Totals":
+        """Add up the `frames`, given their `mean` on a `scale`."""
+        count = steps_of(scale.reduce(frames[len(frames) // 2])).small
         if frames[0].dtype.kind != "f":
-            count = max(count, 1 / still.scale.unit)
+            count = max(count, 1 / scale.unit)
 
-        def of_strip(top: int) -> Array:
+        sums = np.empty((4, *mean.shape), np.float32)
+
+        def add_strip(top: int) -> None:
             first = max(top - _BLOCK, 0)
             rows = slice(first, top + _STRIP_ROWS + _BLOCK)
-            totals = np.zeros((4, *still.mean[rows].shape), np.float32)
+            totals = np.zeros((4, *mean[rows].shape), np.float32)
             for frame in frames:
                 tick(0)
-                change = still.scale.reduce(frame[rows])
-                change -= still.mean[rows]
+                change = scale.reduce(frame[rows])
+                change -= mean[rows]
                 change[np.isnan(change)] = 0
                 add_frame(change, max(_MIN_SIGMA * count, 1e-6), totals)
-            return totals[:, top - first :][:, :_STRIP_ROWS]
+            sums[:, top : top + _STRIP_ROWS] = totals[:, top - first :][:, :_STRIP_ROWS]
 
-        strips = parallel_map(of_strip, range(0, len(still.mean), _STRIP_ROWS))
-        squares, largest, ups, downs = np.concatenate(strips, axis=1)
-        return cls((squares - largest) / (len(frames) - 1), largest, ups, downs)
+        parallel_map(add_strip, range(0, len(mean), _STRIP_ROWS))
+        sums[0] -= sums[1]
+        sums[0] /= max(len(frames) - 1, 1)
+        return cls(*sums)
 
 
 class _Shapes(NamedTuple):
@@ -127,13 +131,12 @@ class _Shapes(NamedTuple):
 
 
 def find_unsteady(
-    frames: list[Array], still: Still, sensitivity: float, is_calibration: bool, tick: Tick
+    frames: list[Array], still: Still, totals: Totals, sensitivity: float, is_calibration: bool
 ) -> Array:
     """Return their sites. A high variance alone counts only in a calibration."""
     is_known = np.isfinite(still.mean[::3, ::3])
     if len(frames) < _MIN_FRAMES or not is_known.any():
         return np.zeros(0, np.intp)
-    totals = _Totals.of(frames, still, tick)
     usual = np.quantile(totals.variances[::3, ::3][is_known], [0.5, 0.84])
     found = _jumping(frames, still, totals)
     if is_calibration:
@@ -145,7 +148,7 @@ def find_unsteady(
     return found
 
 
-def _jumping(frames: list[Array], still: Still, totals: _Totals) -> Array:
+def _jumping(frames: list[Array], still: Still, totals: Totals) -> Array:
     """Return the sites of the pixels that jump far more often than those around them."""
     sites = np.flatnonzero(totals.ups + totals.downs >= _MIN_JUMPS)
     if not len(sites):
@@ -196,7 +199,7 @@ def _varying(
 
 
 def _is_noisy_sensor(
-    frames: list[Array], still: Still, sites: Array, totals: _Totals, usual: float
+    frames: list[Array], still: Still, sites: Array, totals: Totals, usual: float
 ) -> bool:
     """Tell whether the `sites` that have jumped are mostly restless pixels, and not the scene."""
     least = max(_MIN_NOISY, _MIN_NOISY_SHARE * totals.ups.size)
