@@ -122,18 +122,18 @@ def _is_drawn(frame: Array) -> bool:
 
 
 def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -> FixedDefects:
-    average, x = scene.average, scene.x.copy()
+    average, x = scene.average, scene.x
     kinds, is_strong = np.zeros(x.shape, np.uint8), np.zeros(x.shape, bool)
     colours = [colour for colour in scene.colours if min(x[colour].shape) >= 3]
     for colour in colours:
         kinds[colour], is_strong[colour] = lines_in(x[colour], sensitivity, is_calibration)
-    x[kinds != 0] = np.nan
+    x = _hiding(x, kinds != 0)
     is_text = drawn_areas(x, scene.noise.floor, average.frames, average.repeats) & (kinds == 0)
     is_noisy = np.zeros(x.shape, bool)
     for colour in colours:
         tick(0)
         frames = [frame[colour] for frame in average.frames]
-        mean, scale = np.where(is_text[colour], np.float32(np.nan), x[colour]), scene.noise.scale
+        mean, scale = _hiding(x[colour], is_text[colour]), scene.noise.scale
         totals, (labels, filled) = in_parallel(
             partial(Totals.of, frames, mean, scale, tick),
             partial(
@@ -154,6 +154,13 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
         merge_labels(kinds, Kind.MARKER.at(is_text))
     merge_labels(kinds, Kind.NOISY.at(is_noisy))
     return _measured(scene, kinds, is_noisy, is_strong, sensitivity, is_calibration)
+
+
+def _hiding(plane: Floats, marks: Mask) -> Floats:
+    """Return a plane with NaN at some `marks`. To save memory, it is not always a copy."""
+    if marks.any():
+        return np.where(marks, np.float32(np.nan), plane)
+    return np.ascontiguousarray(plane)
 
 
 def _measured(
@@ -189,11 +196,10 @@ def _steady(
 ) -> tuple[Array, Floats]:
     """Label what stands out in the `mean` of one colour. Also return that, less its lone pixels."""
     floor = scene.noise.floor if scene.step == 1 else fit_noise(mean)
-    lone = steady.find_lone(
-        np.where(is_text, np.float32(np.nan), mean), floor, frames, sensitivity, is_calibration
-    )
+    lone = steady.find_lone(_hiding(mean, is_text), floor, frames, sensitivity, is_calibration)
     # A saturated blot is as constant as text, but has wings.
-    blots = find_blots(np.where(is_text, mean, lone.filled), floor, frames)
+    with_text = np.where(is_text, mean, lone.filled) if is_text.any() else lone.filled
+    blots = find_blots(with_text, floor, frames)
     kinds = np.zeros(mean.shape, np.uint8)
     if not is_calibration:
         kinds.put(blots.soft, Kind.UNPROVEN)

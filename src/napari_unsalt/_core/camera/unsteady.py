@@ -50,7 +50,7 @@ _MAX_WINGS = 0.04  # the share of all its departures that a pixel's neighbours h
 _WING_SIGMAS = 2.5  # by which that share must exceed chance
 _MAX_CORRELATION = 0.7  # with them; more means the flank of a spot that blinks
 _MAX_DETAIL = 2.5  # of the still scene around a pixel, over that pixel's standard deviation
-_STRIP_ROWS, _BLOCK = 256, 16  # the first is a multiple of the kernel's blocks
+_STRIP_ROWS, _BLOCK = 128, 16  # the first is a multiple of the kernel's blocks
 _BATCH = 2048  # pixels whose shapes are measured at once, which bounds the memory
 
 
@@ -67,17 +67,17 @@ class Totals(NamedTuple):
 
     variances: Floats  # without the largest, which may be a cosmic ray
     largest: Floats  # its square
-    ups: Floats  # the number of its jumps
-    downs: Floats
+    ups: Array  # the number of its jumps, in uint8
+    downs: Array
 
     @classmethod
     def of(cls, frames: list[Array], mean: Floats, scale: Scale, tick: Tick) -> "Totals":
-        """Add up the `frames`, given their `mean` on a `scale`."""
+        """Add up at most 255 `frames`, given their `mean` on a `scale`."""
         count = steps_of(scale.reduce(frames[len(frames) // 2])).small
         if frames[0].dtype.kind != "f":
             count = max(count, 1 / scale.unit)
 
-        sums = np.empty((4, *mean.shape), np.float32)
+        sums, jumps = np.empty((2, *mean.shape), np.float32), np.empty((2, *mean.shape), np.uint8)
 
         def add_strip(top: int) -> None:
             first = max(top - _BLOCK, 0)
@@ -89,12 +89,14 @@ class Totals(NamedTuple):
                 change -= mean[rows]
                 change[np.isnan(change)] = 0
                 add_frame(change, max(_MIN_SIGMA * count, 1e-6), totals)
-            sums[:, top : top + _STRIP_ROWS] = totals[:, top - first :][:, :_STRIP_ROWS]
+            inner = totals[:, top - first :][:, :_STRIP_ROWS]
+            sums[:, top : top + _STRIP_ROWS] = inner[:2]
+            jumps[:, top : top + _STRIP_ROWS] = inner[2:]
 
         parallel_map(add_strip, range(0, len(mean), _STRIP_ROWS))
         sums[0] -= sums[1]
         sums[0] /= max(len(frames) - 1, 1)
-        return cls(*sums)
+        return cls(*sums, *jumps)
 
 
 class _Shapes(NamedTuple):
@@ -154,7 +156,8 @@ def _jumping(frames: list[Array], still: Still, totals: Totals) -> Array:
     if not len(sites):
         return sites
     trials = ((2 * _RATE_RADIUS + 1) ** 2 - 1) * len(frames)
-    others = (box_sum(totals.ups, _RATE_RADIUS) - totals.ups).take(sites)
+    others = box_sum(totals.ups.astype(np.uint16), _RATE_RADIUS).take(sites)
+    others -= totals.ups.take(sites)
     rates = np.maximum(others / trials, np.minimum(totals.ups, 2).mean() / len(frames))
     rates = np.minimum(_CLUSTERING * rates.astype(float) + _MIN_RATE, 1)
 
