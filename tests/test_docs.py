@@ -1,8 +1,11 @@
 """The examples in the manual work as they are printed, and its links lead somewhere."""
 
+import os
 import pkgutil
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -22,6 +25,7 @@ from napari_unsalt.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+RECIPES = ROOT / "docs/pipelines.md"
 SCHEDULER = "tcp://scheduler:8786"
 
 
@@ -35,8 +39,8 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in script.splitlines()]
 
 
-def pages_where(condition):
-    pages = list(filter(condition, PAGES))
+def pages_where(condition, but=None):
+    pages = [page for page in PAGES if condition(page) and page != but]
     return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
 
 
@@ -65,7 +69,7 @@ def users_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pages_where(lambda page: blocks(page, "python"))
+@pages_where(lambda page: blocks(page, "python"), but=RECIPES)
 def test_the_python_examples_run(page, users_files, make_napari_viewer, monkeypatch):
     monkeypatch.setattr(napari, "Viewer", make_napari_viewer)
     namespace = {}
@@ -75,7 +79,7 @@ def test_the_python_examples_run(page, users_files, make_napari_viewer, monkeypa
 
 
 @pytest.mark.slow
-@pages_where(lambda page: any(words[0] == "unsalt" for words in commands(page)))
+@pages_where(lambda page: any(words[0] == "unsalt" for words in commands(page)), but=RECIPES)
 def test_the_unsalt_commands_run(page, users_files):
     for program, *words in commands(page):
         if program != "unsalt":
@@ -93,6 +97,70 @@ def test_the_unsalt_commands_run(page, users_files):
             assert main(words) == 0
         for option in {"-o", "--save-camera"} & {*words}:
             assert Path(words[words.index(option) + 1]).exists()
+
+
+def recipe(language, word):
+    (text,) = (block for block in blocks(RECIPES, language) if word in block)
+    return text
+
+
+def assert_cleaned_with_the_camera(folder):
+    warmest = warm_pixels() > 200
+    for path in Path("experiment").iterdir():
+        change = tifffile.imread(path).astype(int) - tifffile.imread(Path(folder, path.name))
+        assert change[warmest].min() > 100
+        assert np.count_nonzero(change[warm_pixels() == 0]) <= 1
+
+
+@pytest.mark.slow
+def test_the_recipe_for_an_acquisition_cleans_the_demo_camera(users_files):
+    adapters = pytest.importorskip("mm_test_adapters")
+    core = pytest.importorskip("pymmcore_plus").CMMCorePlus()
+    core.setDeviceAdapterSearchPaths([str(adapters.device_adapter_path())])
+    core.loadDevice("Camera", "DemoCamera", "DCam")
+    core.initializeDevice("Camera")
+    core.setCameraDevice("Camera")
+    core.setProperty("Camera", "Mode", "Noise")
+    core.setProperty("Camera", "SaturatePixels", 1)
+    core.setProperty("Camera", "FractionOfPixelsToDropOrSaturate", 0.001)
+    raw = []
+    core.mda.events.frameReady.connect(lambda frame: raw.append(frame.copy()))
+    exec(recipe("python", "frameReady"), namespace := {"core": core})
+    raw, cleaned = np.array(raw), np.array(namespace["cleaned"])
+    is_saturated = raw == raw.max()
+    assert raw.shape == cleaned.shape == (20, 512, 512)
+    assert is_saturated.sum() > 20 * 200
+    assert cleaned.max() < raw.max() / 2
+    assert np.mean(cleaned != raw, where=~is_saturated) < 1e-6
+
+
+@pytest.mark.slow
+def test_the_recipe_for_known_defects_runs(users_files):
+    assert main(["--darks", "darks", "--save-camera", "camera.tif"]) == 0
+    exec(recipe("python", "known_only"), namespace := {})
+    is_changed = namespace["lazy"].compute() != da.from_zarr("movie.zarr").compute()
+    assert is_changed[:, warm_pixels() > 200].all()
+    assert not is_changed[:, warm_pixels() == 0].any()
+
+
+@pytest.mark.slow
+def test_the_recipe_for_snakemake_calibrates_once_and_cleans_each_file(users_files):
+    pytest.importorskip("snakemake")
+    Path("Snakefile").write_text(recipe("snakemake", "rule"))
+    search_path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = shlex.split(recipe("sh", "snakemake"))
+    subprocess.run(command, env=os.environ | {"PATH": search_path}, check=True)
+    assert_cleaned_with_the_camera("cleaned")
+
+
+@pytest.mark.slow
+def test_the_recipe_for_other_programs_keeps_the_masks_apart(users_files):
+    for line in recipe("sh", "--save-mask").splitlines():
+        assert main(shlex.split(line)[1:]) == 0
+    assert_cleaned_with_the_camera("cleaned")
+    (pattern,) = re.findall(r"`(\(\?<!_mask\).*?)`", RECIPES.read_text(encoding="utf-8"))
+    chosen = {path.name for path in Path("cleaned").iterdir() if re.search(pattern, path.name)}
+    assert chosen == {path.name for path in Path("experiment").iterdir()}
 
 
 @pytest.mark.slow
@@ -121,7 +189,7 @@ def test_the_other_commands_name_things_that_exist(page):
             source = (ROOT / f"{words[1].replace('.', '/')}.py").read_text()
             assert all(f'"{word}"' in source for word in words if word.startswith("--"))
         else:
-            assert program in {"pytest", *PROJECT["scripts"]}
+            assert program in {"pytest", "snakemake", *PROJECT["scripts"]}
 
 
 def test_the_settings_file_loads(tmp_path):
@@ -133,7 +201,7 @@ def test_the_settings_file_loads(tmp_path):
 def test_no_example_is_in_a_language_that_goes_untested():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     languages = {*re.findall(r"^```(\w*)$", text, re.MULTILINE)[::2]}
-    assert languages == {"python", "sh", "json", "mermaid"}
+    assert languages == {"python", "sh", "json", "mermaid", "snakemake"}
 
 
 @pages_where(lambda page: True)

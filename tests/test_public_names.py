@@ -25,7 +25,10 @@ FUNCTIONS = {
     "gmsd": "clean image * channel_axis",
     "Camera.load": "path *",
     "Camera.compare": "self earlier *",
-    "io.clean_files": "inputs output *",
+    "Cleaner": "camera known_only * origin binning protect channel_axis",
+    "Cleaner.fit": "self frames *",
+    "Cleaner.__call__": "self frame * out",
+    "io.clean_files": "inputs output * watch",
     "io.save_mask": "path mask *",
     "io.load_mask": "path *",
     "viewer.open_file": "viewer path *",
@@ -42,7 +45,7 @@ FLAGS = """
 --axes --binning --camera --darks --defects --each-file-alone --frame-axis --help --link-channels
 --mask --max-gigabytes --max-plane-megapixels --noise --origin --overwrite --protect --report
 --save-camera --save-cartoon --save-changes --save-defects --save-mask --save-texture --scheduler
---settings --volume --compare-camera
+--settings --volume --compare-camera --watch --compile
 """
 COMMANDS = """
 denoise batch evaluate check sample_cell sample_tissue sample_time_lapse sample_channels

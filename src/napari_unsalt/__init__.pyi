@@ -4,6 +4,7 @@ from ._api.add_noise import add_noise as add_noise
 from ._api.camera import Camera as Camera
 from ._api.check import check_cleaning as check_cleaning
 from ._api.check_result import Check as Check
+from ._api.cleaner import Cleaner as Cleaner
 from ._api.defects import find_defects as find_defects
 from ._api.denoise import denoise as denoise
 from ._api.denoise import detect as detect

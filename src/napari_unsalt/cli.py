@@ -18,6 +18,7 @@ from .__main__ import INTERRUPTED
 from ._api.camera import Camera
 from ._api.camera_health import health_of, history_of
 from ._api.settings_file import load_settings
+from ._api.warm_up import compile_all
 from ._base.errors import InputError
 from ._base.settings import DEFINITIONS, Settings
 from ._calibrate import calibrate
@@ -25,6 +26,7 @@ from ._core.camera.locate import BINNINGS
 from .io import Outcome, clean_files
 from .io._batch.calibration import write_camera
 from .io._batch.report import REPORT_NAME
+from .io._batch.watch import telling
 from .io._formats import format_names
 from .io._formats.limits import Limits
 
@@ -75,6 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     add("inputs", nargs="*", metavar="INPUT", help="files, folders (with subfolders) or patterns")
     add("-o", "--output", help="the folder for the cleaned files, or a file name for one input")
     add("--overwrite", action="store_true", help="replace outputs that already exist")
+    add(
+        "--watch", action="store_true", help="go on, and clean files as they arrive; Ctrl-C ends it"
+    )
     for step, content in _EXTRA_OUTPUTS.items():
         text = f"also write NAME_{step}: {content}"
         add(f"--save-{step}", dest="extras", action="append_const", const=step, help=text)
@@ -123,6 +128,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-plane-megapixels", type=float, metavar="N", help=text)
     text = f"refuse a file that holds a larger image (default: {Limits.gigabytes})"
     add("--max-gigabytes", type=float, metavar="N", help=text)
+    text = "build all the compiled code now, for a container image or a shared installation"
+    add("--compile", action="store_true", help=text)
     add("-q", "--quiet", action="store_true", help="print only warnings and failures")
     parser.add_argument("--version", action="version", version=version("napari-unsalt"))
     groups = [parser.add_argument_group(title) for title in ("settings", "sft-lp parameters")]
@@ -190,6 +197,17 @@ def _only_calibrate(
     return {path or source: camera}
 
 
+def _compile(quiet: bool) -> int:
+    try:
+        folder = compile_all()
+    except OSError as error:
+        print(f"unsalt: {error}", file=sys.stderr)
+        return FAILED
+    if not quiet:
+        print(f"Everything is compiled, and kept in {folder}")
+    return 0
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the ``unsalt`` command, and return its exit status.
 
@@ -198,15 +216,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     with _tolerating_a_closed_pipe(sys.stdout):
         options = vars(parser.parse_args(arguments))
+    if options.pop("compile", False):
+        if any(value for name, value in options.items() if name != "quiet"):
+            parser.error("--compile cleans nothing. Give it alone.")
+        return _compile(options.get("quiet", False))
     is_saved, compared = "save_camera" in options, options.pop("compare_camera", None)
     only_calibrates = (is_saved or compared is not None) and "output" not in options
     if not only_calibrates and not (options.get("inputs") and "output" in options):
         parser.error("the following arguments are required: INPUT, -o/--output")
+    if compared and "watch" in options:
+        parser.error("a watch never comes to --compare-camera. Compare in a run of its own.")
     if compared and not (only_calibrates or {"darks", "camera", "save_camera"} & {*options}):
         parser.error("with -o, --compare-camera needs --darks, --camera or --save-camera")
     quiet = options.pop("quiet", False)
     bar_format = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    bar = tqdm(total=1000, bar_format=bar_format, leave=False, disable=True if quiet else None)
+    is_hidden = True if quiet or "watch" in options else None
+    bar = tqdm(total=1000, bar_format=bar_format, leave=False, disable=is_hidden)
 
     def say(text: object, is_error: bool, is_asked_for: bool = False) -> None:
         stream = sys.stderr if is_error else sys.stdout
@@ -231,7 +256,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 say(history_of(camera, earlier), False, is_asked_for=True)
 
     try:
-        with bar, _terminate_like_ctrl_c():
+        with bar, _terminate_like_ctrl_c(), telling(lambda text: say(f"unsalt: {text}", False)):
             earlier = None if compared is None else Camera.load(compared)
             if only_calibrates:
                 describe(_only_calibrate(options, show_progress), earlier)

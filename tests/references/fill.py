@@ -71,3 +71,27 @@ def _gaussian(parameters):
     spot = np.exp(log_peak - square / 2)
     slopes = [np.ones_like(spot), spot, spot * dy * precision, spot * dx * precision, spot * square]
     return background + spot, np.stack(slopes, axis=-1)
+
+
+def refit(patch, trusted):
+    """Return the centre of a flat 7 x 7 patch, from a Gaussian if that is a spot."""
+    rings, centre = np.maximum(np.abs(_Y), np.abs(_X)), patch[24]
+    around = np.pad(patch.reshape(7, 7), 1, "reflect")
+    around = np.sort(np.lib.stride_tricks.sliding_window_view(around, (3, 3)).reshape(49, 9))
+    first_fill = around[range(49), np.isfinite(around).sum(axis=1) // 2]
+    patch = np.where(np.isnan(patch), first_fill, patch).astype(float)
+    border = np.sort(patch[rings == 3])
+    variation, ground = border[-2] - border[2], border[12]
+    height = patch[rings <= 1].max() - ground
+    if not (height > 3 * variation and patch[24] - ground > 0.1 * height):
+        return centre
+    x, inner = (patch - ground) / height, trusted & (rings < 3)
+    light = np.maximum(x, 0) ** 2 * (np.hypot(_Y, _X) < 2.5)
+    parameters = np.array([[0, 0, light @ _Y / light.sum(), light @ _X / light.sum(), 0]])
+    (leverage,) = refine(x[None], trusted[None], parameters)
+    (model,), _ = _gaussian(parameters)
+    misfit = np.sqrt(np.square(x - model)[inner].sum() / (inner.sum() - 5))
+    is_good = misfit < 0.06 + 0.5 * variation / height and inner.sum() >= 14
+    is_good &= 0.5 < np.exp(parameters[0, 4]) < 1.6
+    is_good &= misfit * np.sqrt(abs(leverage)) < abs(model[24] - x[24])
+    return ground + height * model[24] if is_good else centre

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import tifffile
@@ -8,6 +10,7 @@ from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_unsalt import add_noise, denoise, load_settings
+from napari_unsalt._run.frame_cleaner import FrameCleaner
 from napari_unsalt.cli import main
 from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer.widgets import (
@@ -129,6 +132,59 @@ def test_the_preview_follows_the_view_and_the_latest_settings(viewer, widget, qt
     viewer.layers.clear()
     viewer.add_image(NOISY)
     assert viewer.screenshot(flash=False).any()  # this draw crashes without the OpenGL guard
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_place", [False, True])
+def test_the_preview_follows_a_live_layer_with_one_fit(
+    viewer, widget, qtbot, monkeypatch, in_place
+):
+    fits, fit = [], FrameCleaner.__init__
+    monkeypatch.setattr(FrameCleaner, "__init__", lambda *given: fits.append(fit(*given)))
+    frames, is_hot = hot((40, 128, 128))
+    source = viewer.add_image(frames[0].copy(), name="live")
+    widget.preview.value = True
+
+    def show(frame):
+        if in_place and frame.shape == source.data.shape:
+            source.data[...] = frame
+            source.refresh()
+        else:
+            source.data = frame
+
+    def is_previewed(frame, is_hot):
+        shown = viewer.layers["live preview"].data if len(viewer.layers) > 1 else np.zeros(0)
+        return shown.shape == frame.shape and np.mean((shown != frame) != is_hot) < 1e-3
+
+    for number, frame in enumerate(frames):
+        show(frame)
+        qtbot.wait(number % 2 * 10)  # faster than it can follow
+        if number in (5, 20, 39):
+            qtbot.waitUntil(partial(is_previewed, frame, is_hot[number]), timeout=PATIENCE)
+    assert len(fits) == 1
+    assert_array_equal(source.data, frames[-1])
+    qtbot.waitUntil(widget.preview_job.done)
+    last = widget.preview_job
+    qtbot.wait(300)
+    assert widget.preview_job is last  # its own layer does not set it off again
+    show(frames[0, :64].copy())  # as with another binning
+    qtbot.waitUntil(partial(is_previewed, frames[0, :64], is_hot[0, :64]), timeout=PATIENCE)
+
+
+@pytest.mark.slow
+def test_watch_cleans_files_until_it_is_cancelled(viewer, click, qtbot, tmp_path):
+    viewer.window.add_dock_widget(widget := BatchWidget(viewer))
+    (tmp_path / "in").mkdir()
+    widget.input.value, widget.output.value = tmp_path / "in", tmp_path / "out"
+    widget.each_file_alone.value = True
+    click(widget.watch_button)
+    qtbot.waitUntil(lambda: "Watching for files" in widget.status.value, timeout=PATIENCE)
+    tifffile.imwrite(tmp_path / "in/a.tif", hot((64, 64))[0])
+    qtbot.waitUntil(lambda: "1 done" in widget.status.value, timeout=PATIENCE)
+    click(widget.cancel_button, widget)
+    assert "Stopped watching: 1 done" in widget.status.value
+    qtbot.waitUntil((tmp_path / "out/unsalt-report.html").exists)
+    assert widget.watch_button.enabled
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from .._core.pipeline import PROTECT, Pipeline
 from .._core.repairs import apply_repairs, mark_repairs
 from .._core.sample import masked_sample
 from .._core.survey import survey_plane
-from .._run.cleaner import Cleaner
+from .._run.cleaner import ImageCleaner
 from .._run.source import Reader, Source, read_array
 from .._run.unused_settings import warn
 from .check_result import Check
@@ -64,7 +64,7 @@ class _Window(NamedTuple):
         settings = replace(self.pipeline.settings, sensitivity=sensitivity)
         pipeline = replace(self.pipeline, settings=settings)
         source = Source.of(pipeline.layout, self.inputs | {"source": frames})
-        repairs = Cleaner(pipeline, source).clean_all()
+        repairs = ImageCleaner(pipeline, source).clean_all()
         whole = pipeline.layout.whole_frames((0,), range(len(frames)))
         return apply_repairs(repairs, whole, frames.copy()), mark_repairs(repairs, whole)
 
@@ -127,7 +127,7 @@ def measure_objects(
     return table.groupby(keys).agg(how).reset_index()
 
 
-def check_run(cleaner: Cleaner, spot_sigma: float | None, report: Report) -> Check:
+def check_run(cleaner: ImageCleaner, spot_sigma: float | None, report: Report) -> Check:
     """Plant defects and spots in a sample of the image that `cleaner` works on, and clean that."""
     import pandas as pd
 
@@ -252,7 +252,10 @@ def check_cleaning(
     """
     pipeline, inputs, notes = checked_run(image, **options)
     warn(notes)
-    cleaner, report = Cleaner(pipeline, Source.of(pipeline.layout, inputs)), progress or no_tick
+    cleaner, report = (
+        ImageCleaner(pipeline, Source.of(pipeline.layout, inputs)),
+        progress or no_tick,
+    )
     if labels is None:
         return check_run(cleaner, spot_sigma, report)
     labels, before = ordered_like(labels, image), cleaner.source.values

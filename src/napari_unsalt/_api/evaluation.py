@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from .._base.errors import InputError
 from .._base.findings import Kind
@@ -73,7 +73,7 @@ def evaluate(clean: Array, density: float, progress: Callable[[float], object]) 
 
     def median(image: Array) -> Array:
         return np.asarray(
-            ndimage.median_filter(image.astype(float), side, axes=(0, 1)), image.dtype
+            scipy.ndimage.median_filter(image.astype(float), side, axes=(0, 1)), image.dtype
         )
 
     def repaired(method: str, image: Array) -> Array:

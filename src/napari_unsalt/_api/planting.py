@@ -4,7 +4,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
 
 from .._base.types import Array, Floats, Mask
 from .._core.detect.chain import Noise
@@ -45,7 +45,9 @@ def _spot(spot_sigma: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return the offsets and the values of a Gaussian of unit peak, summed over each pixel."""
     steps = np.arange(-_reach(spot_sigma), _reach(spot_sigma) + 1)
     edges = np.append(steps - 0.5, steps[-1] + 0.5)
-    down, across = (np.diff(special.ndtr((edges - at) / spot_sigma)) for at in rng.random(2) - 0.5)
+    down, across = (
+        np.diff(scipy.special.ndtr((edges - at) / spot_sigma)) for at in rng.random(2) - 0.5
+    )
     profile = np.outer(down, across).ravel()
     return np.transpose(list(product(steps, steps))), profile / profile.max()
 
@@ -70,7 +72,7 @@ def plant(
     Nothing is planted where `avoid` is true in any frame, or where it would be clipped.
     """
     side, levels = cell_side(spot_sigma), np.nan_to_num(frames.astype(float))
-    background = ndimage.median_filter(levels, (1, 3, 3))
+    background = scipy.ndimage.median_filter(levels, (1, 3, 3))
     classes, added = np.zeros(frames.shape, np.uint8), np.zeros(frames.shape)
     top = np.inf if frames.dtype.kind == "f" else np.iinfo(frames.dtype).max
     is_taken = np.asarray((avoid | ~np.isfinite(frames)).any(axis=0))
@@ -109,9 +111,11 @@ def spot_width(planes: list[tuple[Array, Noise]]) -> float | None:
     widths = []
     for values, noise in planes:
         values = np.nan_to_num(values.astype(float))
-        background = ndimage.grey_opening(ndimage.uniform_filter(values, 3), _BACKGROUND_SIDE)
-        light = values - ndimage.uniform_filter(background, 5)
-        is_peak = (values == ndimage.maximum_filter(values, 5)) & (values < values.max())
+        background = scipy.ndimage.grey_opening(
+            scipy.ndimage.uniform_filter(values, 3), _BACKGROUND_SIDE
+        )
+        light = values - scipy.ndimage.uniform_filter(background, 5)
+        is_peak = (values == scipy.ndimage.maximum_filter(values, 5)) & (values < values.max())
         is_peak &= light > _PEAK_SIGMAS * noise.sigma(background)
         rows, cols = np.argwhere(is_peak[1:-1, 1:-1]).T + 1
         with np.errstate(all="ignore"):

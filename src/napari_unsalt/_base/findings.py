@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
 
@@ -81,6 +82,16 @@ def is_final(kinds: Array) -> Mask:
     """Mark the pixels whose kind is final: all except the good, hot and doubtful ones."""
     is_final_kind: Mask = (kinds != 0) & (kinds != Kind.HOT.value) & (kinds <= Kind.MARKER.value)
     return is_final_kind
+
+
+@cache
+def _table_of(kinds: tuple[Kind, ...]) -> Mask:
+    return np.isin(np.arange(256), kinds)
+
+
+def is_one_of(labels: Array, kinds: tuple[Kind, ...]) -> Mask:
+    """Do what `np.isin` does, in a fraction of its time."""
+    return _table_of(kinds).take(labels)
 
 
 def merge_labels(kinds: Array, more: Array) -> Array:

@@ -154,6 +154,18 @@ class Layout:
             frames = next(iter(named + [a for a in free if a < self.plane_axes[1]][::-1]), None)
         return replace(self, frames=frames)
 
+    def in_stack(self, count: int) -> "Layout":
+        """Return the layout of `count` such images, along a new first axis of frames."""
+        rows, cols = self.plane_axes
+        return Layout(
+            (count, *self.shape),
+            (rows + 1, cols + 1),
+            tuple(axis + 1 for axis in self.linked),
+            None if self.depth is None else self.depth + 1,
+            self.alpha and (self.alpha[0] + 1, self.alpha[1]),
+            frames=0,
+        )
+
     @property
     def frame_count(self) -> int:
         """How many frames each channel has."""

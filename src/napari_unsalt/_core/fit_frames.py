@@ -39,8 +39,10 @@ def fit_frames(
     layout = pipeline.layout
     fits: list[FittedFrames] = []
     single: dict[Index, _Frame] = {}
-    scaled = {c: _offset_scales(pipeline, models[c], each) for c, each in surveys.items()}
-    described = {c: _described(models[c], each) & scaled[c][1] for c, each in surveys.items()}
+    scaled = {c: _offset_scales(models[c], each) for c, each in surveys.items()}
+    described = {
+        c: _described(pipeline, models[c], each) & scaled[c][1] for c, each in surveys.items()
+    }
     shared = {c: described[c] & _can_share_fill(pipeline, models[c], s) for c, s in surveys.items()}
     # A frame with a fill of its own may draw on the same frame of the linked channels.
     all_share = np.logical_and.reduce(list(shared.values()))
@@ -59,21 +61,20 @@ def fit_frames(
     return fits + _fit_single_frames(pipeline, slab, single, tick)
 
 
-def _offset_scales(pipeline: Pipeline, model: Model, surveys: Surveys) -> tuple[Floats, Mask]:
-    """Return what `FixedDefects.scales_in` does. A blank frame has no defects."""
+def _offset_scales(model: Model, surveys: Surveys) -> tuple[Floats, Mask]:
+    """Return what `PlacedDefects.scales_in` does. A blank frame has no defects."""
     if model.fixed is None:
         return np.ones(len(surveys.frames)), np.ones(len(surveys.frames), bool)
-    sampled = model.fixed.in_sample(pipeline.layout.plane_shape)
     # Steps of 2 stay within one colour, in case a single plane turns out to be a mosaic.
     step = 2 if model.test is None else model.chain.step
-    scales, has_defects = sampled.scales_in(surveys.values, step)
+    scales, has_defects = model.fixed.scales_in(surveys.values, step)
     return scales, has_defects & (surveys.low < surveys.high)
 
 
-def _described(model: Model, surveys: Surveys) -> Mask:
+def _described(pipeline: Pipeline, model: Model, surveys: Surveys) -> Mask:
     if model.test is None:
         return np.zeros(len(surveys.frames), bool)
-    return model.test.passes(surveys)
+    return model.test.passes(surveys, pipeline.searches)
 
 
 def _has_holes(coarse: Floats | None) -> bool:
@@ -111,7 +112,7 @@ class _Frame(NamedTuple):
             return sample_of_frame(pipeline, self.model, self.surveys, frame)
         survey = self.surveys.of_frame(frame)
         if self.model.fixed is not None:
-            fixed = self.model.fixed.in_sample(pipeline.layout.plane_shape)
+            fixed = self.model.fixed.in_sample
             survey = survey._replace(marks=known_pixels(survey.values, survey.marks, fixed).kinds)
         cells = cell_shape(survey.values.shape, pipeline.layout.plane_shape)
         return fit_sample(pipeline.settings, pipeline.search, survey, cells, self.model.chain)

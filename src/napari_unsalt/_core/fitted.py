@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.layout import Index
 from .._base.types import Array, Floats
-from .camera.fixed import FixedDefects, known_pixels
+from .camera.fixed import known_pixels
+from .camera.placed import PlacedDefects
 from .detect.chain import Chain, Noise, Pixels
 from .detect.frames.transients import CosmicRayModel
 from .fill.filler import Filler
@@ -24,7 +25,7 @@ class Model:
     chain: Chain = field(default_factory=Chain)  # the detectors, with their priors and their gate
     noise: Noise | None = None
     filler: Filler | None = None
-    fixed: FixedDefects | None = None
+    fixed: PlacedDefects | None = None
     cosmic_rays: CosmicRayModel | None = None
     test: FrameTest | None = None  # tells which frames it describes; if None, it describes none
 
@@ -47,7 +48,7 @@ class FittedFrames(NamedTuple):
 
 def label_samples(pipeline: Pipeline, model: Model, surveys: Surveys) -> Pixels:
     """Find the bad pixels in the samples of frames that a model describes."""
-    fixed = model.fixed and model.fixed.in_sample(pipeline.layout.plane_shape)
+    fixed = model.fixed.in_sample if model.fixed else None
     pixels = known_pixels(surveys.values, surveys.marks, fixed)
     model.chain.apply(pixels)
     return pixels

@@ -1,8 +1,8 @@
 """Measures of how close an image is to a clean reference."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from .._base.colours import ends_in_colours
 from .._base.errors import InputError
@@ -131,7 +131,7 @@ def gmsd(
             rows, cols = x.shape[-2] // 2, x.shape[-1] // 2
             x = x[..., : 2 * rows, : 2 * cols].reshape(-1, rows, 2, cols, 2).mean(axis=(2, 4))
             x = x.reshape(*a.shape[:-2], rows, cols)
-        slopes = [ndimage.correlate(x, k) for k in (prewitt, prewitt.swapaxes(-1, -2))]
+        slopes = [scipy.ndimage.correlate(x, k) for k in (prewitt, prewitt.swapaxes(-1, -2))]
         result: Floats = np.hypot(*slopes) * (255 / peak)
         return result
 

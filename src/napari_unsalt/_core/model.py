@@ -11,11 +11,12 @@ from .._base.findings import Kind, is_repaired
 from .._base.layout import Index
 from .._base.threads import Tick, in_parallel, parallel_map
 from .._base.types import Array
-from .block import NEIGHBOURS, Block, detection_box
+from .block import NEIGHBOURS, Block, Frames, detection_box
 from .camera.beside import Beside
 from .camera.check import absent
 from .camera.correct import correct_fixed_defects
 from .camera.fixed import FixedDefects, known_pixels
+from .camera.placed import Area, PlacedDefects
 from .detect.chain import Chain, Pixels
 from .detect.frames.transients import CosmicRayModel
 from .detect.judge import Judged, Surroundings, judge
@@ -31,7 +32,7 @@ from .pipeline import Pipeline
 from .repairs import Repairs
 from .restrict import keep_direction, may_change
 from .sample import Sample, cell_shape, fit_sample
-from .survey import SAMPLE_SIDE, Survey, Surveys
+from .survey import SAMPLE_SIDE, Survey, Surveys, survey
 from .typical import FrameTest, typical_frames
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -41,13 +42,13 @@ _MIN_REFINED_STACK = 10 * _REFINING_PIXELS  # pixels; a smaller stack gains no t
 _MAX_SHARED_DENSITY = 0.1  # with more bad pixels, each frame gets its own fill
 
 
-def fit(pipeline: Pipeline, fixed: FixedDefects | None, surveys: Surveys, tick: Tick) -> Model:
+def fit(pipeline: Pipeline, fixed: PlacedDefects | None, surveys: Surveys, tick: Tick) -> Model:
     """Fit the model of a channel, given its fixed defects and the surveys of `frames_to_fit`."""
     settings = pipeline.settings
     typical = typical_frames(surveys)
     if not len(typical.frames):
         return Model(fixed=fixed)
-    sampled = fixed and fixed.in_sample(pipeline.layout.plane_shape)
+    sampled = fixed.in_sample if fixed else None
     tick(0)
     pooled = _fit_pooled(pipeline, typical, sampled)
     model = Model(pooled.chain, pooled.noise(), fixed=fixed)
@@ -62,12 +63,14 @@ def fit(pipeline: Pipeline, fixed: FixedDefects | None, surveys: Surveys, tick: 
         return fit_filler(settings, pooled, {})._replace(is_shared=True)
 
     def finish_detection() -> Model:
-        compared = _fit_across_frames(pipeline, model, typical)
         if not pooled.is_sparse:
-            return compared
+            return _fit_across_frames(pipeline, model, typical)
         chain = _refined_chain(pipeline, pooled.chain, typical, sampled)
-        test = _fit_test(replace(pooled, chain=chain), typical, sampled)
-        return replace(compared, chain=chain, test=test)
+        compared, test = in_parallel(
+            lambda: _fit_across_frames(pipeline, replace(model, chain=chain), typical),
+            lambda: _fit_test(replace(pooled, chain=chain), typical, sampled),
+        )
+        return replace(compared, test=test)
 
     tick(0)
     model, filler = in_parallel(finish_detection, fit_fill)
@@ -100,6 +103,23 @@ def _refined_chain(
     chosen = typical.subset(np.array(evenly_spaced(len(typical.frames), wanted)))
     frames = known_pixels(chosen.values, chosen.marks, fixed)
     return chain.refined(frames, cell_shape(frames.values.shape[1:], pipeline.layout.plane_shape))
+
+
+def refined_on(pipeline: Pipeline, model: Model, frames: Frames) -> Model:
+    """Refine the detectors on the top of a frame, if that is more than they were fitted to."""
+    height, width = pipeline.layout.plane_shape
+    rows = range(min(_REFINING_PIXELS // width, height))
+    if model.test is None or len(rows) * width <= SAMPLE_SIDE**2:
+        return model
+    part = frames.part._replace(frames=frames.part.frames[:1], rows=rows)
+    _, values, marks, _ = frames.cut(part)
+    if not model.test.passes(survey(frames, (height, width)), True)[0]:
+        return model
+    fixed = model.fixed.area(rows, range(width), model.chain.step).defects if model.fixed else None
+    pixels = known_pixels(values, marks, fixed)
+    return replace(
+        model, chain=model.chain.refined(pixels, cell_shape(part.shape[1:], part.shape[1:]))
+    )
 
 
 def _fit_test(pooled: Sample, typical: Surveys, fixed: FixedDefects | None) -> FrameTest | None:
@@ -143,9 +163,11 @@ def clean_block(
 
     def find(fitted: FittedFrames) -> _Detected:
         tick(0)
-        defects, flanks = propose(block, fitted)
-        frames = block.channels[fitted.channel]
+        frames, area = block.channels[fitted.channel], _area_of(block, fitted)
         near = Neighbours.of(frames, fitted.frames, pipeline)
+        defects, flanks = propose(block, fitted, area, pipeline.searches)
+        if not pipeline.searches:
+            return _Detected(defects, near, Judged.of_camera(defects, area))
         others = (block.channels[other] for other in pipeline.compared_channels(fitted.channel))
         rows, cols = frames.part.rows, frames.part.cols
         height, width = pipeline.layout.plane_shape
@@ -176,8 +198,9 @@ def clean_block(
         inside, inner_sites = block.without_halo(sites, defects.kinds.shape)
         sites, kinds, evidence = sites[inside], kinds[inside], evidence[inside]
         old, posterior = defects.values.take(sites), np.zeros(len(sites), np.float32)
-        is_detected = kinds != Kind.FIXED.value
-        posterior[is_detected] = defects.confidence.take(sites[is_detected])
+        if pipeline.searches:
+            is_detected = kinds != Kind.FIXED.value
+            posterior[is_detected] = defects.confidence.take(sites[is_detected])
         new, bad = old.copy(), is_repaired(kinds)
         if model.filler is not None:
             planes = [defects, *map(defects_of, model.filler.helpers)]
@@ -187,8 +210,8 @@ def clean_block(
         columns = old, new, kinds, posterior, evidence
         flags = fitted.is_skipped, model.chain.is_drawn, pipeline.is_too_narrow
         repairs = Repairs(*place, *columns, model.filler, model.noise, *flags)
-        if model.fixed is not None:
-            correct_fixed_defects(repairs, fitted, model.fixed, defects, sites)
+        if area := _area_of(block, fitted):
+            correct_fixed_defects(repairs, fitted, area, defects, sites)
         keep_direction(polarity, repairs)
         tick(len(fitted.frames) * len(block.rows) * len(block.cols))
         return repairs
@@ -196,31 +219,41 @@ def clean_block(
     return parallel_map(repair, [k for k, fitted in enumerate(fits) if not fitted.is_helper])
 
 
-def propose(block: Block, fitted: FittedFrames) -> tuple[Pixels, Array]:
+def _area_of(block: Block, fitted: FittedFrames) -> Area | None:
+    """Return the fixed defects in a block and its halo."""
+    part, model = block.channels[fitted.channel].part, fitted.model
+    return model.fixed.area(part.rows, part.cols, model.chain.step) if model.fixed else None
+
+
+def propose(
+    block: Block, fitted: FittedFrames, area: Area | None, searches: bool
+) -> tuple[Pixels, Array]:
     """Label the fixed defects that each frame shows, and what the finders propose in it.
 
-    Also return the sites of the spots whose tops those defects hide.
+    Also return the sites of the spots whose tops those defects hide. Unless it `searches`, the only
+    finder is that of areas without data.
     """
-    frames, model = block.channels[fitted.channel], fitted.model
-    pixels = Pixels.of(*frames.pick(fitted.frames))
-    rows, cols = frames.part.rows, frames.part.cols
+    frames, flanks = block.channels[fitted.channel], np.zeros(0, np.intp)
+    pixels = Pixels.of(*frames.pick(fitted.frames), searches)
     if fitted.is_skipped:
         pixels.kinds[:] = Kind.SKIPPED
-        return pixels, np.zeros(0, np.intp)
-    lines = (np.arange(span.start, span.stop) for span in (rows, cols))
-    sample = fitted.labelled_sample
-    if fixed := model.fixed and model.fixed.on_lines(*lines):
-        fixed.mark(pixels.kinds)
-        lacking = absent(fixed, pixels, fitted.scales, model.chain.noise, model.chain.step)
+        return pixels, flanks
+    chain, sample = fitted.model.chain, fitted.labelled_sample
+    if area:
+        area.mark(pixels.kinds)
+        lacking = absent(area, pixels, fitted.scales, chain.noise)
         pixels.kinds.put(lacking, Kind.GOOD)
         sample = None if len(lacking) else sample  # in which the finders did not see those
+    if not searches:
+        chain, sample = chain.only_gaps, None
     if sample is None:
-        model.chain.apply(replace(pixels, box=detection_box(block.inner)))
+        if any(chain.detectors):
+            chain.apply(replace(pixels, box=detection_box(block.inner)))
     else:
+        rows, cols = frames.part.rows, frames.part.cols
         box = np.s_[rows.start : rows.stop, cols.start : cols.stop]
         pixels.kinds[0], pixels.confidence[0] = sample.kinds[box], sample.confidence[box]
-    if not fixed:
-        return pixels, np.zeros(0, np.intp)
-    beside = Beside.of(fixed, pixels, fitted.scales, model.chain.step)
-    pixels.kinds.put(beside.in_gaps, Kind.MARKER)
-    return pixels, beside.flanks
+    if area and any(chain.detectors):
+        in_gaps, flanks = Beside.of(area, pixels, fitted.scales)
+        pixels.kinds.put(in_gaps, Kind.MARKER)
+    return pixels, flanks

@@ -64,7 +64,9 @@ class Neighbours(NamedTuple):
         """Take the neighbouring frames, if they are of use, but put those last that are unlike."""
         count = pipeline.layout.frame_count if pipeline.uses_neighbours else 1
         places, first = frames - block.part.frames.start, block.part.frames.start
-        nearest, is_outlier = nearest_frames(frames, count) - first, np.zeros(len(frames), bool)
+        nearest, is_outlier = np.zeros((len(frames), 0), int), np.zeros(len(frames), bool)
+        if count > 1:
+            nearest = nearest_frames(frames, count) - first
         if nearest.shape[1] >= 2:
             with np.errstate(invalid="ignore", over="ignore"):
                 nearest, is_outlier = _ranked(block.values, places, nearest)

@@ -47,12 +47,14 @@ class Pipeline:
     dtype: DType
     marks: tuple[str, ...] = ()  # which of the MARKS there are, and PROTECT
     fills: bool = True  # False if the bad pixels are only to be found
+    searches: bool = True  # False if only the camera's defects are to be repaired
     axes: tuple[tuple[str, Axis], ...] = ()  # the arguments that named axes, as they were given
     # The defects of its camera, for each channel that they apply to.
     camera: Mapping[Index, FixedDefects] = field(default_factory=dict, repr=False, compare=False)
     is_camera_given: bool = False  # and not learned from these very data
     pools_channels: bool = True  # False if its channels are not to teach a camera together
     has_related_frames: bool = True  # False if they are different fields, and only share a model
+    is_fitted_for_others: bool = False  # whether its model is for frames that are yet to come
     instrument: Instrument = field(default_factory=Instrument)
 
     @classmethod
@@ -87,7 +89,8 @@ class Pipeline:
     @cached_property
     def is_stack(self) -> bool:
         """Whether each channel has enough frames for them to share a model."""
-        return self.layout.frame_count >= MIN_FRAMES and min(self.layout.plane_shape) >= 3
+        has_frames = self.layout.frame_count >= MIN_FRAMES or self.is_fitted_for_others
+        return has_frames and min(self.layout.plane_shape) >= 3
 
     @property
     def has_sensor(self) -> bool:

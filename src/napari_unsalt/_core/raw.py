@@ -8,6 +8,14 @@ from .._base.types import Array, Floats
 from . import raw_kernel as compiled
 
 
+def for_kernels(array: Array) -> Array:
+    """Return an array as it is if it is contiguous, aligned and writable, and else a copy.
+
+    For any other, numba would compile a kernel again.
+    """
+    return array if array.flags.carray else array.copy()
+
+
 class RawFrames(NamedTuple):
     """``(values - offset) / unit``, and NaN where `unknown`. A site is a flat index into it.
 
@@ -23,8 +31,8 @@ class RawFrames(NamedTuple):
     def of(cls, values: Array, unknown: Array, offset: float = 0, unit: float = 1) -> "RawFrames":
         """Take `values` of native 8- or 16-bit integers or float32, and bytes or booleans."""
         precision = np.float64 if values.dtype.kind == "f" else np.float32
-        values, unknown = (np.require(a, requirements=["C", "W"]) for a in (values, unknown))
-        return cls(values, unknown.view(np.uint8), precision(offset), precision(unit))
+        flags = for_kernels(unknown).view(np.uint8)
+        return cls(for_kernels(values), flags, precision(offset), precision(unit))
 
     @classmethod
     def of_plane(cls, plane: Floats) -> "RawFrames":

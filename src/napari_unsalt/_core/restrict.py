@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.findings import Kind
+from .._base.findings import Kind, is_one_of
 from .._base.types import Array, Mask
 from .block import Frames
 from .detect.chain import Pixels
@@ -26,7 +26,7 @@ def may_change(
         allowed &= ~frames.protected[fitted.frames[frame] - frames.part.frames.start, rows, cols]
     if polarity != "both":
         is_wanted = is_too_dark(frames, fitted, defects, sites, kinds) == (polarity == "dark")
-        allowed &= is_wanted | np.isin(kinds, _WITHOUT_SIGN)
+        allowed &= is_wanted | is_one_of(kinds, _WITHOUT_SIGN)
     return allowed
 
 
@@ -34,11 +34,11 @@ def keep_direction(polarity: str, repairs: Repairs) -> None:
     """Keep the old value wherever a repair goes against its kind or the `polarity`, in place."""
     kinds, old, new = repairs.kinds, repairs.old, repairs.new
     if polarity == "both":
-        np.minimum(old, new, out=new, where=np.isin(kinds, _TOO_BRIGHT))
-        np.maximum(old, new, out=new, where=kinds == Kind.DARK.value)
+        is_wrong = np.where(new > old, is_one_of(kinds, _TOO_BRIGHT), kinds == Kind.DARK.value)
+        np.copyto(new, old, where=is_wrong)
     else:
         limit = np.minimum if polarity == "bright" else np.maximum
-        limit(old, new, out=new, where=~np.isin(kinds, _WITHOUT_SIGN))
+        limit(old, new, out=new, where=~is_one_of(kinds, _WITHOUT_SIGN))
 
 
 def _in_stamps(
@@ -47,7 +47,7 @@ def _in_stamps(
     """Tell which of the detected pixels lie in metadata at the start of the first row."""
     (count, height, width), step = defects.kinds.shape, fitted.model.chain.step
     in_stamps = np.zeros(len(sites), bool)
-    if frames.part.rows.start or height < 3 * step:
+    if frames.part.rows.start or height < 3 * step or not defects.kinds[:, 0, : stamps.START].any():
         return in_stamps
     corners = np.arange(count) * (height * width)
     firsts, lasts = (sites.searchsorted(corners + k) for k in (0, min(stamps.START, width)))
@@ -59,5 +59,5 @@ def _in_stamps(
         in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True
     if in_stamps.any():
         # A first row that is bad from end to end may be a stamp too, but it stays listed.
-        in_stamps &= ~np.isin(kinds, (*_WITHOUT_SIGN, Kind.MAPPED, Kind.EXTREME, Kind.UNPROVEN))
+        in_stamps &= ~is_one_of(kinds, (*_WITHOUT_SIGN, Kind.MAPPED, Kind.EXTREME, Kind.UNPROVEN))
     return in_stamps

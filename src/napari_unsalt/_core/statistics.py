@@ -67,6 +67,12 @@ def middle_of_four(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
     return middle
 
 
+def row_medians(rows: Floats) -> Floats:
+    """Return the median of each row. On a few short rows, it is far faster than `np.median`."""
+    ordered, length = np.sort(rows, axis=1), rows.shape[1]
+    return (ordered[:, (length - 1) // 2] + ordered[:, length // 2]) / 2
+
+
 def median_and_error(values: Floats) -> tuple[float, float]:
     """Return the median of some finite values, and its standard error."""
     middle = float(np.median(values))

@@ -14,6 +14,7 @@ from .._base.types import Array, Floats, Mask
 from .block import Frames
 from .fill import holes as large_holes
 from .fill.tuning import CELL
+from .raw import for_kernels
 from .windows import opening
 
 SAMPLE_SIDE = 512  # a larger plane is sampled in cells that add up to a square of this side
@@ -73,20 +74,22 @@ def is_own_sample(shape: tuple[int, int]) -> bool:
     return tuple(map(len, sampled_lines(*shape))) == shape
 
 
-def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True) -> Surveys:
-    """Measure the range, the holes and the sample of some frames, or of a part of them."""
+def survey(
+    frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True, copies: bool = True
+) -> Surveys:
+    """Measure the range, the holes and the sample of some frames, or of a part of them.
+
+    Unless it `copies`, the sample of a small frame is that frame itself.
+    """
     part, values, marks, _ = frames
-    rows, cols = (
-        lines[(lines >= span.start) & (lines < span.stop)] - span.start
-        for lines, span in zip(sampled_lines(*plane_shape), (part.rows, part.cols), strict=True)
-    )
+    (height, rows), (width, cols) = _sampled_runs(plane_shape, part.rows, part.cols)
 
     def cells(array: Array) -> Array:
-        if (len(rows), len(cols)) == array.shape[1:]:
-            return np.array(array, order="C")
+        if not copies and array.shape[1:] == (height, width):
+            return for_kernels(array)
         # A cell is copied whole, which is much faster than pixel by pixel.
-        sample = np.empty((len(array), len(rows), len(cols)), array.dtype)
-        for (top, down), (left, across) in product(_runs(rows), _runs(cols)):
+        sample = np.empty((len(array), height, width), array.dtype)
+        for (top, down), (left, across) in product(rows, cols):
             sample[:, top, left] = array[:, down, across]
         return sample
 
@@ -101,6 +104,18 @@ def survey(frames: Frames, plane_shape: tuple[int, int], find_holes: bool = True
     sampled_marks = None if marks is None else cells(marks)
     ranges = _ranges(values, unusable)
     return Surveys(np.array(part.frames), cells(values), sampled_marks, *ranges, coarse)
+
+
+@lru_cache(16)
+def _sampled_runs(
+    plane_shape: tuple[int, int], rows: range, cols: range
+) -> list[tuple[int, list[tuple[slice, slice]]]]:
+    """Return the number and the `_runs` of the sampled rows in a part, and those of the columns."""
+    found = []
+    for lines, span in zip(sampled_lines(*plane_shape), (rows, cols), strict=True):
+        inside = lines[(lines >= span.start) & (lines < span.stop)] - span.start
+        found.append((len(inside), _runs(inside)))
+    return found
 
 
 def _runs(lines: Array) -> list[tuple[slice, slice]]:
@@ -125,6 +140,8 @@ def _ranges(values: Array, unusable: Mask | None) -> tuple[Floats, Floats]:
         fillers = values[np.arange(len(values)), *np.divmod(flat.argmin(1), values.shape[2])]
         values = np.where(unusable, fillers[:, None, None], values)
         is_empty[:] = flat.all(axis=1)
+    elif values.dtype.kind != "f":
+        return values.min(axis=(1, 2)).astype(float), values.max(axis=(1, 2)).astype(float)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = values.min(axis=(1, 2)).astype(float), values.max(axis=(1, 2)).astype(float)
     if (~is_empty & (np.isinf(low) | np.isinf(high))).any():

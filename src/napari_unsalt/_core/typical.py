@@ -24,8 +24,9 @@ _MAX_NOISE_RATIO = 1.5  # of a typical frame's noise to the usual range
 _QUANTILE_PIXELS = 300  # of each frame, that a quantile is taken from
 
 
-def _sampled_rows(frames: Pixels, scale: Scale) -> Floats:
-    return frames[:, :: frames.values[0].size // _PIXELS | 1].on(scale)
+def _sampled_rows(values: Array, marks: Array | None, scale: Scale) -> Floats:
+    rows = np.s_[:, :: values[0].size // _PIXELS | 1]
+    return Pixels.of(values[rows], None if marks is None else marks[rows], False).on(scale)
 
 
 def _quantile(x: Floats, share: float) -> Floats:
@@ -48,7 +49,7 @@ def typical_frames(surveys: Surveys) -> Surveys:
     frames = Pixels.of(surveys.values, surveys.marks)
     if not frames.values.size or not len(usable := frames[:, ::7].usable):
         return surveys
-    x = _sampled_rows(frames, Scale.spanning(*bulk_range(usable)))
+    x = _sampled_rows(surveys.values, surveys.marks, Scale.spanning(*bulk_range(usable)))
     levels, steps = _quantile(x, 0.5), _quantile(np.abs(np.diff(x)), 0.75)
     if not (is_known := np.isfinite(levels + steps)).any():
         return surveys
@@ -87,15 +88,15 @@ class FrameTest:
 
     def fitted_to(self, surveys: Surveys) -> "FrameTest":
         """Set its limits from the frames that the model was fitted to."""
-        _, roughness, suspects, solid = self._measure(surveys)
+        _, roughness = self._light_and_noise(surveys)
         usual = float(np.median(np.nan_to_num(roughness)))
-        max_suspects = _SUSPECTS_FACTOR * _usual_range(suspects)[1] + _EXTRA_SUSPECTS
-        max_solid = _SOLID_FACTOR * _usual_range(solid)[1] + _EXTRA_SOLID
+        max_suspects = _SUSPECTS_FACTOR * _usual_range(self._suspects(surveys))[1] + _EXTRA_SUSPECTS
+        max_solid = _SOLID_FACTOR * _usual_range(_solid_extremes(surveys))[1] + _EXTRA_SOLID
         return replace(self, roughness=usual, max_suspects=max_suspects, max_solid=max_solid)
 
-    def passes(self, surveys: Surveys) -> Mask:
-        """Tell which frames the model describes."""
-        levels, roughness, suspects, solid = self._measure(surveys)
+    def passes(self, surveys: Surveys, searches: bool) -> Mask:
+        """Tell which frames the model describes. Unless it `searches`, the detectors need not."""
+        levels, roughness = self._light_and_noise(surveys)
         sites = min(surveys.values[0].size, _PIXELS)
         tolerance = (
             self.roughness * (_ROUGHNESS_TOLERANCE + _ROUGHNESS_SIGMAS / sites**0.5)
@@ -103,20 +104,23 @@ class FrameTest:
         )
         is_alike = (np.abs(roughness - self.roughness) < tolerance) & (surveys.low < surveys.high)
         is_alike &= (levels >= self.levels[0]) & (levels <= self.levels[1])
-        return is_alike & (suspects <= self.max_suspects) & (solid <= self.max_solid)
+        if searches:
+            is_alike &= self._suspects(surveys) <= self.max_suspects
+            is_alike &= _solid_extremes(surveys) <= self.max_solid
+        return is_alike
 
-    def _measure(self, surveys: Surveys) -> tuple[Floats, Floats, Array, Array]:
-        frames = known_pixels(surveys.values, surveys.marks, self.fixed)
-        x = _sampled_rows(frames[:, *self.chain.colours[0]], self.noise.scale)
+    def _suspects(self, surveys: Surveys) -> Array:
+        return self.chain.count_suspects(known_pixels(surveys.values, surveys.marks, self.fixed))
+
+    def _light_and_noise(self, surveys: Surveys) -> tuple[Floats, Floats]:
+        """Return each frame's median and roughness. Its few defects hardly move either."""
+        colour = np.s_[:, *self.chain.colours[0]]
+        marks = None if surveys.marks is None else surveys.marks[colour]
+        x = _sampled_rows(surveys.values[colour], marks, self.noise.scale)
         beside = (x[..., 2:] + x[..., :-2]) / 2
         with np.errstate(invalid="ignore", divide="ignore"):
-            second_differences = np.abs(x[..., 1:-1] - beside) / (
-                self.noise.floor.sigma(beside) * np.float32(1.5**0.5)
-            )
-            known = np.count_nonzero(second_differences >= 0, axis=(1, 2))
-            roughness = (
-                np.fmax(np.minimum(second_differences, _CLIP), 0).sum(axis=(1, 2), dtype=float)
-                / known
-            )
-        suspects = self.chain.count_suspects(frames)
-        return _quantile(x, 0.5), roughness, suspects, _solid_extremes(surveys)
+            sigmas = self.noise.floor.sigma(beside) * np.float32(1.5**0.5)
+            bends = np.minimum(np.abs(x[..., 1:-1] - beside) / sigmas, _CLIP)
+            known = (bends >= 0).sum(axis=(1, 2))
+            roughness = np.fmax(bends, 0).sum(axis=(1, 2), dtype=float) / known
+        return _quantile(x, 0.5), roughness

@@ -33,7 +33,7 @@ def _blocks_under(span: range, length: int) -> list[range]:
     return split_range(range(length), BLOCK)[span.start // BLOCK : -(-span.stop // BLOCK)]
 
 
-class Cleaner:
+class ImageCleaner:
     """Fits each channel of an image once, when it is first needed. Any thread may use it."""
 
     def __init__(self, pipeline: Pipeline, source: Source, pool: CameraPool | None = None) -> None:
@@ -68,7 +68,9 @@ class Cleaner:
         channel = self.pipeline.layout.channel_of(plane)
         groups = self.models(slab_of_plane(self.pipeline, plane))
         fixed = next((models[channel].fixed for models in groups if channel in models), None)
-        return fixed is not None and bool(((fixed.rows == row) & (fixed.cols == col)).any())
+        if fixed is None:
+            return False
+        return bool(((fixed.defects.rows == row) & (fixed.defects.cols == col)).any())
 
     def clean_all(self, tick: Tick = no_tick) -> list[Repairs]:
         """Return the repairs of the whole image."""

@@ -13,7 +13,7 @@ from .._base.settings import Settings
 from .._base.types import Array, Mask
 from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .source import Reader, Source
 
 Pixel = tuple[int, ...]  # a place on every axis of the image
@@ -33,7 +33,7 @@ def checked_pixels(pixels: Iterable[Any], shape: tuple[int, ...]) -> list[Pixel]
 def _filled(settings: Settings, values: Array, mask: Mask) -> Array:
     """Rebuild the masked pixels of a crop, by the method in the `settings`."""
     layout, inputs = Layout(values.shape, (0, 1)), {"source": values, "given": mask}
-    cleaner = Cleaner(Pipeline.of(layout, settings, inputs), Source.of(layout, inputs))
+    cleaner = ImageCleaner(Pipeline.of(layout, settings, inputs), Source.of(layout, inputs))
     return cleaner.source.repaired(cleaner.repairs_of(()), layout.whole_plane(()))[0]
 
 

@@ -17,7 +17,7 @@ from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs, apply_repairs, mark_repairs
 from . import changes
 from .cartoon import cartoon_in_memory
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .estimate import Trial, prepare_trials
 from .result import Label, Result, bare
 from .source import Source
@@ -46,7 +46,7 @@ def detect_in_memory(
 
 
 def _find_repairs(pipeline: Pipeline, source: Source, progress: Listener) -> list[Repairs]:
-    repairs = Cleaner(pipeline, source).clean_all(
+    repairs = ImageCleaner(pipeline, source).clean_all(
         Progress(progress, math.prod(source.layout.shape))
     )
     if progress:

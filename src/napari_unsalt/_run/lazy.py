@@ -17,7 +17,7 @@ from .._core.repairs import Repairs, mark_repairs
 from .._core.scale import part_dtype
 from . import changes
 from .cartoon import cartoon_of, fit_splitters, with_split_halo
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .estimate import Trial, prepare_trials
 from .graph import Graph, Key, Task
 from .learning import pool_of, pools_channels, teaching_parts
@@ -38,7 +38,7 @@ class LazyResult(Result):
 
     def __init__(self, pipeline: Pipeline, inputs: Mapping[str, Any], label: Label) -> None:
         super().__init__(pipeline, label)
-        self._cleaner = Cleaner(pipeline, Source.of(pipeline.layout, inputs))
+        self._cleaner = ImageCleaner(pipeline, Source.of(pipeline.layout, inputs))
         self._frames = frames_per_slab(pipeline, _BLOCK_PIXELS)
         self._graph = Graph(
             pipeline.layout, self._frames, inputs, (repr(pipeline), pipeline.camera)

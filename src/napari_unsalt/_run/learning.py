@@ -104,7 +104,10 @@ def camera_in(source: Source, channel: Index, cameras: Sequence[LearnedCamera]) 
 def own_parts(pipeline: Pipeline, channel: Index) -> list[Part]:
     """Return the frames in which a channel's defects are sought, unless it has a learned camera."""
     layout = pipeline.layout
-    if not pipeline.learns_defects or (channel in pipeline.camera and not pipeline.is_camera_given):
+    has_camera = channel in pipeline.camera
+    if not pipeline.learns_defects or (has_camera and not pipeline.is_camera_given):
+        return []
+    if pipeline.is_camera_given and not (has_camera or pipeline.searches):
         return []
     numbers = sampled(layout.frame_count, math.prod(layout.plane_shape))
     return [_part(layout, [channel], number) for number in numbers]
@@ -121,4 +124,6 @@ def defects_of(
         return known
     frames = parallel_map(lambda part: source.values(part)[0], parts)
     found = learn(pipeline.settings, frames, known, tick)
-    return found.as_detected() if known is None else found
+    if known is None:
+        return found.as_detected()
+    return found if pipeline.searches else found.subset(found.are_among(known))

@@ -19,7 +19,7 @@ from .._core.sample import masked_sample
 from .._core.survey import survey_plane
 from . import changes
 from .cartoon import RECENT_BYTES, SplitOnDemand, cartoon_in_memory
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .decisions import Decisions, Pixel
 from .estimate import Trial, estimate_rmse, prepare_trials
 from .graph import array_on_demand
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 class Reviewable(Result):
     """Its arrays are lazy, and each part is cleaned when it is read. They follow the decisions."""
 
-    def __init__(self, cleaner: Cleaner) -> None:
+    def __init__(self, cleaner: ImageCleaner) -> None:
         super().__init__(cleaner.pipeline)
         self.cleaner, self.layout = cleaner, cleaner.pipeline.layout
         self.decisions = Decisions(self.layout)
@@ -223,7 +223,7 @@ class Reviewable(Result):
 class LoadedReviewable(Reviewable):
     """The whole `image` is cleaned at once. Decisions change its NumPy arrays in place."""
 
-    def __init__(self, cleaner: Cleaner, image: Array, tick: Tick) -> None:
+    def __init__(self, cleaner: ImageCleaner, image: Array, tick: Tick) -> None:
         super().__init__(cleaner)
         repairs = cleaner.clean_all(tick)
         self.denoised, self.mask = image.copy(), mask_of(self.layout, repairs)

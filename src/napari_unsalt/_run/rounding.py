@@ -12,7 +12,7 @@ from .._base.layout import Part
 from .._base.threads import Tick, no_tick
 from .._base.types import Array, Mask
 from .._core.repairs import Repairs, apply_repairs
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .in_memory import mask_of, put_repairs
 from .source import Source, read_array
 
@@ -58,10 +58,10 @@ def _with_values(source: Source, block: Repairs, image: Array, labels: Array) ->
     )
 
 
-class RoundingCleaner(Cleaner):
+class RoundingCleaner(ImageCleaner):
     """Moves each repaired pixel of a single RGB picture to a colour that its file can hold."""
 
-    def __init__(self, cleaner: Cleaner, make_storable: Callable[[Array, Mask], None]) -> None:
+    def __init__(self, cleaner: ImageCleaner, make_storable: Callable[[Array, Mask], None]) -> None:
         super().__init__(cleaner.pipeline, cleaner.source)
         self._cleaner = cleaner
         self._make_storable = make_storable

@@ -13,6 +13,7 @@ from .._base.threads import Tick, in_parallel, no_tick, parallel_map
 from .._base.tiles import split_range
 from .._core.block import Block, Slab
 from .._core.camera.cameras import LearnedCamera
+from .._core.camera.placed import PlacedDefects
 from .._core.fill.link import link_channels
 from .._core.fit_frames import fit_frames
 from .._core.fitted import FittedFrames, Model
@@ -61,7 +62,7 @@ def fit_channels(
     """
     runs, models, middle_frames = frames_to_fit(pipeline), {}, {}
     for channel in channels:
-        learn = partial(defects_of, pipeline, source, channel, cameras, tick)
+        learn = partial(_placed_defects, pipeline, source, channel, cameras, tick)
         if not runs:
             models[channel] = Model(fixed=learn())
             continue
@@ -72,6 +73,13 @@ def fit_channels(
     if runs and len(channels) > 1 and pipeline.layout.depth is None:
         return link_channels(pipeline, models, middle_frames)
     return models
+
+
+def _placed_defects(
+    pipeline: Pipeline, source: Source, channel: Index, cameras: Sequence[LearnedCamera], tick: Tick
+) -> PlacedDefects | None:
+    defects = defects_of(pipeline, source, channel, cameras, tick)
+    return None if defects is None else PlacedDefects(defects, pipeline.layout.plane_shape)
 
 
 def _survey_runs(
@@ -107,7 +115,9 @@ def clean_slab(
     shape = pipeline.layout.plane_shape
     block = _read_block(pipeline, source, slab, (range(shape[0]), range(shape[1])))
     parts = parts_to_survey(pipeline, slab)
-    surveys = [survey(block.channels[part.channel].cut(part), shape) for part in parts]
+    surveys = [
+        survey(block.channels[part.channel].cut(part), shape, copies=False) for part in parts
+    ]
     return _clean_blocks(pipeline, block, fit_slab(pipeline, slab, surveys, models, tick), tick)
 
 

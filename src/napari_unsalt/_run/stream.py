@@ -20,7 +20,7 @@ from .._core.camera.cameras import LearnedCamera
 from .._core.pipeline import Pipeline
 from .._core.repairs import Repairs, mark_repairs
 from .cartoon import cartoon_in_memory
-from .cleaner import Cleaner
+from .cleaner import ImageCleaner
 from .slabs import parts_to_read
 from .source import Source, region_in
 from .steps import Models, clean_slab, fit_channels, fitted_together, parts_to_fit
@@ -128,7 +128,7 @@ def _clean_on_worker(
 class Stream:
     """Cleans some slabs of one image at a time. Its models are kept for the next."""
 
-    def __init__(self, cleaner: Cleaner, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, cleaner: ImageCleaner, inputs: Mapping[str, Any]) -> None:
         self._cleaner, self._inputs = cleaner, inputs
         self._fits: dict[tuple[Index, ...], Any] = {}  # the futures of the models, on a cluster
 

@@ -20,8 +20,9 @@ from .._core.compiled.jit import COMPILING, is_compiling
 from .._core.detect.chain import NOISES
 from .._core.pipeline import PROTECT, Pipeline
 from .._run import changes
-from .._run.cleaner import Cleaner
+from .._run.cleaner import ImageCleaner
 from .._run.decisions import Pixel, checked_pixels
+from .._run.follower import Follower
 from .._run.in_memory import mask_of
 from .._run.learning import CameraPool, pools_channels
 from .._run.methods import methods_sentence
@@ -41,6 +42,7 @@ __all__ = [
     "COMPILING",
     "NOISES",
     "PROTECT",
+    "Follower",
     "Pixel",
     "Reviewable",
     "Work",
@@ -114,6 +116,10 @@ class Work:
         image = self.inputs["source"]
         return LoadedReviewable(self._cleaner(True), image, Progress(report, image.size))
 
+    def follower(self) -> Follower:
+        """Return what cleans other frames like this one, which is all of its image."""
+        return Follower(self._pipeline(), self.inputs)
+
     def detect(self, report: Callable[[float], object]) -> tuple[Mask, Findings]:
         """Return the mask of the whole image, and what is in it."""
         size = math.prod(self.layout.shape)
@@ -144,15 +150,15 @@ class Work:
         reserved = self.origin.stack.image.reserved if self.origin else ()
         return Source.of(self.layout, inputs, reserved)
 
-    def _cleaner(self, fills: bool) -> Cleaner:
+    def _cleaner(self, fills: bool) -> ImageCleaner:
         """Return what cleans it as the command would."""
         pipeline, origin = replace(self._pipeline(), fills=fills), self.origin
         source = self._source(pipeline)
         if origin is None:
-            return Cleaner(pipeline, source, self.pool)
+            return ImageCleaner(pipeline, source, self.pool)
         if self.stored is not None:
             return StoredCleaner(pipeline, source, origin, self.stored)
-        cleaner = Cleaner(pipeline, source)
+        cleaner = ImageCleaner(pipeline, source)
         is_alone = "given" in self.inputs or self.camera is not None or self.frame_axis == NO_FRAMES
         if origin.path.exists() and not is_alone:
             modified = origin.path.stat().st_mtime_ns

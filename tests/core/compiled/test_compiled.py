@@ -1,6 +1,7 @@
 """The kernels that work on whole stacks, against the NumPy forms that define them."""
 
 import numpy as np
+import references.camera
 import references.fill
 import references.frames
 import references.specks
@@ -8,17 +9,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from images import smooth, struck
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
 
 from napari_unsalt._core import raw_kernel as raw
 from napari_unsalt._core.camera import average
+from napari_unsalt._core.camera.correct_kernel import combine
 from napari_unsalt._core.detect.frames import events_kernel as events
 from napari_unsalt._core.detect.profile.noise_model import NoiseFloor
 from napari_unsalt._core.detect.rows import lines
 from napari_unsalt._core.detect.rows.lines_kernel import may_have_lines
 from napari_unsalt._core.detect.specks import candidates
+from napari_unsalt._core.detect.specks.screen_kernel import screen
 from napari_unsalt._core.detect.specks.significance_kernel import try_fill
 from napari_unsalt._core.fill import predictor, spots
 from napari_unsalt._core.fill import predictor_kernel as compiled_predictor
+from napari_unsalt._core.fill.blend import convex_minimum
 from napari_unsalt._core.scale import Scale
 
 SEEDS, UNKNOWN = st.integers(0, 99), st.sampled_from([0, 0.05, 0.6])
@@ -33,7 +38,7 @@ def test_the_screen_equals_numpy_in_each_frame(height, width, share, dtype, seed
     marks = np.zeros((3, height + 24, width + 24), bool)
     for plane, marked in zip(x, marks, strict=True):
         marked.put(references.specks.screen(candidates.padded(plane), noise, 3.3), True)
-    sites, bins = raw.screen(stack, noise, 3.3)
+    sites, bins = screen(stack, noise, 3.3)
     assert_array_equal(sites, np.flatnonzero(marks[:, 12:-12, 12:-12]))
     padded = np.pad(x, [(0, 0), (2, 2), (2, 2)], constant_values=np.nan)
     patches = np.lib.stride_tricks.sliding_window_view(padded, (5, 5), (1, 2)).reshape(-1, 5, 5)
@@ -108,10 +113,38 @@ def test_the_fit_of_spots_equals_numpy(sigma, seed):
     row, col = rng.uniform(-0.7, 0.7, (2, 5, 1))
     patches = np.exp(-((y - row) ** 2 + (x - col) ** 2) / (2 * sigma**2))
     patches += rng.normal(0, 0.02, patches.shape)
-    trusted, fitted = (y * y + x * x > 0) & ~struck(patches.shape, 0.05, seed), np.zeros((2, 5, 5))
-    variances = references.fill.refine(patches, trusted, fitted[0])
-    assert_allclose(spots.refine(patches, trusted, fitted[1]), variances, rtol=1e-5)
-    assert_allclose(*fitted, atol=1e-6)
+    trusted = (y * y + x * x > 0) & ~struck(patches.shape, 0.05, seed)
+    patches = np.where(trusted, patches, np.nan).astype(np.float32)
+    patches[:3, 24] = 0.5
+    expected = list(map(references.fill.refit, patches, trusted))
+    refitted = spots.refit_patches(patches.reshape(5, 7, 7), trusted.reshape(5, 7, 7))
+    assert_allclose(refitted, expected, rtol=1e-3)
+    assert sigma > 1.2 or (refitted[:3] != 0.5).any()
+
+
+@given(st.sampled_from([0.1, 3, 30]), SEEDS)
+def test_the_correction_of_defects_equals_numpy(roughness, seed):
+    rng, noise, unit = np.random.default_rng(seed), NoiseFloor(2, 0.5, 10), 4
+    values = rng.normal(50, roughness, (10, 40)).astype(np.float32)
+    offsets, variances = rng.uniform(0, 200, (2, 40))
+    values[0] += 2 * offsets / unit + rng.normal(0, 10, 40)
+    is_bad, out = struck((8, 40), 0.1, seed), np.empty(40, np.float32)
+    defects = offsets, variances, np.arange(40), np.full(40, 2.0)
+    combine(values, is_bad.view("u1"), *defects, np.array([*noise, unit], float), out)
+    rings, scaled = (
+        np.where(is_bad, np.nan, values[2:]),
+        (2 * offsets / unit, 2 * variances / unit**2),
+    )
+    assert_allclose(out, references.camera.combine(*values[:2], rings, *scaled, noise), atol=2e-3)
+
+
+@given(st.integers(1, 6), SEEDS)
+def test_the_convex_minimum_is_that_of_scipy(count, seed):
+    rng = np.random.default_rng(seed)
+    matrix, target = rng.normal(size=(30, 2 * count)), rng.normal(0, 3, 30)
+    sums = 1e5 * np.kron(np.eye(2), np.ones(count))
+    expected, _ = nnls(np.vstack([matrix, sums]), np.append(target, [1e5, 1e5]))
+    assert_allclose(convex_minimum(matrix.T @ matrix, matrix.T @ target), expected, atol=1e-5)
 
 
 @given(st.integers(1, 20), UNKNOWN, SEEDS)

@@ -8,8 +8,7 @@ from ..._base.findings import Kind
 from ..._base.types import Array, Floats
 from ..detect.chain import Pixels
 from ..raw_kernel import marked_sites
-from ..windows import RING, mirrored
-from .fixed import FixedDefects
+from .placed import Area
 
 _MIN_MARKERS_AROUND = 5  # of the eight pixels around a defect, for it to lie in a gap
 
@@ -21,24 +20,18 @@ class Beside(NamedTuple):
     flanks: Array  # labelled pixels on a spot whose top a defect has hidden
 
     @classmethod
-    def of(cls, fixed: FixedDefects, frames: Pixels, scales: Floats, step: int) -> "Beside":
+    def of(cls, area: Area, frames: Pixels, scales: Floats) -> "Beside":
         """Look at the labels around each defect, whose offset has these `scales` in the frames."""
-        kinds, ring = frames.kinds, step * np.array(RING)
-        _, height, width = kinds.shape
-        down = mirrored(fixed.rows[:, None] + ring[:, 0], height)
-        across = mirrored(fixed.cols[:, None] + ring[:, 1], width)
-        rings = kinds.reshape(len(kinds), -1).take(down * width + across, axis=1)
-        frame, which, side = np.unravel_index(marked_sites(rings), rings.shape)
-        defect = frame, fixed.rows[which], fixed.cols[which]
-        beside = frame, down[which, side], across[which, side]
-        markers = np.count_nonzero(rings[frame, which] == Kind.MARKER.value, axis=1)
+        fixed, size = area.defects, frames.kinds[0].size
+        kinds, values = frames.kinds.reshape(-1), frames.values.reshape(-1)
+        rings = kinds.reshape(-1, size).take(area.rings, axis=1)
+        frame, side, which = np.unravel_index(marked_sites(rings), rings.shape)
+        defect, beside = frame * size + area.sites[which], frame * size + area.rings[side, which]
+        markers = np.count_nonzero(rings[frame, :, which] == Kind.MARKER.value, axis=1)
         in_gap = (markers >= _MIN_MARKERS_AROUND) & (kinds[defect] == Kind.FIXED.value)
         with np.errstate(invalid="ignore"):
-            light = frames.values[defect] - fixed.offsets[which] * scales[frame]
-        darkest = frames.values[frame[:, None], down[which], across[which]].min(axis=1)
-        is_flank = (light > frames.values[beside]) & (frames.values[beside] > darkest)
+            light = values[defect] - fixed.offsets[which] * scales[frame]
+        darkest = values[frame * size + area.rings[:, which]].min(axis=0)
+        is_flank = (light > values[beside]) & (values[beside] > darkest)
         is_flank &= np.isfinite(fixed.variances[which])
-        return cls(
-            np.ravel_multi_index(defect, kinds.shape)[in_gap],
-            np.ravel_multi_index(beside, kinds.shape)[is_flank],
-        )
+        return cls(defect[in_gap], beside[is_flank])

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Array, Floats, Mask
 from ..detect.profile.noise_model import NoiseFloor
+from ..detect.specks.screen_kernel import screen
 from ..detect.wings import around_groups
 from ..raw import RawFrames
-from ..raw_kernel import screen
 from ..windows import known_medians, mirrored, patches_at
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -42,7 +42,7 @@ def find_blots(mean: Floats, floor: NoiseFloor, frames: list[Array]) -> Blots:
     patches = np.nan_to_num(patches - grounds[:, None, None])
     patches *= np.sign(patches[:, _REACH, _REACH])[:, None, None]
     heights = patches[:, _REACH - 1 : _REACH + 2, _REACH - 1 : _REACH + 2].max(axis=(1, 2))
-    members = ndimage.label(patches > _MEMBER * heights[:, None, None], _TOUCHING)[0]
+    members = scipy.ndimage.label(patches > _MEMBER * heights[:, None, None], _TOUCHING)[0]
     members = (members == members[:, _REACH, _REACH, None, None]) & (members > 0)
     beside = _grown(members) & ~members
     wider = _grown(_grown(members, corners=True), corners=True)

@@ -1,9 +1,11 @@
 """Measuring how far known defects stand out in some frames."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._base.types import Array, Floats, Mask
-from ..statistics import MAD_TO_MEDIAN_ERROR, middle_of_four
+from ..statistics import MAD_TO_MEDIAN_ERROR, middle_of_four, row_medians
 from ..windows import mirrored
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -17,30 +19,53 @@ _MIN_RATIOS = 4  # defects, to measure how their offsets have scaled
 _SCALE_SIGMAS = 3  # standard errors by which a frame's factor must differ from 1
 
 
+class Contrasts(NamedTuple):
+    """Measures N pixels against the middle two of their four nearest neighbours."""
+
+    sites: Array  # (5, N): of each pixel in its plane, and then of those neighbours
+    enclosed: Array  # the numbers of the pixels that have too few of them within three steps
+
+    @classmethod
+    def at(
+        cls, rows: Array, cols: Array, shape: tuple[int, ...], step: int, is_bad: Mask | None = None
+    ) -> "Contrasts":
+        """Choose the neighbours in a plane of that `shape`, leaving out those in `is_bad`."""
+
+        def around(chosen: Array | slice, count: int | None) -> tuple[Array, Array]:
+            steps = step * _STEPS[:count]
+            down = mirrored(rows[chosen] + steps[:, :1], shape[0])
+            return down, mirrored(cols[chosen] + steps[:, 1:], shape[1])
+
+        (down, across), enclosed = around(slice(None), 4), np.zeros(0, np.intp)
+        if is_bad is not None:
+            crowded = np.flatnonzero(is_bad[down, across].any(axis=0))
+            others = around(crowded, None)
+            nearest = np.argsort(is_bad[others], axis=0, kind="stable")[:4]
+            down[:, crowded], across[:, crowded] = (
+                np.take_along_axis(places, nearest, axis=0) for places in others
+            )
+            enclosed = np.flatnonzero(is_bad[down[-1], across[-1]])
+        return cls(np.vstack([rows, down]) * shape[1] + np.vstack([cols, across]), enclosed)
+
+    def measure(self, frames: Array | list[Array]) -> Floats:
+        """Return the contrasts in frames of any real dtype, as (frames, N); NaN where enclosed."""
+        if isinstance(frames, np.ndarray) and frames.flags.c_contiguous:
+            values = frames.reshape(len(frames), -1).take(self.sites, axis=1)
+        else:
+            places = np.divmod(self.sites, frames[0].shape[1])
+            values = np.array([frame[places] for frame in frames])
+        centre, *beside = values.astype(float).swapaxes(0, 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            contrasts: Floats = centre - middle_of_four(*beside)
+        contrasts[:, self.enclosed] = np.nan
+        return contrasts
+
+
 def contrasts_at(
     frames: Array | list[Array], rows: Array, cols: Array, step: int = 1, is_bad: Mask | None = None
 ) -> Floats:
-    """Return the contrast of some pixels to the middle two of their four nearest neighbours.
-
-    `frames` is (frames, H, W) or a list of frames, of any real dtype, and the result is (frames,
-    N). Pixels that are marked in `is_bad`, (H, W), do not serve as neighbours, and the result is
-    NaN for a pixel that has too few others within three steps.
-    """
-    steps, (height, width) = step * _STEPS[: 4 if is_bad is None else None], frames[0].shape
-    down = mirrored(rows[:, None] + steps[:, 0], height)
-    across = mirrored(cols[:, None] + steps[:, 1], width)
-    is_enclosed = np.zeros(len(rows), bool)
-    if is_bad is not None:
-        nearest = np.argsort(is_bad[down, across], axis=1, kind="stable")[:, :4]
-        down, across = (np.take_along_axis(at, nearest, axis=1) for at in (down, across))
-        is_enclosed = is_bad[down[:, -1], across[:, -1]]
-    places = np.vstack([rows, down.T]), np.vstack([cols, across.T])
-    values = frames[:, *places] if isinstance(frames, np.ndarray) else [f[places] for f in frames]
-    centre, *beside = np.array(values, float).swapaxes(0, 1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        contrasts: Floats = centre - middle_of_four(*beside)
-    contrasts[:, is_enclosed] = np.nan
-    return contrasts
+    """Measure the `Contrasts` of some pixels once."""
+    return Contrasts.at(rows, cols, frames[0].shape, step, is_bad).measure(frames)
 
 
 def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
@@ -51,11 +76,9 @@ def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
     """
     if len(offsets) < _MIN_RATIOS:
         return np.ones(len(contrasts)), np.full(len(contrasts), np.inf)
-    ratios = np.nan_to_num(contrasts / offsets, nan=1).clip(-1e6, 1e6)
-    scales = np.median(ratios, axis=1)
-    errors = (
-        MAD_TO_MEDIAN_ERROR
-        * np.median(np.abs(ratios - scales[:, None]), axis=1)
-        / len(offsets) ** 0.5
-    )
+    ratios = (contrasts / offsets).clip(-1e6, 1e6)
+    ratios[np.isnan(ratios)] = 1
+    scales = row_medians(ratios)
+    deviations = row_medians(np.abs(ratios - scales[:, None]))
+    errors = MAD_TO_MEDIAN_ERROR * deviations / len(offsets) ** 0.5
     return np.where(np.abs(scales - 1) > _SCALE_SIGMAS * errors, scales.clip(0), 1), errors

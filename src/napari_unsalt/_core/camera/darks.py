@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Array, Floats
 from .learn import Calibration
+from .placed import Gauge
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MIN_FRAMES = 3
@@ -35,7 +36,7 @@ def are_dark(frames: list[Array], calibration: Calibration) -> bool:
     cells = np.median(frame.reshape(height, _CELL, width, _CELL), axis=(1, 3))
     for axis in (0, 1):  # the rows and columns of a sensor have offsets of their own
         cells -= np.median(cells, axis=axis, keepdims=True)
-    detail = np.abs(cells - ndimage.median_filter(cells, _SHADING_CELLS))
+    detail = np.abs(cells - scipy.ndimage.median_filter(cells, _SHADING_CELLS))
     sigma = max(calibration.noise, 0.5 * (frames[0].dtype.kind != "f"))
     return bool(np.quantile(detail, _SCENE_QUANTILE) <= _MAX_SCENE * sigma)
 
@@ -46,7 +47,7 @@ def sensor_maps(
     """Measure the `frames` that have the commonest exposure in a `sample` of them."""
 
     def exposure_of(frame: Array) -> float:
-        return float(calibration.defects.scales_in(frame[None], 2)[0][0])
+        return float(Gauge.of(calibration.defects, frame.shape, 2).read(frame[None])[0][0])
 
     def is_alike(exposure: float, other: float) -> bool:
         return abs(exposure - other) <= _EXPOSURE_TOLERANCE * max(exposure, other)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 from scipy.special import bdtrc, ndtr
 
 from ..._base.types import Array, Floats
@@ -85,7 +85,7 @@ def standing_out(plane: Floats, step: int) -> Floats:
     # A harmonic mean, which the defects themselves do not raise.
     usual = np.float32(max(np.median(sizes[::3, ::3]), finest))
     sigmas = _HARMONIC_TO_SIGMA * (
-        1 / ndimage.uniform_filter(1 / (sizes + usual), _NOISE_WINDOW) - usual
+        1 / scipy.ndimage.uniform_filter(1 / (sizes + usual), _NOISE_WINDOW) - usual
     )
     heights: Floats = (contrasts / np.maximum(sigmas, 0.5 * finest)).clip(-_MAX_SIGMAS, _MAX_SIGMAS)
     return heights
@@ -99,10 +99,12 @@ def best_place(heights: Floats, pattern: Floats) -> tuple[int, int]:
     """
     typical = np.median(np.abs(pattern[pattern != 0]))
     weights = (pattern / typical).clip(-_MAX_WEIGHT, _MAX_WEIGHT)
-    shape = [fft.next_fast_len(length, real=True) for length in pattern.shape]
-    spectrum = fft.rfft2(weights, shape) * np.conj(fft.rfft2(heights - heights.mean(), shape))
+    shape = [scipy.fft.next_fast_len(length, real=True) for length in pattern.shape]
+    spectrum = scipy.fft.rfft2(weights, shape) * np.conj(
+        scipy.fft.rfft2(heights - heights.mean(), shape)
+    )
     (height, width), places = heights.shape, np.subtract(pattern.shape, heights.shape) + 1
-    sums = fft.irfft2(spectrum, shape)[: places[0], : places[1]]
+    sums = scipy.fft.irfft2(spectrum, shape)[: places[0], : places[1]]
     energy = np.pad(np.square(weights, dtype=float).cumsum(0).cumsum(1), [(1, 0), (1, 0)])
     energy = energy[height:] - energy[:-height]
     scores = sums / np.sqrt(energy[:, width:] - energy[:, :-width] + 1)

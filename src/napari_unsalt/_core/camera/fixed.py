@@ -6,13 +6,11 @@ import numpy as np
 
 from ..._base.findings import Kind, is_final, is_repaired
 from ..._base.types import Array, Floats, Mask
-from ..detect.chain import Noise, Pixels
+from ..detect.chain import Pixels
 from ..survey import sampled_lines
-from .contrasts import contrasts_at, offset_scales
 
+LINES = Kind.SENSOR_LINE, Kind.LINE
 SCALING_DEFECTS = 100  # how many of the largest offsets measure the dark current in a frame
-_ABSENT_SCALE = 0.25  # tuned: a frame whose offsets are clearly below this share lacks the defects
-_ABSENT_SIGMAS = 3  # standard errors by which the offsets must lie below `_ABSENT_SCALE`
 
 
 class FixedDefects(NamedTuple):
@@ -61,6 +59,10 @@ class FixedDefects(NamedTuple):
         keys = rows.astype(np.int64) << 32 | cols
         return band.subset(np.searchsorted(band.rows << 32 | band.cols, keys))
 
+    def are_among(self, others: "FixedDefects") -> Mask:
+        """Tell which lie where one of the `others` does."""
+        return np.isin(self.rows << 32 | self.cols, others.rows << 32 | others.cols)
+
     @property
     def are_single(self) -> Mask:
         """Which have at most one other beside them, so that their contrast shows their offset."""
@@ -86,15 +88,11 @@ class FixedDefects(NamedTuple):
         variances = self.variances * np.maximum(factor, 1e-6)
         return self._replace(offsets=self.offsets * factor, variances=variances)
 
-    def scales_in(self, frames: Array, step: int) -> tuple[Floats, Mask]:
-        """Return each frame's factor for `scaled`, and whether the frame has the defects."""
+    def warmest(self) -> "FixedDefects":
+        """Return the steady, single pixels that have the largest offsets, in that order."""
         is_warm = np.isin(self.kinds, (Kind.WARM, Kind.HOT)) & np.isfinite(self.variances)
         warm = self.subset(is_warm & self.is_steady & self.are_single & (self.offsets > 0))
-        warm = warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
-        scales, errors = offset_scales(
-            contrasts_at(frames, warm.rows, warm.cols, step), warm.offsets
-        )
-        return scales, scales + _ABSENT_SIGMAS * errors > _ABSENT_SCALE
+        return warm.subset(np.argsort(-warm.offsets, kind="stable")[:SCALING_DEFECTS])
 
 
 def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None) -> Pixels:
@@ -103,9 +101,3 @@ def known_pixels(values: Array, marks: Array | None, fixed: FixedDefects | None)
     if fixed is not None:
         fixed.mark(pixels.kinds)
     return pixels
-
-
-def rings_around(frames: Pixels, sites: Array, noise: Noise, step: int) -> Floats:
-    """Return the eight pixels around each site, on the scale of the `noise`; NaN where bad."""
-    squares = frames.raw(noise.scale).patches(sites, step)[:, ::step, ::step]
-    return np.delete(squares.reshape(-1, 9), 4, axis=1)

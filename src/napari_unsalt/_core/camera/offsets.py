@@ -8,8 +8,8 @@ from ..detect.chain import Noise, Pixels
 from ..windows import mirrored
 from .average import Average
 from .contrasts import contrasts_at, offset_scales
-from .correct import unevenness
-from .fixed import SCALING_DEFECTS, FixedDefects, rings_around
+from .correct_kernel import NOISE_ALLOWANCE
+from .fixed import SCALING_DEFECTS, FixedDefects
 
 _HIDDEN_PEAK = 3.0  # tuned: a static scene may add this many times its unevenness to an offset
 _NEARBY = 4  # pixels from a defect, along both axes, to the good one that it is compared with
@@ -31,8 +31,9 @@ def measure(
     with np.errstate(all="ignore"):
         # The average is noisy too, and the peak of a static spot looks like an offset.
         good_variance = np.square(noise.floor.sigma(noise.scale.reduce(mean[places])))
-        rings = rings_around(Pixels.of(mean, kinds), sites, noise, step)
-        variances = good_variance + np.square(_HIDDEN_PEAK * unevenness(rings, good_variance))
+        squares = Pixels.of(mean, kinds).raw(noise.scale).patches(sites, step)[:, ::step, ::step]
+        rings = np.delete(squares.reshape(-1, 9), 4, axis=1)
+        variances = good_variance + np.square(_HIDDEN_PEAK * _unevenness(rings, good_variance))
         variances = variances * np.square(noise.scale.unit)
         if len(frames) > 2:
             variances += _excess_variances(frames, places, offsets, is_bad, step)
@@ -45,6 +46,18 @@ def measure(
     is_unresponsive = is_constant | is_inner | np.isin(labels, (Kind.DEAD, Kind.STUCK))
     variances[is_unresponsive | np.isnan(variances)] = np.inf
     return FixedDefects(rows, cols, labels, labels != Kind.NOISY, offsets, variances)
+
+
+def _unevenness(rings: Floats, variances: Floats) -> Floats:
+    """Return how far the pixels around some places differ, beyond their noise.
+
+    `rings` is (N, 8), with NaN where unknown. `variances`, (N,), are those of their noise.
+    """
+    known = np.maximum(np.count_nonzero(rings == rings, axis=1), 1)
+    deviations = np.nan_to_num(rings - (np.nan_to_num(rings).sum(axis=1) / known)[:, None])
+    spread = np.einsum("nk,nk->n", deviations, deviations) / known
+    result: Floats = np.sqrt(np.maximum(spread - NOISE_ALLOWANCE * variances, 0))
+    return result
 
 
 def _excess_variances(

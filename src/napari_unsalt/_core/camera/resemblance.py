@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
 from scipy.special import pdtrc
 
 from ..._base.types import Array, Floats
@@ -35,7 +35,9 @@ def same_scene(first: Floats, second: Floats) -> bool:
         means = (cells.swapaxes(1, 2) * weights).mean(axis=(2, 3))
         # Remove the broad shading, which the illumination gives to every field.
         return float(
-            np.quantile(np.abs(means - ndimage.uniform_filter(means, _SHADING_CELLS)), _QUANTILE)
+            np.quantile(
+                np.abs(means - scipy.ndimage.uniform_filter(means, _SHADING_CELLS)), _QUANTILE
+            )
         )
 
     noise = detail(first - second, _CHECKERS)
@@ -60,9 +62,9 @@ def sensors_of(peaks: Sequence[Array], pixels: int) -> Array:
     """
     counts = np.array([len(sites) for sites in peaks])
     places = np.repeat(range(len(peaks)), counts), np.concatenate(peaks)
-    marks = sparse.csr_array((np.ones(counts.sum()), places), (len(peaks), pixels))
+    marks = scipy.sparse.csr_array((np.ones(counts.sum()), places), (len(peaks), pixels))
     shared = (marks @ marks.T).toarray()
     expected = _CHANCE_MARGIN * np.outer(counts, counts) / pixels
     is_linked = (shared > 0) & (pdtrc(np.maximum(shared - 1, 0), expected) < _FALSE_ALARM)
-    labels: Array = sparse.csgraph.connected_components(sparse.csr_array(is_linked))[1]
+    labels: Array = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(is_linked))[1]
     return labels

@@ -11,8 +11,8 @@ import numpy as np
 from ..._base.types import Array, Floats, Mask
 from ..detect.edges import Detections, count_similar_edges
 from ..detect.profile.noise_model import NoiseFloor
+from ..detect.specks.screen_kernel import screen
 from ..raw import RawFrames
-from ..raw_kernel import screen
 from ..statistics import MAD_TO_SIGMA, MEAN_TO_SIGMA, ramp
 from ..windows import patches_at, spaced
 from .tips import Tips

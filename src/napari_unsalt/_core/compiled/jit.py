@@ -1,5 +1,6 @@
 """Compiling and caching kernels, and telling the user while that happens."""
 
+import gc
 import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,9 +8,13 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from . import helper
+from .store import cached
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 COMPILING = "Compiling for this computer (first use only, under a minute)"
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -18,18 +23,13 @@ def kernel(function: _Function) -> _Function:
     Never `parallel=True`: numba's fallback threading layer ends the process when two
     Python threads enter it at once. Callers spread tiles over a thread pool instead.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        # Beside the source or, for a read-only install, in the user's cache folder.
-        return cast("_Function", numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither can be written to
-        return cast("_Function", numba.njit(**options)(function))
+    return cast("_Function", cached(function, nogil=True, **_OPTIONS))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile `function` as a part of the kernels that call it."""
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
-    return cast("_Function", numba.njit(error_model="numpy", **options)(function))
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast("_Function", numba.njit(**options)(function))
 
 
 class _Watcher(event.Listener):
@@ -37,17 +37,25 @@ class _Watcher(event.Listener):
 
     depth = 0
     announced = False
+    was_collecting = False
 
     def on_start(self, event: Any) -> None:
-        if self._ours(event):
-            self.depth += 1
-            if not self.announced:
-                self.announced = True
-                logging.getLogger("napari_unsalt").warning("Unsalt: %s.", COMPILING)
+        if not self._ours(event):
+            return
+        if not self.depth:  # the compiler makes so many objects that collecting takes a tenth of it
+            self.was_collecting = gc.isenabled()
+            gc.disable()
+        self.depth += 1
+        if not self.announced:
+            self.announced = True
+            logging.getLogger("napari_unsalt").warning("Unsalt: %s.", COMPILING)
+            helper.start()
 
     def on_end(self, event: Any) -> None:
         if self._ours(event):
             self.depth -= 1
+            if not self.depth and self.was_collecting:
+                gc.enable()
 
     @staticmethod
     def _ours(event: Any) -> bool:

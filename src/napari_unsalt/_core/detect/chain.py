@@ -27,6 +27,7 @@ _MIN_MAPPED_PIXELS = 2_000_000  # for smaller arrays, a memory map saves nothing
 _DENSE_IMPULSE_SHARE = 0.3  # tuned: above this, other defects cannot be told from detail
 WHOLE: tuple[Box, ...] = (np.s_[:, :],)
 BAYER: tuple[Box, ...] = tuple(np.s_[y::2, x::2] for y in (0, 1) for x in (0, 1))
+_BITS_OF_NAN = np.float32(np.nan).view(np.int32)
 _WILD_FACTOR = 1e5  # a value this many bulk ranges away would cost float32 its precision
 
 
@@ -64,12 +65,19 @@ class Pixels:
     box: Box = WHOLE[0]  # the area to search; the rest only provides surroundings
 
     @classmethod
-    def of(cls, values: Array, marks: Array | None) -> "Pixels":
-        """Start with the kinds that need no detector: the user's `marks`, and NaN and infinity."""
+    def of(cls, values: Array, marks: Array | None, is_searched: bool = True) -> "Pixels":
+        """Start with the kinds that need no detector: the user's `marks`, and NaN and infinity.
+
+        Unless it `is_searched`, the confidence takes no memory, and is read-only.
+        """
         kinds = np.zeros(values.shape, np.uint8) if marks is None else np.array(marks, order="C")
         if values.dtype.kind == "f":
             merge_labels(kinds, Kind.NON_FINITE.at(~np.isfinite(values, order="C")))
-        return cls(values, kinds, _sparse_zeros(values.shape))
+        if is_searched:
+            return cls(values, kinds, _sparse_zeros(values.shape))
+        return cls(
+            values, kinds, np.ndarray(values.shape, np.float32, bytes(4), 0, [0] * kinds.ndim)
+        )
 
     def __getitem__(self, key: Any) -> "Pixels":
         """Return a view: of one frame, say."""
@@ -129,7 +137,9 @@ class Pixels:
         if scale not in self._planes:
             plane = self._planes[scale] = scale.reduce(self.values)
             if self.kinds.any():
-                plane[self.kinds != 0] = np.nan
+                # This sets the bits of NaN. Masked assignment would be slow amid dense noise.
+                bits = plane.view(np.int32)
+                bits |= (self.kinds != 0) * _BITS_OF_NAN
         return self._planes[scale]
 
     def raw(self, scale: Scale) -> RawFrames:
@@ -199,6 +209,11 @@ class Detector(ABC):
     def noise(self) -> Noise | None:
         """The noise that it has fitted, if any."""
         return None
+
+    @property
+    def has_found_gaps(self) -> bool:
+        """Whether it marks areas without data, and the sample has some."""
+        return False
 
     def marking(self, sample: Pixels) -> tuple[Self, Array]:
         """Return the result of `fit`: this detector, and its labels for the sample."""
@@ -309,6 +324,12 @@ class Chain:
         """Fill in the kinds of the same block in several frames."""
         for detector, pixels in self.steps(frames):
             detector.apply_to_frames(pixels)
+
+    @property
+    def only_gaps(self) -> Self:
+        """The chain of the detectors that have found areas without data."""
+        kept = tuple(tuple(d for d in each if d.has_found_gaps) for each in self.detectors)
+        return type(self)(self.colours, kept)
 
     @property
     def is_drawn(self) -> bool:

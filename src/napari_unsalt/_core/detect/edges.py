@@ -8,7 +8,7 @@ edges* here.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Array, Floats, Mask
 from ..raw import RawFrames
@@ -106,6 +106,8 @@ def edges_along(scene: Floats, length: int, height: float, noise: NoiseFloor) ->
     steps = np.nan_to_num(np.diff(scene, axis=0)).clip(-_MAX_STEP * height, _MAX_STEP * height)
     sigmas = noise.sigma(np.nan_to_num(scene[1:] + scene[:-1]) / 2)
     whole = np.s_[:, length // 2 : scene.shape[1] - (length - 1) // 2]
-    steps, sigmas = (ndimage.uniform_filter1d(each, length)[whole] for each in (steps, sigmas))
+    steps, sigmas = (
+        scipy.ndimage.uniform_filter1d(each, length)[whole] for each in (steps, sigmas)
+    )
     shares: Floats = (np.abs(steps) - 2 * sigmas * (2 / length) ** 0.5) / height
     return shares.ravel()

@@ -1,8 +1,7 @@
 """Groups of touching pixels, from sorted flat indices: faster than labelling a whole plane."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from ..._base.types import Array, Floats, Mask
 from ..raw_kernel import lookup
@@ -38,8 +37,8 @@ def group_labels(sites: Array, shape: tuple[int, ...]) -> Array:
     """
     if not (links := _links(sites, shape)).size:
         return np.arange(len(sites))
-    graph = coo_array((np.ones(links.shape[1], bool), tuple(links)), (len(sites),) * 2)
-    labels: Array = connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (len(sites),) * 2)
+    labels: Array = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     return labels
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.findings import Evidence, Kind, is_doubtful, is_repaired
+from ..._base.findings import Evidence, Kind, is_doubtful, is_one_of, is_repaired
 from ..._base.instrument import Instrument
 from ..._base.types import Array
+from ..camera.placed import Area
 from ..fitted import Model
 from ..neighbours import Neighbours
-from ..raw_kernel import marked_sites
+from ..raw_kernel import lookup, marked_sites
 from . import decide, evidence
 from .chain import Pixels, Search
 from .rows import bands
@@ -41,18 +42,30 @@ class Judged(NamedTuple):
     kinds: Array
     evidence: Array
 
+    @classmethod
+    def of_camera(cls, frames: Pixels, area: Area | None) -> "Judged":
+        """Return only the fixed defects that `frames` show."""
+        sites = area.sites_in(frames.kinds).ravel() if area else _NONE
+        sites = sites[frames.kinds.take(sites) == Kind.FIXED.value]
+        return cls(
+            sites, frames.kinds.take(sites), np.full(len(sites), Evidence.CAMERA.value, "u1")
+        )
+
 
 def judge(search: Search, model: Model, frames: Pixels, around: Surroundings) -> Judged:
     """Give the verdicts on the pixels that the finders have labelled in `frames`.
 
     Afterwards, only the pixels that no fill may use are still labelled.
     """
-    decided = []
+    proposed, decided = marked_sites(frames.kinds), []
     if not model.chain.is_drawn:
-        for sites, verdicts in _verdicts(search, model, frames, around):
+        for sites, verdicts in _verdicts(search, model, frames, proposed, around):
             frames.kinds.put(sites, verdicts.kinds)
             decided.append((sites, verdicts))
-    sites = marked_sites(frames.kinds)
+    # Searching the frames again would take longer than adding the few sites that are new.
+    others = np.unique(np.concatenate([_NONE, *(some for some, _ in decided)]))
+    others = others[lookup(proposed, others) == 0]
+    sites = np.insert(proposed, proposed.searchsorted(others), others)
     kinds = frames.kinds.take(sites)
     is_listed = is_repaired(kinds) | is_doubtful(kinds)
     sites, kinds = sites[is_listed], kinds[is_listed]
@@ -67,20 +80,19 @@ def judge(search: Search, model: Model, frames: Pixels, around: Surroundings) ->
 
 
 def _all_as(sites: Array, kind: Kind, reason: Evidence) -> tuple[Array, decide.Verdicts]:
-    kinds, reasons = (np.full(len(sites), each, np.uint8) for each in (kind, reason))
+    kinds, reasons = (np.full(len(sites), each.value, np.uint8) for each in (kind, reason))
     return sites, decide.Verdicts(kinds, reasons)
 
 
 def _verdicts(
-    search: Search, model: Model, frames: Pixels, around: Surroundings
+    search: Search, model: Model, frames: Pixels, proposed: Array, around: Surroundings
 ) -> Iterator[tuple[Array, decide.Verdicts]]:
     """Yield sites with their verdicts, which are entered in `frames` before the next are sought.
 
     One-frame events grow from the specks that are repaired, so they come after those.
     """
-    proposed = marked_sites(frames.kinds)
     kinds = frames.kinds.take(proposed)
-    specks, runs = proposed[np.isin(kinds, _SPECKS)], proposed[np.isin(kinds, _RUNS)]
+    specks, runs = proposed[is_one_of(kinds, _SPECKS)], proposed[is_one_of(kinds, _RUNS)]
     if len(specks):
         yield specks, _on_specks(search, model, frames, specks, around)
     if len(runs):

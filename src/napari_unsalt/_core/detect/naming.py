@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._base.findings import Kind
+from ..._base.findings import Kind, is_one_of
 from ..._base.types import Array, Mask
 from ..block import Frames
 from ..fitted import FittedFrames
@@ -35,12 +35,14 @@ def is_too_dark(
     )
     patches = defects.raw(scale).patches(sites, 2 * chain.step)[:, :: chain.step, :: chain.step]
     around = known_medians(patches.reshape(len(sites), 25))
-    is_impulse = np.isin(kinds, (Kind.SALT_PEPPER, Kind.EXTREME))
+    is_impulse = is_one_of(kinds, (Kind.SALT_PEPPER, Kind.EXTREME))
     around = np.where(is_impulse | np.isnan(around), scale.reduce(middles), around)
     contrasts = scale.reduce(defects.values.take(sites)) - around
     if (fixed := fitted.model.fixed) is not None:  # a faint one may be lost in this frame's noise
         is_fixed, (_, _, down, across) = kinds == Kind.FIXED.value, frames.part
-        offsets = fixed.at(rows[is_fixed] + down.start, cols[is_fixed] + across.start).offsets
+        offsets = fixed.defects.at(
+            rows[is_fixed] + down.start, cols[is_fixed] + across.start
+        ).offsets
         contrasts[is_fixed] += offsets / scale.unit / 2
     is_dark: Mask = contrasts < 0
     return is_dark

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ..._base.types import Floats
 
@@ -11,7 +10,7 @@ from ..._base.types import Floats
 _PRIOR_STRENGTH = 20  # moving a weight by 1 from the prior costs the error of this many pixels
 _KNEE_FACTOR = 3  # the contrast that separates quiet from busy, over the median contrast
 _MIN_NOISE = 0.01  # keeps some prior where an estimate has no error
-_CONSTRAINT_WEIGHT = 100  # of the equations that hold each set of weights to a sum of one
+_MAX_ROUNDS = 100  # of `convex_minimum`, in case rounding sends it in circles; it needs a few
 
 
 @dataclass(frozen=True)
@@ -57,12 +56,31 @@ def fit_blend(estimates: Floats, contrast: Floats, truth: Floats, prior: Floats)
     noise = np.einsum("kn,en->ke", shares, errors**2).min(axis=1) / (shares.sum(axis=1) + 1e-9)
     regularisation = np.repeat(_PRIOR_STRENGTH * (noise + _MIN_NOISE), count)
     gram = np.einsum("in,jn->ij", design, design) + np.diag(regularisation)
-    values, vectors = np.linalg.eigh(gram)
-    root = np.sqrt(np.maximum(values, regularisation.min()))
-    sums = np.kron(np.eye(2), np.ones(count)) * _CONSTRAINT_WEIGHT * root[-1]
-    matrix = np.vstack([(vectors * root).T, sums])
-    target = np.append(
-        vectors.T @ (regularisation * np.tile(prior, 2)) / root, [_CONSTRAINT_WEIGHT * root[-1]] * 2
-    )
-    weights = nnls(matrix, target, maxiter=1000)[0].reshape(2, count)
-    return Blend((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32), knee)
+    weights = convex_minimum(gram, regularisation * np.tile(prior, 2)).reshape(2, count)
+    return Blend(weights.astype(np.float32), knee)
+
+
+def convex_minimum(gram: Floats, pull: Floats) -> Floats:
+    """Minimise ``w @ gram @ w / 2 - pull @ w``, where each half of w is >= 0 and sums to one.
+
+    This is the active-set method. Importing SciPy's would add a sixth to the time of a small job.
+    """
+    size, count = len(pull), len(pull) // 2
+    sums, unit = np.kron(np.eye(2), np.ones(count)), gram.diagonal().min()
+    system = np.block([[gram / unit, sums.T], [sums, np.zeros((2, 2))]])
+    right = np.append(pull / unit, [1, 1])
+    weights, is_free = np.full(size, 1 / count), np.ones(size + 2, bool)
+    for _ in range(_MAX_ROUNDS):
+        solution = np.zeros(size + 2)
+        solution[is_free] = np.linalg.solve(system[np.ix_(is_free, is_free)], right[is_free])
+        best = solution[:size]
+        if len(negative := np.flatnonzero(best < 0)):  # go toward it until a weight reaches zero
+            shares = weights[negative] / (weights - best)[negative]
+            weights = np.maximum(weights + shares.min() * (best - weights), 0)
+            is_free[negative[shares.argmin()]] = False
+            continue
+        weights, slopes = best, np.where(is_free, 0, system @ solution - right)
+        if slopes.min() >= 0:
+            break
+        is_free[slopes.argmin()] = True
+    return weights

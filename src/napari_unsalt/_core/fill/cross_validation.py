@@ -1,7 +1,7 @@
 """Estimating a fill's error, by hiding good pixels in shapes and places like the bad ones."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Array, Floats, Mask
 from ..windows import RING, box_sum, ring_max, shifted
@@ -75,8 +75,8 @@ def holdout_mask(missing: Mask, busy: Floats, share: float, seed: int) -> Mask:
     if not missing[0].any() or _is_scattered(missing[0], share):
         return hide(missing, share, seed)
     rng, (height, width) = np.random.default_rng(seed + _SEED_OFFSET), busy.shape
-    labels, count = ndimage.label(missing[0], np.ones((3, 3)))
-    boxes, hidden = ndimage.find_objects(labels), np.zeros_like(missing)
+    labels, count = scipy.ndimage.label(missing[0], np.ones((3, 3)))
+    boxes, hidden = scipy.ndimage.find_objects(labels), np.zeros_like(missing)
     taken = box_sum(missing[0].view(np.uint8), 1) > 0
     edge = box_sum((~missing[0]).view(np.uint8), 1) > 0
     free = np.flatnonzero(~taken.ravel()[:: (step := taken.size // _MAX_PLACES | 1)]) * step

@@ -1,7 +1,7 @@
 """Filling the interior of large holes from a coarse copy of the whole plane, without seams."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Array, Floats, Mask
 from ..windows import box_sum
@@ -44,7 +44,7 @@ def harmonic(cells: Floats) -> Floats:
     start = harmonic(half).repeat(2, 0).repeat(2, 1)[: len(cells), : cells.shape[1]]
     filled = np.where(missing, start, cells)
     for _ in range(_SWEEPS):
-        np.copyto(filled, ndimage.uniform_filter(filled, 3, mode="nearest"), where=missing)
+        np.copyto(filled, scipy.ndimage.uniform_filter(filled, 3, mode="nearest"), where=missing)
     return filled
 
 
@@ -55,4 +55,4 @@ def depths(missing: Mask, cells: Floats, corner: tuple[int, int]) -> tuple[Mask,
     """
     deep = box_sum((~missing).view(np.uint8), _DEPTH) == 0
     places = (np.array(np.nonzero(deep)) + np.array(corner)[:, None] - (CELL - 1) / 2) / CELL
-    return deep, ndimage.map_coordinates(cells, places, order=1, mode="nearest")
+    return deep, scipy.ndimage.map_coordinates(cells, places, order=1, mode="nearest")

@@ -83,9 +83,9 @@ def fill_sites(
 ) -> Floats:
     """Estimate sorted `sites` of the first of `planes`, on the fill's scale. They lie in `box`."""
     estimates, area = fill.predict(planes[0], sites), planes[0].kinds[0].size
-    rest = np.flatnonzero(np.isnan(estimates))
+    (rest,) = np.isnan(estimates).nonzero()
     starts = sites[rest].searchsorted(area * np.arange(len(planes[0].kinds) + 1))
-    for frame in np.flatnonzero(np.diff(starts)):
+    for frame in (starts[1:] > starts[:-1]).nonzero()[0]:
         run = rest[starts[frame] : starts[frame + 1]]
         same_frame, inside = [plane[frame] for plane in planes], sites[run] - frame * area
         filled = _fill_patches(fill, same_frame, inside, tick) if fill.is_local else None

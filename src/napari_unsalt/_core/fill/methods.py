@@ -9,24 +9,25 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.settings import Settings
-from ..._base.threads import Tick, mapper_for
+from ..._base.threads import Tick, mapper_for, parallel_map
 from ..._base.tiles import TILE, WIDE_TILE
 from ..._base.types import Array, Floats, Mask
 from ..detect.chain import Pixels
 from ..sample import Sample
 from ..scale import Scale
-from ..windows import known_medians, patches_in
 from . import estimates, patches, sft_lp, spots
 from .averages import first_guess
 from .cartoon import Splitter
 from .filler import METHODS, Fill
 from .predictor import fit_to_plane
 from .sft_lp_kernel import split_step
+from .spots_kernel import RADIUS
 from .tuning import tune
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _MAX_SPOT_DENSITY = 0.06  # with more bad pixels, too little of a spot is left to fit its shape
 _MAX_PREDICTOR_DENSITY = 0.04  # with more, too few complete patches are left to fit a predictor
+_BATCH = 3000  # patches, which stay in the cache while they are predicted
 _SPARSE_DENSITY = 0.005  # with fewer, each tile has little to do, so tiles are larger
 
 
@@ -65,14 +66,19 @@ class Framelet(Fill):
     def predict(self, frames: Pixels, sites: Array) -> Floats:
         if self.recipe.predictor is None:
             return super().predict(frames, sites)
-        around = frames.raw(self.scales[0]).patches(sites, spots.RADIUS)
-        predicted = self.recipe.predictor(around[:, 1:-1, 1:-1])
-        trusted, centre = ~np.isnan(around), spots.RADIUS
-        around[:, centre, centre] = predicted
-        gaps = np.unravel_index(np.flatnonzero(np.isnan(around)), around.shape)
-        around[gaps] = known_medians(patches_in(around, gaps, 1).reshape(-1, 9))  # a first fill
-        predicted.put(*spots.refit_patches(around, trusted))
-        return predicted
+        raw, predictor = frames.raw(self.scales[0]), self.recipe.predictor
+
+        def predict_some(some: slice) -> Floats:
+            around = raw.patches(sites[some], RADIUS)
+            trusted = around == around
+            around[:, RADIUS, RADIUS] = predictor(around[:, 1:-1, 1:-1])
+            return spots.refit_patches(around, trusted)
+
+        count = 2 * -(-len(sites) // (2 * _BATCH)) if len(sites) > _BATCH else 1
+        batches = (
+            slice(len(sites) * k // count, len(sites) * (k + 1) // count) for k in range(count)
+        )
+        return np.concatenate(parallel_map(predict_some, batches))
 
     def apply(self, x: Floats, missing: Mask, tick: Tick) -> Floats:
         filled = estimates.fill(x, missing, self.recipe)

@@ -5,7 +5,7 @@ the last result, then bring back the edges of what the blur left, and nothing el
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.types import Floats
 
@@ -29,9 +29,9 @@ def edge_contrast(image: Floats, scale: float) -> float:
 
     `image` is (H, W), of unit mean slope, and `scale` is in pixels.
     """
-    detail = np.square(image - ndimage.gaussian_filter(image, scale))
+    detail = np.square(image - scipy.ndimage.gaussian_filter(image, scale))
     typical, strong = np.quantile(
-        ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, _STRONG_QUANTILE]
+        scipy.ndimage.uniform_filter(detail, 2 * _radius(scale) + 1), [0.5, _STRONG_QUANTILE]
     )
     return max(_EDGE_FACTOR * float(np.sqrt(max(typical, strong / 4, 0))), 1e-3)
 
@@ -41,7 +41,7 @@ def cartoon(image: Floats, scale: float, contrast: float) -> Floats:
 
     `image` is (H, W), and `contrast` is from `edge_contrast`, in its units.
     """
-    guide: Floats = ndimage.gaussian_filter(image, scale)
+    guide: Floats = scipy.ndimage.gaussian_filter(image, scale)
     for number in range(_ROUNDS):
         smooth, guide = image, guide / (contrast * 2**0.5)
         for axis in (0, 1) if number % 2 else (1, 0):

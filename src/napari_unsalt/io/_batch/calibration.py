@@ -49,7 +49,9 @@ def save_calibration(
         _write_map(options.camera.camera, options.defects, Path(map_path), overwrite)
     if camera_path is None:
         return {options.camera_name: options.camera.camera} if options.camera else {}
-    if not (cameras := [options.camera.camera] if options.camera else dataset.cameras()):
+    if not (
+        cameras := [options.camera.camera] if options.camera else [*dataset.cameras().values()]
+    ):
         raise InputError(
             "There is no camera to save: the inputs are not searched for one, or share no defects. "
             "Give dark frames (--darks), or leave --save-camera out."

@@ -13,7 +13,7 @@ from ..._base.layout import Index, Layout
 from ..._base.threads import no_tick
 from ..._core.repairs import Repairs
 from ..._run import changes, stream
-from ..._run.cleaner import Cleaner
+from ..._run.cleaner import ImageCleaner
 from ..._run.estimate import estimate_rmse, prepare_trials
 from ..._run.rounding import storable_repairs
 from ..._run.slabs import all_slabs, frames_per_slab
@@ -85,7 +85,7 @@ def clean_image(
     inputs = {"source": image.cached(layout), **marks}
     source = Source.of(layout, inputs, image.reserved)
     context = dataset.context(document.path, image, source, marks)
-    pipeline, cleaner = context.pipeline, Cleaner(context.pipeline, source)
+    pipeline, cleaner = context.pipeline, ImageCleaner(context.pipeline, source)
     findings, kept, listed = dict[Index, Findings](), dict[Index, list[Repairs]](), 0
 
     def poll() -> None:

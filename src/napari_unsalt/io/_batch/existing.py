@@ -1,5 +1,6 @@
 """What to do about the files that already exist where a job's outputs belong."""
 
+import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -128,6 +129,9 @@ def _reason_to_remake(job: Job, record: Record, found: Found) -> str:
             raise InputError(
                 f"Its output was made with other settings, or another mask or camera. {_AGAIN}"
             )
+        was_early = recorded.entry.get("taught_by", math.inf) < (job.taught_by or 0)
+        if was_early and "review" not in recorded.entry:
+            return "It has been cleaned again, now that more files have shown its camera."
         return ""
     reason = "Its output was damaged" if has_same_input else "It has changed since it was cleaned"
     if "review" in recorded.entry:

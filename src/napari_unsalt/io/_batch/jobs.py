@@ -19,6 +19,7 @@ from .examples import Examples
 from .existing import Task, check_unrecorded, task_for
 from .outcome import Channel, Outcome, explain
 from .output_folder import OutputFolder, Snapshot
+from .page import camera_entry
 from .paths import relative_path
 from .plan import Job, Plan
 from .publish import Drafts
@@ -40,10 +41,15 @@ class Batch:
     def __init__(
         self, plan: Plan, run: RunContext, folder: OutputFolder, overwrite: bool, progress: Progress
     ) -> None:
-        self.companions = CompanionCopier(plan, folder, overwrite)
-        self._plan, self._run, self._folder, self._record = plan, run, folder, folder.record
+        self._run, self._folder, self._record = run, folder, folder.record
         self._overwrite, self._progress = overwrite, progress
         self._examples = Examples()  # of the files so far
+        self.go_on_with(plan)
+
+    def go_on_with(self, plan: Plan) -> None:
+        """Take the plan that the next jobs are from."""
+        self._plan = plan
+        self.companions = CompanionCopier(plan, self._folder, self._overwrite)
 
     def attempt(self, job: Job) -> Outcome:
         """Do one job; its failure is an outcome."""
@@ -56,7 +62,7 @@ class Batch:
             cluster = self._run.cluster
             message = (cluster and cluster.explain(error)) or explain(error)
         # If nothing can be done, the output folder may be a mistake, and is not written to.
-        if self._plan.has_work:
+        if self._plan.has_work or not job.problem:
             try:
                 self._record_failure(job.name, message)
             except OSError:
@@ -114,6 +120,8 @@ class Batch:
             **examples.entry(),
             "pixels": writer.pixels.pieces(),
         }
+        if job.taught_by is not None:
+            entry["taught_by"] = job.taught_by
         warnings = document.warnings + self._publish(task, drafts, entry, before)
         self._examples = examples
         return Outcome(job.name, "done", str(findings), warnings, channels)
@@ -129,6 +137,13 @@ class Batch:
             f"again. The changed file is kept as {path.name}."
             for step, path in kept.items()
         ]
+
+
+def camera_entries(run: RunContext) -> list[dict[str, Any]]:
+    """Return what the record keeps of a run's cameras."""
+    given = run.options.camera
+    cameras = {run.options.camera_name: given.camera} if given else run.dataset.cameras()
+    return [camera_entry(name, camera) for name, camera in cameras.items()]
 
 
 def _draft(

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -78,11 +79,18 @@ class Outcomes(list[Outcome]):
     @property
     def tally(self) -> str:
         """How it went, such as "12 done, 1 failed. Passed over: 3 .txt"."""
-        statuses = [outcome.status for outcome in self]
-        counts = [f"{n} {s}" for s in ("done", "skipped", "failed") if (n := statuses.count(s))]
-        others = ", ".join(f"{n:,} {kind}" for kind, n in self.passed_over.items())
-        tally = ", ".join(counts)
-        return f"{tally}. Passed over: {others}" if others else tally
+        return with_passed_over(tally_of(Counter(each.status for each in self)), self.passed_over)
+
+
+def tally_of(counts: Counter[str]) -> str:
+    """Say how many files have each status, such as "12 done, 1 failed"."""
+    return ", ".join(f"{counts[s]} {s}" for s in ("done", "skipped", "failed") if counts[s])
+
+
+def with_passed_over(tally: str, others: Mapping[str, int]) -> str:
+    """Add the numbers of the files that are no images, by kind."""
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in others.items())
+    return f"{tally}. Passed over: {counts}" if counts else tally
 
 
 def explain(error: Exception) -> str:

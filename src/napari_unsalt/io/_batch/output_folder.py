@@ -3,7 +3,7 @@
 import logging
 import time
 import uuid
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -16,13 +16,14 @@ from .outcome import explain
 from .overview import Overview
 from .page import PAGE_NAME, write_page
 from .paths import relative_path
-from .publish import Drafts, Journal
+from .publish import Drafts, Journal, remove_stale_drafts
 from .record import Record
 from .report import REPORT_NAME, Report, Results
 from .upgrade import Entry
 
 _REPORT_INTERVAL = 2.0  # the fewest seconds between two writes of the report during a run
 _REPORT_SHARE = 0.02  # the most of a run's time that goes into those writes
+_NEVER = -1
 _Value = TypeVar("_Value")
 
 
@@ -35,6 +36,28 @@ class Snapshot(NamedTuple):
 
 class _Overtaken(Exception):
     """Another run has changed the outputs that were being worked on."""
+
+
+class _Pace:
+    """Says when a summary of the record is to be written again."""
+
+    def __init__(self) -> None:
+        self.position = _NEVER  # up to which the summary has the record's entries
+        self._due = time.monotonic() + _REPORT_INTERVAL
+
+    def is_due(self, record: Record) -> bool:
+        return time.monotonic() >= self._due and record.position not in (0, self.position)
+
+    @contextmanager
+    def writing(self, record: Record) -> Iterator[None]:
+        start, position, self.position = time.monotonic(), record.position, _NEVER
+        try:
+            yield
+            # If another run has added to the record meanwhile, the summary may have that or not.
+            self.position = position if position == record.position else _NEVER
+        finally:
+            end = time.monotonic()
+            self._due = end + max(_REPORT_INTERVAL, (end - start) / _REPORT_SHARE)
 
 
 class OutputFolder:
@@ -52,9 +75,10 @@ class OutputFolder:
         in_this_run: Collection[str] = (),
     ) -> None:
         self.record, self.path = record, record.folder
-        self._report, self._poll, self._in_this_run = report, poll, in_this_run
+        self._report, self._poll, self._in_this_run = report, poll, set(in_this_run)
         self._journal = Journal(self.path)
-        self._report_due = time.monotonic() + _REPORT_INTERVAL
+        self._report_pace, self._page_pace = _Pace(), _Pace()
+        self._cleared: set[Path] = set()
         self._told: set[str] = set()
 
     @contextmanager
@@ -128,20 +152,43 @@ class OutputFolder:
                 self._journal.settle(self.record.has_publication)
         return {step: move.aside for step, move in moves.items() if move.aside and move.keeps_old}
 
-    def write_report_if_due(self) -> None:
-        """Keep the report current during a run, at little cost even if it is long."""
-        if (start := time.monotonic()) >= self._report_due and self._report:
-            with suppress(OSError):  # `close` tries again, and tells
-                self._write_report(self._report, self._in_this_run)
-            end = time.monotonic()
-            self._report_due = end + max(_REPORT_INTERVAL, (end - start) / _REPORT_SHARE)
+    def remove_stale_drafts(self, outputs: Iterable[Path]) -> None:
+        """Clear up after killed runs, once for each folder that some `outputs` lie in."""
+        for folder in {self.path, *(path.parent for path in outputs)} - self._cleared:
+            remove_stale_drafts(folder)
+            self._cleared.add(folder)
+
+    def add_to_report(self, image: Path) -> None:
+        """Have the report list an output that an earlier run has made."""
+        self._in_this_run.add(self.record.name_of(image))
+        self._report_pace.position = _NEVER
+
+    def keep_current(self, with_page: bool = False) -> None:
+        """Update the report and the page during a run, at little cost even if they are long."""
+        with suppress(OSError):  # `close` tries again, and tells
+            if self._report and self._report_pace.is_due(self.record):
+                since = self._report_pace.position
+                with self._report_pace.writing(self.record):
+                    if not self._append_to_report(self._report, since):
+                        self._write_report(self._report, self._in_this_run)
+            if with_page and self._page_pace.is_due(self.record):
+                with self._page_pace.writing(self.record):
+                    self._write_page(True)
+
+    def _append_to_report(self, report: Report, position: int) -> bool:
+        if (images := self.record.added_since(position)) is None:
+            return False
+        name = relative_path(report.path, self.path)
+        ours = (image for image in images if image.run.get("report") == name)
+        with locked(report.path, self._poll, remove=True):
+            return report.append([row for image in ours for row in image.entry["rows"]])
 
     def close(self, with_page: bool) -> list[str]:
         """Bring the reports and the page up to date, and say which could not be written."""
         errors, usual = [], Report(self.path / REPORT_NAME, self.path)
         reports = [(self._report, self._in_this_run)] if self._report else []
         if usual.path.exists() and not (self._report and self._report.path == usual.path):
-            reports.append((usual, ()))
+            reports.append((usual, set()))
         for report, also in reports:
             try:
                 self._write_report(report, also)

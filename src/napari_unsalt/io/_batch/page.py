@@ -9,7 +9,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._api.camera import Camera
 from ..._base.files import write_whole
@@ -56,7 +56,7 @@ def camera_entry(name: str, camera: Camera) -> dict[str, Any]:
     marks = np.zeros(np.ceil(np.multiply(camera.shape, zoom)).astype(int), bool)
     marks[*((places + 0.5) * zoom).astype(int).T] = True
     if marks.mean() < _SPARSE_MAP:
-        marks = ndimage.maximum_filter(marks, 2)
+        marks = scipy.ndimage.maximum_filter(marks, 2)
     png = _png(np.where(marks, 255, 30).astype(np.uint8))
     return {"name": name, "shape": camera.shape, "defects": len(places), "png": png}
 

@@ -3,10 +3,11 @@
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import NamedTuple
 
 from ..._base.errors import InputError
 from .._formats import (
@@ -31,6 +32,7 @@ class Job:
     # Pairs of an output and an earlier job's, whose names differ only in case or in the encoding
     # of accents. On macOS, and on many network drives and memory cards, those are one file.
     near_namesakes: tuple[tuple[Path, Path], ...] = ()
+    taught_by: int | None = None  # in a watch: from how many planes its camera has been learned
 
 
 def _identity(path: Path) -> object:
@@ -49,7 +51,9 @@ class Protected:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._paths = {_identity(path) for path in paths}
-        self._above = {_identity(up) for up in {u for p in paths for u in real_path(p).parents}}
+        folders = {real_path(p).parent if p.is_symlink() else p.parent for p in paths}
+        above = {up for folder in map(real_path, folders) for up in (folder, *folder.parents)}
+        self._above = set(map(_identity, above))
 
     def covers(self, path: Path) -> bool:
         """Tell whether `path` is an input, lies in one or holds one."""
@@ -66,8 +70,8 @@ def _folded(path: Path) -> str:
     return unicodedata.normalize("NFD", str(path)).casefold()
 
 
-def _stem(path: Path) -> Path:
-    return path.with_name(path.stem.removesuffix(".ome") or path.name)
+def _stem(path: Path) -> str:
+    return os.path.normcase(os.path.splitext(path)[0]).removesuffix(".ome")
 
 
 @dataclass(frozen=True)
@@ -85,64 +89,119 @@ class Plan:
         """Whether any job can be attempted."""
         return any(not job.problem for job in self.jobs)
 
+    @property
+    def outputs(self) -> list[Path]:
+        """All that the jobs would write."""
+        return [path for job in self.jobs for path in job.outputs.values()]
 
-def plan(
-    inputs: Sequence[str], output: Path, steps: Sequence[str], also_read: Sequence[Path]
-) -> Plan:
-    """Return a job for each image; subfolders are mirrored, so that names cannot clash."""
-    finder = Finder(output)
-    expanded = [finder.expand(given) for given in inputs]
-    empty = [given for given, (_, paths) in zip(inputs, expanded, strict=True) if not paths]
-    sources = {path: root for root, paths in expanded for path in paths}
-    forks = {path for path in sources if path.name.startswith("._") and len(sources) > 1}
-    sources = {path: root for path, root in sources.items() if path not in forks}
-    if not sources:
-        others = ", ".join(f"{n:,} {kind}" for kind, n in count_by_kind([*finder.others]).items())
-        raise InputError(
-            f"There is no image in {', '.join(inputs)}{f' (only {others})' if others else ''}. "
-            f"Give {format_names()} files, "
-            "or folders that hold some."
-        )
-    folders = folder_names([*sources.values()])
-    single = names_one_file(output)
-    if (single and len(sources) > 1) or (not single and output.is_file()):
-        raise InputError(f"{output} names a file, and the outputs need a folder. Give a folder.")
-    protected = Protected([*(s for s in sources if format_of(s)), *also_read])
-    taken, stems = set[str](), Counter(map(_stem, sources))
-    by_folded: dict[str, Path] = {}
-    jobs = [Job(given, Path(given), {}, "It holds no image. Check the name.") for given in empty]
-    for source, root in sources.items():
-        name, kind = folders[root] / source.relative_to(root), format_of(source)
-        target = output if single else output / name
-        shares_stem = stems[_stem(source)] > 1
-        if kind and kind.saved_as and format_named(target) is kind:
-            target = target.with_suffix(
-                target.suffix + kind.saved_as if shares_stem else kind.saved_as
+
+class Found(NamedTuple):
+    """What lies among the inputs at one moment."""
+
+    sources: dict[Path, Path]  # each image, and the folder that its name is kept from
+    roots: list[Path]  # that folder, for each input
+    empty: list[str]  # the inputs that hold no image
+    missing: list[Path]  # those that do not exist
+    others: set[Path]  # the files that are no images
+    met_output: bool  # whether the output folder lies among them
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The files, folders and patterns that a user has named, and where their outputs go."""
+
+    names: Sequence[str]
+    output: Path
+    steps: Sequence[str]
+    also_read: Sequence[Path]  # such as a mask, which no output may replace either
+
+    def search(self) -> Found:
+        """Look for the images."""
+        finder = Finder(self.output)
+        expanded = [finder.expand(given) for given in self.names]
+        empty = [name for name, (_, paths) in zip(self.names, expanded, strict=True) if not paths]
+        missing = [paths[0] for _, paths in expanded if paths and not os.path.lexists(paths[0])]
+        sources = {path: root for root, paths in expanded for path in paths}
+        forks = {path for path in sources if path.name.startswith("._") and len(sources) > 1}
+        for path in forks:
+            del sources[path]
+        roots = [root for root, _ in expanded]
+        return Found(sources, roots, empty, missing, finder.others | forks, finder.met_output)
+
+    def plan_all(self) -> Plan:
+        """Return a job for each image, and a failing one for each input that has none."""
+        found = self.search()
+        if not found.sources:
+            others = ", ".join(
+                f"{n:,} {kind}" for kind, n in count_by_kind([*found.others]).items()
             )
-        outputs = {step: output_name(target, step) for step in steps}
+            raise InputError(
+                f"There is no image in {', '.join(self.names)}"
+                f"{f' (only {others})' if others else ''}. Give {format_names()} files, "
+                "or folders that hold some."
+            )
+        plan = self.plan(found, [*found.sources], folder_names([*found.sources.values()]))
+        jobs = [Job(n, Path(n), {}, "It holds no image. Check the name.") for n in found.empty]
+        is_unsearched = found.met_output and self.output.is_dir()
+        unsearched = Finder(self.output).in_output() if is_unsearched else []
+        return replace(plan, jobs=jobs + plan.jobs, unsearched=unsearched)
+
+    def plan(
+        self, found: Found, chosen: Sequence[Path], folders: Mapping[PurePath, PurePath]
+    ) -> Plan:
+        """Return a job for each `chosen` image. `folders` is from `folder_names`."""
+        output, single = self.output, names_one_file(self.output)
+        if (single and len(found.sources) > 1) or (not single and output.is_file()):
+            raise InputError(
+                f"{output} names a file, and the outputs need a folder. Give a folder."
+            )
+        protected = Protected([*filter(format_of, found.sources), *self.also_read])
+        taken, stems = set[str](), Counter(map(_stem, found.sources))
+        by_folded: dict[str, Path] = {}
+        jobs = []
+        for source in chosen:
+            name = folders[found.sources[source]] / source.relative_to(found.sources[source])
+            target = output if single else output / name
+            outputs = self._outputs(source, target, shares_stem=stems[_stem(source)] > 1)
+            problem = _problem(source, outputs, single, protected, taken)
+            pairs = [(path, by_folded.setdefault(_folded(path), path)) for path in outputs.values()]
+            namesakes = tuple((path, first) for path, first in pairs if path != first)
+            jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes))
+        roots = map(real_path, {*found.sources.values()})
+        is_near = any(root.is_relative_to(real_path(output)) for root in roots)
+        return Plan(jobs, protected, found.others, found.met_output or is_near, [])
+
+    def _outputs(self, source: Path, target: Path, shares_stem: bool) -> dict[str, Path]:
+        """Name the outputs by step. Of namesakes in two formats, each keeps its own suffix."""
+        kind = format_of(source)
+        if kind and kind.saved_as and format_named(target) is kind:
+            suffix = target.suffix + kind.saved_as if shares_stem else kind.saved_as
+            target = target.with_suffix(suffix)
+        outputs = {step: output_name(target, step) for step in self.steps}
         if shares_stem and "changes" in outputs:
             outputs["changes"] = target.with_name(f"{source.name}_changes.csv")
-        problem = ""
-        if single and kind and (named := format_of(target)):
-            suffix = kind.saved_as or source.suffix
-            if named.document != output_format(kind).document:
-                problem = f"Its output has another format. Give it a name ending in {suffix}."
-        for path in outputs.values() if kind else ():
-            if protected.covers(path):
-                problem = (
-                    f"Its output {path} would overwrite an input. Choose another output folder."
-                )
-            elif (folded := os.path.normcase(path)) in taken:
-                problem = f"Another input has the same output, {path}. Rename one of the two."
-            elif path.is_dir() and not (
-                kind and kind.folder_marks and (folder_format(path) or not any(path.iterdir()))
-            ):
-                problem = f"Its output {path} already exists as a folder. Move that folder."
-            else:
-                taken.add(folded)
-        pairs = [(path, by_folded.setdefault(_folded(path), path)) for path in outputs.values()]
-        namesakes = tuple((path, first) for path, first in pairs if path != first)
-        jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes))
-    near = any(real_path(root).is_relative_to(real_path(output)) for root in {*sources.values()})
-    unsearched = finder.in_output() if finder.met_output and output.is_dir() else []
-    return Plan(jobs, protected, finder.others | forks, finder.met_output or near, unsearched)
+        return outputs
+
+
+def _problem(
+    source: Path, outputs: dict[str, Path], single: bool, protected: Protected, taken: set[str]
+) -> str:
+    """Say why a file's outputs cannot be written, if so. Those that can are added to `taken`."""
+    if (kind := format_of(source)) is None:
+        return ""
+    problem, named = "", format_of(outputs["denoised"])
+    if single and named and named.document != output_format(kind).document:
+        suffix = kind.saved_as or source.suffix
+        problem = f"Its output has another format. Give it a name ending in {suffix}."
+    for path in outputs.values():
+        if protected.covers(path):
+            problem = f"Its output {path} would overwrite an input. Choose another output folder."
+        elif (folded := os.path.normcase(path)) in taken:
+            problem = f"Another input has the same output, {path}. Rename one of the two."
+        elif path.is_dir() and not (
+            kind.folder_marks and (folder_format(path) or not any(path.iterdir()))
+        ):
+            problem = f"Its output {path} already exists as a folder. Move that folder."
+        else:
+            taken.add(folded)
+    return problem

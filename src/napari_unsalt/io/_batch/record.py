@@ -6,9 +6,11 @@ It is a file with one JSON object per line, and is only ever appended to.
 import json
 import os
 import uuid
+import zlib
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,9 +28,15 @@ class OutputEntry(NamedTuple):
     """What the record says of one output."""
 
     step: str
-    entry: Entry  # of its input file, without the list of pixels
+    packed: bytes  # the `entry`, compressed, since a record may have very many
     run: Entry  # the entry of the run that made it
     position: int  # of the entry's line in the record
+
+    @property
+    def entry(self) -> Entry:
+        """That of its input file, without the list of pixels."""
+        entry: Entry = json.loads(zlib.decompress(self.packed))
+        return entry
 
     @property
     def output(self) -> dict[str, Any]:
@@ -66,13 +74,14 @@ class Record:
         self.folder, self.path = folder, folder / NAME
         self.run = {"software": f"napari-unsalt {version('napari-unsalt')}", **(run or {})}
         self.recipe = pixel_recipe(json.loads(json.dumps(self.run)))
-        self.ends: list[Entry] = []  # the last entry of each run that came to its end
+        self.ends: list[Entry] = []  # the entries that sum up a run, or its cameras so far
         self.companions: dict[str, Entry] = {}  # the size and checksum of each copy, by its name
         self._id, self._read_to = uuid.uuid4().hex, 0
         self._runs: dict[str, Entry] = {}
         self._history: dict[str, list[OutputEntry]] = {}  # by the output's name
         self._images: dict[str, OutputEntry] = {}  # the latest, in the order of their entries
-        self._names: dict[str, dict[str, str]] = {}  # of all the outputs of each image, by step
+        self._extras: dict[str, dict[str, str]] = {}  # the other outputs of each image, by step
+        self._revised_at = -1  # the position of the last entry that did more than add an image
         self._failures: dict[str, Failure] = {}  # by the input's name
         self._last_publication = ""
         self._upgrade = Upgrade(folder)
@@ -117,29 +126,35 @@ class Record:
         match entry["entry"]:
             case "run":
                 self._runs[entry["run"]] = entry
-            case "end":
+            case "end" | "cameras":
                 self.ends.append(entry)
             case "failure":
                 report = entry.get("report", run.get("report"))
                 self._failures[entry["name"]] = Failure(entry["error"], report)
+                self._revised_at = self._read_to
             case "companion":
                 self.companions[entry["name"]] = entry
             case "skipped":
                 self._failures.pop(entry["name"], None)
+                self._revised_at = self._read_to
             case "file" if entry.keys() >= _FILE_FIELDS:
                 self._note_file(entry, run)
 
     def _note_file(self, entry: Entry, run: Entry) -> None:
         entry.pop("pixels", None)  # which may be megabytes, and is read again when it is needed
         self._last_publication = entry.get("publication", "")
+        packed = zlib.compress(json.dumps(entry, separators=(",", ":")).encode())
+        if entry["image"] in self._history or entry.get("name") in self._failures:
+            self._revised_at = self._read_to
         for step, output in entry["outputs"].items():
-            recorded = OutputEntry(step, entry, run, self._read_to)
+            recorded = OutputEntry(step, packed, run, self._read_to)
             self._history.setdefault(output["name"], []).append(recorded)
-            self._names.setdefault(entry["image"], {})[step] = output["name"]
             if step == "denoised":
                 self._failures.pop(entry["name"], None)
                 self._images.pop(entry["image"], None)
                 self._images[entry["image"]] = recorded
+            else:
+                self._extras.setdefault(entry["image"], {})[step] = output["name"]
 
     def name_of(self, path: Path) -> str:
         """Return what an output is called in the record."""
@@ -155,13 +170,27 @@ class Record:
         self._catch_up()
         return {n: each for n, each in self._images.items() if self._history[n][-1] is each}
 
+    @property
+    def position(self) -> int:
+        """Where its next entry will be."""
+        self._catch_up()
+        return self._read_to
+
+    def added_since(self, position: int) -> list[OutputEntry] | None:
+        """Return the images from a `position` on; None if anything else has changed since."""
+        if self._revised_at >= position:
+            return None
+        latest = reversed(self._images.values())
+        return [*takewhile(lambda image: image.position >= position, latest)][::-1]
+
     def outputs_of(self, image: Path) -> dict[str, Path]:
         """Return the outputs that have been made with a cleaned image and still exist, by step."""
         self._catch_up()
         name = self.name_of(image)
+        names = {"denoised": name} if name in self._images else {}
         return {
             step: self.folder / output
-            for step, output in self._names.get(name, {}).items()
+            for step, output in (names | self._extras.get(name, {})).items()
             if self._history[output][-1].entry["image"] == name and (self.folder / output).exists()
         }
 

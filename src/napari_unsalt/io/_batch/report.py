@@ -3,7 +3,9 @@
 import codecs
 import csv
 import io
+import os
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -165,6 +167,7 @@ class Report:
 
     def __init__(self, path: Path, folder: Path) -> None:
         self.path, self._folder, self._asked_for = path, folder, path
+        self._written: tuple[int, int] | None = None  # its size and time, as we left it
         numbers = count(2)
         while _read(self.path) is None:
             self.path = path.with_stem(f"{path.stem}-{next(numbers)}")
@@ -175,6 +178,7 @@ class Report:
         It gains the `wanted` outputs and inputs. Rows that the `results` say nothing of stay: a
         user's notes, and those of other folders.
         """
+        self._written = None
         if (content := _read(self.path)) is None:
             return f"{self.path.name} has been replaced by another file. Move that, and run again."
         labels, ours = _labels(self._folder, self.path), dict[_Subject, list[Row]]()
@@ -203,6 +207,25 @@ class Report:
             return f"{self._asked_for.name} has other columns, so the report is {self.path.name}."
         return warning
 
+    def append(self, rows: Sequence[Row]) -> bool:
+        """Add the rows of new outputs to it as it was last written, and tell whether that worked.
+
+        Hold the lock of `path` for this.
+        """
+        label = _labels(self._folder, self.path)[0]
+        lines = _encoded([_BLANK | row | {"output_folder": label} for row in rows])
+        with suppress(OSError):
+            if self._written != _stamp(self.path):
+                return False
+            with self.path.open("r+b") as file:
+                if not lines.isascii() and file.read(3) != codecs.BOM_UTF8:
+                    return False
+                file.seek(0, os.SEEK_END)
+                file.write(lines.partition(b"\n")[2])
+            self._written = _stamp(self.path)
+            return True
+        return False
+
     def _replace(self, content: bytes) -> str:
         waiting = _waiting_path(self.path)
         is_waiting_ours = _read(waiting) is not None
@@ -219,7 +242,13 @@ class Report:
             )
         if is_waiting_ours:
             discard(waiting)
+        self._written = _stamp(self.path)
         return ""
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _private_parts_removed(row: Row) -> Row:

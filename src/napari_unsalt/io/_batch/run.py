@@ -23,18 +23,18 @@ from .clean import RunContext
 from .cluster import connect
 from .darks import StrPath, files_in
 from .dataset.dataset import Dataset
-from .jobs import Batch
+from .dataset.growing import GrowingDataset
+from .jobs import Batch, camera_entries
 from .options import Options
 from .outcome import Outcome, Outcomes
 from .output_folder import OutputFolder
-from .page import camera_entry
 from .paths import relative_path
-from .plan import Plan, names_one_file, plan
-from .publish import remove_stale_drafts
+from .plan import Inputs, Plan, names_one_file
 from .record import Record
 from .report import REPORT_NAME, Report
 from .sources import count_by_kind
 from .stored import methods_of
+from .watch import Watcher, first_plan
 
 STEPS = *OUTPUTS, "changes"
 
@@ -72,6 +72,7 @@ def clean_files(
     binning: int | None = None,
     save_camera: StrPath | None = None,
     each_file_alone: bool = False,
+    watch: bool = False,
     scheduler: str | None = None,
     max_plane_megapixels: float = Limits.plane_megapixels,
     max_gigabytes: float = Limits.gigabytes,
@@ -119,6 +120,9 @@ def clean_files(
         Where to save the camera, for later runs.
     each_file_alone : bool
         If true, no camera is learned, and numbered files are not treated as frames of one movie.
+    watch : bool
+        Whether to go on, and clean files as they arrive. The call then ends only by an exception:
+        Ctrl-C, or one that `progress` or `finished` raises.
     scheduler : str, optional
         The address of a dask.distributed cluster to run on.
     max_plane_megapixels, max_gigabytes : float
@@ -167,7 +171,13 @@ def clean_files(
         protect=load_mask(protect) if names_in(protect) else protect,
     )
     steps = [step for step in STEPS if step in wanted]
-    work_plan = plan([os.fspath(name) for name in names], output, steps, also_read)
+    places = Inputs([os.fspath(name) for name in names], output, steps, also_read)
+    if watch and save_camera is not None and camera is None and darks is None:
+        raise InputError(
+            "A watch goes on learning, so it has no one camera to save. Give dark frames "
+            "(--darks), or leave --save-camera out."
+        )
+    work_plan = first_plan(places) if watch else places.plan_all()
     single = names_one_file(output)
     folder = output.parent if single else output
     if report is None and not single:
@@ -178,36 +188,39 @@ def clean_files(
     def report_progress(share: float) -> None:
         try:
             if progress:
-                progress((len(outcomes) + share) / len(work_plan.jobs))
+                progress((len(outcomes) + share) / max(len(work_plan.jobs), 1))
         except Exception as error:
             raise _Interrupted from error
+
+    def tick(_: float = 0) -> None:
+        report_progress(0)
 
     for saved in map(Path, filter(None, (save_defects, save_camera))):
         if _is_image(saved, work_plan):
             raise InputError(f"{saved} would overwrite an image. Save it under another name.")
     with _passing_on_interruptions():
-        options = with_camera(options, camera, darks, origin, binning, lambda _: report_progress(0))
+        options = with_camera(options, camera, darks, origin, binning, tick)
         sources = [job.source for job in work_plan.jobs if not job.problem]
-        dataset = Dataset(sources, options, lambda _: report_progress(0))
+        dataset = GrowingDataset(options, tick) if watch else Dataset(sources, options, tick)
         outcomes.cameras = save_calibration(options, dataset, save_defects, save_camera, overwrite)
     described = _run_entry(options, marks, darks, camera)
     described["report"] = relative_path(csv_report.path, folder) if csv_report else None
     record = Record(folder, described)
     images = [record.name_of(job.outputs["denoised"]) for job in work_plan.jobs if job.outputs]
     in_this_run = {*images, *(job.name for job in work_plan.jobs)}
-    destination = OutputFolder(record, csv_report, lambda: report_progress(0), in_this_run)
-    written = [path for job in work_plan.jobs for path in job.outputs.values()]
-    for place in {folder, *(path.parent for path in written)}:
-        remove_stale_drafts(place)
+    destination = OutputFolder(record, csv_report, tick, in_this_run)
+    destination.remove_stale_drafts(work_plan.outputs)
 
     with _passing_on_interruptions(), connect(scheduler) as cluster:
         run = RunContext(options, dataset, cluster)
+        if watch:
+            Watcher(places, run, destination, overwrite, tick, finished).run()
         batch = Batch(work_plan, run, destination, overwrite, report_progress)
         try:
             for job in work_plan.jobs:
                 report_progress(0)
                 outcomes.append(batch.attempt(job))
-                destination.write_report_if_due()
+                destination.keep_current()
                 if finished:
                     finished(outcomes[-1])
             report_progress(0)
@@ -245,24 +258,15 @@ def _conclude(outcomes: Outcomes, work_plan: Plan, run: RunContext, folder: Outp
     if any(outcome.channels for outcome in outcomes):
         software = folder.record.run["software"]
         outcomes.methods = methods_of([i for i in images if i.run.get("software") == software])
-        cameras = _cameras_used(outcomes, run.options, run.dataset)
+        has_cameras = any(channel.camera for outcome in outcomes for channel in outcome.channels)
+        cameras = camera_entries(run) if has_cameras else []
         end = {"outcome": outcomes.tally, "methods": outcomes.methods, "cameras": cameras}
         with suppress(OSError):  # every file has its own entry
             folder.add("end", end)
 
 
-def _cameras_used(outcomes: Outcomes, options: Options, dataset: Dataset) -> list[Any]:
-    if not any(channel.camera for outcome in outcomes for channel in outcome.channels):
-        return []
-    if options.camera is not None:
-        return [camera_entry(options.camera_name, options.camera.camera)]
-    return [camera_entry(f"learned {k}", each) for k, each in enumerate(dataset.cameras(), 1)]
-
-
 def _is_image(path: Path, work_plan: Plan) -> bool:
-    return work_plan.protected.covers(path) or any(
-        path in job.outputs.values() for job in work_plan.jobs
-    )
+    return work_plan.protected.covers(path) or path in work_plan.outputs
 
 
 def _report(path: StrPath | None, folder: Path, work_plan: Plan) -> Report | None:

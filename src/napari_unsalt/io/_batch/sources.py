@@ -3,14 +3,14 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatch
 from functools import cache
 from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from .._formats import folder_format, format_of
+from .._formats import folder_format, format_named, format_of
 
 # Indexes of a plate, which may also lie above the folders of its images: Harmony's, Columbus's and
 # MetaXpress's.
@@ -65,15 +65,24 @@ class Finder:
 
     def _walk(self, folder: Path, seen: set[Path]) -> Iterator[Path]:
         try:
-            paths = sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path))
+            with os.scandir(folder) as listing:
+                entries = [
+                    (e.is_symlink(), e.name, e.is_file(follow_symlinks=False)) for e in listing
+                ]
         except OSError:
             yield folder  # to be named as a failure
             return
-        for path in paths:
+        holds_output = real_path(folder) == self._output.parent
+        for _, name, is_file in sorted(entries):
+            path = folder / name
             if _is_hidden(path):
                 self.others.add(path)
-            else:
+            elif not is_file or holds_output:
                 yield from self._images_at(path, seen)
+            elif format_named(path):  # a watch comes here often, so the drive is not asked again
+                yield path
+            else:
+                self.others.add(path)
 
     def _match(self, path: Path, parts: Sequence[str], seen: set[Path]) -> Iterator[Path]:
         """Follow a pattern, as `glob` does, but not round a loop of links."""
@@ -174,6 +183,26 @@ class Companions:
             for index in self._list(folder).indexes
         ]
         return [*map(Path, beside.shared + namesakes), *indexes]
+
+    @staticmethod
+    def may_be(path: Path) -> bool:
+        """Tell whether a file has the name of some image's companion."""
+        is_named = path.name.lower().endswith(_COMPANION_SUFFIXES)
+        return not _is_hidden(path) and (
+            is_named or bool(_matching([path.name], _FOLDER_COMPANIONS))
+        )
+
+    def owners(self, companions: Iterable[Path], images: Iterable[Path]) -> list[Path]:
+        """Return enough of the `images` for each of the `companions` to travel with one."""
+        left, owners = set(map(os.fspath, companions)), []
+        for image in images:
+            if not left:
+                break
+            own = self.of(image, _MAX_SHARED_DEPTH)
+            if found := left & {os.path.normpath(image.parent / path) for path in own}:
+                left -= found
+                owners.append(image)
+        return owners
 
 
 def count_by_kind(paths: Sequence[Path]) -> Counter[str]:

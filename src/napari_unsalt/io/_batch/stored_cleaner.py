@@ -9,7 +9,7 @@ from ..._base.threads import Tick, no_tick
 from ..._core.block import nearest_frames
 from ..._core.pipeline import Pipeline
 from ..._core.repairs import Repairs
-from ..._run.cleaner import Cleaner
+from ..._run.cleaner import ImageCleaner
 from ..._run.source import Source, read_array
 from .dataset.origin import Origin
 from .pixel_list import Listed
@@ -24,7 +24,7 @@ class Stored(NamedTuple):
     layouts: list[Layout]  # of the images in that
 
 
-class StoredCleaner(Cleaner):
+class StoredCleaner(ImageCleaner):
     """Its repairs are the differences from the stored output, with the kinds in the record."""
 
     def __init__(self, pipeline: Pipeline, source: Source, origin: Origin, stored: Stored) -> None:

@@ -1,7 +1,8 @@
 """The batch widget, over the code of the ``unsalt`` command."""
 
 import logging
-from collections import deque
+from collections import Counter, deque
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from napari.utils.notifications import show_warning
 
 from ..._base.errors import InputError
 from ...io import Outcome, Outcomes, clean_files
+from ...io._batch.outcome import tally_of
 from ...io._batch.output_folder import load_overview
 from ...io._batch.overview import Overview
 from ...io._batch.plan import names_one_file
 from ...io._batch.record import Record
+from ...io._batch.watch import telling
 from .._access import unwrapped
 from .._job import Job, Report
 from ._form import SettingsForm
@@ -25,6 +28,7 @@ from ._results import Results
 from ._warm_up import warm_up
 
 _MAX_AXES = 5  # that are offered, since the files' axes are not known yet
+_MAX_LOG_LINES = 5000  # the report has them all
 
 
 def _path(edit: FileEdit) -> Path | None:
@@ -99,15 +103,21 @@ class BatchWidget(Panel):
             "The number counts only in files that do not name their axes."
         )
         self.run_button = button("Run", "Clean the files that have no output yet.", self.run)
+        self.watch_button = button(
+            "Watch", "Go on cleaning files as they arrive, until you press Cancel.", self.watch
+        )
         self.review_button = button(
             "Review",
             "List the files that an earlier batch has left in the output folder.",
             self.review,
         )
-        self._start_buttons = [self.run_button, self.review_button]
+        self._start_buttons = [self.run_button, self.watch_button, self.review_button]
         self._notices = _Notices()
         self.log = TextEdit()
         self.log.native.setReadOnly(True)
+        self.log.native.document().setMaximumBlockCount(_MAX_LOG_LINES)
+        self._watch_status = ""
+        self._counts = Counter[str]()
         self._new_outcomes: deque[Outcome] = deque()
         extras, controls = row(*self.extras.values()), self.form.controls
         extras.label = "Also save"
@@ -120,7 +130,7 @@ class BatchWidget(Panel):
         )
         folded = self._fields.native, self.form.folded, self.form.buttons.native, self.log.native
         self.more = fold("More: settings, camera, log", *folded)
-        buttons = row(self.run_button, self.review_button, self.cancel_button)
+        buttons = row(self.run_button, self.watch_button, self.review_button, self.cancel_button)
         parts = column(self.input, self.output), buttons, self.progress, self.status_block
         self._body = column(*parts, self.results, labels=False)
         self._body.native.layout().setStretch(4, 10)
@@ -146,6 +156,13 @@ class BatchWidget(Panel):
 
     def run(self) -> None:
         """Do what the Run button does."""
+        self._start(watch=False)
+
+    def watch(self) -> None:
+        """Do what the Watch button does."""
+        self._start(watch=True)
+
+    def _start(self, watch: bool) -> None:
         source, output = _path(self.input), _path(self.output)
         if source is None or output is None:
             raise InputError("A batch needs two folders. Choose an input and an output.")
@@ -158,23 +175,39 @@ class BatchWidget(Panel):
             "darks": _path(self.darks),
             "camera": _path(self.camera),
             "each_file_alone": self.each_file_alone.value,
+            "watch": watch,
         }
         new_outcomes = self._new_outcomes = deque()
-        self.log.value = ""
+        self.log.value, self._counts = "", Counter()
+        self._watch_status = "starting to watch" if watch else ""
 
         def work(report: Report) -> tuple[Outcomes, Overview]:
             logger = logging.getLogger("napari_unsalt")
             logger.addHandler(self._notices)
             try:
-                done = clean_files(
-                    source, output, progress=report, finished=new_outcomes.append, **options
-                )
+                with telling(self._note_watch_status):
+                    done = clean_files(
+                        source, output, progress=report, finished=new_outcomes.append, **options
+                    )
             finally:
                 logger.removeHandler(self._notices)
             return done, Overview.of(Record(output.parent if names_one_file(output) else output))
 
         self.results.close_file()
         self.follow(Job(work, lambda done: done).start(), lambda done: self._summary(*done))
+        if watch and self.job is not None:
+            self.progress.visible = False
+            self.job.add_done_callback(self._after_watch)
+
+    def _note_watch_status(self, text: str) -> None:
+        if self.busy and self._watch_status:
+            self._watch_status = text
+
+    def _after_watch(self, job: Future[Any]) -> None:
+        if job.cancelled() and not self.is_gone:
+            self._show_messages()
+            tally = tally_of(self._counts) or "no file was cleaned"
+            self.say(f"stopped watching: {tally}. Press Watch to go on, or Review")
 
     def _summary(self, outcomes: Outcomes, overview: Overview) -> str:
         self.results.show_overview(overview)
@@ -190,12 +223,18 @@ class BatchWidget(Panel):
     def _show_progress(self) -> None:
         super()._show_progress()
         self._show_messages()
+        if self._watch_status:
+            so_far = f"; {tally_of(self._counts)}" if self._counts else ""
+            self.say_working(f"{self._watch_status}{so_far}…")
 
     def _show_messages(self) -> None:
         while self._notices.messages:
             show_warning(self._notices.messages.popleft())
         while self._new_outcomes:
             outcome = self._new_outcomes.popleft()
+            self._counts[outcome.status] += 1
+            if self._watch_status and outcome.status == "failed":
+                show_warning(f"Unsalt: {outcome}")
             self.log.native.moveCursor(self.log.native.textCursor().MoveOperation.End)
             self.log.native.insertPlainText(" ".join([f"{outcome}", *outcome.warnings]) + "\n")
 

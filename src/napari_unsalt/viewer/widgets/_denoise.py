@@ -191,6 +191,7 @@ class DenoiseWidget(LayerPanel):
         for event, callback in self.review.connections():
             self.listen(event, callback)
         self.listen(viewer.layers.events, self._on_region_drawn)
+        self.listen(viewer.layers.events, self._live.on_layers)
 
     @property
     def preview_job(self) -> Job | None:

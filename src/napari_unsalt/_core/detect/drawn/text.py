@@ -1,7 +1,7 @@
 """Recognising time stamps and scale bars that are burnt into every frame of a stack."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 from scipy.special import bdtrc
 
 from ...._base.types import Array, Floats, Mask
@@ -58,12 +58,12 @@ def drawn_areas(mean: Floats, floor: NoiseFloor, frames: list[Array], repeats: A
 
 
 def _dilated(marks: Mask, radius: int) -> Mask:
-    grown: Mask = ndimage.maximum_filter(marks, 2 * radius + 1)
+    grown: Mask = scipy.ndimage.maximum_filter(marks, 2 * radius + 1)
     return grown
 
 
 def _in_large_groups(marks: Mask, joined: Mask, min_count: int) -> Mask:
     """Keep the marks of each connected area of `joined` that holds at least `min_count`."""
-    labels, count = ndimage.label(joined, np.ones((3, 3)))
+    labels, count = scipy.ndimage.label(joined, np.ones((3, 3)))
     kept: Mask = marks & (np.bincount(labels[marks], minlength=count + 1) >= min_count)[labels]
     return kept

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.types import Floats, Mask
 from ...windows import opening
@@ -32,7 +32,7 @@ def clean_areas(plane: Floats, values: Sequence[float], density: float) -> Mask:
     for same in masks:  # black or white paper
         clean |= opening(same, shapes)
     # Close the gaps, but not along the edge, where the area may have grown by chance.
-    between = ndimage.minimum_filter(
-        ndimage.maximum_filter(clean, _MAX_TEXT_HEIGHT), _MAX_TEXT_HEIGHT + 2 * _CHANCE_GROWTH
+    between = scipy.ndimage.minimum_filter(
+        scipy.ndimage.maximum_filter(clean, _MAX_TEXT_HEIGHT), _MAX_TEXT_HEIGHT + 2 * _CHANCE_GROWTH
     )
     return np.asarray(clean | between)

@@ -31,6 +31,10 @@ class Markers(Detector):
             return None
         return cls(found, unseen), cls(found, []).apply(sample)
 
+    @property
+    def has_found_gaps(self) -> bool:
+        return bool(self.values)
+
     def may_find(self, frames: Pixels) -> Mask:
         likely = np.zeros(len(frames.values), bool)
         for value in {*self.values, *self.unseen}:
@@ -38,7 +42,8 @@ class Markers(Detector):
                 likely |= markers.has_value(frames.values, value).any(axis=(1, 2))
             else:  # only an area of four by four or more could show it to be a marker
                 same = markers.has_value(frames.values[:, ::4], value)
-                likely |= (same[..., 1:] & same[..., :-1]).any(axis=(1, 2))
+                if same.any():
+                    likely |= (same[..., 1:] & same[..., :-1]).any(axis=(1, 2))
         return likely
 
     def apply(self, tile: Pixels) -> Array:

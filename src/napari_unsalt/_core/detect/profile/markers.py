@@ -1,7 +1,7 @@
 """Areas filled with a no-data marker: gaps between detector modules, padding, masked regions."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.types import Array, Mask
 from ...windows import box_sum, opening
@@ -37,7 +37,7 @@ def marker_areas(values: Array, marker: float, thin: bool = False) -> Mask:
         or not (areas := opening(same, _LINES if thin else _SHAPES)).any()
     ):
         return np.zeros(values.shape, bool)
-    return np.asarray(ndimage.binary_dilation(areas, np.ones((3, 3)), _EDGE_WIDTH, same))
+    return np.asarray(scipy.ndimage.binary_dilation(areas, np.ones((3, 3)), _EDGE_WIDTH, same))
 
 
 def _is_beyond_data(data: Array, marker: float) -> bool:

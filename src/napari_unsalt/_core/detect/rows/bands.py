@@ -1,7 +1,7 @@
 """Bands of whole rows that are saturated, blank or garbled in one frame of a movie."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.types import Array, Floats, Mask
 from ...statistics import MAD_TO_SIGMA
@@ -65,7 +65,7 @@ def _row_sigmas(errors: Floats, usual: Floats) -> Floats:
     """Return by how many sigmas each row's error exceeds that of the other rows."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         ratios = errors / (
-            ndimage.median_filter(usual, _SMOOTHED_ROWS) + usual.mean() / _FLOOR_DIVISOR
+            scipy.ndimage.median_filter(usual, _SMOOTHED_ROWS) + usual.mean() / _FLOOR_DIVISOR
         )
         excess = ratios - (middle := np.median(ratios))
         return np.nan_to_num(
@@ -103,13 +103,13 @@ def rows_in_bands(frame: Array, before: Array, after: Array, expected: bool) -> 
         np.min(sigmas, axis=0) > _MIN_QUARTER_SIGMAS
     )
     is_sure |= np.min(sigmas, axis=0) > _SIGMAS
-    is_band = ndimage.binary_propagation(is_sure, mask=is_likely)
+    is_band = scipy.ndimage.binary_propagation(is_sure, mask=is_likely)
     if is_band.mean() > _MAX_ROW_SHARE:
         return np.zeros_like(is_likely)
     errors = errors.mean(axis=1)
     min_error = 0 if expected else _UNASKED_FACTOR * usual.mean(axis=1).max()
     excess = errors - np.median(errors)
-    for (run,) in ndimage.find_objects(ndimage.label(is_band)[0]):
+    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_band)[0]):
         # A band starts and ends abruptly. A real change in the scene fades into the rows around it.
         jumps = np.abs(np.diff(errors))[max(run.start - 1, 0) : run.stop][[0, -1]]
         is_abrupt = jumps.max() > _MIN_EDGE_JUMP * np.median(excess[run])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.findings import Kind, is_final
 from ...._base.types import Array, Mask
@@ -111,8 +111,8 @@ class Streaks(Detector):
 
     def apply_to_frames(self, frames: Pixels) -> None:
         for k, suspects in self._suspects(frames):
-            is_near = ndimage.maximum_filter1d(suspects.any(axis=0), 2 * streaks.REACH + 1)
-            for (rows,) in ndimage.find_objects(ndimage.label(is_near)[0]):
+            is_near = scipy.ndimage.maximum_filter1d(suspects.any(axis=0), 2 * streaks.REACH + 1)
+            for (rows,) in scipy.ndimage.find_objects(scipy.ndimage.label(is_near)[0]):
                 self._mark(frames[k, rows], suspects[:, rows])
 
     def _mark(self, strip: Pixels, suspects: Mask) -> None:

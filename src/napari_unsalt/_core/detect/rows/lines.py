@@ -7,7 +7,7 @@ measured locally, so no noise model is needed.
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.types import Array, Floats, Mask
 from ...statistics import MAD_TO_MEDIAN_ERROR, MAD_TO_SIGMA, median_and_error
@@ -74,7 +74,7 @@ def _steps(strips: Floats) -> Floats:
 
 
 def _running_mean(values: Array) -> Floats:
-    return np.asarray(ndimage.uniform_filter1d(values.astype(np.float32), _WINDOW))
+    return np.asarray(scipy.ndimage.uniform_filter1d(values.astype(np.float32), _WINDOW))
 
 
 def _significant_median(differences: Floats, min_error: float) -> float:
@@ -122,7 +122,7 @@ def _is_uneven(strip: Floats, step: Floats, reaches_end: bool) -> bool:
 def _bad_part(strip: Floats, step: Floats, weak: Mask, strong: Mask) -> Mask:
     """Mark the bad rows of a strip: the line, with two columns on either side."""
     bad = np.zeros(len(step), bool)
-    for (run,) in ndimage.find_objects(ndimage.label(weak)[0]):
+    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(weak)[0]):
         if np.count_nonzero(strong[run]) < _MIN_LENGTH * (len(strip) - 4) - _WINDOW // 2:
             continue
         # The running mean blurs the ends: find them again, where the step halves.
@@ -209,7 +209,7 @@ def _whole_columns(mean: Floats, sensitivity: float) -> Mask:
     parts = [slopes, *np.array_split(slopes, _SEGMENTS)]
     medians = np.stack([np.median(part, axis=0) for part in parts])
     errors = MAD_TO_MEDIAN_ERROR * np.median(np.abs(slopes - medians[0]), axis=0) / height**0.5
-    medians -= ndimage.median_filter(medians, (1, _SHADING_COLUMNS), mode="mirror")
+    medians -= scipy.ndimage.median_filter(medians, (1, _SHADING_COLUMNS), mode="mirror")
     pattern = max(MAD_TO_SIGMA * float(np.median(np.abs(medians[0]))), 1e-6)
     errors = np.pad(np.maximum(errors, pattern), 1, "reflect")  # of the step to the left of each
     errors[[0, -1]] *= 2  # a line on the border has only one side to show it

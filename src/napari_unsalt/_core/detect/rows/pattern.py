@@ -46,11 +46,12 @@ def is_bad_border(frames: Array) -> Mask:
         quarters = frames[:, :4, : width // 4 * 4].astype(np.float32).reshape(count, 4, 4, -1)
         steps = np.diff(quarters, axis=1)
         means = steps.mean(axis=3)
-        errors = steps[:, 1:].std(axis=(1, 3)) / (width // 4) ** 0.5
         signed = means[:, 0] * np.sign(means[:, :1, 0])
-        limits = np.maximum(
-            _BORDER_SIGMAS * errors, _BORDER_RATIO * np.abs(means[:, 1:]).max(axis=1)
-        )
+        limits = _BORDER_RATIO * np.abs(means[:, 1:]).max(axis=1)
+        if np.count_nonzero(signed > limits) < 3:  # as it nearly always is
+            return np.zeros(count, bool)
+        errors = steps[:, 1:].std(axis=(1, 3)) / (width // 4) ** 0.5
+        limits = np.maximum(limits, _BORDER_SIGMAS * errors)
         has_noise = (errors > 0).all(axis=1) & (np.ptp(quarters[:, 0], axis=(1, 2)) > 0)
         is_bad: Mask = ((signed > limits).sum(axis=1) >= 3) & (signed > 0).all(axis=1) & has_noise
     return is_bad

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ...._base.types import Floats, Mask
 from ...statistics import median_and_error
@@ -183,17 +183,19 @@ def _contrasts(strip: Floats, sigma: Floats) -> tuple[Floats, Floats]:
 def _sigma(around: Floats, noise: NoiseFloor) -> Floats:
     """Return the noise along a strip; or the roughness of the rows around, along or across."""
     sides = around[[_ROUGHNESS_ROWS - 1, -_ROUGHNESS_ROWS]]
-    along = np.abs(np.nan_to_num(ndimage.correlate1d(sides, [-0.5, 1, -0.5]))).min(axis=0)
+    along = np.abs(np.nan_to_num(scipy.ndimage.correlate1d(sides, [-0.5, 1, -0.5]))).min(axis=0)
     across = [
         np.abs(np.diff(rows, 2, axis=0))
         for rows in (around[:_ROUGHNESS_ROWS], around[-_ROUGHNESS_ROWS:])
     ]
-    across_smoothed = ndimage.uniform_filter1d(np.nan_to_num(np.vstack(across)), _ROUGHNESS_COLUMNS)
+    across_smoothed = scipy.ndimage.uniform_filter1d(
+        np.nan_to_num(np.vstack(across)), _ROUGHNESS_COLUMNS
+    )
     # The median allows for another streak in the rows on one side.
     rough = np.maximum(
-        _ALONG_TO_SIGMA * ndimage.uniform_filter1d(along, _ROUGHNESS_COLUMNS),
+        _ALONG_TO_SIGMA * scipy.ndimage.uniform_filter1d(along, _ROUGHNESS_COLUMNS),
         _ACROSS_TO_SIGMA * np.median(across_smoothed, axis=0),
     )
-    level = ndimage.uniform_filter1d(np.nan_to_num(sides.mean(axis=0)), 3)
+    level = scipy.ndimage.uniform_filter1d(np.nan_to_num(sides.mean(axis=0)), 3)
     sigma: Floats = np.maximum(rough, noise.sigma(level))
     return sigma

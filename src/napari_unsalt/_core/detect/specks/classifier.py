@@ -6,14 +6,16 @@ a plane full of sharp spots the spots' share rises.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
+from ...._base.tiles import split_range
 from ...._base.types import Array, Floats, Mapper, Mask
 from ...raw import RawFrames
-from ...raw_kernel import lookup, screen
+from ...raw_kernel import lookup
 from ...statistics import ramp
 from ..counts import max_photon_height
 from ..profile.noise_model import fit_noise, steps_of
@@ -21,9 +23,11 @@ from . import candidates, network
 from .features import Candidates, Profile, bright_excess, features, profile_of
 from .network import EM_ROUNDS, EXTENT, Class
 from .orientation import turn_maps, turned_back
+from .screen_kernel import screen
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _BATCH = 2048  # candidates; with fewer, threads mostly wait for Python's global lock
+_BAND_PIXELS = 1_000_000  # of a large frame, that one thread screens
 _MIN_ODDS = 2.0  # the posterior odds at which a pixel is repaired, at sensitivity 1
 # Favours repairing the dim pixels around a defect: leaving one also spoils the defect's fill.
 _FRINGE_LOG_ODDS = np.log(2.0)
@@ -275,9 +279,14 @@ def has_same_noise(model: Model, plane: Floats) -> bool:
     return bool((np.abs(np.log(ratios)) < np.log(_MAX_SIGMA_RATIO)).all())
 
 
-def screen_frames(frames: RawFrames, model: Model) -> tuple[Array, Array]:
+def screen_frames(frames: RawFrames, model: Model, mapper: Mapper = map) -> tuple[Array, Array]:
     """Return the sites of the candidates, and the bin of each at the `gate`."""
-    return screen(frames, model.profile.noise, model.sigmas)
+    count, height, width = frames.values.shape
+    parts = 1 if count > 1 else height * width // _BAND_PIXELS or 1
+    bands = split_range(range(height), -(-height // parts))
+    found = mapper(partial(screen, frames, model.profile.noise, model.sigmas), bands)
+    sites, bins = map(np.concatenate, zip(*found, strict=True))
+    return sites, bins
 
 
 def _classify_sites(frames: RawFrames, sites: Array, model: Model) -> list[_Predictions]:
@@ -316,7 +325,7 @@ def posteriors_of_frames(
     The `frames` are on the scale of the `model`, and `is_open` is from `gate.fit_gate`. Defects are
     sought in the `box`.
     """
-    sites, bins = screen_frames(frames, model)
+    sites, bins = screen_frames(frames, model, mapper)
     passed = np.flatnonzero(is_open[bins])
     _, *places = np.unravel_index(sites[passed], frames.values.shape)
     spans = (range(length)[cut] for length, cut in zip(frames.values.shape[1:], box, strict=True))

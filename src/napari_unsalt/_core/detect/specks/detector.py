@@ -94,7 +94,7 @@ class HotPixels(Detector):
 
     def refined(self, frames: Pixels, cells: tuple[int, int]) -> Self:
         posteriors = classifier.posteriors_of_frames(
-            frames.raw(self.scale), self.model, self.is_open
+            frames.raw(self.scale), self.model, self.is_open, mapper=parallel_map
         )
         return self._with_gate(frames, cells, posteriors)
 

@@ -6,18 +6,18 @@ logarithms and ratios finite.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...._base.types import Array, Floats, Mask
 from ...raw import RawFrames
-from ...raw_kernel import screen
 from ...windows import spaced
 from ..profile.noise_model import NoiseFloor, fit_noise, steps_of
 from . import candidates
 from . import candidates_kernel as compiled
 from .candidates import GAP, GRAIN, MAP_COLUMNS, MEDIAN, REACH, SIGMA, VALUE, signed_log2
+from .screen_kernel import screen
 
 COLUMNS = MAP_COLUMNS + 23
 TRAITS = 8
@@ -226,7 +226,8 @@ def bulk_range(values: Array) -> tuple[float, float]:
 
     `values` is (N,), finite, and of any real dtype.
     """
-    sampled = np.sort(values[:: len(values) // _RANGE_PIXELS | 1])
+    kind: Literal["stable"] | None = "stable" if values.itemsize <= 2 else None  # a radix sort
+    sampled = np.sort(values[:: len(values) // _RANGE_PIXELS | 1], kind=kind)
     low, high = float(sampled[len(sampled) // 100]), float(sampled[-1 - len(sampled) // 100])
     if low == high and len(others := np.sort(values[values != sampled[len(sampled) // 2]])):
         high = low + abs(float(others[len(others) // 2]) - low)

@@ -10,8 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property, partial
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ...._core.camera.learn import Calibration
 from ...._core.camera.locate import check, colour_step
 from ...._core.detect.chain import NOISES
 from ...._core.pipeline import Pipeline
-from ...._run.cleaner import Cleaner
+from ...._run.cleaner import ImageCleaner
 from ...._run.learning import CameraPool, camera_in, mean_plane
 from ...._run.source import Source
 from ..._formats import open_document
@@ -35,6 +36,8 @@ from ..darks import read_part, read_plane
 from ..options import Options
 from .file_stack import FileStack, stacked_inputs
 from .series import find_series
+
+Key: TypeAlias = tuple[tuple[int, int], str, str, bool]  # the images of one camera have the same
 
 
 class Context(NamedTuple):
@@ -49,12 +52,14 @@ class Context(NamedTuple):
 class SharedStack(NamedTuple):
     """Files that are cleaned as the frames of one stack."""
 
-    cleaner: Cleaner
+    cleaner: ImageCleaner
     paths: list[Path]
     pixels: Any  # of them all, to be indexed with a `Region`
 
 
-class _Member(NamedTuple):
+class Member(NamedTuple):
+    """One image of a file."""
+
     path: Path
     image: Image
     layout: Layout
@@ -90,7 +95,7 @@ class _PreparedRun(NamedTuple):
 class _Run:
     """Files that are cleaned as one stack."""
 
-    members: list[_Member]
+    members: list[Member]
     are_related: bool
     prepared: _PreparedRun | None = None
 
@@ -99,24 +104,19 @@ class _Group:
     """The images that may be from one camera, by their shape, their dtype and their metadata."""
 
     def __init__(self, options: Options, tick: Tick) -> None:
-        self.members: list[_Member] = []
+        self.members: list[Member] = []
         self._options, self._tick = options, tick
 
     @cached_property
     def cameras(self) -> list[LearnedCamera]:
         """Those that they share. The frames of a single channel find their own defects."""
-        if self._options.camera is not None:
-            return []
-        is_scanned = self.members[0].image.calibration.instrument.is_point_scanning
-        if is_scanned and NOISES[self._options.settings.noise].verifies:
-            return []
-        images = [(m.layout, partial(read_part, m.image, m.layout)) for m in self.members]
-        return CameraPool(self._options.settings, images).cameras(self._tick)
+        is_teacher = may_teach(self.members[0].image, self._options)
+        return cameras_of(self.members, self._options, self._tick) if is_teacher else []
 
     @cached_property
     def runs(self) -> dict[Path, tuple[_Run, int]]:
         """The run of each file that has one, and its place in that."""
-        alike: dict[Any, dict[Path, _Member]] = {}
+        alike: dict[Any, dict[Path, Member]] = {}
         for member in self.members:
             if member.is_frame:
                 alike.setdefault((member.layout, member.image.reserved), {})[member.path] = member
@@ -134,7 +134,7 @@ class _Group:
         has_one_camera = len(self.cameras) == 1 or self._options.camera is not None
         return has_one_camera and not NOISES[self._options.settings.noise].transients
 
-    def _first_plane(self, member: _Member) -> Array:
+    def _first_plane(self, member: Member) -> Array:
         self._tick(0)
         with suppress(Exception):  # its own job will say what is wrong with it
             return read_plane(member.image, member.layout, next(member.layout.indices()))
@@ -148,19 +148,20 @@ class Dataset:
         self._options, self._tick = options, tick
         is_wanted = NOISES[options.settings.noise].across_frames and options.mask is None
         is_alone = options.each_file_alone or options.frame_axis == NO_FRAMES
-        self._paths = paths if is_wanted and not is_alone else []
+        self._learns = is_wanted and not is_alone
+        self._paths = paths if self._learns else []
 
     @cached_property
-    def _groups(self) -> dict[Any, _Group]:
-        groups: dict[Any, _Group] = {}
+    def _groups(self) -> dict[Key, _Group]:
+        groups: dict[Key, _Group] = {}
         for path in self._paths:
             self._tick(0)
             for member in self._members_of(path):
-                key = _key(member.image, member.layout)
+                key = key_of(member.image, member.layout)
                 groups.setdefault(key, _Group(self._options, self._tick)).members.append(member)
         return groups
 
-    def _members_of(self, path: Path) -> list[_Member]:
+    def _members_of(self, path: Path) -> list[Member]:
         options, members = self._options, []
         with suppress(Exception):  # its own job will say what is wrong with it
             stamp, images = identity.stamp(path), open_document(path, options.limits).images
@@ -168,21 +169,36 @@ class Dataset:
                 options.limits.check(image.shape, image.dtype, math.prod(layout.plane_shape))
                 if min(layout.plane_shape) >= 3:
                     is_frame = len(images) == 1 and layout.frames is None and image.no_data is None
-                    members.append(_Member(path, image, layout, is_frame, stamp))
+                    members.append(Member(path, image, layout, is_frame, stamp))
         return members
 
-    def cameras(self) -> list[Camera]:
-        """Return all the cameras that were learned, in the order of their names."""
+    def _keys(self) -> list[Key]:
+        return list(self._groups)
+
+    def _learned(self, key: Key) -> dict[str, LearnedCamera]:
+        """Return the cameras of one kind of image, by name."""
+        if key not in self._groups or not (cameras := self._groups[key].cameras):
+            return {}
+        earlier = takewhile(lambda other: other != key, self._groups)
+        first = 1 + sum(len(self._groups[other].cameras) for other in earlier)
+        return {f"learned {number}": camera for number, camera in enumerate(cameras, first)}
+
+    def learned(self) -> dict[str, LearnedCamera]:
+        """Return all the cameras that were learned, by name."""
+        return {name: each for key in self._keys() for name, each in self._learned(key).items()}
+
+    def cameras(self) -> dict[str, Camera]:
+        """Return the same as `Camera` objects."""
         today = date.today().isoformat()
-        return [
-            Camera([Calibration(camera.defects)], key[0], (0, 1), camera.frames, today)
-            for key, group in self._groups.items()
-            for camera in group.cameras
-        ]
+        return {
+            name: Camera([Calibration(camera.defects)], key[0], (0, 1), camera.frames, today)
+            for key in self._keys()
+            for name, camera in self._learned(key).items()
+        }
 
     def context(self, path: Path, image: Image, source: Source, marks: dict[str, Any]) -> Context:
         """Find the camera of an image of the file at `path`, and any stack that it belongs to."""
-        key, settings = _key(image, source.layout), self._options.settings
+        key, settings = key_of(image, source.layout), self._options.settings
         runs = self._groups[key].runs if key in self._groups else {}
         (run, place), stack, cameras = runs.get(path, (None, 0)), None, None
         if run is not None and run.members[place].stamp == identity.stamp(path):
@@ -199,7 +215,7 @@ class Dataset:
 
     def stack_of(self, path: Path, image: Image, layout: Layout) -> SharedStack | None:
         """Return the stack in which a file is cleaned; None if it is cleaned alone."""
-        key = _key(image, layout)
+        key = key_of(image, layout)
         if key not in self._groups or path not in self._groups[key].runs:
             return None
         run, place = self._groups[key].runs[path]
@@ -213,9 +229,9 @@ class Dataset:
 
     def learned_defects(self, image: Image, source: Source) -> dict[Index, FixedDefects]:
         """Return the learned camera of each channel of a `source` that is cut from an `image`."""
-        return self._cameras_of(source, _key(image, source.layout)).defects
+        return self._cameras_of(source, key_of(image, source.layout)).defects
 
-    def _prepare(self, run: _Run, key: Any, marks: dict[str, Any]) -> _PreparedRun:
+    def _prepare(self, run: _Run, key: Key, marks: dict[str, Any]) -> _PreparedRun:
         images = [member.image for member in run.members]
         layout, inputs = stacked_inputs(images, run.members[0].layout, marks)
         source = Source.of(layout, inputs, images[0].reserved)
@@ -234,29 +250,40 @@ class Dataset:
         step = colour_step(pipeline.settings, mean_plane(source, layout.channels()[:1]))
         return _PreparedRun(FileStack(pipeline, source, inputs), file_cameras, step)
 
-    def _sharing(self, key: Any) -> dict[str, Any]:
+    def _sharing(self, key: Key) -> dict[str, Any]:
         """Return the fields of a `Pipeline` that say where the camera of such an image is from."""
-        is_alone = key not in self._groups and self._options.frame_axis != NO_FRAMES
+        is_alone = key not in self._keys() and self._options.frame_axis != NO_FRAMES
         return {"is_camera_given": self._options.camera is not None, "pools_channels": is_alone}
 
-    def _cameras_of(self, source: Source, key: Any) -> _Cameras:
+    def _cameras_of(self, source: Source, key: Key) -> _Cameras:
         """Place the given camera, or else look for the learned ones in each channel."""
         options, found = self._options, _Cameras({}, {}, [])
         if options.camera is not None:
             defects, warnings = options.camera.place(options.settings, source)
             return _Cameras(defects, dict.fromkeys(defects, options.camera_name), warnings)
-        if key not in self._groups or not (cameras := self._groups[key].cameras):
-            return found
-        keys = list(self._groups)
-        first = 1 + sum(len(self._groups[earlier].cameras) for earlier in keys[: keys.index(key)])
-        for channel in source.layout.channels():
+        learned = self._learned(key)
+        names, cameras = [*learned], [*learned.values()]
+        for channel in source.layout.channels() if learned else ():
             self._tick(0)
             if (number := camera_in(source, channel, cameras)) is not None:
                 found.defects[channel] = cameras[number].defects.as_detected()
-                found.names[channel] = f"learned {first + number}"
+                found.names[channel] = names[number]
         return found
 
 
-def _key(image: Image, layout: Layout) -> tuple[tuple[int, int], str, str, bool]:
+def may_teach(image: Image, options: Options) -> bool:
+    """Tell whether a camera is to be learned from such an image."""
+    is_scanned = image.calibration.instrument.is_point_scanning
+    return options.camera is None and not (is_scanned and NOISES[options.settings.noise].verifies)
+
+
+def cameras_of(members: Sequence[Member], options: Options, tick: Tick) -> list[LearnedCamera]:
+    """Learn the cameras of some images that have one `Key`."""
+    images = [(m.layout, partial(read_part, m.image, m.layout)) for m in members]
+    return CameraPool(options.settings, images).cameras(tick)
+
+
+def key_of(image: Image, layout: Layout) -> Key:
+    """Return the shape of an image's planes, its dtype, and what its file says of the detector."""
     detector, instrument = image.calibration.detector, image.calibration.instrument
     return layout.plane_shape, image.dtype.name, detector, instrument.is_point_scanning

@@ -15,7 +15,7 @@ from ...._core.block import Slab
 from ...._core.pipeline import Pipeline
 from ...._core.repairs import Repairs
 from ...._run import changes, stream
-from ...._run.cleaner import Cleaner
+from ...._run.cleaner import ImageCleaner
 from ...._run.estimate import estimate_rmse, prepare_trials
 from ...._run.slabs import all_slabs, frames_per_slab
 from ...._run.source import Source
@@ -39,24 +39,11 @@ class _Files:
         return values
 
 
-def stacked_layout(layout: Layout, count: int) -> Layout:
-    """Return the layout of `count` such images, along a new first axis of frames."""
-    rows, cols = layout.plane_axes
-    return Layout(
-        (count, *layout.shape),
-        (rows + 1, cols + 1),
-        tuple(axis + 1 for axis in layout.linked),
-        None if layout.depth is None else layout.depth + 1,
-        layout.alpha and (layout.alpha[0] + 1, layout.alpha[1]),
-        frames=0,
-    )
-
-
 def stacked_inputs(
     images: Sequence[Image], layout: Layout, marks: Mapping[str, Any]
 ) -> tuple[Layout, dict[str, Any]]:
     """Return the layout and the inputs of a stack of images with that `layout` and `marks`."""
-    layout = stacked_layout(layout, len(images))
+    layout = layout.in_stack(len(images))
     pixels = CachedArray(_Files(images), layout.shape, (1, *layout.shape[1:]), 0)
     return layout, {"source": pixels, **{name: each[None] for name, each in marks.items()}}
 
@@ -65,7 +52,7 @@ class FileStack:
     """Cleans `stacked_inputs` a few slabs at a time, and hands out the share of each image."""
 
     def __init__(self, pipeline: Pipeline, source: Source, inputs: Mapping[str, Any]) -> None:
-        self.cleaner = Cleaner(pipeline, source)
+        self.cleaner = ImageCleaner(pipeline, source)
         self.pixels = inputs["source"]
         self._stream = stream.Stream(self.cleaner, inputs)
         self._length = frames_per_slab(pipeline)

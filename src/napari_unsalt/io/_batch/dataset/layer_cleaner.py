@@ -14,18 +14,18 @@ from ...._base.threads import Tick, no_tick
 from ...._base.types import Array
 from ...._core.pipeline import Pipeline
 from ...._core.repairs import Repairs
-from ...._run.cleaner import Cleaner
+from ...._run.cleaner import ImageCleaner
 from ...._run.slabs import slab_of_plane
 from ...._run.source import Reader, Source
 from ...._run.steps import fitted_together
 from .dataset import Dataset, SharedStack
-from .file_stack import stacked_layout, without_file_axis
+from .file_stack import without_file_axis
 from .origin import Origin
 
 
 def cleaner_in_dataset(
     pipeline: Pipeline, source: Source, origin: Origin, dataset: Dataset, has_usual_frames: bool
-) -> Cleaner:
+) -> ImageCleaner:
     """Return the cleaner of a layer. `has_usual_frames` is false if the user has named an axis."""
     stack, layout = origin.stack, pipeline.layout
     pipeline = replace(pipeline, pools_channels=False)  # the dataset has done that
@@ -34,13 +34,15 @@ def cleaner_in_dataset(
     is_one_frame = has_usual_frames and not stack.is_joined and layout.frames is None
     if is_one_frame and dataset.stack_of(stack.members[0][0], stack.image, layout):
         return _OneFile(pipeline, source, origin, dataset)
-    return Cleaner(replace(pipeline, camera=dataset.learned_defects(stack.image, source)), source)
+    return ImageCleaner(
+        replace(pipeline, camera=dataset.learned_defects(stack.image, source)), source
+    )
 
 
 class _Group(NamedTuple):
     """Files that the command cleans together."""
 
-    cleaner: Cleaner
+    cleaner: ImageCleaner
     frames: tuple[int | None, ...]  # the layer's frame for each; None if it does not show the file
 
     def renumbered(self, block: Repairs) -> Repairs:
@@ -56,7 +58,7 @@ def _at_frame(part: Part, frame: int) -> Part:
     return part._replace(frames=range(frame, frame + 1))
 
 
-class _Files(Cleaner):
+class _Files(ImageCleaner):
     """Cleans a layer whose first axis runs over files.
 
     The command stacks the files of one recording, or the fields of one camera, and cleans any
@@ -138,7 +140,7 @@ class _Files(Cleaner):
         source = replace(source, layout=replace(source.layout, frames=None))
         camera = self._dataset.learned_defects(self._origin.stack.image, source)
         pipeline = replace(self.pipeline, layout=source.layout, camera=camera)
-        return _Group(Cleaner(pipeline, source), (frame,))
+        return _Group(ImageCleaner(pipeline, source), (frame,))
 
     def _group_like(self, stack: SharedStack) -> _Group:
         """Return a group with the camera and the models of the command's stack."""
@@ -160,7 +162,7 @@ class _Files(Cleaner):
             camera=camera,
             has_related_frames=file_pipeline.has_related_frames,
         )
-        cleaner = Cleaner(pipeline, source)
+        cleaner = ImageCleaner(pipeline, source)
         for channel in models:
             for group in fitted_together(pipeline, slab_of_plane(pipeline, channel)):
                 if {*group} <= {*models}:
@@ -172,14 +174,14 @@ def _read_without_file_axis(read: Reader, part: Part) -> Array:
     return read(part._replace(channel=part.channel[1:]))
 
 
-class _OneFile(Cleaner):
+class _OneFile(ImageCleaner):
     """Cleans a layer of one file, which the command stacks with files that it does not show."""
 
     def __init__(
         self, pipeline: Pipeline, source: Source, origin: Origin, dataset: Dataset
     ) -> None:
         super().__init__(pipeline, source)
-        layout = stacked_layout(source.layout, 1)
+        layout = source.layout.in_stack(1)
         readers = {n: partial(_read_without_file_axis, read) for n, read in source.readers.items()}
         axes = (None if axis is None else axis + 1 for axis in origin.axes)
         self._files = _Files(
