@@ -8,12 +8,14 @@ import timeit
 import tracemalloc
 from functools import partial
 
+import cv2
 import numpy as np
 import scenes
+import tifffile
 from common import arguments, biharmonic, fsr, seconds, side_by_side, table, telea
 from scipy import ndimage
 
-from napari_unsalt import add_noise, denoise
+from napari_unsalt import Cleaner, add_noise, calibrate, denoise
 
 
 def dense(args):
@@ -58,12 +60,51 @@ def sparse(args):
     rows = []
     for name, (image, bad) in cases.items():
         runs = partial(denoise, image), partial(ndimage.median_filter, image, 3, axes=(-2, -1))
-        ours, median = side_by_side(runs, 15 if image.ndim == 2 else 3)
+        runs += (lambda x=image: [cv2.medianBlur(p, 3) for p in x.reshape(-1, *x.shape[-2:])],)
+        ours, median, opencv = side_by_side(runs, 15 if image.ndim == 2 else 3)
         mask = denoise(image).mask
         found, false = 100 * mask[bad].mean(), np.count_nonzero(mask & ~bad)
-        rows.append([name, ours, median, median / ours, found, false])
-    header = ["uint16", "Unsalt, s", "median 3 x 3, s", "times as fast", "% found", "false pixels"]
-    table("Spots and texture, with 0.1 % hot pixels", header, rows)
+        rows.append([name, ours, median, opencv, median / ours, found, false])
+    header = ["uint16", "Unsalt, s", "SciPy's median", "OpenCV's", "times as fast as SciPy's"]
+    header += ["% found", "false pixels"]
+    table("Spots and texture, with 0.1 % hot pixels", header, rows, 3)
+
+
+def at_the_microscope(side):
+    """Return a camera, frames of it in which a tenth of the defects are stuck, and their truth."""
+    rng = np.random.default_rng(0)
+    photons, is_hot = scenes.specimen(side, rng), rng.random((side, side)) < 1e-3
+    current = is_hot * np.exp(rng.uniform(2.1, 5, is_hot.shape)) * 10
+    is_stuck = is_hot & (rng.random(is_hot.shape) < 0.1)
+
+    def record(truth):
+        return np.where(is_stuck, 4000, truth + 2 * rng.poisson(current)).astype(np.uint16)
+
+    darks = [record(scenes.expose(0 * photons, rng)[0]) for _ in range(16)]
+    truth = np.array([scenes.expose(np.roll(photons, 3 * k, 1), rng)[0] for k in range(8)])
+    return calibrate(np.array(darks)), np.array(list(map(record, truth))), truth, is_hot
+
+
+def live(args):
+    rows = []
+    for side, known_only in ((512, True), (2048, True), (512, False), (2048, False)):
+        camera, frames, truth, is_hot = at_the_microscope(side)
+        cleaner = Cleaner(camera, known_only).fit(frames[:3])
+        frames, truth = frames[3:], truth[3:]
+        # One turn takes each frame several times, so that it is long enough to be timed.
+        runs = [
+            lambda c=cleaner, f=frames: [c(x).shape for _ in range(4) for x in f],
+            lambda f=frames: ndimage.median_filter(f[0], 3),
+            lambda f=frames: [cv2.medianBlur(x, 3).shape for _ in range(4) for x in f],
+        ]
+        ours, median, opencv = 1e3 * side_by_side(runs, 9) / [20, 1, 20]
+        both = cleaner(frames), np.array([denoise(x, camera=camera).denoised for x in frames])
+        errors = [np.sqrt(np.square(each - truth)[:, is_hot].mean()) for each in both]
+        false = [np.count_nonzero((each != frames)[:, ~is_hot]) for each in both]
+        rows.append([side, known_only, ours, median, opencv, median / ours, *errors, *false])
+    header = ["side", "known only", "Cleaner, ms", "SciPy's median", "OpenCV's", "times as fast"]
+    header += ["rms error", "of denoise", "good pixels changed", "by denoise"]
+    table("A fitted Cleaner, with a camera of 0.1 % defects", header, rows)
 
 
 def growth(args):
@@ -106,8 +147,39 @@ def first(args):
     table("Import and first call, seconds", ["method", "ever", "later process"], rows)
 
 
+def command(args):
+    camera, frames, _, _ = at_the_microscope(512)
+    with tempfile.TemporaryDirectory() as folder:
+        camera.save(f"{folder}/camera.tif")
+        tifffile.imwrite(f"{folder}/a.tif", frames[0])
+        words = [
+            "-m",
+            "napari_unsalt",
+            "a.tif",
+            "-o",
+            "b.tif",
+            "--camera",
+            "camera.tif",
+            "--overwrite",
+            "-q",
+        ]
+        env = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/cache"}
+
+        def times(*words):
+            before = os.times()
+            subprocess.run([sys.executable, *words], cwd=folder, env=env, check=True)
+            spent = np.subtract(os.times(), before)
+            return spent[2] + spent[3], spent[4]
+
+        rows = [["the first run ever", *times(*words)]]
+        peer = "import tifffile as t, scipy.ndimage as n; t.imwrite('c.tif', n.median_filter(t.imread('a.tif'), 3))"  # noqa: E501
+        later = np.median([[times(*words), times("-c", peer)] for _ in range(9)], axis=0)
+    rows += [["a later run", *later[0]], ["a script with SciPy's median", *later[1]]]
+    table("The command on 512 x 512 with --camera, seconds", ["", "CPU", "in all"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (dense, sparse, growth, first)}
+    parts = {part.__name__: part for part in (dense, sparse, live, growth, first, command)}
     args = arguments(__doc__, parts)
     for part in args.only:
         parts[part](args)

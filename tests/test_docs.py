@@ -120,17 +120,17 @@ def test_the_recipe_for_an_acquisition_cleans_the_demo_camera(users_files):
     core.loadDevice("Camera", "DemoCamera", "DCam")
     core.initializeDevice("Camera")
     core.setCameraDevice("Camera")
-    core.setProperty("Camera", "Mode", "Noise")
+    core.setProperty("Camera", "PixelType", "16bit")
     core.setProperty("Camera", "SaturatePixels", 1)
     core.setProperty("Camera", "FractionOfPixelsToDropOrSaturate", 0.001)
     raw = []
     core.mda.events.frameReady.connect(lambda frame: raw.append(frame.copy()))
     exec(recipe("python", "frameReady"), namespace := {"core": core})
     raw, cleaned = np.array(raw), np.array(namespace["cleaned"])
-    is_saturated = raw == raw.max()
+    is_saturated = raw == 65535
     assert raw.shape == cleaned.shape == (20, 512, 512)
     assert is_saturated.sum() > 20 * 200
-    assert cleaned.max() < raw.max() / 2
+    assert cleaned.max() < 10_000
     assert np.mean(cleaned != raw, where=~is_saturated) < 1e-6
 
 

@@ -155,7 +155,7 @@ class Cleaner:
         if (fitted := self._fitted) is None:
             raise InputError("The cleaner is not fitted yet. Call fit with a frame or a few first.")
         shape, dtype = fitted.pipeline.layout.shape[1:], fitted.pipeline.dtype
-        frames = np.asarray(_unmasked(frame))
+        frames = frame if type(frame) is np.ndarray else np.asarray(_unmasked(frame))
         if frames.size == 1 and frames.dtype == dtype:  # dask asks for the result's dtype so
             return frames.copy()
         if frames.shape[-len(shape) :] != shape or frames.dtype != dtype:

@@ -38,9 +38,9 @@ def parallel_map(function: Callable[[_Item], _Value], items: Iterable[_Item]) ->
 
     This thread takes the first item, so put first the item that will make nested calls.
     """
+    if len(items := list(items)) < 2:
+        return list(map(function, items))
     todo = list(enumerate(items))[::-1]
-    if len(todo) < 2:
-        return [function(item) for _, item in todo]
     results: list[Any] = [None] * len(todo)
 
     def work(items: list[tuple[int, _Item]]) -> None:

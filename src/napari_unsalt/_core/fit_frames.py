@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from operator import call
+from functools import partial, reduce
+from operator import and_, call
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,20 +45,22 @@ def fit_frames(
     }
     shared = {c: described[c] & _can_share_fill(pipeline, models[c], s) for c, s in surveys.items()}
     # A frame with a fill of its own may draw on the same frame of the linked channels.
-    all_share = np.logical_and.reduce(list(shared.values()))
+    all_share = reduce(and_, shared.values())
     for channel, each in surveys.items():
         model, (scales, has_defects) = models[channel], scaled[channel]
-        if (kept := shared[channel]).any():
+        if (kept := shared[channel]).all():
+            fits.append(FittedFrames(channel, each.frames, model, each.low, each.high, scales))
+        elif kept.any():
             ranges = each.low[kept], each.high[kept]
             fits.append(FittedFrames(channel, each.frames[kept], model, *ranges, scales[kept]))
-        for k in np.flatnonzero(~all_share).tolist():
+        for k in (~all_share).nonzero()[0].tolist():
             # A frame without the others' defects is not compared with them for cosmic rays.
             frame_model = model if has_defects[k] else replace(model, fixed=None, cosmic_rays=None)
             frame = _Frame(
                 each, k, frame_model, scales[k], described[channel][k], shared[channel][k]
             )
             single[layout.at_frame(channel, int(each.frames[k]))] = frame
-    return fits + _fit_single_frames(pipeline, slab, single, tick)
+    return fits + _fit_single_frames(pipeline, slab, single, tick) if single else fits
 
 
 def _offset_scales(model: Model, surveys: Surveys) -> tuple[Floats, Mask]:
@@ -121,7 +123,7 @@ class _Frame(NamedTuple):
 def _fit_single_frames(
     pipeline: Pipeline, slab: Slab, frames: Mapping[Index, _Frame], tick: Tick
 ) -> list[FittedFrames]:
-    layout, wanted = pipeline.layout, set(slab.planes(pipeline.layout) if frames else ())
+    layout, wanted = pipeline.layout, set(slab.planes(pipeline.layout))
 
     def sample_of(frame: _Frame) -> Sample:
         tick(0)

@@ -51,11 +51,12 @@ class Scale(NamedTuple):
 
     def reduce(self, values: Array, missing: Mask | None = None) -> Floats:
         """Return `values` on this scale, and zero where `missing`."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._fits_float32(values.dtype):
-                x: Floats = np.subtract(values, self.offset, dtype=np.float32, order="C")
-                x /= self.unit
-            else:
+        if self._fits_float32(values.dtype):
+            x: Floats = values.astype(np.float32, "C")
+            x -= np.float32(self.offset)
+            x /= self.unit
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
                 k = self._damping
                 wide = np.subtract(
                     values if k == 1 else values * np.float64(k),
@@ -74,12 +75,13 @@ class Scale(NamedTuple):
         """Return `x` in the image's units and dtype, clipped to `low` and `high`."""
         with np.errstate(over="ignore"):
             k = self._damping
-            values = (np.multiply(x, self.unit * k, dtype=np.float64) + self.offset * k) / k
+            values = x.astype(np.float64) * (self.unit * k) + self.offset * k
+            values /= k
         if dtype.kind != "f":
             np.rint(values, out=values)
             if dtype.itemsize == 8:  # the largest of these round up as floats
                 high = np.minimum(high, np.nextafter(float(np.iinfo(dtype).max), 0))
-        restored: Array = values.clip(low, high, out=values).astype(dtype)
+        restored: Array = np.minimum(np.maximum(values, low), high).astype(dtype)
         return restored
 
 

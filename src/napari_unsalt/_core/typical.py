@@ -10,10 +10,10 @@ from .detect.chain import Chain, Noise, Pixels
 from .detect.specks.features import bulk_range
 from .scale import Scale
 from .survey import Surveys
+from .typical_kernel import light_and_noise
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
 _PIXELS = 8000  # of each frame, that its level and its noise are measured on
-_CLIP = 1.5  # sigmas; what lies beyond is detail or a defect, and must not count as noise
 _ROUGHNESS_TOLERANCE = 0.18  # the clipped mean rises by this share if the noise rises by 30 %
 _ROUGHNESS_SIGMAS = 3  # standard errors of the clipped mean that are allowed as well
 _MIN_TOLERANCE = 0.02  # sigmas; for frames that have next to no roughness
@@ -26,6 +26,8 @@ _QUANTILE_PIXELS = 300  # of each frame, that a quantile is taken from
 
 def _sampled_rows(values: Array, marks: Array | None, scale: Scale) -> Floats:
     rows = np.s_[:, :: values[0].size // _PIXELS | 1]
+    if marks is None and values.dtype.kind != "f":
+        return scale.reduce(values[rows])
     return Pixels.of(values[rows], None if marks is None else marks[rows], False).on(scale)
 
 
@@ -88,7 +90,7 @@ class FrameTest:
 
     def fitted_to(self, surveys: Surveys) -> "FrameTest":
         """Set its limits from the frames that the model was fitted to."""
-        _, roughness = self._light_and_noise(surveys)
+        roughness = self._light_and_noise(surveys)[0]
         usual = float(np.median(np.nan_to_num(roughness)))
         max_suspects = _SUSPECTS_FACTOR * _usual_range(self._suspects(surveys))[1] + _EXTRA_SUSPECTS
         max_solid = _SOLID_FACTOR * _usual_range(_solid_extremes(surveys))[1] + _EXTRA_SOLID
@@ -96,14 +98,14 @@ class FrameTest:
 
     def passes(self, surveys: Surveys, searches: bool) -> Mask:
         """Tell which frames the model describes. Unless it `searches`, the detectors need not."""
-        levels, roughness = self._light_and_noise(surveys)
+        roughness, below, above = self._light_and_noise(surveys)
         sites = min(surveys.values[0].size, _PIXELS)
         tolerance = (
             self.roughness * (_ROUGHNESS_TOLERANCE + _ROUGHNESS_SIGMAS / sites**0.5)
             + _MIN_TOLERANCE
         )
         is_alike = (np.abs(roughness - self.roughness) < tolerance) & (surveys.low < surveys.high)
-        is_alike &= (levels >= self.levels[0]) & (levels <= self.levels[1])
+        is_alike &= np.maximum(below, above) <= 0.5  # its median is among the levels
         if searches:
             is_alike &= self._suspects(surveys) <= self.max_suspects
             is_alike &= _solid_extremes(surveys) <= self.max_solid
@@ -112,15 +114,11 @@ class FrameTest:
     def _suspects(self, surveys: Surveys) -> Array:
         return self.chain.count_suspects(known_pixels(surveys.values, surveys.marks, self.fixed))
 
-    def _light_and_noise(self, surveys: Surveys) -> tuple[Floats, Floats]:
-        """Return each frame's median and roughness. Its few defects hardly move either."""
+    def _light_and_noise(self, surveys: Surveys) -> Floats:
+        """Return what the kernel does. A frame's few defects hardly move any of that."""
         colour = np.s_[:, *self.chain.colours[0]]
         marks = None if surveys.marks is None else surveys.marks[colour]
         x = _sampled_rows(surveys.values[colour], marks, self.noise.scale)
-        beside = (x[..., 2:] + x[..., :-2]) / 2
-        with np.errstate(invalid="ignore", divide="ignore"):
-            sigmas = self.noise.floor.sigma(beside) * np.float32(1.5**0.5)
-            bends = np.minimum(np.abs(x[..., 1:-1] - beside) / sigmas, _CLIP)
-            known = (bends >= 0).sum(axis=(1, 2))
-            roughness = np.fmax(bends, 0).sum(axis=(1, 2), dtype=float) / known
-        return _quantile(x, 0.5), roughness
+        numbers, out = np.array([*self.noise.floor, *self.levels], "f4"), np.empty((3, len(x)))
+        light_and_noise(x, numbers, np.empty((5, x.shape[2]), "f4"), out)
+        return out

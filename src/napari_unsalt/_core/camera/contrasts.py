@@ -54,9 +54,9 @@ class Contrasts(NamedTuple):
         else:
             places = np.divmod(self.sites, frames[0].shape[1])
             values = np.array([frame[places] for frame in frames])
-        centre, *beside = values.astype(float).swapaxes(0, 1)
+        x = values.astype(float)
         with np.errstate(invalid="ignore", over="ignore"):
-            contrasts: Floats = centre - middle_of_four(*beside)
+            contrasts: Floats = x[:, 0] - middle_of_four(x[:, 1], x[:, 2], x[:, 3], x[:, 4])
         contrasts[:, self.enclosed] = np.nan
         return contrasts
 
@@ -76,9 +76,9 @@ def offset_scales(contrasts: Floats, offsets: Floats) -> tuple[Floats, Floats]:
     """
     if len(offsets) < _MIN_RATIOS:
         return np.ones(len(contrasts)), np.full(len(contrasts), np.inf)
-    ratios = (contrasts / offsets).clip(-1e6, 1e6)
+    ratios = np.minimum(np.maximum(contrasts / offsets, -1e6), 1e6)
     ratios[np.isnan(ratios)] = 1
     scales = row_medians(ratios)
     deviations = row_medians(np.abs(ratios - scales[:, None]))
     errors = MAD_TO_MEDIAN_ERROR * deviations / len(offsets) ** 0.5
-    return np.where(np.abs(scales - 1) > _SCALE_SIGMAS * errors, scales.clip(0), 1), errors
+    return np.where(np.abs(scales - 1) > _SCALE_SIGMAS * errors, np.maximum(scales, 0), 1), errors

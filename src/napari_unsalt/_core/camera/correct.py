@@ -30,9 +30,9 @@ def correct_fixed_defects(
     values = np.concatenate([old[None], repairs.new[chosen][None], pixels.values.take(around)])
     combined = np.empty(len(chosen), np.float32)
     defects = area.defects.offsets, area.defects.variances, which, fitted.scales[frames]
-    noise = np.array([*floor, scale.unit])
+    noise = np.array([*floor, scale.unit], float)
     combine(scale.reduce(values), pixels.kinds.take(around), *defects, noise, combined)
-    is_saturated = np.array([top in FULL_SCALES for top in fitted.high.tolist()])
+    is_saturated = (fitted.high[:, None] == FULL_SCALES).any(axis=1)
     low, high = fitted.low[frames], fitted.high[frames]
     (usable,) = np.nonzero(np.isfinite(combined) & ~((old == high) & is_saturated[frames]))
     new = scale.restore(combined[usable], low[usable], high[usable], old.dtype)

@@ -50,13 +50,16 @@ class Area(NamedTuple):
 
     def sites_in(self, frames: Array) -> Array:
         """Return their flat indices into several frames, as (frames, N)."""
+        if len(frames) == 1:
+            return self.sites[None]
         return self.sites + np.arange(0, frames.size, frames[0].size)[:, None]
 
     def mark(self, kinds: Array) -> None:
         """Label them in some frames, unless they are known as other kinds."""
         sites = self.sites_in(kinds)
         before = kinds.take(sites)
-        kinds.put(sites, np.where(is_final(before), before, self.labels))
+        labels = np.where(is_final(before), before, self.labels) if before.any() else self.labels
+        kinds.put(sites, labels)
 
 
 class Gauge(NamedTuple):

@@ -56,7 +56,9 @@ def _adopt(function: Callable[..., Any], folder: Path) -> None:
     source = Path(inspect.getfile(function))
     usual = source.with_name("__pycache__")
     if root := os.environ.get("NUMBA_CACHE_DIR"):
-        usual = Path(root, folder.name)
+        chosen = Path(root, folder.name)
+        # Whoever may write to the installation has chosen that folder in order to keep them apart.
+        usual = chosen if chosen != folder or os.access(usual, os.W_OK) else usual
     if usual == folder:
         return
     for index in usual.glob(f"{source.stem}.{function.__qualname__}-*.nbi"):

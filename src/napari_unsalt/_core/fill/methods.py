@@ -71,10 +71,12 @@ class Framelet(Fill):
         def predict_some(some: slice) -> Floats:
             around = raw.patches(sites[some], RADIUS)
             trusted = around == around
-            around[:, RADIUS, RADIUS] = predictor(around[:, 1:-1, 1:-1])
+            around[:, RADIUS, RADIUS] = predictor(around)
             return spots.refit_patches(around, trusted)
 
-        count = 2 * -(-len(sites) // (2 * _BATCH)) if len(sites) > _BATCH else 1
+        if len(sites) <= _BATCH:
+            return predict_some(slice(None))
+        count = 2 * -(-len(sites) // (2 * _BATCH))
         batches = (
             slice(len(sites) * k // count, len(sites) * (k + 1) // count) for k in range(count)
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array, Floats, Mask
-from ..raw import RawFrames
+from ..raw import RawFrames, for_kernels
 from ..windows import box_sum
 from . import predictor_kernel as compiled
 
@@ -22,7 +22,6 @@ _MAX_PER_CLASS = 1500  # patches; more would not improve its 24 weights
 _POOLED_PATCHES = 60  # how strongly each class is shrunk toward the mean of its level
 _RIDGE = 1e-5  # added to the diagonal of each covariance, to keep it well conditioned
 _MIN_PATCHES = 5000  # in all, to fit a predictor
-_DOWN, _ACROSS = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
 _QUANTILE_PATCHES = 4000  # bounds the time of finding the `_BUSY_QUANTILES`
 _MEAN_VARIANCE = 100.0  # of a patch's mean; it dwarfs the rest, so the mean is free
 
@@ -35,7 +34,7 @@ class Predictor(NamedTuple):
     is_used: Mask  # (levels,)
 
     def __call__(self, patches: Floats) -> Floats:
-        """Predict the centres of patches, ``(N, 5, 5)`` with NaN where unknown.
+        """Predict the centres of patches, ``(N, 5, 5)`` or larger, with NaN where unknown.
 
         The result is NaN where too much is unknown, or the patch's level is not used.
         """
@@ -44,10 +43,7 @@ class Predictor(NamedTuple):
 
     def attempt(self, patches: Floats) -> tuple[Floats, Array]:
         """Return the predictions, whether or not their level is used, and each patch's level."""
-        flat = np.ascontiguousarray(patches).reshape(-1, len(_DOWN))
-        variances, directions = compiled.describe(flat)
-        levels = np.searchsorted(self.limits, variances)
-        return compiled.predict(flat, levels * DIRECTIONS + directions, self.precisions), levels
+        return compiled.predict(for_kernels(patches), self.limits, self.precisions)
 
 
 def fit_predictor(patches: Floats) -> Predictor:
