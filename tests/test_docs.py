@@ -120,17 +120,18 @@ def test_the_recipe_for_an_acquisition_cleans_the_demo_camera(users_files):
     core.loadDevice("Camera", "DemoCamera", "DCam")
     core.initializeDevice("Camera")
     core.setCameraDevice("Camera")
-    core.setProperty("Camera", "PixelType", "16bit")
+    # In 16 bits, the demo camera saturates pixels outside its buffer, and crashes Python.
+    core.setProperty("Camera", "PixelType", "8bit")
     core.setProperty("Camera", "SaturatePixels", 1)
     core.setProperty("Camera", "FractionOfPixelsToDropOrSaturate", 0.001)
     raw = []
     core.mda.events.frameReady.connect(lambda frame: raw.append(frame.copy()))
     exec(recipe("python", "frameReady"), namespace := {"core": core})
     raw, cleaned = np.array(raw), np.array(namespace["cleaned"])
-    is_saturated = raw == 65535
+    is_saturated = raw == 255
     assert raw.shape == cleaned.shape == (20, 512, 512)
     assert is_saturated.sum() > 20 * 200
-    assert cleaned.max() < 10_000
+    assert cleaned.max() < 100
     assert np.mean(cleaned != raw, where=~is_saturated) < 1e-6
 
 
