@@ -15,6 +15,10 @@ public class Describe {
         IFormatReader reader = new ChannelSeparator(new ImageReader());
         IMetadata meta = MetadataTools.createOMEXMLMetadata();
         reader.setMetadataStore(meta);
+        loci.formats.in.DynamicMetadataOptions options = new loci.formats.in.DynamicMetadataOptions();
+        options.setBoolean("zeissczi.autostitch", false); // a series for each tile
+        options.setBoolean("zeissczi.attachments", false);
+        reader.setMetadataOptions(options);
         reader.setId(args[0]);
         for (int s = 0; s < reader.getSeriesCount(); s++) {
             reader.setSeries(s);

@@ -10,14 +10,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import zip_longest
 from pathlib import Path
 
 import h5py
 import numpy as np
-import ome_types
 import pandas as pd
 import readimc
-import tifffile
 import zarr
 from astropy.io import fits
 from common import arguments, table
@@ -64,19 +63,11 @@ def zarr_python(path):
 
 
 def mass_cytometry(path):
-    """Bio-Formats reads no MCD. The input is read by readimc, and the output by ome-types."""
-    if path.suffix == ".mcd":
-        with readimc.MCDFile(path) as file:
-            listed = [each for slide in file.slides for each in slide.acquisitions]
-            images = [(a.description, a.pixel_size_x_um, a.channel_labels) for a in listed]
-            return images, file.schema_xml, list(map(file.read_acquisition, listed))
-    ome = ome_types.from_tiff(path, validate=True)
-    images = [
-        (image.name, image.pixels.physical_size_x, [c.name for c in image.pixels.channels])
-        for image in ome.images
-    ]
-    pixels = [tifffile.imread(path, series=k) for k in range(len(images))]
-    return images, ome.structured_annotations.comment_annotations[0].value, pixels
+    """Bio-Formats reads no MCD."""
+    with readimc.MCDFile(path) as file:
+        listed = [each for slide in file.slides for each in slide.acquisitions]
+        images = [(a.description, a.pixel_size_x_um, a.channel_labels) for a in listed]
+        return images, file.schema_xml, list(map(file.read_acquisition, listed))
 
 
 def pillow(path):
@@ -93,8 +84,8 @@ def size(path):
 
 
 def formats(args):
-    rows = []
-    for source in sorted((args.data / "formats").iterdir()):
+    rows, more = [], (args.data / "more-formats").glob("*")
+    for source in [*sorted((args.data / "formats").iterdir()), *sorted(more)]:
         with tempfile.TemporaryDirectory() as folder:
             is_set = source.is_dir() and source.suffix != ".zarr"  # its files hold two values only
             options = ["--noise", "extremes"]
@@ -114,8 +105,9 @@ def formats(args):
             read = READERS.get(source.suffix, pillow if "of_a_set" in source.name else bioformats)
             (images, fields, old), (images_after, fields_after, new) = read(first), read(output)
             growth = size(output) / size(first)
-        differing = sum(np.count_nonzero(a != b) for a, b in zip(old, new, strict=False))
-        unlike = [pair for pair in zip(images, images_after, strict=True) if pair[0] != pair[1]]
+        old, new = (np.concatenate(pixels, axis=None) for pixels in (old, new))
+        differing = np.count_nonzero(old != new) if len(old) == len(new) else "other sizes"
+        unlike = [pair for pair in zip_longest(images, images_after) if pair[0] != pair[1]]
         rows.append(
             [
                 *(source.name, read.__name__, len(images), unlike[0] if unlike else "same"),

@@ -2,6 +2,7 @@
 
 import json
 import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -22,12 +23,31 @@ def _variant(name, value):
     return bytes([code, len(label) // 2]) + label + content
 
 
-def write_nd2(path, stack, names, colours, pixel, step, phases=()):
-    """Write uint16 of shape (positions, Z, C, Y, X); `phases` of (count, ms) make T first."""
+def write_nd2(
+    path,
+    stack,
+    names,
+    colours,
+    pixel,
+    step,
+    phases=(),
+    *,
+    times=None,
+    frames=None,
+    padding=0,
+    is_compressed=False,
+    more=None,
+):
+    """Write uint16 of shape (positions, Z, C, Y, X); `phases` of (count, ms) make T first.
+
+    With one name, three channels are blue, green and red. Only the first `frames` are recorded.
+    """
     positions, depth, channels, height, width = stack.shape
-    attributes = {"uiWidth": width, "uiHeight": height, "uiWidthBytes": 2 * channels * width}
+    row_bytes, frames = 2 * (channels * width + padding), frames or positions * depth
+    attributes = {"uiWidth": width, "uiHeight": height, "uiWidthBytes": row_bytes}
     attributes |= {"uiComp": channels, "uiBpcInMemory": 16, "uiBpcSignificant": 12}
-    attributes |= {"uiSequenceCount": positions * depth, "eCompression": 2, "ePixelType": 1}
+    attributes |= {"uiSequenceCount": frames, "eCompression": 0 if is_compressed else 2}
+    attributes |= {"ePixelType": 1}
     attributes |= {"uiTileWidth": width, "uiTileHeight": height, "dCompressionParam": 0.0}
     attributes |= {"uiVirtualComponents": channels}
     slices = {"uiCount": depth, "dZLow": 0.0, "dZHigh": step * (depth - 1), "dZStep": step}
@@ -48,20 +68,29 @@ def write_nd2(path, stack, names, colours, pixel, step, phases=()):
         timed = {"uiCount": positions, "pPeriod": periods, "pPeriodValid": valid}
         loops |= {"eType": 8, "uLoopPars": timed}
     planes = {
-        f"a{k}": {"uiCompCount": 1, "sDescription": name, "uiModalityMask": 1}
+        f"a{k}": {"uiCompCount": channels // len(names), "sDescription": name, "uiModalityMask": 1}
         | {"uiColor": int.from_bytes(colour, "little"), "pFluorescentProbe": {"m_sName": name}}
         for k, (name, colour) in enumerate(zip(names, colours, strict=True))
     }
     picture = {"dCalibration": pixel, "bCalibrated": True, "dTimeAbsolute": 2456827.0}
-    picture["sPicturePlanes"] = {"uiCount": channels, "uiCompCount": channels, "sPlaneNew": planes}
+    picture["sPicturePlanes"] = {
+        "uiCount": len(names),
+        "uiCompCount": channels,
+        "sPlaneNew": planes,
+    }
     chunks = {
         "ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
         "ImageMetadataLV!": _variant("SLxExperiment", loops),
         "ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
-        "CustomData|AcqTimesCache!": np.arange(positions * depth, dtype="<f8").tobytes(),
+        "CustomData|AcqTimesCache!": np.asarray(times or range(frames), "<f8").tobytes(),
     }
-    for k, frame in enumerate(stack.reshape(-1, channels, height, width)):
-        chunks[f"ImageDataSeq|{k}!"] = bytes(8) + np.moveaxis(frame, 0, -1).tobytes()
+    chunks |= {name: _variant(*item) for name, item in (more or {}).items()}
+    for k, frame in enumerate(stack.reshape(-1, channels, height, width)[:frames]):
+        rows = np.moveaxis(frame, 0, -1).reshape(height, -1)
+        pixels = np.pad(rows, [(0, 0), (0, padding)], constant_values=7).tobytes()
+        chunks[f"ImageDataSeq|{k}!"] = bytes(8) + (
+            zlib.compress(pixels) if is_compressed else pixels
+        )
     content, index, end = bytearray(), b"", b"ND2 CHUNK MAP SIGNATURE 0000001!"
 
     def add(name, body):
@@ -75,36 +104,70 @@ def write_nd2(path, stack, names, colours, pixel, step, phases=()):
     path.write_bytes(content)
 
 
+def lif_image(
+    name, array, axes, tables=("Gray",), *, ranges=None, dyes=(), inside="", children=(), held=None
+):
+    """Return an image for `write_lif_project`. `axes` has liffile's letters.
+
+    `ranges` has the origin and the step of some axes. Only `held` bytes of the pixels are stored.
+    """
+    channels, dimensions = [], ""
+    stride = next((array.strides[axes.index(axis)] for axis in "CS" if axis in axes), 0)
+    for k, table in enumerate(tables):
+        dye = (
+            f"<ChannelProperty><Key>DyeName</Key><Value>{dyes[k]}</Value></ChannelProperty>"
+            if dyes
+            else ""
+        )
+        channels.append(
+            f'<ChannelDescription DataType="{int(array.dtype.kind == "f")}" LUTName="{table}" '
+            f'ChannelTag="{3 - k if "S" in axes else 0}" Resolution="{8 * array.itemsize}" '
+            'NameOfMeasuredQuantity="" Min="0" Max="65535" Unit="" IsLUTInverted="0" '
+            f'BytesInc="{k * stride}" BitInc="0">{dye}</ChannelDescription>'
+        )
+    for axis, count, stride in reversed([*zip(axes, array.shape, array.strides, strict=True)]):
+        origin, step = (ranges or {}).get(axis, (0, 1e-7))
+        if axis not in "CS":
+            dimensions += (
+                f'<DimensionDescription DimID="{"?XYZTλANQΛM".index(axis)}" BitInc="0" '
+                f'NumberOfElements="{count}" Origin="{origin}" Length="{step * (count - 1)}" '
+                f'Unit="{"s" if axis == "T" else "m"}" BytesInc="{stride}"/>'
+            )
+    # The order in the XML need not be that in the file.
+    described = (
+        f"<Channels>{''.join(channels[::-1])}</Channels><Dimensions>{dimensions}</Dimensions>"
+    )
+    stored = array if array.flags.c_contiguous else array.base  # which has padded rows
+    content = f"<Image><ImageDescription>{described}</ImageDescription>{inside}</Image>"
+    return name, content, stored.tobytes()[:held], children
+
+
+def write_lif_project(path, images):
+    blocks = []
+
+    def element(name, content, pixels, children):
+        block = f"M{len(blocks)}"
+        header = struct.pack("<IIBQBI", 0x70, 18, 0x2A, len(pixels), 0x2A, len(block))
+        blocks.append(header + block.encode("utf-16-le") + pixels)
+        below = "".join(element(*child) for child in children)
+        return (
+            f'<Element Name="{name}" UniqueID="{block}"><Data>{content}</Data>'
+            f'<Memory Size="{len(pixels)}" MemoryBlockID="{block}"/>'
+            f"<Children>{below}</Children></Element>"
+        )
+
+    project = element("project", "<Experiment/>", b"", images)
+    text = f'<LMSDataContainerHeader Version="2">{project}</LMSDataContainerHeader>'
+    head = struct.pack("<IIBI", 0x70, 2 * len(text) + 5, 0x2A, len(text))
+    path.write_bytes(head + text.encode("utf-16-le") + b"".join(blocks))
+
+
 def write_lif(path, stacks, tables, pixel, step, is_xz=False):
     """Write uint16 of shape (Z, C, Y, X), or (Y, C, Z, X), by name; sizes are in metres."""
-    rows, slices = ((3, 2, step), (2, 0, pixel)) if is_xz else ((2, 2, pixel), (3, 0, step))
-    elements, blocks = "", b""
-    for number, (name, stack) in enumerate(stacks.items()):
-        channels = "".join(
-            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" LUTName="{table}" '
-            'NameOfMeasuredQuantity="" Min="0" Max="65535" Unit="" IsLUTInverted="0" '
-            f'BytesInc="{k * stack.strides[1]}" BitInc="0"/>'
-            for k, table in enumerate(tables)
-        )
-        axes = "".join(
-            f'<DimensionDescription DimID="{code}" NumberOfElements="{stack.shape[axis]}" '
-            f'Origin="0" Length="{size * (stack.shape[axis] - 1)}" Unit="m" '
-            f'BytesInc="{stack.strides[axis]}" BitInc="0"/>'
-            for code, axis, size in ((1, 3, pixel), rows, slices)
-        )
-        elements += (
-            f'<Element Name="{name}" UniqueID="{number}"><Data><Image><ImageDescription>'
-            f"<Channels>{channels}</Channels><Dimensions>{axes}</Dimensions></ImageDescription>"
-            f'</Image></Data><Memory Size="{stack.nbytes}" MemoryBlockID="M{number}"/></Element>'
-        )
-        blocks += struct.pack("<IIBQBI", 0x70, 18, 0x2A, stack.nbytes, 0x2A, 2)
-        blocks += f"M{number}".encode("utf-16-le") + stack.tobytes()
-    text = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Data><Experiment/></Data>'
-        f"<Children>{elements}</Children></Element></LMSDataContainerHeader>"
+    axes, ranges = "YCZX" if is_xz else "ZCYX", {"X": (0, pixel), "Y": (0, pixel), "Z": (0, step)}
+    write_lif_project(
+        path, [lif_image(*named, axes, tables, ranges=ranges) for named in stacks.items()]
     )
-    head = struct.pack("<IIBI", 0x70, 2 * len(text) + 5, 0x2A, len(text))
-    path.write_bytes(head + text.encode("utf-16-le") + blocks)
 
 
 def _dm_tag(name, value, number):
@@ -140,7 +203,7 @@ def write_dm(path, stack, steps):
     path.write_bytes(struct.pack(f">I{number}I", version, len(body), 1) + body + bytes(8))
 
 
-def write_mcd(path, acquisitions, channels):
+def write_mcd(path, acquisitions, channels, shots=slice(None)):
     """Write arrays of shape (C, Y, X), or None if not acquired; `channels` are metal: label."""
     content, elements = bytes(64), []
 
@@ -154,7 +217,8 @@ def write_mcd(path, acquisitions, channels):
         start, (height, width) = len(content), (9, 9) if stack is None else stack.shape[1:]
         if stack is not None:
             y, x = np.indices((height, width))
-            content += np.stack([x, y, 0 * x, *stack], axis=-1).astype("<f4").tobytes()
+            records = np.stack([x, y, 0 * x, *stack], axis=-1).reshape(height * width, -1)
+            content += records[shots].astype("<f4").tobytes()
         element("AcquisitionROI", ID=number, PanoramaID=1)
         fields = {"DataStartOffset": start, "DataEndOffset": len(content) - 1, "ValueBytes": 4}
         if stack is None:

@@ -77,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     add("inputs", nargs="*", metavar="INPUT", help="files, folders (with subfolders) or patterns")
     add("-o", "--output", help="the folder for the cleaned files, or a file name for one input")
     add("--overwrite", action="store_true", help="replace outputs that already exist")
+    add("--convert", action="store_true", help="write ND2, LIF and MCD files as OME-TIFF")
     add(
         "--watch", action="store_true", help="go on, and clean files as they arrive; Ctrl-C ends it"
     )

@@ -48,7 +48,8 @@ contributions:
     - command: napari-unsalt.read
       accepts_directories: false
       filename_patterns:
-        ["*.nd2", "*.czi", "*.lif", "*.mcd", "*.ims", "*.dm3", "*.dm4", "*.mrc", "*.mrcs", "*.st", "*.nxs", "*.nx", "*.nx5"]
+        ["*.nd2", "*.czi", "*.lif", "*.mcd", "*.ims", "*.dm3", "*.dm4", "*.nxs", "*.nx", "*.nx5",
+         "*.mrc", "*.mrcs", "*.mrc2", "*.st", "*.ali", "*.preali", "*.map", "*.rec", "*.ccp4"]
   writers:
     - command: napari-unsalt.write_ome_tiff
       display_name: OME-TIFF

@@ -1,5 +1,7 @@
 """Opening files, agreeing with the command on them, and saving what is known of them."""
 
+import sys
+
 import napari
 import numpy as np
 import ome_types
@@ -18,6 +20,7 @@ from napari_unsalt import InputError
 from napari_unsalt.io import clean_files
 from napari_unsalt.io._formats import FORMATS
 from napari_unsalt.viewer import denoise_layers, open_file
+from napari_unsalt.viewer._open import get_reader
 from napari_unsalt.viewer._origin import follow_splits
 from napari_unsalt.viewer._save import write_layers
 from napari_unsalt.viewer.widgets import _denoise
@@ -146,6 +149,16 @@ def test_repairs_keep_to_the_palette_of_a_png(tmp_path, opener):
     changed = (denoised.data != noisy).any(axis=-1)
     assert changed.sum() > 400
     assert mask.data[changed].all()
+
+
+def test_the_reader_declines_a_file_whose_library_is_missing_or_that_is_not_ours(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    monkeypatch.delitem(sys.modules, "napari_unsalt.io._formats.imaris", raising=False)
+    for name in ("a.ims", "linker.map"):
+        (tmp_path / name).write_text("text")
+        assert get_reader(str(tmp_path / name)) is None
 
 
 def test_what_cannot_be_opened_is_named(tmp_path):

@@ -74,7 +74,9 @@ def describe(
         if stored == "P":
             losses.append(f"Its positions are saved along {axis}, as the format has no such axis.")
     places = dict(zip(axes, map(float, shift), strict=True))
-    calibration = replace(stored_calibration, steps=steps, origin=places, ome={}, times=())
+    has_own_times = "T" not in steps and "T" in axes and in_file[axes.index("T")] == "T"
+    times = stored_calibration.times if has_own_times else ()
+    calibration = replace(stored_calibration, steps=steps, origin=places, ome={}, times=times)
     losses += [
         f"The step along {axis}, {size:g} {unit}, is not saved: no format has that unit there."
         for axis, (size, unit) in steps.items()

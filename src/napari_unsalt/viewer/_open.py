@@ -13,10 +13,12 @@ from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
 
+from .._base.errors import InputError
 from .._base.pieces import CachedArray
 from .._base.types import Array
 from ..io._batch.dataset.origin import Origin
 from ..io._batch.dataset.stacks import POSITION, Stack, open_stacks
+from ..io._formats import format_of, reader_of
 from ..io._formats.image import Colour
 from ..io._formats.units import MICROMETRES
 from . import _layers, _origin
@@ -210,5 +212,11 @@ def _read(path: str | os.PathLike[str]) -> list[LayerData]:
 
 
 def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """The npe2 reader, for one file at a time."""
-    return _read if isinstance(path, str) else None
+    """The npe2 reader, for one file at a time. It declines one whose library is not installed."""
+    if not isinstance(path, str) or (kind := format_of(Path(path))) is None:
+        return None
+    try:
+        reader_of(kind)
+    except InputError:
+        return None
+    return _read

@@ -138,7 +138,7 @@ def read(name, step):
 @pytest.mark.parametrize("source", WRITERS)
 def test_decisions_are_written_to_every_output_and_recorded(source):
     WRITERS[source](Path("in", source))
-    extras, name = ["mask", "changes", "texture", "cartoon"], source.replace("nd2", "ome.tif")
+    extras, name = ["mask", "changes", "texture", "cartoon"], source
     clean_files("in", "out", extras=extras)
     expected, mask = read(name, "denoised"), read(name, "mask") > 0
     bad, good = [tuple(place) for place in np.argwhere(mask)[:2].tolist()], (2, 1, 20, 21)

@@ -1,4 +1,4 @@
-"""The formats of the extra."""
+"""MRC, FITS and HDF5, and what all the instruments' formats share."""
 
 import io
 import sys
@@ -7,18 +7,14 @@ import h5py
 import hdf5plugin
 import mrcfile
 import numpy as np
-import ome_types
 import pytest
-import tifffile
 from astropy.io import fits
 from images import hot
-from makers import write_lif, write_nd2
 from numpy.testing import assert_array_equal
 
 from napari_unsalt import denoise
 from napari_unsalt.io import clean_files, load_mask
 
-SCENES = hot((2, 3, 2, 40, 52))[0]  # positions, Z, C, Y, X
 STACK, TRUTH = hot((5, 40, 52))
 CLEAN = denoise(STACK).denoised
 
@@ -29,56 +25,8 @@ def clean(source, name=None, **options):
     return source.parent / "out" / (name or source.name), " ".join(outcome.warnings)
 
 
-def create_czi(path):
-    return pytest.importorskip("pylibCZIrw.czi").create_czi(str(path))
-
-
-def write_czi(path):
-    with create_czi(path) as file:
-        for s, z, c in np.ndindex(SCENES.shape[:3]):
-            file.write(SCENES[s, z, c, ..., None], (100 * s, 0), {"Z": z, "C": c}, "zstd1:", s)
-        scales = {"scale_x": 2e-7, "scale_y": 2e-7, "scale_z": 5e-7}
-        file.write_metadata(channel_names={0: "Green", 1: "Red"}, **scales)
-
-
-WRITERS = {
-    "nd2": lambda p: write_nd2(p, SCENES, ["Green", "Red"], [(0, 255, 0), (255, 0, 0)], 0.2, 0.5),
-    "lif": lambda p: write_lif(p, {"a": SCENES[0], "b": SCENES[1]}, ["Green", "Red"], 2e-7, 5e-7),
-    "czi": write_czi,
-}
-
-
-@pytest.mark.parametrize("kind", WRITERS)
-def test_a_makers_file_becomes_a_calibrated_ome_tiff(tmp_path, kind):
-    WRITERS[kind](source := tmp_path / f"a.{kind}")
-    output, _ = clean(source, "a.ome.tif")
-    described = ome_types.from_tiff(output, validate=True)
-    assert len(described.images) == 2
-    assert described.structured_annotations.comment_annotations[0].value
-    for number, image in enumerate(described.images):
-        expected, pixels = denoise(SCENES[number], frame_axis=0), image.pixels
-        assert_array_equal(tifffile.imread(output, series=number), expected.denoised)
-        mask = tifffile.imread(output.with_name("a_mask.ome.tif"), series=number)
-        assert_array_equal(mask > 0, expected.mask)
-        assert (pixels.physical_size_x, pixels.physical_size_z) == pytest.approx((0.2, 0.5))
-        assert [channel.name for channel in pixels.channels] == ["Green", "Red"]
-        assert kind == "czi" or pixels.channels[1].color.as_rgb_tuple() == (255, 0, 0)
-
-
-def test_the_colours_of_a_czi_come_red_first_and_a_mosaic_is_named(tmp_path):
-    tile = np.broadcast_to(np.uint8([10, 20, 30]), (20, 20, 3)).copy()
-    with create_czi(tmp_path / "a.czi") as file:
-        for left in (0, 15):
-            file.write(tile, (left, 0))
-    output, warnings = clean(tmp_path / "a.czi", "a.ome.tif")
-    assert_array_equal(tifffile.imread(output), np.broadcast_to([30, 20, 10], (20, 35, 3)))
-    assert "overlap" in warnings
-
-
-@pytest.mark.parametrize("kind", [*WRITERS, "mrc", "fits", "h5", "ims", "dm3", "mcd"])
+@pytest.mark.parametrize("kind", ["nd2", "lif", "czi", "mrc", "fits", "h5", "ims", "dm3", "mcd"])
 def test_a_file_that_is_not_what_its_name_says_is_blamed(tmp_path, kind):
-    if kind == "czi":
-        pytest.importorskip("pylibCZIrw")
     (tmp_path / f"a.{kind}").write_bytes(b"something else " * 400)
     message = clean_files(tmp_path, tmp_path / "out")[0].message
     assert "damaged" in message or "Check that it is an MRC" in message
@@ -89,6 +37,17 @@ def test_without_the_extra_a_file_is_named_with_the_command(tmp_path, monkeypatc
     monkeypatch.delitem(sys.modules, "napari_unsalt.io._formats.nd2", raising=False)
     (tmp_path / "a.nd2").touch()
     assert 'pip install "napari-unsalt[formats]"' in str(clean_files(tmp_path, tmp_path / "o")[0])
+
+
+@pytest.mark.filterwarnings("ignore:Setting the dtype on a NumPy array:DeprecationWarning")
+@pytest.mark.parametrize("suffix", [".map", ".REC", ".ali"])
+def test_mrc_has_other_endings_which_other_files_share(tmp_path, suffix):
+    mrcfile.write(tmp_path / f"a{suffix}", STACK)
+    (tmp_path / "camera.rec").write_text("Picture size: 52 x 40")
+    outcomes = clean_files(tmp_path, tmp_path / "out")
+    assert [outcome.status for outcome in outcomes] == ["done"]
+    assert sum(outcomes.passed_over.values()) == 1
+    assert_array_equal(mrcfile.read(tmp_path / f"out/a{suffix}"), CLEAN)
 
 
 # mrcfile 1.5 reads a header with a call that NumPy 2.5 deprecates.

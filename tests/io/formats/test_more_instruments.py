@@ -1,4 +1,4 @@
-"""Imaris, BigDataViewer, Gatan, mass cytometry, and the odd corners of the makers' formats."""
+"""Imaris, BigDataViewer, Gatan and NDTiff."""
 
 import struct
 import warnings
@@ -7,13 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import h5py
 import mrcfile
 import numpy as np
-import ome_types
 import pytest
 import tifffile
 from astropy.io import fits
 from images import hot
 from imaris_ims_file_reader.ims import ims
-from makers import write_dm, write_ims, write_lif, write_mcd, write_nd2, write_ndtiff
+from makers import write_dm, write_ims, write_mcd, write_ndtiff
 from ncempy.io import dm
 from numpy.testing import assert_array_equal
 
@@ -30,10 +29,6 @@ def clean(source, name=None, **options):
     (outcome,) = clean_files(source, source.parent / "out", extras=["mask"], **options)
     assert outcome.status == "done", outcome
     return source.parent / "out" / (name or source.name), outcome
-
-
-def pixels_of(path):
-    return [image.pixels for image in ome_types.from_tiff(path, validate=True).images]
 
 
 def spots_over_half_scale(dtype):
@@ -124,83 +119,6 @@ def test_a_gatan_file_changes_only_in_its_repaired_pixels(tmp_path, suffix):
     assert output.read_bytes() == source.read_bytes().replace(STACK.tobytes(), expected.tobytes())
     source.write_bytes(source.read_bytes()[:9000])
     assert "damaged" in clean_files(source, tmp_path / "again")[0].message
-
-
-def test_an_mcd_becomes_an_ome_tiff_with_its_markers_and_metals(tmp_path):
-    acquisitions = {"islet": CHANNELS[0], "planned": None, "duct": CHANNELS[1, :, :30]}
-    write_mcd(tmp_path / "a.mcd", acquisitions, {"Ir(191)": "DNA", "Yb(172)": ""})
-    output, outcome = clean(tmp_path / "a.mcd", "a.ome.tif")
-    assert "planned" in outcome.warnings[0]
-    for number, name in enumerate(["islet", "duct"]):
-        stack, pixels = acquisitions[name].astype(np.float32), pixels_of(output)[number]
-        assert [(c.name, c.fluor) for c in pixels.channels] == [("DNA", "Ir191"), ("Yb172",) * 2]
-        assert pixels.physical_size_x == 1
-        expected = denoise(stack, frame_axis="none").denoised
-        assert_array_equal(tifffile.imread(output, series=number), expected)
-
-
-def test_the_rows_of_an_xz_scan_become_y_with_their_own_size(tmp_path):
-    write_lif(tmp_path / "a.lif", {"a": CHANNELS}, ["Green", "Red"], 2e-7, 5e-7, is_xz=True)
-    output, outcome = clean(tmp_path / "a.lif", "a.ome.tif")
-    (pixels,) = pixels_of(output)
-    sizes = pixels.physical_size_x, pixels.physical_size_y, pixels.physical_size_z
-    assert sizes == pytest.approx((0.2, 0.5, 0.2))
-    assert_array_equal(tifffile.imread(output), denoise(CHANNELS, frame_axis=0).denoised)
-    assert "along Z" in outcome.warnings[0]
-
-
-@pytest.mark.parametrize(
-    ("phases", "step"),
-    [([(2, 500), (2, 500)], 0.5), ([(2, 500), (2, 9000)], None), ([(4, 0)], 0.002)],
-)
-def test_an_nd2_keeps_its_time_step_if_its_phases_agree(tmp_path, phases, step):
-    stack = hot((4, 2, 1, 40, 52))[0]
-    write_nd2(tmp_path / "a.nd2", stack, ["Green"], [(0, 255, 0)], 0.2, 0.5, phases)
-    output, outcome = clean(tmp_path / "a.nd2", "a.ome.tif")
-    (pixels,) = pixels_of(output)
-    assert (pixels.size_t, pixels.time_increment, pixels.significant_bits) == (4, step, 12)
-    assert [plane.delta_t for plane in pixels.planes] == list(range(8))
-    assert ("unevenly" in " ".join(outcome.warnings)) == (step is None)
-
-
-def write_czi_series(path, described):
-    """Write three time points of two channels, and put `described` into the XML."""
-    with pytest.importorskip("pylibCZIrw.czi").create_czi(str(path)) as file:
-        for t, c in np.ndindex(CHANNELS.shape[:2]):
-            file.write(CHANNELS[t, c, ..., None], plane={"T": t, "C": c})
-        file.write_metadata(document_name="?" * 500)
-    content, tail = path.read_bytes(), b"</Information>"
-    start, stop = content.index(b"<Information>"), content.index(tail) + len(tail)
-    path.write_bytes(content[:start] + described.encode().ljust(stop - start) + content[stop:])
-
-
-@pytest.mark.parametrize(("offsets", "step"), [("1 3.5 6", 2.5), ("1 3.5 60", None)])
-def test_a_czi_keeps_its_times_its_depth_and_the_names_of_its_display(tmp_path, offsets, step):
-    write_czi_series(
-        tmp_path / "a.czi",
-        "<Information><Image><ComponentBitCount>14</ComponentBitCount><Dimensions><T><Positions>"
-        f"<List><Offsets>{offsets}</Offsets></List></Positions></T></Dimensions></Image>"
-        '</Information><DisplaySetting><Channels><Channel Name="H&amp;E"/><Channel Name="GFP"/>'
-        "</Channels></DisplaySetting>",
-    )
-    (pixels,) = pixels_of(clean(tmp_path / "a.czi", "a.ome.tif")[0])
-    assert (pixels.time_increment, pixels.significant_bits) == (step, 14)
-    assert [plane.delta_t for plane in pixels.planes[:4]] == [0, 0, 2.5, 2.5]
-    assert [channel.name for channel in pixels.channels] == ["H&E", "GFP"]
-
-
-def test_a_czi_may_keep_its_times_in_an_attachment(tmp_path):
-    positions = "<Dimensions><T><Positions><BinaryList/></Positions></T></Dimensions>"
-    write_czi_series(
-        path := tmp_path / "a.czi", f"<Information><Image>{positions}</Image></Information>"
-    )
-    content = bytearray(path.read_bytes())
-    entry = struct.pack("<2s10xq20x8s80s", b"A1", len(content), b"CZTIMS", b"TimeStamps")
-    content += struct.pack("<16sqqi12x", b"ZISRAWATTACH", 288, 288, 32) + entry + bytes(112)
-    content += struct.pack("<ii3d", 32, 3, 100, 104, 108)
-    struct.pack_into("<q", content, 104, len(content))
-    path.write_bytes(content + struct.pack("<16sqqi252x", b"ZISRAWATTDIR", 384, 384, 1) + entry)
-    assert pixels_of(clean(path, "a.ome.tif")[0])[0].time_increment == 4
 
 
 @pytest.mark.parametrize("missing", [0, 1])

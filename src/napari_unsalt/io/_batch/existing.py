@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..._base.errors import InputError
 from . import identity
 from .plan import Job
-from .readback import is_readable
+from .readback import is_divided_alike, is_readable
 from .record import OutputEntry, Record, pixel_recipe
 
 _AGAIN = "Use --overwrite to make it again."
@@ -124,7 +124,7 @@ def _reason_to_remake(job: Job, record: Record, found: Found) -> str:
         )
     if condition is Condition.EDITED:
         raise InputError(f"Its output has been changed since it was made, and is left. {_AGAIN}")
-    if condition is Condition.INTACT and has_same_input:
+    if condition is Condition.INTACT and has_same_input and is_divided_alike(job.source, path):
         if pixel_recipe(recorded.run) != record.recipe:
             raise InputError(
                 f"Its output was made with other settings, or another mask or camera. {_AGAIN}"
@@ -134,6 +134,8 @@ def _reason_to_remake(job: Job, record: Record, found: Found) -> str:
             return "It has been cleaned again, now that more files have shown its camera."
         return ""
     reason = "Its output was damaged" if has_same_input else "It has changed since it was cleaned"
+    if condition is Condition.INTACT and has_same_input:
+        reason = "Its output from an earlier release did not hold all its images as they are"
     if "review" in recorded.entry:
         raise InputError(f"{reason}, but a new one would lack the decisions of a review. {_AGAIN}")
     return f"{reason}, and has been {'made' if has_same_input else 'cleaned'} again."

@@ -122,7 +122,7 @@ class Batch:
         }
         if job.taught_by is not None:
             entry["taught_by"] = job.taught_by
-        warnings = document.warnings + self._publish(task, drafts, entry, before)
+        warnings = [*job.warnings, *document.warnings, *self._publish(task, drafts, entry, before)]
         self._examples = examples
         return Outcome(job.name, "done", str(findings), warnings, channels)
 

@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 from ..._base.errors import InputError
 from .._formats import (
+    converted_suffix,
     folder_format,
     format_named,
     format_names,
     format_of,
-    output_format,
     output_name,
 )
 from .sources import Finder, count_by_kind, folder_names, real_path
+
+_NOT_CONVERTED = "It keeps its format: --convert is for ND2, LIF and MCD files."
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Job:
     # Pairs of an output and an earlier job's, whose names differ only in case or in the encoding
     # of accents. On macOS, and on many network drives and memory cards, those are one file.
     near_namesakes: tuple[tuple[Path, Path], ...] = ()
+    warnings: tuple[str, ...] = ()
     taught_by: int | None = None  # in a watch: from how many planes its camera has been learned
 
 
@@ -114,6 +117,7 @@ class Inputs:
     output: Path
     steps: Sequence[str]
     also_read: Sequence[Path]  # such as a mask, which no output may replace either
+    convert: bool = False  # whether the makers' formats become OME-TIFF
 
     def search(self) -> Found:
         """Look for the images."""
@@ -162,37 +166,50 @@ class Inputs:
         for source in chosen:
             name = folders[found.sources[source]] / source.relative_to(found.sources[source])
             target = output if single else output / name
+            suffix = converted_suffix(source, self.convert)
+            if suffix and format_named(target) is format_of(source):
+                # Of namesakes in two formats, each keeps its own suffix.
+                own = target.suffix if stems[_stem(source)] > 1 else ""
+                target = target.with_suffix(own + suffix)
             outputs = self._outputs(source, target, shares_stem=stems[_stem(source)] > 1)
-            problem = _problem(source, outputs, single, protected, taken)
+            problem = _problem(source, outputs, protected, taken)
+            if single:
+                problem = problem or _wrong_format(source, output, suffix)
             pairs = [(path, by_folded.setdefault(_folded(path), path)) for path in outputs.values()]
             namesakes = tuple((path, first) for path, first in pairs if path != first)
-            jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes))
+            warnings = (_NOT_CONVERTED,) if self.convert and not suffix else ()
+            jobs.append(Job(name.as_posix(), source, outputs, problem, namesakes, warnings))
         roots = map(real_path, {*found.sources.values()})
         is_near = any(root.is_relative_to(real_path(output)) for root in roots)
         return Plan(jobs, protected, found.others, found.met_output or is_near, [])
 
     def _outputs(self, source: Path, target: Path, shares_stem: bool) -> dict[str, Path]:
-        """Name the outputs by step. Of namesakes in two formats, each keeps its own suffix."""
-        kind = format_of(source)
-        if kind and kind.saved_as and format_named(target) is kind:
-            suffix = target.suffix + kind.saved_as if shares_stem else kind.saved_as
-            target = target.with_suffix(suffix)
+        """Name the outputs by step."""
         outputs = {step: output_name(target, step) for step in self.steps}
         if shares_stem and "changes" in outputs:
             outputs["changes"] = target.with_name(f"{source.name}_changes.csv")
         return outputs
 
 
-def _problem(
-    source: Path, outputs: dict[str, Path], single: bool, protected: Protected, taken: set[str]
-) -> str:
+def _wrong_format(source: Path, output: Path, converted_to: str) -> str:
+    """Say why a file cannot be written under the name that was given for it, if so."""
+    kind, named = format_of(source), format_of(output)
+    if kind is None or named is None:
+        return ""
+    suffixes = [converted_to] if converted_to else [source.suffix, kind.saved_as]
+    allowed = [] if converted_to else [kind]
+    allowed += filter(None, [format_named(Path(f"name{kind.saved_as}"))])
+    if any(each.document == named.document for each in allowed):
+        return ""
+    endings = " or ".join(filter(None, suffixes))
+    return f"Its output has another format. Give it a name ending in {endings}."
+
+
+def _problem(source: Path, outputs: dict[str, Path], protected: Protected, taken: set[str]) -> str:
     """Say why a file's outputs cannot be written, if so. Those that can are added to `taken`."""
     if (kind := format_of(source)) is None:
         return ""
-    problem, named = "", format_of(outputs["denoised"])
-    if single and named and named.document != output_format(kind).document:
-        suffix = kind.saved_as or source.suffix
-        problem = f"Its output has another format. Give it a name ending in {suffix}."
+    problem = ""
     for path in outputs.values():
         if protected.covers(path):
             problem = f"Its output {path} would overwrite an input. Choose another output folder."

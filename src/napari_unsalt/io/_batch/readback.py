@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.threads import parallel_map
 from ..._base.types import Array
-from .._formats import Format, open_document
+from .._formats import Format, format_of, open_document
 from .._formats.chunks import all_boxes
 from .._formats.image import Image
 from .._formats.limits import NO_LIMITS, DamagedError
@@ -75,6 +75,18 @@ def _check_image(
 
     grid = [-(-n // side) for n, side in zip(written.shape, unit, strict=False)]
     parallel_map(check, np.ndindex(*grid))
+
+
+def is_divided_alike(raw: Path, cleaned: Path) -> bool:
+    """Tell whether a converted file has its input's images. Release 0.3 joined or dropped some."""
+    kind = format_of(raw)
+    if kind is None or not kind.saved_as or format_of(cleaned) is kind:
+        return True
+    before, after = (
+        [[n for n in image.shape if n > 1] for image in open_document(path, NO_LIMITS).images]
+        for path in (raw, cleaned)
+    )
+    return before == after
 
 
 def is_readable(path: Path) -> bool:

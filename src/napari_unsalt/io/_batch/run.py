@@ -57,6 +57,7 @@ def clean_files(
     *,
     extras: Iterable[str] = (),
     overwrite: bool = False,
+    convert: bool = False,
     report: StrPath | None = None,
     axes: str | None = None,
     link_channels: bool = False,
@@ -95,6 +96,8 @@ def clean_files(
         More outputs to write beside each cleaned file.
     overwrite : bool
         Whether to replace outputs that already exist.
+    convert : bool
+        Whether ND2, LIF and MCD files become OME-TIFF. By default they come back as themselves.
     report : path, optional
         The CSV report. By default it is ``unsalt-report.csv`` in the output folder.
     axes : str, optional
@@ -171,7 +174,7 @@ def clean_files(
         protect=load_mask(protect) if names_in(protect) else protect,
     )
     steps = [step for step in STEPS if step in wanted]
-    places = Inputs([os.fspath(name) for name in names], output, steps, also_read)
+    places = Inputs([os.fspath(name) for name in names], output, steps, also_read, bool(convert))
     if watch and save_camera is not None and camera is None and darks is None:
         raise InputError(
             "A watch goes on learning, so it has no one camera to save. Give dark frames "

@@ -21,7 +21,7 @@ from . import identity
 from .change_list import axis_names
 from .options import Options
 from .pixel_list import NOTHING, Listed, PixelList
-from .readback import bits
+from .readback import bits, is_divided_alike
 from .record import OutputEntry, Record
 from .upgrade import Entry
 from .writing import Plane, in_frame, outer_axes, planes_per_frame
@@ -56,6 +56,11 @@ def raw_path(recorded: OutputEntry, folder: Path) -> Path:
     """Return the input of an output in `folder`, if that is still as it was cleaned."""
     for path in recorded.input_paths(folder):
         if path.exists() and identity.is_same_input(path, recorded.input):
+            if not is_divided_alike(path, folder / recorded.output["name"]):
+                raise InputError(
+                    "An earlier release has converted it, and did not keep all its images as they "
+                    "are. Run the batch again, which mends that."
+                )
             return path
     raise InputError(
         f"Its input {recorded.input['path']} has been moved or changed since it was cleaned. Put "

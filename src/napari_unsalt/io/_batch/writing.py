@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..._core.pipeline import output_dtype
 from ..._core.repairs import Repairs, apply_repairs, mark_repairs
 from ..._run import changes
 from ..._run.source import avoid_reserved
-from .._formats import format_of, output_format
+from .._formats import Format, format_named, format_of
 from .._formats.image import Document, Image, Write
 from . import readback
 from .change_list import WriteRows, axis_names, count_rows, write_changes
@@ -84,8 +84,19 @@ class OutputWriter:
                     axes = list(map(self._options.letters, self.document.images))
                     self._write_rows = stack.enter_context(write_changes(draft, axes))
                 else:
-                    self._writers[step] = stack.enter_context(self.document.writer(draft, step))
+                    self._writers[step] = stack.enter_context(self._writer(step, draft))
             yield
+
+    def _format(self, step: str) -> Format:
+        """Return the format of an output, which its name tells unless the input is a folder."""
+        kind = format_of(self.document.path)
+        assert kind is not None
+        return kind if kind.folder_marks else format_named(self._drafts.outputs[step]) or kind
+
+    def _writer(self, step: str, draft: Path) -> AbstractContextManager[Write]:
+        if step == "denoised" and self._format(step) is not format_of(self.document.path):
+            return self.document.converted(draft)
+        return self.document.writer(draft, step)
 
     def write(self, number: int, layout: Layout, index: Index, planes: Sequence[Plane]) -> Array:
         """Write the frame at `index` of the `number`th image, and return it as it is stored."""
@@ -118,15 +129,13 @@ class OutputWriter:
                 if count_rows(draft) != self._row_count:
                     raise readback.verification_error("lack rows in its list of changes")
                 return
-            source, kind = self.document.path, format_of(self.document.path)
-            assert kind is not None
-            original = source if step == "denoised" else None
+            original = self.document.path if step == "denoised" else None
             shapes = [
                 self.document.held(step, np.broadcast_to(0, image.shape)).shape
                 for image in self.document.images
             ]
             sums = [self._sums[step, number] for number in range(len(shapes))]
-            readback.check_file(draft, output_format(kind, step), shapes, sums, poll, original)
+            readback.check_file(draft, self._format(step), shapes, sums, poll, original)
 
         self._drafts.verify(check)
 

@@ -1,8 +1,9 @@
 """The table of formats: which one a path has, and what its outputs are called."""
 
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._base.errors import InputError
 from .image import Document, decoding
@@ -16,7 +17,11 @@ class Format(NamedTuple):
     document: str  # "module:class" of its `Document`, which is imported when it is first needed
     folder_marks: tuple[str, ...] = ()  # if it is a folder: the files by which to know it
     holds: tuple[str, ...] = ("mask", "cartoon", "texture")  # any other output is a TIFF
-    saved_as: str = ""  # the suffix of the output, if it cannot be written without loss
+    saved_as: str = ""  # the suffix of the output, if it is converted
+    is_patched: bool = False  # whether it has such a suffix, and yet comes back as itself
+    # Suffixes that other kinds of file have too, and the offset and bytes that tell ours.
+    shared_suffixes: tuple[str, ...] = ()
+    signature: tuple[int, bytes] = (0, b"")
 
 
 TIFF = Format((".tif", ".tiff", ".btf", ".tf8", ".tf2"), ".tiff:Tiff")
@@ -24,13 +29,19 @@ FORMATS = {
     "TIFF": TIFF,
     "LSM, STK, SVS, QPTIFF": Format((".lsm", ".stk", ".svs", ".qptiff"), TIFF.document, holds=()),
     "OME-Zarr": Format((".zarr",), ".zarr:Zarr", ("zarr.json", ".zgroup", ".zarray")),
-    "ND2": Format((".nd2",), ".nd2:Nd2", saved_as=".ome.tif"),
+    "ND2": Format((".nd2",), ".nd2:Nd2", holds=(), saved_as=".ome.tif", is_patched=True),
     "CZI": Format((".czi",), ".czi:Czi", saved_as=".ome.tif"),
-    "LIF": Format((".lif",), ".lif:Lif", saved_as=".ome.tif"),
-    "MCD": Format((".mcd",), ".mcd:Mcd", saved_as=".ome.tif"),
+    "LIF": Format((".lif",), ".lif:Lif", holds=(), saved_as=".ome.tif", is_patched=True),
+    "MCD": Format((".mcd",), ".mcd:Mcd", holds=(), saved_as=".ome.tif", is_patched=True),
     "Imaris": Format((".ims",), ".imaris:Imaris", holds=()),
     "DM3, DM4": Format((".dm3", ".dm4"), ".gatan:Gatan", holds=()),
-    "MRC": Format((".mrc", ".mrcs", ".st"), ".mrc:Mrc", holds=()),
+    "MRC": Format(
+        (".mrc", ".mrcs", ".mrc2", ".st", ".ali", ".preali"),
+        ".mrc:Mrc",
+        holds=(),
+        shared_suffixes=(".map", ".rec", ".ccp4"),
+        signature=(208, b"MAP"),
+    ),
     "FITS": Format((".fits", ".fit", ".fts"), ".fits:Fits", holds=()),
     "HDF5": Format((".h5", ".hdf5", ".nxs", ".nx", ".nx5"), ".hdf5:Hdf5", holds=()),
     "PNG": Format((".png",), ".png:Png", holds=("mask",)),
@@ -53,18 +64,43 @@ def folder_format(path: Path) -> Format | None:
 
 def format_named(path: Path) -> Format | None:
     """Return the format that the name alone stands for."""
-    return next((f for f in FORMATS.values() if path.suffix.lower() in f.suffixes), None)
+    suffix = path.suffix.lower()
+    return next((f for f in FORMATS.values() if suffix in f.suffixes + f.shared_suffixes), None)
 
 
 def format_of(path: Path) -> Format | None:
     """Return the format, or None if it is not one of ours."""
-    return folder_format(path) if path.is_dir() else format_named(path)
+    if path.is_dir():
+        return folder_format(path)
+    kind = format_named(path)
+    if kind and path.suffix.lower() in kind.shared_suffixes:
+        offset, mark = kind.signature
+        with suppress(OSError), path.open("rb") as file:  # opening it will name any error
+            return kind if file.read(offset + len(mark))[offset:] == mark else None
+    return kind
 
 
-def output_format(kind: Format, step: str = "denoised") -> Format:
-    """Return the format in which an output of a file of this format is written."""
-    written = format_named(Path(f"name{kind.saved_as}")) or kind
-    return written if step == "denoised" or step in written.holds else TIFF
+def reader_of(kind: Format) -> Any:
+    """Return the class of a format's `Document`, or raise if its library is not installed."""
+    module, name = kind.document.split(":")
+    try:
+        return getattr(import_module(module, __name__), name)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f'Reading it needs the package {error.name}. Run: pip install "napari-unsalt[formats]"'
+        ) from error
+
+
+def converted_suffix(path: Path, convert: bool) -> str:
+    """Return the suffix that a file is converted to, or "" if it comes back as itself."""
+    kind = format_of(path)
+    if kind is None:
+        return ""
+    if not kind.is_patched or convert:
+        return kind.saved_as
+    with suppress(InputError, OSError), decoding():  # cleaning it will name the cause
+        return "" if reader_of(kind).can_be_patched(path) else kind.saved_as
+    return ""
 
 
 def open_document(
@@ -78,17 +114,7 @@ def open_document(
         raise InputError("There is no such file or folder. Check the name.")
     if (kind := kind or format_of(path)) is None:
         raise InputError(f"Unsalt cannot read its format. Give {format_names()}.")
-    module, name = kind.document.split(":")
-    try:
-        opener = getattr(import_module(module, __name__), name)
-    except ModuleNotFoundError as error:
-        remedy = 'Run: pip install "napari-unsalt[formats]"'
-        if error.name == "pylibCZIrw":
-            remedy += (
-                ". That package exists only for Python 3.13 and earlier, and not for Macs with "
-                "an Intel processor or Windows on Arm. There, export the file from ZEN as OME-TIFF."
-            )
-        raise InputError(f"Reading it needs the package {error.name}. {remedy}") from error
+    opener = reader_of(kind)
     with decoding():
         document: Document = (
             opener.of_draft(path, limits, original) if original else opener(path, limits)

@@ -1,38 +1,63 @@
-"""Zeiss's CZI."""
+"""Zeiss's CZI. Zeiss's library cannot replace a subblock, so such a file is always converted."""
 
-import struct
-from collections import Counter
-from functools import partial
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from pylibCZIrw import czi
 
 from ..._base.errors import InputError
-from ..._base.types import Array
-from .image import Calibration, Colour
+from . import czi_segments
+from .czi_segments import Subblock
+from .image import Colour, damaged
 from .instrument import instrument, names_point_scanning
-from .units import time_step
-from .vendor import UNEVEN_TIMES, Place, Vendor, bit_depth, scenes
+from .scenes import Channel, Place, Plane, Scene
+from .units import Steps
+from .vendor import Vendor
 
-_TYPES = {"Gray8": ("u1", 1), "Gray16": ("u2", 1), "Gray32Float": ("f4", 1)}
-_TYPES |= {"Bgr24": ("u1", 3), "Bgr48": ("u2", 3), "Bgr96Float": ("f4", 3)}
 _IMAGE = "Metadata/Information/Image/Dimensions"
-# In bytes, from the ZISRAW specification: where the file's header points to the attachments; the
-# header of any segment; and that with the fixed part of an attachment, or of their directory.
-_ATTACHMENTS_AT, _SEGMENT_HEADER, _FIRST_ENTRY = 104, 32, 288
+_TAG = re.compile(r"<(Stage[XY]Position|FocusPosition|AcquisitionTime)>([^<]+)")
+_CARRIED = {"TimeStamps", "Thumbnail", "LookupTables"}  # attachments that add nothing
+_SERIES_AXES = "SRIHVBM"  # scene, rotation, illumination, phase, view, block and tile
+Tags = Mapping[str, str]  # of a subblock
 
 
-def _open(path: Path) -> Any:
-    return czi.open_czi(str(path))
+def _open(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
-def _read(number: int | None, box: Any, first: Place, file: Any, place: Place) -> Array:
-    plane = {axis: k + first.get(axis, 0) for axis, k in place.items()}
-    return file.read(roi=tuple(box), plane=plane, scene=number)[..., ::-1]  # it has blue first
+def _place(block: Subblock) -> Place:
+    return block.place.get("T", 0), block.place.get("Z", 0), block.place.get("C", 0)
+
+
+def _finest(blocks: list[Subblock]) -> list[Subblock]:
+    """Leave out the coarser levels of a pyramid."""
+    least = defaultdict[int, float](lambda: math.inf)
+    for block in blocks:
+        channel = block.place.get("C", 0)
+        least[channel] = min(least[channel], max(block.scale))
+    return [block for block in blocks if max(block.scale) < 1.5 * least[block.place.get("C", 0)]]
+
+
+def _tiles(blocks: list[Subblock]) -> list[list[Subblock]]:
+    """Group the planes by tile, or by phase, view and the like. A tile may drift a little."""
+    tiles, corners = defaultdict[Any, list[Subblock]](list), dict[Any, Mapping[str, int]]()
+    repeats = Counter[Any]()
+    for block in sorted(blocks, key=_place):
+        key = *(block.place.get(axis, 0) for axis in _SERIES_AXES), block.shape, block.dtype.str
+        corner = corners.setdefault(key, block.place)
+        sides = zip("YX", block.shape, block.scale, strict=False)
+        shift = tuple(round((block.place[a] - corner[a]) / n / scale) for a, n, scale in sides)
+        repeats[key, shift, _place(block)] += 1
+        tiles[key, shift, repeats[key, shift, _place(block)]].append(block)
+    return [tiles[key] for key in sorted(tiles)]
 
 
 def _colour(text: str | None) -> Colour | None:
@@ -42,107 +67,127 @@ def _colour(text: str | None) -> Colour | None:
     return red, green, blue
 
 
-def _wavelengths(channel: ElementTree.Element) -> dict[str, float]:
-    wavelengths = {
-        key: channel.findtext(key) for key in ("ExcitationWavelength", "EmissionWavelength")
-    }
-    return {
-        key: float(value) for key, value in wavelengths.items() if float(value or 0) > 0 and value
-    }
+def _channels(root: Element, used: set[int]) -> dict[int, Channel]:
+    acquired = root.findall(f"{_IMAGE}/Channels/Channel")
+    shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
+    channels = []
+    for a, b in zip_longest(acquired, shown, fillvalue=Element("Channel")):
+        name = a.get("Name") or b.get("Name") or a.findtext("Fluor", "")
+        keys = "ExcitationWavelength", "EmissionWavelength"
+        ome = {key: value for key in keys if (value := float(a.findtext(key) or 0)) > 0}
+        channels.append(Channel(name, _colour(b.findtext("Color") or a.findtext("Color")), ome))
+    # A subset of the channels keeps their numbers, and may still describe them all.
+    return dict(enumerate(channels, start=0 if len(channels) > max(used) else min(used)))
 
 
-def _attached_times(path: Path) -> list[float]:
-    """Read the attachment "TimeStamps", for which pylibCZIrw has no function."""
-    with path.open("rb") as file:
-
-        def read(start: int, layout: str) -> tuple[Any, ...]:
-            file.seek(start)
-            return struct.unpack(layout, file.read(struct.calcsize(layout)))
-
-        (directory,) = read(_ATTACHMENTS_AT, "<q")
-        for number in range(read(directory + _SEGMENT_HEADER, "<i")[0] if directory else 0):
-            start, name = read(directory + _FIRST_ENTRY + 128 * number, "<12xq28x80s")
-            if name.rstrip(b"\0") == b"TimeStamps":
-                _, count = read(start + _FIRST_ENTRY, "<ii")
-                return list(read(start + _FIRST_ENTRY + 8, f"<{count}d"))
-    return []
-
-
-def _times(root: ElementTree.Element, path: Path) -> tuple[float, ...]:
+def _listed_times(file: IO[bytes], root: Element) -> Sequence[float]:
     """Return the seconds from the first time point to each, if the file lists them."""
-    times = [*map(float, root.findtext(f"{_IMAGE}/T/Positions/List/Offsets", "").split())]
-    if root.find(f"{_IMAGE}/T/Positions/BinaryList") is not None:
-        times = _attached_times(path)
-    return tuple(time - times[0] for time in times) if np.isfinite(times).all() else ()
+    offsets = root.findtext(f"{_IMAGE}/T/Positions/List/Offsets", "")
+    times: Sequence[float] = [*map(float, offsets.split())]
+    start = czi_segments.attachments(file).get("TimeStamps")
+    if start and root.find(f"{_IMAGE}/T/Positions/BinaryList") is not None:
+        times = czi_segments.time_stamps(file, start)
+    return [time - times[0] for time in times]
+
+
+def _times(
+    blocks: list[Subblock], tags: Mapping[int, Tags], listed: Sequence[float]
+) -> dict[int, float]:
+    """Return the seconds of each subblock by its start: its own if it has any, else the listed."""
+    points = {block.start: block.place.get("T", 0) for block in blocks}
+    stamps = {start: tags[start].get("AcquisitionTime", "") for start in points}
+    if all(stamps.values()) and len({*stamps.values()}) >= len({*points.values()}):
+        times = {start: datetime.fromisoformat(text).timestamp() for start, text in stamps.items()}
+        earliest = min(times.values())
+        return {start: round(time - earliest, 6) for start, time in times.items()}
+    first = min(points.values())
+    return {start: listed[t - first] for start, t in points.items() if t - first < len(listed)}
+
+
+def _depths(tile: list[Subblock], tags: Mapping[int, Tags], root: Element, step: float) -> Any:
+    """Return the Z of each plane: as the focus drive has reported it, or else by the step."""
+    slices = np.array([block.place.get("Z", 0) for block in tile])
+    focus = np.array([float(tags[block.start].get("FocusPosition", "nan")) for block in tile])
+    if np.ptp(focus) > 0 or not (np.ptp(slices) and step):
+        return focus
+    if np.isfinite(focus).all():
+        return focus + (slices - slices.min()) * step
+    start = float(root.findtext(f"{_IMAGE}/Z/Positions/Interval/Start") or 0)
+    return start + slices * step
 
 
 class Czi(Vendor):
-    """A CZI file, with a series for each scene."""
+    """A CZI file, with a scene for each tile."""
 
-    opener = _open
+    opener, read_plane = _open, czi_segments.read_pixels
 
-    def _first_place(self, file: Any) -> Place:
-        """Return where each axis starts, which in a subset need not be at 0."""
-        places: Counter[tuple[Any, ...]] = Counter()
+    def _blocks(self, file: IO[bytes]) -> list[Subblock]:
+        blocks = _finest(list(czi_segments.subblocks(file)))
+        if not blocks:
+            raise InputError("It holds no image. Leave it out.")
+        if max(block.start + block.size for block in blocks) > self.path.stat().st_size:
+            raise damaged("a plane reaches beyond its end")
+        return blocks
 
-        def note(index: int, info: Any) -> bool:
-            if info.physicalSize.w == info.logicalRect.w:  # and not a part of a pyramid
-                places[(*sorted(info.coordinate.to_dict().items()),)] += 1
-            return True
-
-        file.enumerate_subblocks(note)
-        if max(places.values(), default=0) > 1:
-            self.warnings.append(
-                "Its tiles are laid side by side at their stage positions, in one plane. Where "
-                "they overlap, only the upper one is kept."
-            )
-        first: Place = {}
-        for axis, k in (pair for place in places for pair in place):
-            first[axis] = min(first.get(axis, k), k)
-        return first
-
-    def add_scenes(self, file: Any) -> str:
-        root, first = ElementTree.fromstring(file.raw_metadata), self._first_place(file)
-        sizes = {axis: stop - start for axis, (start, stop) in file.total_bounding_box.items()}
-        kinds = {file.get_channel_pixel_type(first.get("C", 0) + c) for c in range(sizes["C"])}
-        if len(kinds) > 1 or not kinds <= {*_TYPES}:
-            raise InputError(
-                f"Its channels hold {' and '.join(sorted(kinds))}, which do not fit one OME-TIFF. "
-                "Export them one by one."
-            )
-        dtype, sizes["S"] = _TYPES[kinds.pop()]
-        steps = {
-            item.get("Id", ""): (float(item.findtext("Value") or 0) * 1e6, "µm")
-            for item in root.iterfind("Metadata/Scaling/Items/Distance")
-            if item.get("Id") in ("X", "Y", "Z")
-        }
-        times = _times(root, self.path)[: sizes.get("T", 1)]
-        increment = float(root.findtext(f"{_IMAGE}/T/Positions/Interval/Increment") or 0)
-        steps |= time_step([increment] if increment else np.diff(times).tolist())
-        if len(times) > 1 and "T" not in steps:
-            self.warnings.append(UNEVEN_TIMES)
-        channels = root.findall(f"{_IMAGE}/Channels/Channel")
-        shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
-        pairs = list(zip_longest(channels, shown, fillvalue=ElementTree.Element("Channel")))
-        if len(pairs) >= first.get("C", 0) + sizes["C"]:  # a subset may still describe them all
-            pairs = pairs[first.get("C", 0) :]
-        pairs = pairs[: sizes["C"]]
-        colours = tuple(_colour(b.findtext("Color") or a.findtext("Color")) for a, b in pairs)
-        names = tuple(a.get("Name") or b.get("Name") or a.findtext("Fluor", "") for a, b in pairs)
-        bits = int(root.findtext("Metadata/Information/Image/ComponentBitCount") or 0)
-        ome = {"Channel": [_wavelengths(a) for a, _ in pairs], **bit_depth(bits, dtype)}
-        is_scanned = names_point_scanning(a.findtext("AcquisitionMode") for a, _ in pairs)
-        used = instrument(is_scanned, (each.text for each in root.iterfind(".//LensNA")), steps)
+    def _names(self, root: Element, tiles: list[list[Subblock]]) -> Iterator[str]:
+        """Name each tile by its scene, and by the axes on which that scene's tiles differ."""
         titles = {s.get("Index"): s.get("Name") for s in root.iterfind(f"{_IMAGE}/S/Scenes/Scene")}
-        boxes = file.scenes_bounding_rectangle_no_pyramid
-        for number, box in (boxes or {None: file.total_bounding_rectangle_no_pyramid}).items():
-            title = titles.get(str(number)) or f"{self.path.stem} {number or 0}"
-            origin = {a: k * steps[a][0] for a, k in zip("XY", box, strict=False) if a in steps}
-            for scene in scenes(sizes):
-                name = " ".join([title, *(f"{a}{k}" for a, k in scene.items() if sizes[a] > 1)])
-                calibration = Calibration(
-                    name, steps, origin, colours, ome=ome, times=times, instrument=used
-                )
-                read = partial(_read, number, box, first)
-                self.add(sizes | {"Y": box.h, "X": box.w}, dtype, read, scene, names, calibration)
-        return str(file.raw_metadata)
+        seen = defaultdict[tuple[int, str], set[int]](set)
+        for first, *_ in tiles:
+            for axis, k in first.place.items():
+                seen[first.place.get("S", 0), axis].add(k)
+        for first, *_ in tiles:
+            scene = first.place.get("S", 0)
+            axes = [a for a in first.place if a not in "XYTZ" and len(seen[scene, a]) > 1]
+            title = titles.get(str(scene)) or f"{self.path.stem} {scene}"
+            yield " ".join([title, *(f"{axis}{first.place[axis]}" for axis in axes)])
+
+    def scenes(self, file: IO[bytes]) -> Iterator[Scene]:
+        root, blocks = ElementTree.fromstring(czi_segments.metadata(file)), self._blocks(file)
+        tags = {
+            b.start: dict(_TAG.findall(czi_segments.subblock_metadata(file, b))) for b in blocks
+        }
+        times, tiles = _times(blocks, tags, _listed_times(file, root)), _tiles(blocks)
+        channels = _channels(root, {block.place.get("C", 0) for block in blocks})
+        distances = root.iterfind("Metadata/Scaling/Items/Distance")
+        pixel = {d.get("Id", ""): float(d.findtext("Value") or 0) * 1e6 for d in distances}
+        increment = float(root.findtext(f"{_IMAGE}/T/Positions/Interval/Increment") or 0)
+        modes = [c.findtext("AcquisitionMode") for c in root.iterfind(f"{_IMAGE}/Channels/Channel")]
+        apertures = [lens.text for lens in root.iterfind(".//LensNA")]
+        shifts: dict[tuple[int, str], float] = {}
+
+        def on_stage(block: Subblock, axis: str) -> float:
+            """Keep the tiles of a scene as ZEN lays them out, with the first at its stage place."""
+            place = block.place[axis] * (pixel.get(axis) or math.nan)
+            recorded = float(tags[block.start].get(f"Stage{axis}Position", place))
+            return place + shifts.setdefault((block.place.get("S", 0), axis), recorded - place)
+
+        for name, tile in zip(self._names(root, tiles), tiles, strict=True):
+            first, planes = tile[0], {}
+            for block, z in zip(tile, _depths(tile, tags, root, pixel.get("Z", 0)), strict=True):
+                position = on_stage(block, "X"), on_stage(block, "Y"), z
+                planes[_place(block)] = Plane(block, times.get(block.start, math.nan), position)
+            scales = dict(zip("YXZ", (*first.scale, 1), strict=True))
+            steps: Steps = {a: (pixel[a] * scales[a], "µm") for a in "XYZ" if pixel.get(a)}
+            yield Scene(
+                name,
+                first.shape,
+                first.dtype,
+                planes,
+                channels,
+                {**steps, "T": (increment, "s")} if increment and not times else steps,
+                {axis: first.place[axis] * (pixel.get(axis) or 1) for axis in "XY"},
+                int(root.findtext("Metadata/Information/Image/ComponentBitCount") or 0),
+                instrument=instrument(names_point_scanning(filter(None, modes)), apertures, steps),
+            )
+
+    def beside_pixels(self, file: IO[bytes]) -> tuple[str, list[str]]:
+        attached, losses = czi_segments.attachments(file), []
+        if (events := attached.pop("EventList", 0)) and czi_segments.listed_count(file, events):
+            losses.append("its events")
+        if names := [name for name in attached if name not in _CARRIED]:
+            losses.append(f"its attachments {', '.join(names)}")
+        blocks = list(czi_segments.subblocks(file))
+        if len(_finest(blocks)) < len(blocks):
+            losses.append("the coarser levels of its pyramid")
+        return czi_segments.metadata(file), losses

@@ -207,6 +207,10 @@ class Document(ABC):
     def writer(self, path: Path, step: str) -> AbstractContextManager[Write]:
         """Start a file like this one, to hold an output. All its frames are written, in order."""
 
+    def converted(self, path: Path) -> AbstractContextManager[Write]:
+        """Start the cleaned image in the format that this one is converted to."""
+        return self.writer(path, "denoised")
+
     def held(self, step: str, frame: Array) -> Array:
         """Return the part of a frame that the file of an output holds."""
         return frame

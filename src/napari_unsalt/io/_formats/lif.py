@@ -1,103 +1,102 @@
 """Leica's LIF."""
 
-from collections.abc import Mapping
-from functools import partial
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import liffile
 import numpy as np
-from PIL import ImageColor
 
 from ..._base.errors import InputError
 from ..._base.types import Array
-from .image import Calibration, Colour, damaged
-from .instrument import instrument
-from .vendor import Place, Vendor, bit_depth, scenes
-
-_DESCRIPTION = "Data/Image/ImageDescription"
-_AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
-_UNITS = {"m": (1e6, "µm"), "s": (1, "s")}
-Value = TypeVar("Value")
+from .image import MAX_ABSENT, damaged
+from .lif_image import Address, LifImage, row_axis
+from .scenes import Scene
+from .vendor import Locate, PatchedVendor
 
 
-def _open(path: Path) -> Any:
-    return liffile.LifFile(path)
+class _Opened(NamedTuple):
+    file: Any
+    images: list[Any]  # the acquired ones
+    derived: list[str]  # the names of the others
 
 
-def _with_rows_as_y(by_axis: Mapping[str, Value], rows: str) -> dict[str, Value]:
-    """Swap Y and the axis of the `rows`, which is Z in an XZ scan and T in a line scan."""
-    swapped = {"Y": rows, rows: "Y"}
-    return {swapped.get(axis, axis): value for axis, value in by_axis.items()}
+def _walk(opened: _Opened, parent: Any, path: str, is_derived: bool) -> None:
+    """List the images below an element. liffile's own list keeps only one of each name."""
+    for element in parent.iterfind("Children/Element"):
+        name = path + element.get("Name", "")
+        is_image = element.find("Data/Image") is not None
+        is_flim = element.find("Data/SingleMoleculeDetection") is not None
+        if is_flim or (is_image and is_derived):
+            opened.derived.append(name)
+        elif is_image:
+            opened.images.append(liffile.LifImage(opened.file, element, name))
+        _walk(opened, element, f"{name}/", is_derived or is_image or is_flim)
 
 
-def _read(number: int, rows: str, file: Any, place: Place) -> Array:
-    image, place = file.images[number], _with_rows_as_y(place, rows)
-    return np.asarray(image.frame(**{axis: k for axis, k in place.items() if axis in image.sizes}))
+@contextmanager
+def _open(path: Path) -> Iterator[_Opened]:
+    with liffile.LifFile(path) as file:
+        opened = _Opened(file, [], [])
+        for project in file.xml_element.iterfind("Element"):
+            if project.find("Data/Image") is not None:  # a file of one image
+                opened.images.append(liffile.LifImage(file, project, project.get("Name", "")))
+            _walk(opened, project, "", bool(opened.images))
+        yield opened
 
 
-def _colour(name: str) -> Colour | None:
-    name = {"green": "lime", "gray": "white"}.get(name.lower(), name.lower())
-    return ImageColor.getrgb(name)[:3] if name in ImageColor.colormap else None
+def _read(opened: _Opened, address: Address) -> Array:
+    image = opened.images[address.image]
+    if address.is_plain:
+        return np.asarray(image.frame(**address.indices))
+    # liffile notices padded rows only if it is asked for the axes first.
+    place = tuple(address.indices.get(axis, slice(None)) for axis in image.dims)
+    return np.array(image.asarray(mode="c", out="memmap")[place])
 
 
-def _steps(element: Any) -> dict[str, tuple[float, str]]:
-    steps = {}
-    for axis in element.iterfind(f"{_DESCRIPTION}/Dimensions/DimensionDescription"):
-        gaps = int(axis.get("NumberOfElements")) - 1  # the length runs from centre to centre
-        if axis.get("DimID") in _AXES and axis.get("Unit") in _UNITS and gaps:
-            factor, unit = _UNITS[axis.get("Unit")]
-            steps[_AXES[axis.get("DimID")]] = abs(float(axis.get("Length"))) * factor / gaps, unit
-    return steps
+def _can_be_cleaned(image: Any) -> bool:
+    try:
+        return bool(row_axis(image)) and image.dtype != np.float16
+    except ValueError:  # liffile cannot read it, as when its channels differ in type
+        return False
 
 
-class Lif(Vendor):
-    """A LIF file, with a series for each image and tile."""
+class Lif(PatchedVendor):
+    """A LIF file, with a scene for each image and tile."""
 
-    opener = _open
+    opener, read_plane = _open, _read
 
-    def add_scenes(self, file: Any) -> str:
-        left = []
+    def scenes(self, file: _Opened) -> Iterator[Scene]:
+        others = []
         for number, image in enumerate(file.images):
-            *_, rows, columns = "", "", *(axis for axis in image.dims if axis != "S")
-            if image.is_flim or columns != "X" or rows in ("", "C"):
-                left.append(image.path)
+            if not _can_be_cleaned(image) or not image.memory_block.size:
+                others.append(image.path)
                 continue
-            if image.memory_block.size < image.nbytes:
-                raise damaged(f"{image.path} claims shape {image.shape}, more than it holds")
-            element, sizes = image.xml_element, _with_rows_as_y(image.sizes, rows)
-            if rows != "Y":
-                self.warnings.append(f"The rows of {image.path} run along {rows}: they become Y.")
-            steps = _with_rows_as_y(_steps(element), rows)
-            channels = element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
-            has_all_channels = len(channels) == sizes.get("C", 1)
-            tables = [c.get("LUTName", "") for c in channels] if has_all_channels else []
-            dyes = [band.get("DyeName", "") for band in element.iterfind(".//MultiBand[@DyeName]")]
-            dyes = [*dict.fromkeys(filter(None, dyes))]
-            names = tuple(dyes if len(dyes) == len(tables) else tables)
-            bits = max((int(c.get("Resolution", 0)) for c in channels), default=0)
-            ome = bit_depth(bits, image.dtype)
-            scans = element.findall(".//ATLConfocalSettingDefinition")
-            apertures = (
-                e.get("NumericalAperture") for e in element.iterfind(".//*[@NumericalAperture]")
-            )
-            used = instrument(bool(scans), apertures, steps)
-            tiles = element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
-            for scene in scenes(sizes):
-                name = " ".join([image.path, *(f"{axis}{k}" for axis, k in scene.items())])
-                tile = tiles[scene.get("M", 0)] if len(tiles) == sizes.get("M", 1) else {}
-                origin = {axis: 1e6 * float(tile.get(f"Pos{axis}", 0)) for axis in "XY"}
-                calibration = Calibration(
-                    name, steps, origin, tuple(map(_colour, tables)), ome=ome, instrument=used
-                )
-                self.add(
-                    sizes, image.dtype, partial(_read, number, rows), scene, names, calibration
-                )
+            self._check(image)
+            if (rows := row_axis(image)) != "Y":
+                self.warnings.append(f"The rows of {image.path} run along {rows}: they count as Y.")
+            yield from LifImage(number, image).scenes()
         if not self.images:
             raise InputError(
                 "It holds no image, only spectra, profiles or FLIM data. Export it as TIFF."
             )
-        self.warn_not_cleaned(
-            left, "and not in the output, as they are spectra, profiles or FLIM data"
-        )
-        return str(file.xml_header())
+        self.leave(others, "as they are spectra, profiles, maps or empty")
+        self.leave(file.derived, "as they are FLIM data or derived from another image")
+
+    def _check(self, image: Any) -> None:
+        block, area = image.memory_block, image.sizes[row_axis(image)] * image.sizes["X"]
+        if block.offset + block.size > self.path.stat().st_size:
+            raise damaged(f"{image.path} reaches beyond its end")
+        held = block.size // (area * image.itemsize)
+        if not held or math.prod(image.shape) // area > held + MAX_ABSENT:
+            raise damaged(f"{image.path} claims shape {image.shape}, more than it holds")
+        if block.size < image.nbytes:
+            self.warnings.append(f"{image.path} was stopped early.")
+
+    def beside_pixels(self, file: _Opened) -> tuple[str, list[str]]:
+        return str(file.file.xml_header()), []
+
+    def locator(self) -> Locate:
+        return lambda address, pixels: address.start + np.dot(address.strides, pixels)

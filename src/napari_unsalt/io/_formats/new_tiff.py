@@ -72,17 +72,28 @@ def _ome_metadata(image: Image, planes: int) -> dict[str, Any]:
         channel |= {"Name": name} if name else {}
     for channel, colour in zip(channels, calibration.colours, strict=False):
         channel |= {"Color": int.from_bytes([*colour, 255], signed=True)} if colour else {}
-    places: dict[str, Any] = {}
-    for axis in "XYZ":
-        place = calibration.origin.get(axis, 0)
-        if place and math.isfinite(place) and (unit := calibration.steps.get(axis, (1, ""))[1]):
-            places |= {f"Position{axis}": place, f"Position{axis}Unit": unit}
-    if calibration.times and image.axes[0] == "T" and len(calibration.times) == image.shape[0]:
-        times = np.repeat(calibration.times, planes // image.shape[0]).tolist()
-        metadata["Plane"] = [places | {"DeltaT": time, "DeltaTUnit": "s"} for time in times]
-    elif places:
-        metadata["Plane"] = [places] * planes
+    if "Plane" not in calibration.ome and any(fields := _ome_planes(image, planes)):
+        metadata["Plane"] = fields
     return {**metadata, **calibration.ome, "Channel": channels}
+
+
+def _ome_planes(image: Image, count: int) -> list[dict[str, Any]]:
+    """Return the time and the position of each of an image's planes, as far as they are known."""
+    calibration, planes = image.calibration, []
+    outer = image.shape[: np.cumprod([1, *image.shape]).tolist().index(count)]
+    has_times = "T" in image.axes and len(calibration.times) == image.shape[image.axes.index("T")]
+    for index in np.ndindex(outer):
+        at, fields = dict(zip(image.axes, index, strict=False)), dict[str, Any]()
+        for axis in "XYZ":
+            start = calibration.origin.get(axis, 0)
+            step, unit = calibration.steps.get(axis, (1, ""))
+            if start and math.isfinite(start) and unit:
+                place = start + step * at.get(axis, 0)
+                fields |= {f"Position{axis}": place, f"Position{axis}Unit": unit}
+        if has_times:
+            fields |= {"DeltaT": calibration.times[at.get("T", 0)], "DeltaTUnit": "s"}
+        planes.append(fields)
+    return planes
 
 
 def _ome_xml(images: Sequence[Image]) -> bytes:

@@ -15,6 +15,7 @@ from ..._base.types import Array, DType, Mask
 from .image import Region, Write, damaged, load_pages, page_numbers
 
 _PIECE = 8 << 20
+_WINDOW = 64 << 10  # bytes; scattered values within so many are written at once
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,20 @@ def copy_except(source: Path, target: Path, spans: Iterable[tuple[int, int]]) ->
                 new.write(piece)
             new.seek(old.seek(max(end, old.tell())))
         new.truncate(size)
+
+
+def write_scattered(file: IO[bytes], offsets: Array, values: Array) -> None:
+    """Put little-endian values at their offsets in a file, and keep the bytes between them."""
+    content = values.astype(values.dtype.newbyteorder("<")).view(np.uint8).reshape(len(values), -1)
+    order = offsets.argsort()
+    for group in np.split(order, np.flatnonzero(np.diff(offsets[order] // _WINDOW)) + 1):
+        start = int(offsets[group[0]])
+        places = offsets[group, None] - start + np.arange(values.itemsize)
+        file.seek(start)
+        window = np.frombuffer(bytearray(file.read(int(places[-1, -1]) + 1)), np.uint8)
+        window[places] = content[group]
+        file.seek(start)
+        file.write(window.data)
 
 
 @contextmanager

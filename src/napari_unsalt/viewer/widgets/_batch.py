@@ -95,6 +95,10 @@ class BatchWidget(Panel):
         self.overwrite = CheckBox(
             text="Overwrite earlier outputs", tooltip="Inputs are never overwritten."
         )
+        self.convert = CheckBox(
+            text="Convert to OME-TIFF",
+            tooltip="For ND2, LIF and MCD files, which otherwise come back as themselves.",
+        )
         self.form = SettingsForm()
         numbers = {axis: str(axis) for axis in range(-1, _MAX_AXES)}
         self.form.offer_axes(numbers, frames={axis: numbers[axis] for axis in range(3)})
@@ -126,7 +130,7 @@ class BatchWidget(Panel):
             *(self.defects, self.darks, self.camera, self.form.frames),
             *(controls["polarity"], controls["mosaic"], controls["texture_scale"]),
             *(self.axes, self.form.channels, controls["volume"]),
-            *(extras, self.each_file_alone, self.overwrite),
+            *(extras, self.each_file_alone, self.convert, self.overwrite),
         )
         folded = self._fields.native, self.form.folded, self.form.buttons.native, self.log.native
         self.more = fold("More: settings, camera, log", *folded)
@@ -175,6 +179,7 @@ class BatchWidget(Panel):
             "darks": _path(self.darks),
             "camera": _path(self.camera),
             "each_file_alone": self.each_file_alone.value,
+            "convert": self.convert.value,
             "watch": watch,
         }
         new_outcomes = self._new_outcomes = deque()

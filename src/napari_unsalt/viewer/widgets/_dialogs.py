@@ -13,7 +13,8 @@ def ask_for_input(parent: QWidget, is_folder: bool) -> str:
     """Ask for a file in one of our formats, or for a folder. Cancel gives an empty name."""
     if is_folder:
         return QFileDialog.getExistingDirectory(parent, "Open a folder of frames, or an OME-Zarr")
-    patterns = " ".join(f"*{suffix}" for kind in FORMATS.values() for suffix in kind.suffixes)
+    suffixes = (each for kind in FORMATS.values() for each in kind.suffixes + kind.shared_suffixes)
+    patterns = " ".join(f"*{suffix}" for suffix in suffixes)
     return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
 
 

@@ -85,7 +85,8 @@ def _stacks_of_file(path: Path, letters: Letters | None) -> tuple[list[Stack], l
         document.images = [replace(image, axes=letters(image)) for image in document.images]
     alike: dict[object, list[int]] = {}
     for number, image in enumerate(document.images):
-        alike.setdefault((_grouping_key(image), image.channel_names), []).append(number)
+        own_gaps = None if image.no_data is None else number
+        alike.setdefault((_grouping_key(image), image.channel_names, own_gaps), []).append(number)
     stacks = []
     for numbers in alike.values():
         image = _joined([document.images[number] for number in numbers], POSITION)
