@@ -252,7 +252,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def describe(cameras: Mapping[str, Camera], earlier: Camera | None) -> None:
         for name, camera in cameras.items():
             if is_saved:
-                say(f"{name}: {health_of(camera)}", False)
+                say(f"{name}: " + "\n  ".join(health_of(camera)), False)
             if earlier is not None:
                 say(history_of(camera, earlier), False, is_asked_for=True)
 

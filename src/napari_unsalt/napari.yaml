@@ -15,7 +15,10 @@ contributions:
       python_name: napari_unsalt.viewer.widgets:EvaluationWidget
     - id: napari-unsalt.check
       title: Check on your data
-      python_name: napari_unsalt.viewer.widgets:EvaluationWidget
+      python_name: napari_unsalt.viewer.widgets:CheckWidget
+    - id: napari-unsalt.camera
+      title: Camera
+      python_name: napari_unsalt.viewer.widgets:CameraWidget
     - id: napari-unsalt.sample_cell
       title: Open a cell with salt and pepper
       python_name: napari_unsalt.viewer.samples:cell
@@ -68,10 +71,12 @@ contributions:
       display_name: Remove impulse noise
     - command: napari-unsalt.batch
       display_name: Clean a folder
-    - command: napari-unsalt.evaluate
-      display_name: Compare methods
+    - command: napari-unsalt.camera
+      display_name: Camera
     - command: napari-unsalt.check
       display_name: Check on your data
+    - command: napari-unsalt.evaluate
+      display_name: Compare methods
   menus:
     napari/layers/filter:
       - command: napari-unsalt.denoise

@@ -1,6 +1,6 @@
 """From the table of a batch to one of its files, and back."""
 
-import numpy as np
+import nd2
 import pandas as pd
 import pytest
 import tifffile
@@ -8,6 +8,7 @@ from images import hot, recorded, spot_fields, warm_pixels
 from makers import write_nd2
 from numpy.testing import assert_array_equal
 from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QStyleOptionViewItem
 
 from napari_unsalt.io import clean_files
 from napari_unsalt.viewer.widgets import BatchWidget
@@ -33,6 +34,16 @@ def choose(batch, qtbot):
     return choose
 
 
+def test_a_long_name_keeps_its_site_and_channel(batch, tmp_path, click):
+    tifffile.imwrite(tmp_path / "in/2026-12-01_screen_of_many_words_B02_s3_w2.ome.tif", FIELDS[0])
+    click(batch.run_button, batch)
+    table, option = batch.results.table, QStyleOptionViewItem()
+    option.rect = table.visualRect(index := table.model().index(0, 0))
+    table.itemDelegateForColumn(0).initStyleOption(option, index)
+    assert option.text.startswith("202…")
+    assert option.text.endswith("_s3_w2.ome.tif")
+
+
 def test_a_file_is_opened_reviewed_and_written_back(viewer, batch, tmp_path, click, choose, qtbot):
     for name, field in zip("abcdefghij", FIELDS, strict=True):
         tifffile.imwrite(tmp_path / f"in/{name}.tif", field)
@@ -46,6 +57,8 @@ def test_a_file_is_opened_reviewed_and_written_back(viewer, batch, tmp_path, cli
     assert_array_equal(raw.data, FIELDS[0])
     assert_array_equal(cleaned.data, before := tifffile.imread(tmp_path / "out/a.tif"))
     assert review.model.rows["pixels"].sum() == (before != FIELDS[0]).sum()
+    assert review.model.index(0, 4).data() == "in 10 of 10 fields"
+    assert "evidence: in 10 of 10 fields" in (tmp_path / "out/unsalt-report.html").read_text()
     choose(review.table, 0)
     pixel = review.current_pixel()[1]
     for expected in (FIELDS[0], before):  # reject it, and then think again
@@ -76,8 +89,7 @@ def test_an_earlier_batch_is_opened_with_its_positions(
     click(review.decision_button)
     qtbot.waitUntil(lambda: review.is_settled)
     click(batch.results.write_button, batch)
-    written = [tifffile.imread(tmp_path / "out/a.ome.tif", series=k) for k in range(2)]
-    assert_array_equal(np.stack(written), scenes)
+    assert_array_equal(nd2.imread(tmp_path / "out/a.nd2"), nd2.imread(tmp_path / "in/a.nd2"))
 
 
 @pytest.mark.parametrize("axes", ["TYX", "TXY"])

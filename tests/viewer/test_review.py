@@ -1,14 +1,17 @@
 """The marks, the table and the verdicts, by clicks."""
 
+from collections import Counter
+
 import dask.array as da
 import numpy as np
 import pytest
-from images import doubtful_specks, hot, photo, smooth
+from images import doubtful_specks, hot, photo, recorded, smooth, spot_fields, warm_pixels
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 from scipy import ndimage
 
 from napari_unsalt import add_noise, denoise
+from napari_unsalt._base.findings import Evidence
 from napari_unsalt._run import steps
 from napari_unsalt.viewer import _request
 from napari_unsalt.viewer._access import camera_of
@@ -104,6 +107,23 @@ def test_a_doubtful_pixel_is_marked_apart_and_can_be_accepted(viewer, widget, cl
         assert 85 < viewer.layers["x denoised"].data[pixel] < min(image[pixel], 115)
         assert viewer.layers["x mask"].data[pixel]
     assert "1 pixel was made by eye" in widget.review.methods
+
+
+def test_only_what_the_camera_proves_can_be_kept(viewer, widget, click):
+    stack = recorded(spot_fields(8), warm := warm_pixels())
+    row, col = np.argwhere(warm > 300)[3]
+    stack[2, row, col + 1] = stack[5, 40, 41] = 9000  # one hit lies beside a warm pixel
+    viewer.add_image(stack, name="x")
+    click(widget.run_button, widget)
+    review, cleaned = widget.review, viewer.layers["x denoised"]
+    assert cleaned.data[2, row, col + 1] < 9000
+    assert not review.keep_button.enabled
+    review.evidence.value = Evidence.CAMERA
+    cells = (review.model.index(k, 4).data() for k in range(len(review.model.rows)))
+    assert Counter(cells).most_common(1)[0][0] == "in 8 of 8 planes"
+    click(review.keep_button, widget)
+    assert_array_equal(cleaned.data[:, warm == 0], stack[:, warm == 0])
+    assert (cleaned.data != stack)[:, warm > 300].all()
 
 
 def test_the_marks_follow_the_sensitivity_before_any_run(viewer, widget, qtbot):

@@ -5,16 +5,19 @@ import dask.array as da
 import napari
 import numpy as np
 import ome_types
+import PIL.Image
 import pytest
 import tifffile
 import zarr
-from images import hot, smooth
+from images import hot, photo, smooth
+from makers import write_nd2
 from napari.components import ViewerModel
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtWidgets import QFileDialog
 
-from napari_unsalt import InputError, denoise
-from napari_unsalt.viewer import denoise_layers
+from napari_unsalt import InputError, add_noise, denoise
+from napari_unsalt.viewer import denoise_layers, open_file
 from napari_unsalt.viewer._save import save_job, write_layers
 from napari_unsalt.viewer.widgets import _denoise
 
@@ -67,6 +70,43 @@ def test_the_button_saves_an_imagej_hyperstack(viewer, widget, click, tmp_path, 
     assert [notes[key] for key in ("unit", "spacing", "finterval")] == ["micron", 0.5, 30]
     assert (notes["Labels"][:2], notes["LUTs"][0][:, -1].tolist()) == (["DAPI", "GFP"], [0, 0, 255])
     assert "napari-unsalt" in json.loads(notes["Info"])["channels"][0]["methods"]
+
+
+def test_a_photograph_is_saved_as_a_png_and_the_summary_stays(
+    viewer, widget, click, tmp_path, monkeypatch, notices
+):
+    picture = add_noise(np.dstack([photo(), photo().T, photo()[::-1]]), 0.05)
+    PIL.Image.fromarray(picture).save(tmp_path / "photo.png", dpi=(300, 300))
+    open_file(viewer, tmp_path / "photo.png")
+    click(widget.run_button, widget)
+    summary = widget.status.value
+    for name in ("photo.jpg", "photo_cleaned"):
+        answer = str(tmp_path / name)
+        monkeypatch.setattr(
+            QFileDialog, "getSaveFileName", lambda *given, a=answer: (a, given[3].split(";;")[0])
+        )
+        click(widget.save_button, widget)
+    assert "cannot write .jpg" in notices[0]
+    assert widget.status.value == f"{summary} Saved photo_cleaned.png."
+    with PIL.Image.open(tmp_path / "photo_cleaned.png") as saved:
+        assert_array_equal(saved, viewer.layers["photo denoised"].data)
+        assert saved.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+        assert json.loads(saved.info["unsalt"])["channels"][0]["settings"]["noise"] == "auto"
+    with pytest.raises(InputError, match="one picture"):
+        save(tmp_path / "stack.png", cleaned(STACK, **LOOKS))
+
+
+def test_uneven_times_and_the_depth_of_each_slice_are_saved(tmp_path):
+    times = [0, 1, 500, 501, 9000, 9001]
+    movie = hot((3, 2, 1, 40, 52))[0]
+    write_nd2(tmp_path / "a.nd2", movie, "a", [(0, 255, 0)], 0.2, 0.5, [(3, 0)], times=times)
+    (layer,) = open_file(ViewerModel(), tmp_path / "a.nd2")
+    layer.translate = 0, 7, 0, 0
+    save(tmp_path / "b.ome.tif", [layer])
+    pixels = ome_types.from_tiff(tmp_path / "b.ome.tif").images[0].pixels
+    assert pixels.time_increment is None
+    places = [(plane.delta_t, plane.position_z) for plane in pixels.planes]
+    assert places == [(t, z) for t in (0, 0.5, 9) for z in (7, 7.5)]
 
 
 @pytest.mark.parametrize("name", ["a.ome.zarr", "a.ome.tif"])

@@ -7,17 +7,21 @@ from images import doubtful_specks, hot, photo, recorded, spot_fields, warm_pixe
 from npe2 import PluginManifest
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QScrollArea
 
-from napari_unsalt import add_noise, denoise, load_settings
+from napari_unsalt import add_noise, calibrate, denoise, load_settings
 from napari_unsalt._run.frame_cleaner import FrameCleaner
 from napari_unsalt.cli import main
+from napari_unsalt.viewer import open_file
 from napari_unsalt.viewer._access import camera_of
 from napari_unsalt.viewer.widgets import (
     BatchWidget,
+    CameraWidget,
+    CheckWidget,
     DenoiseWidget,
     EvaluationWidget,
-    _evaluation,
+    _camera,
+    _check,
     _form,
     _mask_files,
 )
@@ -41,7 +45,7 @@ def test_a_sample_is_repaired_with_one_click(viewer, npe2pm, click, sample):
     viewer.layers.select_all()
     _, widget = viewer.window.add_plugin_dock_widget("napari-unsalt", "Remove impulse noise")
     click(widget.run_button, widget)
-    assert len(viewer.layers) == 5 * count + (sample == "channels")  # which has few enough marks
+    assert sum(layer.name != "Unsalt marks" for layer in viewer.layers) == 5 * count
     assert "pixels repaired" in widget.status.value
     assert "Estimated error" in widget.details.value
     assert len(widget.status.value) < 70
@@ -262,14 +266,65 @@ def test_the_check_uses_the_last_run_and_is_exported(viewer, widget, click, tmp_
     viewer.add_image(image)
     widget.form.values = {"sensitivity": 1.5}
     click(widget.run_button, widget)
-    panel = dock(viewer, EvaluationWidget(viewer))
+    panel = dock(viewer, CheckWidget(viewer))
     panel.objects.layer = viewer.add_labels(truth + 1)
     click(panel.plant_button, panel)
-    assert panel.table.to_dict("index")["hot pixel, 50 \u03c3"]["at 1.5"] == "100"
+    assert (
+        panel.table.to_dict("index")["hot pixel, 50 \u03c3"]["sensitivity\n1.5 (yours)"] == "100 %"
+    )
+    assert "defects of 10 sigmas or more" in panel.status.value
     assert panel.check.objects["pixels_repaired"].tolist() == [0, truth.sum()]
-    monkeypatch.setattr(_evaluation, "show_file_dialog", lambda *_: tmp_path / "a.png")
+    monkeypatch.setattr(_check, "show_file_dialog", lambda *_: tmp_path / "a.png")
     click(panel.export_button)
     assert {path.name for path in tmp_path.iterdir()} == {"a.png", "a.csv", "a_objects.csv"}
+
+
+def test_a_second_widget_opens_as_a_tab_in_front_of_the_first(viewer, widget, qtbot):
+    qtbot.wait(20)
+    second = dock(viewer, CameraWidget(viewer))
+    docks = [each.native.parentWidget() for each in (widget, second)]
+    qtbot.waitUntil(lambda: docks[0].parentWidget().tabifiedDockWidgets(docks[0]) == docks[1:])
+    qtbot.waitUntil(lambda: [dock.visibleRegion().isEmpty() for dock in docks] == [True, False])
+
+
+def test_the_papers_parameters_appear_only_for_its_method(widget):
+    for method in ("framelet", "sft-lp", "nonlocal"):
+        widget.form.values = {"method": method}
+        assert widget.form.folded.isHidden() == (method != "sft-lp")
+
+
+def test_an_rgb_pixel_counts_once_and_the_table_needs_no_scrolling_sideways(viewer, widget, click):
+    viewer.add_image(add_noise(np.dstack([photo()] * 3), 0.1), name="x")
+    click(widget.run_button, widget)
+    count = viewer.layers["x mask"].data.sum()
+    assert widget.status.value.startswith(f"{count:,} pixels repaired")
+    assert len(widget.review.model.rows) == count
+    assert not widget.native.findChild(QScrollArea).horizontalScrollBar().maximum()
+
+
+def test_a_camera_is_shown_and_compared_with_an_earlier_one(viewer, click, tmp_path, monkeypatch):
+    darks, before = np.zeros((12, 128, 128)), warm_pixels()
+    calibrate(recorded(darks, before)).save(tmp_path / "earlier.tif")
+    (now := before.copy())[7, 9] = 900
+    metadata = {"axes": "TYX", "AcquisitionDate": "2025-03-04T10:00:00"}
+    tifffile.imwrite(tmp_path / "darks.ome.tif", recorded(darks, now, seed=5), metadata=metadata)
+    open_file(viewer, tmp_path / "darks.ome.tif")
+    panel = dock(viewer, CameraWidget(viewer))
+    assert not panel.compare_button.enabled
+    click(panel.calibrate_button, panel)
+    assert "2025-03-04" in panel.facts.value
+    assert f"{len(panel.camera)}&nbsp;warm" in panel.legend.value
+    monkeypatch.setattr(_camera, "show_file_dialog", lambda *_: str(tmp_path / "earlier.tif"))
+    click(panel.compare_button)
+    assert "1 new, 0 healed" in panel.status.value
+    assert (
+        panel.map.places["new"].tolist() == panel.model.rows[["y", "x"]].values.tolist() == [[7, 9]]
+    )
+    assert not panel.map.grab().isNull()
+    click(panel.open_button)
+    assert panel.camera == calibrate(recorded(darks, before))
+    viewer.layers.clear()
+    assert (panel.camera, panel.facts.value) == (None, "")
 
 
 @pytest.mark.filterwarnings("ignore::napari_unsalt.UnusedSettingWarning")

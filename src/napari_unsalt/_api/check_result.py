@@ -69,7 +69,9 @@ class Check:
     def __str__(self) -> str:
         parts = []
         if not np.isnan(removed := 100 * self.share_removed):
-            parts.append(f"{removed:.0f} % of defects of {_OBVIOUS} sigmas or more were removed")
+            parts.append(
+                f"{removed:.0f} % of the planted defects of {_OBVIOUS} sigmas or more were removed"
+            )
         if not np.isnan(kept := 100 * self.least_kept):
             spots = f"spots of sigma {self.spot_sigma:.2f} px"
             parts.append(f"{spots} kept {kept:.4g} % of their light at the least")

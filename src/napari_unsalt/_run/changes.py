@@ -1,5 +1,6 @@
 """The repairs as a table, and their counts."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NAMES = np.array([KIND_NAMES.get(code, "") for code in range(256)], object)
+_UNSEARCHED = "stranded", "drawn", "too_narrow"
 _REASONS = np.array(EVIDENCE_NAMES, object)
 
 
@@ -66,7 +68,8 @@ def pixel_table(layout: Layout, repairs: Sequence[Repairs]) -> "DataFrame":
         places = np.broadcast_arrays(frames, *layout.at_frame(block.channel, frames))[1:]  # type: ignore[arg-type]
         planes = np.ravel_multi_index(places, layout.stack_shape) if places else frames
         values = {"plane": planes, "y": rows, "x": cols, "old": block.old, "new": block.new}
-        for name, part in (values | {"kind": block.kinds, "confidence": block.confidence}).items():
+        values |= {"kind": block.kinds, "confidence": block.confidence, "evidence": block.evidence}
+        for name, part in values.items():
             columns.setdefault(name, []).append(part)
     joined = {name: np.concatenate(parts) for name, parts in columns.items()}
     return pd.DataFrame(joined | {name: joined[name].astype(float) for name in ("old", "new")})
@@ -92,6 +95,27 @@ def by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index, list[Rep
 def count(repairs: Iterable[Repairs], pixels: int) -> Findings:
     """Count the repairs among so many `pixels`."""
     return replace(sum((block.findings for block in repairs), Findings()), pixels=pixels)
+
+
+def count_coloured(layout: Layout, repairs: Iterable[Repairs], pixels: int) -> Findings:
+    """Count like `count`, in an image whose last axis holds colours: each pixel only once.
+
+    `pixels` counts the values. A pixel with any repaired colour is a repaired one.
+    """
+    pictures = defaultdict[Any, list[Repairs]](list)
+    for plane, blocks in by_plane(layout, repairs).items():
+        for block in blocks:
+            pictures[plane[:-1], block.rows, block.cols].append(block)
+    total = Findings()
+    for colours in pictures.values():
+        kinds = np.zeros(math.prod(colours[0].shape), np.uint8)
+        for block in colours:
+            is_free = ~is_repaired(kinds[block.sites])
+            kinds[block.sites[is_free]] = block.kinds[is_free]
+        found = [block.findings for block in colours]
+        left = {name: max(getattr(each, name) for each in found) for name in _UNSEARCHED}
+        total += replace(Findings.count(kinds), **left)
+    return replace(total, pixels=pixels // layout.shape[-1])
 
 
 def count_by_plane(layout: Layout, repairs: Iterable[Repairs]) -> dict[Index, Findings]:

@@ -93,14 +93,18 @@ class Reviewable(Result):
         self._seen_findings += changes.count(repairs, denoised.size)
         self._seen_light += changes.light(denoised, repairs)
 
-    def seen(self) -> tuple[Findings, Array]:
+    def seen(self, is_rgb: bool) -> tuple[Findings, Array]:
         """Return the counts and the `changes.light` of what has been looked at, as decided."""
         as_run = [block for plane in self.decisions.planes for block in self._seen.get(plane, ())]
         decided = list(map(self.decisions.applied, as_run))
+        restored = changes.removed_light(as_run) - changes.removed_light(decided)
+        light = self._seen_light + np.array([restored, -restored])
+        if is_rgb:
+            blocks = map(self.decisions.applied, self._seen_blocks())
+            return changes.count_coloured(self.layout, blocks, self._seen_findings.pixels), light
         counts = np.array(astuple(self._seen_findings))
         counts += np.subtract(astuple(changes.count(decided, 0)), astuple(changes.count(as_run, 0)))
-        restored = changes.removed_light(as_run) - changes.removed_light(decided)
-        return Findings(*counts.tolist()), self._seen_light + np.array([restored, -restored])
+        return Findings(*counts.tolist()), light
 
     def _seen_blocks(self) -> list[Repairs]:
         return [block for blocks in self._seen.values() for block in blocks]

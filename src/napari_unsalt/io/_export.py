@@ -21,6 +21,7 @@ from ._batch.outcome import explain
 from ._batch.publish import Drafts, remove_stale_drafts
 from ._formats import FORMATS, Format, folder_format, new_tiff
 from ._formats.image import Image, Write
+from ._formats.new_png import write_png
 
 _MAX_PENDING_BYTES = 256 << 20  # of planes that are computed but not yet written
 
@@ -54,6 +55,7 @@ TARGETS = {
     "OME-TIFF": Target((".ome.tif", ".ome.tiff"), "TZCYXS", _ome_tiff, FORMATS["TIFF"]),
     "ImageJ TIFF": Target((".tif", ".tiff"), "TZCYXS", _imagej, FORMATS["TIFF"]),
     "OME-Zarr": Target((".ome.zarr", ".zarr"), "TCZYX", _ome_zarr, FORMATS["OME-Zarr"]),
+    "PNG": Target((".png",), "TZCYXS", write_png, FORMATS["PNG"]),
 }
 
 
@@ -62,7 +64,9 @@ def target_for(path: Path) -> Target:
     for target in TARGETS.values():
         if path.name.lower().endswith(target.suffixes):
             return target
-    raise InputError(f"{path.name} has no known suffix. End it in .ome.tif, .tif or .ome.zarr.")
+    raise InputError(
+        f"{path.name} has no known suffix. End it in .ome.tif, .tif, .ome.zarr or .png."
+    )
 
 
 def _stream(image: Image, write: Write, progress: Callable[[float], object]) -> list[int]:

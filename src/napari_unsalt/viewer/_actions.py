@@ -16,6 +16,7 @@ from .._base.errors import InputError
 from .._base.settings import Settings
 from .._base.threads import parallel_map
 from ..io._batch.stored_cleaner import Stored
+from ..io._formats.image import Calibration
 from . import _layers, _looks, _masks, _outputs, _summary
 from ._access import unwrapped
 from ._cleaning import Cleaning
@@ -273,7 +274,7 @@ def detect_layer(viewer: ViewerModel, layer: Image, *, block: bool = False, **op
         if request.lazy and math.prod(request.layout.shape) > _MAX_EDITABLE_PIXELS:
             mask = request.result_on_demand(fills=False).mask
             return mask, "bad pixels are found as they are shown; this mask is too large to paint"
-        mask, found = request.loaded().detect(report)
+        mask, found = request.loaded().detect(report, request.rgb)
         return mask, " ".join([*request.warnings, found.sentence("found")])
 
     def finish(value: tuple[Any, str]) -> Labels:
@@ -309,7 +310,9 @@ def find_layer_defects(
 
     def work(report: Report) -> Camera:
         planes = Planes.of_array(request.image, request.options["channel_axis"])
-        return camera_from([planes], Settings(sensitivity=request.settings.sensitivity), report)
+        settings = Settings(sensitivity=request.settings.sensitivity)
+        known = request.origin.stack.image.calibration if request.origin else Calibration()
+        return camera_from([planes], settings, report, known.exposure, known.date)
 
     def finish(camera: Camera) -> Labels:
         marks = as_labels(camera.defects, request.rgb)

@@ -59,11 +59,13 @@ class Cleaning:
         self.request = request = self.request.loaded()
         ends, error = self._run_current_slice(report) if request.lazy else self._run_whole(report)
         noise = self.result.noise_in(request.current_planes[0])
-        self._measures = Measures(*self.result.seen(), not request.lazy, ends, error, noise)
+        self._measures = Measures(
+            *self.result.seen(self.request.rgb), not request.lazy, ends, error, noise
+        )
 
     def _run_whole(self, report: Report) -> tuple[Limits, float]:
         self.result = result = self.request.result(lambda share: report(0.8 * share))
-        layout, (found, _) = result.layout, result.seen()
+        layout, (found, _) = result.layout, result.seen(is_rgb=False)
         if found.repaired + found.doubtful <= _MAX_LISTED:
             self.listed = result.pixel_table(layout.indices())
         planes = layout.stacked(result.denoised)
@@ -88,7 +90,7 @@ class Cleaning:
     def measures(self) -> Measures:
         """The run's measures, updated for the decisions."""
         assert self._measures is not None
-        findings, light = self.result.seen()
+        findings, light = self.result.seen(self.request.rgb)
         return replace(self._measures, findings=findings, light=light)
 
     @property

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .._base.findings import Kind, is_doubtful
+from .._base.findings import Evidence, Kind, is_doubtful
 from .._base.types import Array
 
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
@@ -30,17 +30,21 @@ def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
     Pixels are one defect if they touch in a plane, or if they lie on a sensor pixel that is bad
     again and again. The column `sensor` tells apart layers whose planes differ in shape.
     """
-    names = "sensor", "layer", "plane", "y", "x", "kind"
+    names = "sensor", "layer", "picture", "y", "x", "kind"
     sensor, layer, plane, y, x, kinds = (pixels[name].to_numpy() for name in names)
     is_dense = np.isin(kinds, _DENSE)
-    category = 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
+    # What the camera proves is never joined to anything else, so that it can be kept alone.
+    is_proved = pixels["evidence"].to_numpy() == Evidence.CAMERA.value
+    category = (
+        4 * (is_proved & ~is_doubtful(kinds)) + 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
+    )
     may_recur = ~is_dense & ~np.isin(kinds, _SINGLE_FRAME)
     _, sites = np.unique(_number(category, sensor, y, x), return_inverse=True)
     recurrences = np.bincount(sites, may_recur)[sites]
     enough = min(max(_MIN_RECURRENCES, _MIN_RECURRING_SHARE * planes), max(planes / 2, 2))
     on_sensor = may_recur & (recurrences >= enough)
     surface = np.where(on_sensor, sensor, sensor.max(initial=0) + 1 + _number(layer, plane))
-    keys = _number(np.where(is_dense, 4, category), surface, y, x)
+    keys = _number(np.where(is_dense, 8, category), surface, y, x)
     nodes, first, members = np.unique(keys, return_index=True, return_inverse=True)
     width, joins = int(x.max(initial=0)) + 2, np.flatnonzero(~is_dense[first])
     pairs = []
@@ -75,7 +79,7 @@ def defect_table(pixels: pd.DataFrame, noises: Sequence[float]) -> pd.DataFrame:
         keys = pd.DataFrame({name: pixels[name] for name in ("defect", *names)})
         return np.bincount(numbers[~keys.duplicated().to_numpy()])
 
-    defects["pixels"], defects["planes"] = distinct("y", "x"), distinct("layer", "plane")
+    defects["pixels"], defects["planes"] = distinct("y", "x"), distinct("layer", "picture")
     defects["change"] = change[largest]
     defects["confidence"] = np.bincount(numbers, confidence) / rows
     sure = defects["confidence"].to_numpy()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -120,11 +120,12 @@ class Work:
         """Return what cleans other frames like this one, which is all of its image."""
         return Follower(self._pipeline(), self.inputs)
 
-    def detect(self, report: Callable[[float], object]) -> tuple[Mask, Findings]:
+    def detect(self, report: Callable[[float], object], is_rgb: bool) -> tuple[Mask, Findings]:
         """Return the mask of the whole image, and what is in it."""
         size = math.prod(self.layout.shape)
         repairs = self._cleaner(False).clean_all(Progress(report, size))
-        return mask_of(self.layout, repairs), changes.count(repairs, size)
+        count = partial(changes.count_coloured, self.layout) if is_rgb else changes.count
+        return mask_of(self.layout, repairs), count(repairs, size)
 
     def _pipeline(self) -> Pipeline:
         pipeline = replace(

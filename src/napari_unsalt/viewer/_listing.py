@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from napari.layers import Image
 
 from .._base.findings import is_doubtful
 from .._base.layout import Index, Layout
+from .._base.reasons import Sighting, in_words
 from .._base.types import Array, Mask
+from ..io._batch.sightings import Sightings
 from ._access import shown_place, shown_spans
 from ._cleaning import Cleaning
 from ._defects import defect_numbers, defect_table
@@ -75,23 +77,45 @@ class Viewed(NamedTuple):
 class Listing:
     """The listed pixels of some layers, grouped into defects."""
 
-    def __init__(self, viewed: Sequence[Viewed], report: Report) -> None:
+    def __init__(
+        self, viewed: Sequence[Viewed], report: Report, batch: Sightings | None = None
+    ) -> None:
+        self._batch = batch  # of which the layers are one file
         self.viewed, tables = viewed, [each.rows(report) for each in viewed]
         shapes = [each.layout.plane_shape for each in viewed]
         self.pixels = pd.concat(
             (t.assign(layer=k, sensor=shapes.index(shapes[k])) for k, t in enumerate(tables)),
             ignore_index=True,
         )
-        planes = sum(
-            1 if each.cleaning.listed is None else math.prod(each.layout.stack_shape)
-            for each in viewed
-        )
-        self.pixels["defect"] = defect_numbers(self.pixels, planes)
+        # The colours of an RGB image are its last axis, and count as one picture.
+        colours = np.array([v.layout.shape[-1] if v.cleaning.request.rgb else 1 for v in viewed])
+        self.pixels["picture"] = self.pixels["plane"] // colours[self.pixels["layer"]]
+        planes = [
+            1 if each.cleaning.listed is None else math.prod(each.layout.stack_shape) // int(count)
+            for each, count in zip(viewed, colours, strict=True)
+        ]
+        self._planes = {
+            shape: sum(n for other, n in zip(shapes, planes, strict=True) if other == shape)
+            for shape in shapes
+        }
+        self.pixels["defect"] = defect_numbers(self.pixels, sum(planes))
         report(0.5)
         defects = defect_table(self.pixels, [each.cleaning.noise for each in viewed])
         is_left = is_doubtful(defects["kind"].to_numpy())
         self.repaired, self.doubtful = defects[~is_left], defects[is_left]
         self._defects = defects.sort_index()
+        for shape in shapes if batch else ():
+            self._sighting(shape, 0, 0, 0)  # reads the record now, in the background
+
+    def _sighting(self, shape: tuple[int, int], y: int, x: int, planes: int) -> Sighting:
+        in_batch = self._batch.at(shape, y, x) if self._batch else None
+        return in_batch if in_batch and in_batch.seen else Sighting(planes, self._planes[shape])
+
+    def evidence_of(self, row: Any) -> str:
+        """Say why the defect in a row of `repaired` was repaired, or a `doubtful` one was left."""
+        shape = self.viewed[row.layer].layout.plane_shape
+        sighting = self._sighting(shape, row.y, row.x, row.planes)
+        return in_words(row.evidence, bool(is_doubtful(np.asarray(row.kind))), sighting)
 
     @property
     def is_whole(self) -> bool:

@@ -66,7 +66,7 @@ def preview_job(
         data, limits = np.stack(planes, axis=-1) if request.rgb else planes[0], original_limits
         if may_refit and result.has_removed(original_limits):
             limits = refitted(original_limits, (data.min(), data.max()))
-        return data, result.seen()[0], limits
+        return data, result.seen(request.rgb)[0], limits
 
     corner = list(request.shown)
     corner[layout.plane_axes[0]], corner[layout.plane_axes[1]] = rows[0], cols[0]

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from .._base.types import Array
 from ..io._batch.dataset.origin import Origin
 from ..io._batch.plan import Protected
 from ..io._export import TARGETS, Target, export, target_for
-from ..io._formats.image import RECORD_FORMAT, Calibration, Colour, Image, Region, by_page
+from ..io._formats import FORMATS, format_named
+from ..io._formats.image import RECORD_FORMAT, Colour, Image, Region, by_page
 from ._access import unwrapped
 from ._calibration import Described, describe
 from ._job import Job, Report, application
@@ -142,9 +144,7 @@ def _as_image(layers: Sequence[LayerData], order: str, name: str) -> Image:
     ]
     levels = tuple({(level["Y"], level["X"]): 0 for level in smaller if level["X"] < sizes["X"]})
     tables = tables if all(table is not None for table in tables) else ()
-    calibration = Calibration(
-        name, calibration.steps, calibration.origin, colours, limits, tables=tables
-    )
+    calibration = replace(calibration, name=name, colours=colours, limits=limits, tables=tables)
     return Image(
         shape,
         dtype,
@@ -194,6 +194,23 @@ def _lost_looks(layers: Sequence[LayerData], target: Target) -> list[str]:
     )
 
 
+def _lost_scale(image: Image, target: Target) -> list[str]:
+    is_lost = target is TARGETS["PNG"] and any(unit for _, unit in image.calibration.steps.values())
+    return ["A PNG does not hold the pixel size. An OME-TIFF does."] if is_lost else []
+
+
+def formats_for(layers: Sequence[LayerData]) -> list[str]:
+    """Return the names of the formats that can hold these layers, with the likeliest first."""
+    (data, meta, _), names = layers[0], [name for name in TARGETS if name != "PNG"]
+    pixels = _levels(data, meta)[0]
+    is_picture = len(layers) == 1 and len(pixels.shape) == 2 + bool(meta.get("rgb"))
+    if not (is_picture and np.dtype(pixels.dtype).char in "BH"):
+        return names
+    source = format_named(Path(_notes(meta).get("source_path", "")))
+    is_photograph = source in (FORMATS["PNG"], FORMATS["JPEG"])
+    return ["PNG", *names] if is_photograph else [*names, "PNG"]
+
+
 def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
     """Return a job, not yet started, that saves `layers` and gives any warnings."""
     target, notes = target_for(path := Path(path)), [_notes(meta) for _, meta, _ in layers]
@@ -212,7 +229,8 @@ def save_job(path: str | os.PathLike[str], layers: Sequence[LayerData]) -> Job:
         for channel, limits in zip(channels, image.calibration.limits, strict=False):
             channel["contrast_limits"] = limits  # for which OME-TIFF has no field
         export(path, image, record, report)
-        return _described(*layers[0][:2]).losses + _lost_looks(layers, target) + _losses(layers)
+        losses = _described(*layers[0][:2]).losses + _lost_scale(image, target)
+        return losses + _lost_looks(layers, target) + _losses(layers)
 
     return Job(work, lambda sentences: sentences)
 

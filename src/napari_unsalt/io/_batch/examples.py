@@ -72,6 +72,7 @@ class Examples:
         row, col = divmod(int(block.sites[k]), len(block.cols))
         row, col = row + block.rows.start, col + block.cols.start
         example |= {"where": where, "y": row, "x": col, "kind": KIND_NAMES[block.kinds[k]]}
+        example |= {"evidence": int(block.evidence[k]), "plane": before.shape}
         self.kept[ranking] = ranked([*self.kept[ranking], example], ranking)
         if not any(kept is example for kept in self.kept[ranking]):
             return

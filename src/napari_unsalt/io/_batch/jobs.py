@@ -1,5 +1,6 @@
 """Doing the jobs of a batch, so that nothing is lost whatever happens on the way."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -118,6 +119,10 @@ class Batch:
             "rows": rows_for(job.name, image, channels),
             "cameras": sorted({channel.camera for channel in channels} - {""}),
             **examples.entry(),
+            "planes": [
+                [math.prod(layout.stack_shape), *layout.plane_shape]
+                for layout in map(self._run.options.layout, document.images)
+            ],
             "pixels": writer.pixels.pieces(),
         }
         if job.taught_by is not None:

@@ -12,6 +12,7 @@ from ..._base.findings import Findings
 from ..._base.words import percent
 from ..._core.statistics import MAD_TO_SIGMA
 from .record import OutputEntry, Record
+from .sightings import Sightings
 
 _MIN_FILES = 5  # for one of them to stand out
 _OUTLIER_RATIO = 3  # by which a file's share of repairs must differ from the median
@@ -58,6 +59,7 @@ class Overview:
     folder: Path
     files: list[FileSummary]
     ends: list[dict[str, Any]]  # the last entries of its runs, in order
+    sightings: Sightings
 
     @classmethod
     def of(cls, record: Record) -> "Overview":
@@ -82,7 +84,8 @@ class Overview:
             for name, failure in failures.items()
         ]
         ranked = sorted(failed + cleaned, key=lambda each: (-each.urgency, each.name))
-        return cls(record.folder, ranked, record.ends)
+        sightings = Sightings(record, [each.recorded for each in files.values() if each.recorded])
+        return cls(record.folder, ranked, record.ends, sightings)
 
     @property
     def verdict(self) -> str:

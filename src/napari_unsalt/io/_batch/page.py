@@ -13,6 +13,7 @@ import scipy
 
 from ..._api.camera import Camera
 from ..._base.files import write_whole
+from ..._base.reasons import in_words
 from ..._base.types import Array
 from ..._base.words import percent
 from .examples import SIDE, Example, crops_of, ranked
@@ -103,7 +104,7 @@ def _files(overview: Overview) -> str:
     return f"{_table(shown)}<details><summary>{more}</summary>{_table(rest)}</details>"
 
 
-def _change(example: Example) -> str:
+def _change(example: Example, overview: Overview) -> str:
     zoom, (row, col), pictures = 8, example["at"], []
     for crop in crops_of(example):
         picture = np.repeat(np.kron(crop, np.ones((zoom, zoom), np.uint8))[..., None], 3, axis=-1)
@@ -115,7 +116,11 @@ def _change(example: Example) -> str:
     change = f"{example['kind']}: {example['old']:.5g} to {example['new']:.5g}"
     if example["confidence"]:
         change += f", {100 * example['confidence']:.0f} % sure"
-    caption = "<br>".join(map(escape, (example["file"], place, change)))
+    lines = [example["file"], place, change]
+    if "evidence" in example:  # release 0.3 recorded none
+        sighting = overview.sightings.at(example["plane"], example["y"], example["x"])
+        lines.append(f"evidence: {in_words(example['evidence'], sighting=sighting)}")
+    caption = "<br>".join(map(escape, lines))
     return _figure(_png(np.hstack(pictures)), caption, "change")
 
 
@@ -126,7 +131,7 @@ def _changes(overview: Overview, ranking: str) -> str:
         if each.recorded
         for example in each.recorded.entry.get("examples", {}).get(ranking, ())
     ]
-    figures = list(map(_change, ranked(listed, ranking)))
+    figures = [_change(example, overview) for example in ranked(listed, ranking)]
     return "".join(figures) or "<p>There are none to show.</p>"
 
 

@@ -62,7 +62,8 @@ def _encoded(listed: Listed) -> str:
     return base64.b64encode(imagecodecs.zstd_encode(content, level=1)).decode()
 
 
-def _decoded(piece: Piece) -> Listed:
+def decoded(piece: Piece) -> Listed:
+    """Return the pixels of a piece, with flat indices into its image's stack of planes."""
     content, count = imagecodecs.zstd_decode(base64.b64decode(piece["data"])), piece["count"]
     steps = np.frombuffer(content, "<i8", count)
     confidence = np.frombuffer(content, "<f4", count, offset=8 * count)
@@ -112,7 +113,7 @@ class PixelList:
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self._starts = [(piece["image"], piece["first"]) for piece in pieces]
-        self._piece = lru_cache(1)(lambda number: _decoded(pieces[number]))
+        self._piece = lru_cache(1)(lambda number: decoded(pieces[number]))
 
     def of_plane(self, image: int, plane: int, shape: tuple[int, int]) -> Listed:
         """Return the pixels of a plane, by its number in its image."""

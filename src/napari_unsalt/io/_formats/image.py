@@ -88,6 +88,7 @@ class Calibration:
     record: Mapping[str, Any] = field(default_factory=dict)  # of a file that the viewer saved
     tables: tuple[Any, ...] = ()  # ImageJ's lookup table for each channel, of shape (3, 256)
     times: tuple[float, ...] = ()  # of each place along T, in seconds
+    png_chunks: tuple[tuple[bytes, bytes], ...] = ()  # that say how a picture is to be shown
     instrument: Instrument = field(default_factory=Instrument)
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from ..._base.errors import InputError
 from ..._base.types import Array, Mask
-from .image import JPEG_WARNING, Document, Image, Write, damaged
+from .image import JPEG_WARNING, Calibration, Document, Image, Write, damaged
 from .limits import Limits
 
 Chunks = list[tuple[bytes, bytes]]
@@ -26,6 +26,7 @@ _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by colour type
 _GREY, _RGB, _PALETTE = 0, 2, 3
 _KNOWN = b"IHDR PLTE IDAT IEND tRNS cHRM gAMA iCCP sBIT sRGB cICP mDCV cLLI bKGD hIST sPLT".split()
 _KNOWN += b"tIME sCAL pCAL sTER".split()
+_LOOKS = b"cHRM gAMA iCCP sRGB cICP pHYs eXIf".split()
 _BEST_DEFLATE = 1032  # the highest compression ratio that Deflate can reach
 
 
@@ -72,6 +73,8 @@ class Png(Document):
         shape, load = self._pixels.shape, self._pixels.__getitem__
         axes, alpha = "YXS"[: len(shape)], kind in (4, 6)
         image = Image(shape, self._pixels.dtype, axes, load, shape, len(shape), (), alpha)
+        looks = tuple(chunk for chunk in self._chunks if chunk[0] in _LOOKS)
+        image = replace(image, calibration=Calibration(png_chunks=looks))
         self._key: Array | None = None  # the one grey or colour that is transparent
         if b"tRNS" in named and kind in (_GREY, _RGB):
             self._key = np.frombuffer(named[b"tRNS"], ">u2", _SAMPLES[kind]) % np.int64(

@@ -9,6 +9,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from ..._base.errors import InputError
 from .._layers import NO_IMAGE_SELECTED, is_input, role_of, source_of
+from .._masks import camera_shown_by
 
 AUTOMATIC = "find automatically"
 _SELECTED = "selected"
@@ -114,6 +115,14 @@ class MaskChooser(_Chooser[Labels]):
     def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
         labels = [x for x in self._viewer.layers if isinstance(x, Labels)]
         return [(self._nothing, AUTOMATIC)], labels
+
+
+class CameraChooser(MaskChooser):
+    """The Labels layers that stand for a camera, or none."""
+
+    def _offered(self) -> tuple[list[tuple[str, str]], Sequence[Layer]]:
+        special, labels = super()._offered()
+        return special, list(filter(camera_shown_by, labels))
 
 
 class RegionChooser(_Chooser[Layer]):

@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QApplication, QMenu
 
 from ..._base.errors import InputError
 from ..._base.words import counted
+from ...io._batch.dataset.stacks import stem_of
 from .._access import (
     camera_of,
     data_place,
@@ -30,7 +31,7 @@ from .._masks import camera_shown_by, is_edited
 from .._open import LayerData, add_layers, read_layers
 from .._outputs import cleaning_of
 from .._request import Request
-from .._save import save_job
+from .._save import formats_for, save_job
 from .._summary import headline, summary
 from ._choosers import ImageChooser, MaskChooser, RegionChooser
 from ._dialogs import ask_for_input, ask_for_output
@@ -46,11 +47,6 @@ _EXTRAS = {
     "texture": "the fine detail that the cartoon lacks",
     "mask": "the repaired pixels",
 }
-
-
-def _saved_message(path: Path, losses: list[str]) -> str:
-    hint = "; Details says what the format lost" if losses else ""
-    return "\n".join([f"saved {path.name}{hint}", *losses])
 
 
 class DenoiseWidget(LayerPanel):
@@ -248,17 +244,26 @@ class DenoiseWidget(LayerPanel):
         if not layers:
             raise InputError("There is nothing to save yet. Press Run first.")
         raw = Path(layers[0].metadata[KEY].get("source_path", "image"))
-        if path := ask_for_output(
-            self.native, f"{raw.parent / raw.name.partition('.')[0]}_cleaned"
-        ):
-            job = save_job(path, [layer.as_layer_data_tuple() for layer in layers]).start()
-            self.follow(job, lambda losses: _saved_message(Path(path), losses))
+        suggestion = f"{raw.parent / stem_of(raw)}_cleaned"
+        data = [layer.as_layer_data_tuple() for layer in layers]
+
+        def describe(losses: list[str]) -> str:
+            hint = "; Details says what the format lost" if losses else ""
+            return self._beside_summary(f"Saved {Path(path).name}{hint}", losses)
+
+        if path := ask_for_output(self.native, suggestion, formats_for(data)):
+            self.follow(save_job(path, data).start(), describe)
 
     def _copy_methods(self) -> None:
         text, clipboard = self.review.methods, QApplication.clipboard()
         if clipboard is not None:
             clipboard.setText(text)
-        self.say(f"copied a sentence for your methods\n{text}")
+        self.say(self._beside_summary("Copied a sentence for your methods", [text]))
+
+    def _beside_summary(self, news: str, details: list[str]) -> str:
+        """Add some news to the summary of the run, which stays on the screen."""
+        first, *rest = self._run_summary(self.review.sources).split("\n")
+        return "\n".join([f"{first}. {news}", *details, *rest])
 
     @property
     def _options(self) -> dict[str, Any]:

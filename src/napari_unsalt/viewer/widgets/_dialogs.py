@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QFileDialog, QWidget
 
 from ..._base.errors import InputError
 from ...io._export import TARGETS
-from ...io._formats import FORMATS
+from ...io._formats import FORMATS, format_named
 
 
 def ask_for_input(parent: QWidget, is_folder: bool) -> str:
@@ -18,16 +18,20 @@ def ask_for_input(parent: QWidget, is_folder: bool) -> str:
     return QFileDialog.getOpenFileName(parent, "Open", "", f"Images ({patterns})")[0]
 
 
-def ask_for_output(parent: QWidget, suggestion: str) -> str:
+def ask_for_output(parent: QWidget, suggestion: str, formats: list[str]) -> str:
     """Ask for the name of a file to save, and give it the suffix of the chosen format."""
-    filters = {
-        f"{name} (*{target.suffixes[0]})": target.suffixes[0] for name, target in TARGETS.items()
-    }
+    endings = {name: TARGETS[name].suffixes[0] for name in formats}
+    filters = {f"{name} (*{ending})": ending for name, ending in endings.items()}
     path, chosen = QFileDialog.getSaveFileName(parent, "Save", suggestion, ";;".join(filters))
     suffixes = tuple(suffix for target in TARGETS.values() for suffix in target.suffixes)
     if not path or path.lower().endswith(suffixes):
         return path
-    path += filters.get(chosen, ".ome.tif")
+    if format_named(Path(path)):
+        raise InputError(
+            f"Save cannot write {Path(path).suffix} files. Choose {', '.join(formats)}; or use "
+            "Clean a folder, which keeps most formats."
+        )
+    path += filters.get(chosen, endings[formats[0]])
     if Path(path).exists():  # the dialog has not asked about this name
         raise InputError(f"{path} exists. To replace it, choose it by its whole name.")
     return path

@@ -102,7 +102,7 @@ class SettingsForm:
     def _enable(self) -> None:
         controls, search = self.controls, NOISES[self.controls["noise"].value]
         used = fill_settings(controls["method"].value)
-        self._paper.enabled = any(DEFINITIONS[name].paper for name in used)
+        self.folded.setHidden(not any(DEFINITIONS[name].paper for name in used))
         controls["texture_scale"].enabled = "texture_scale" in used and self._splits
         controls["volume"].enabled = self.channels.enabled = "volume" in used
         controls["noise"].enabled = self._detects

@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from napari.utils.events import Event, EventEmitter
 from napari.utils.notifications import show_error
-from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog, QScrollArea, QSizePolicy, QWidget
 from superqt import QCollapsible
 
@@ -18,6 +18,7 @@ from .._engine import COMPILING, is_compiling
 from .._job import Job, explain
 from .._origin import follow_splits
 from ._choosers import ImageChooser
+from ._tabs import join_tabs
 from ._warm_up import warm_up
 
 
@@ -37,6 +38,15 @@ def column(*widgets: Widget, labels: bool = True) -> Container[Any]:
     return container
 
 
+def paragraph(text_format: Qt.TextFormat = Qt.TextFormat.PlainText) -> Label:
+    """Return a label whose text is wrapped to the width that there is."""
+    label = Label()
+    label.native.setWordWrap(True)
+    label.native.setTextFormat(text_format)
+    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+    return label
+
+
 def debounce(parent: QWidget, milliseconds: int, action: Callable[[], None]) -> QTimer:
     """Return a timer that runs `action` once it has not been restarted for a while."""
     timer = QTimer(parent)
@@ -47,6 +57,11 @@ def debounce(parent: QWidget, milliseconds: int, action: Callable[[], None]) -> 
 
 
 class _Scrolling(QScrollArea):
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        if event is not None and event.type() == QEvent.Type.LayoutRequest:
+            self.updateGeometry()  # the content may have become wider
+        return super().eventFilter(watched, event)
+
     def minimumSizeHint(self) -> QSize:
         content, bar = self.widget(), self.verticalScrollBar()
         assert content is not None and bar is not None  # noqa: PT018
@@ -112,7 +127,7 @@ def notifying() -> Iterator[None]:
         show_error(f"Unsalt: {error}")
 
 
-def _as_sentence(text: str) -> str:
+def as_sentence(text: str) -> str:
     """Give a text its capital, unless it starts with a file's name, and its full stop."""
     if "." not in text.partition(" ")[0].rstrip("."):
         text = text[:1].upper() + text[1:]
@@ -128,14 +143,8 @@ class Panel(Container[Any]):
         self.progress = ProgressBar(max=100, visible=False)
         self.cancel_button = button("Cancel", "Stop the work under way.", self.cancel)
         self.cancel_button.enabled = False
-        self.status = Label()
-        self.status.native.setWordWrap(True)
-        self.status.native.setTextFormat(Qt.TextFormat.PlainText)
-        self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
-        self.details, self.details_button = Label(visible=False), PushButton(text="Details")
-        self.details.native.setWordWrap(True)
-        self.details.native.setTextFormat(Qt.TextFormat.PlainText)
-        self.details.native.setSizePolicy(self.status.native.sizePolicy())
+        self.status, self.details = paragraph(), paragraph()
+        self.details_button = PushButton(text="Details")
         self.details_button.native.setCheckable(True)
         self.details_button.native.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.details_button.native.toggled.connect(self._show_details)
@@ -149,6 +158,7 @@ class Panel(Container[Any]):
         self._clock = QTimer(self.native)
         self._clock.setInterval(100)
         self._clock.timeout.connect(self._show_progress)
+        self._placing = debounce(self.native, 0, lambda: join_tabs(self.native))
         self.native.destroyed.connect(self._on_destroyed)
         self.native_parent_changed.connect(self._on_new_parent)
 
@@ -183,7 +193,7 @@ class Panel(Container[Any]):
 
     def say(self, text: str) -> None:
         """Show a sentence. Any lines after the first are details, which a button shows."""
-        first, *rest = map(_as_sentence, text.split("\n"))
+        first, *rest = map(as_sentence, text.split("\n"))
         self.status.value, self.details.value = first, "\n".join(filter(None, rest))
         self._show_details()
 
@@ -206,8 +216,12 @@ class Panel(Container[Any]):
         self.cancel()
 
     def _on_new_parent(self) -> None:
-        if not self.is_gone and self.native.parent() is None:
+        if self.is_gone:
+            return
+        if self.native.parent() is None:
             self._leave()
+        else:
+            self._placing.start()  # by then, its dock is in the window
 
     def _on_destroyed(self) -> None:
         self.is_gone = True

@@ -38,7 +38,7 @@ from .._outputs import cleaning_of
 from .._summary import headline
 from ._panel import Panel, button, notifying, row
 from ._review import Review
-from ._table import Column, Table, TableModel
+from ._table import Column, FileNames, Table, TableModel
 
 
 def _repaired(row: Any) -> str:
@@ -46,10 +46,10 @@ def _repaired(row: Any) -> str:
 
 
 _COLUMNS = {
-    "file": Column(["file"], lambda row: row.file, 13),
-    "repaired": Column(["repaired"], _repaired, 8),
+    "file": Column(["file"], lambda row: row.file, 21),
+    "repaired": Column(["repaired"], _repaired, 7),
     "light lost": Column(["light"], lambda row: percent(row.light), 8),
-    "unusual": Column(["unusual"], lambda row: row.unusual, 5),
+    "unusual": Column(["unusual"], lambda row: row.unusual, 7),
 }
 
 
@@ -100,6 +100,7 @@ class Results(Container[Any]):
         self._is_unsaved = False
         self.model = TableModel(_COLUMNS, _tooltip)
         self.table = Table(self.model, selects_many=False)
+        self.table.setItemDelegateForColumn(0, FileNames(self.table))
         self.table.clicked.connect(lambda index: self._on_click(index.row()))
         self.table.activated.connect(lambda index: self._on_click(index.row()))
         self.page_button = button(
@@ -190,7 +191,7 @@ class Results(Container[Any]):
             return cleaning_job(viewer, tasks, (), is_single=False)
 
         def describe(_: object) -> str:
-            self._opened = summary
+            self._opened, review.batch = summary, overview.sightings
             review.show_run(list(self._layers))
             found = headline([cleaning.measures for cleaning in review.cleanings])
             return f"{summary.name}: {found}\n{summary.note}"

@@ -11,8 +11,9 @@ from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.events import Event, EventEmitter
 
-from ..._base.findings import KIND_NAMES
+from ..._base.findings import KIND_NAMES, Evidence
 from ..._base.words import counted
+from ...io._batch.sightings import Sightings
 from .. import _outputs
 from .._access import camera_of, go_to_slice, world_place
 from .._cleaning import Cleaning
@@ -23,11 +24,20 @@ from .._layers import output_of
 from .._listing import Listing, Viewed
 from .._marks import MAX_RINGS, Marked, Marks, Style
 from .._summary import methods_of
-from ._panel import button, debounce, row
+from ._panel import button, column, debounce, row
 from ._table import RADIUS, Column, Loupe, Table, TableModel
 
 FLIP_KEY = "U"
 _LISTS = "repaired", "doubtful"
+_ANY = -1
+_FILTERS = {
+    _ANY: "any evidence",
+    Evidence.CAMERA: "the camera",
+    Evidence.OTHER_FRAMES: "other frames",
+    Evidence.SHARPNESS: "sharpness",
+    Evidence.IMPULSE_STATISTICS: "falling at random",
+    Evidence.GIVEN: "your settings",
+}
 _ENLARGED = 10  # screen pixels for one of the image's, at least, when we go to a change
 
 
@@ -47,6 +57,7 @@ class Review(Container[Any]):
         self.job: Job | None = None  # that lists and marks
         self.decision_job: Job | None = None
         self.sources: list[Image] = []
+        self.batch: Sightings | None = None  # if they are a file of one
         self._trial: dict[Image, Cleaning] = {}
         self._listing: Listing | None = None  # of the run
         self._marks, self._marked, self._drawn = Marks(viewer), list[Marked](), list[bool]()
@@ -68,12 +79,19 @@ class Review(Container[Any]):
         self.which = ComboBox(
             choices=_LISTS, tooltip="Which defects to list. 'here' means on this slice only."
         )
+        self.evidence = ComboBox(
+            choices=[(name, int(each)) for each, name in _FILTERS.items()],
+            tooltip="List only the defects with this evidence.",
+        )
+        self.keep_button = button(
+            "Keep only these", "Reject every repair that has other evidence.", self.keep_listed
+        )
         columns = {
             "kind": Column(["kind"], lambda row: KIND_NAMES[row.kind], 7),
             "y, x": Column(["y", "x"], lambda row: f"{row.y}, {row.x}", 9),
-            "size": Column(["pixels", "planes"], lambda row: f"{row.pixels} x {row.planes}", 7),
-            "change": Column(["change"], lambda row: f"{row.change:+.4g}", 7),
-            "sure": Column(["confidence"], self._how_sure, 5),
+            "px": Column(["pixels", "planes"], lambda row: str(row.pixels), 4),
+            "change": Column(["change"], lambda row: f"{row.change:+.4g}", 6),
+            "evidence": Column(["evidence", "planes"], self._evidence_of, 16),
         }
         self.model = TableModel(columns, lambda row: self._in_words(row).replace("\n", ", "))
         self.table, self.loupe = Table(self.model, selects_many=True), Loupe()
@@ -83,13 +101,18 @@ class Review(Container[Any]):
             "frames and channels. Later runs keep your decision.",
             self.overrule,
         )
-        self._tools = row(self.which, self.decision_button)
+        lists = row(self.which, self.decision_button), row(self.evidence, self.keep_button)
+        for line in lists:
+            line.native.layout().setStretch(0, 3)
+            line.native.layout().setStretch(1, 2)
+        self._tools = column(*lists, labels=False)
         self.extend([row(self.before, self.marks), self._tools])
         self.native.layout().addWidget(self.table, 1)
         self.native.layout().addWidget(self.loupe)
         self.before.changed.connect(self._flip)
         self.marks.changed.connect(self._draw)
         self.which.changed.connect(self._fill_table)
+        self.evidence.changed.connect(self._fill_table)
         selection = self.table.selectionModel()
         assert selection is not None
         selection.currentRowChanged.connect(lambda *_: self._go_to_row())
@@ -203,7 +226,7 @@ class Review(Container[Any]):
         is_trial, selected = bool(self._trial), self._selected() if current_listing else []
 
         def work(report: Report) -> tuple[Listing, list[Marked]]:
-            listing = current_listing or Listing(viewed, report)
+            listing = current_listing or Listing(viewed, report, self.batch)
             return listing, listing.marked(viewed, selected)
 
         def finish(value: tuple[Listing, list[Marked]]) -> Iterator[None]:
@@ -249,7 +272,12 @@ class Review(Container[Any]):
     def _fill_table(self) -> None:
         self._count()
         listing = self._listing
-        self.model.show_rows(getattr(listing, self.which.value) if listing else pd.DataFrame())
+        rows = getattr(listing, self.which.value) if listing else pd.DataFrame()
+        is_filtered = listing is not None and self.evidence.value != _ANY
+        self.model.show_rows(rows[rows["evidence"] == self.evidence.value] if is_filtered else rows)
+        # Of a lazy layer, only the slice is known, and the other slices would keep everything.
+        is_whole = listing is not None and listing.is_whole
+        self.keep_button.enabled = is_filtered and is_whole and self.which.value == _LISTS[0]
 
     def _count(self) -> None:
         if (listing := self._listing) is None:
@@ -261,19 +289,25 @@ class Review(Container[Any]):
             self.which.native.setItemText(
                 k, f"{text}, {overruled:,} {decision}" if overruled else text
             )
+        counts = getattr(listing, self.which.value)["evidence"].value_counts()
+        for k, (evidence, name) in enumerate(_FILTERS.items()):
+            if evidence != _ANY:
+                self.evidence.native.setItemText(k, f"{name}: {counts.get(evidence, 0):,}")
 
-    def _how_sure(self, row: Any) -> str:
+    def _evidence_of(self, row: Any) -> str:
         assert self._listing is not None
         if (decision := self._listing.decision(row.Index)) is not None:
             return "accepted" if decision else "rejected"
-        return "" if math.isnan(row.confidence) else f"{100 * row.confidence:.0f} %"
+        return self._listing.evidence_of(row)
 
     def _in_words(self, row: Any) -> str:
         assert self._listing is not None
         viewed, pixel = self._listing.largest_change(row.Index)
         extent = f"{row.pixels:,} px in {counted(row.planes, 'plane')}"
         place, change = ", ".join(map(str, pixel)), f"{row.old:.5g} to {row.new:.5g}"
-        return "\n".join([viewed.source.name, KIND_NAMES[row.kind], extent, f"at {place}", change])
+        sure = "" if math.isnan(row.confidence) else f", {100 * row.confidence:.0f} % sure"
+        kind, why = KIND_NAMES[row.kind] + sure, self._listing.evidence_of(row)
+        return "\n".join([viewed.source.name, kind, why, extent, f"at {place}", change])
 
     def _selected(self) -> list[int]:
         """Return the numbers of the selected defects."""
@@ -321,14 +355,22 @@ class Review(Container[Any]):
 
     def overrule(self) -> None:
         """Reject the repair of the selected defects, accept doubtful ones, or undo either."""
-        listing, selected = self._listing, self._selected()
-        if (
-            listing is None
-            or not selected
-            or not (self.decision_job is None or self.decision_job.done())
-        ):
+        selected = self._selected()
+        self._decide(
+            selected, None if self._are_decided(selected) else self.which.value != _LISTS[0]
+        )
+
+    def keep_listed(self) -> None:
+        """Reject the repair of every defect that the filter hides."""
+        if self._listing is not None:
+            self._decide(
+                list(self._listing.repaired.index.difference(self.model.rows.index)), False
+            )
+
+    def _decide(self, selected: list[int], decision: bool | None) -> None:
+        listing, is_busy = self._listing, self.decision_job and not self.decision_job.done()
+        if listing is None or not selected or is_busy:
             return
-        decision = None if self._are_decided(selected) else self.which.value != _LISTS[0]
         self.decision_button.enabled = False
 
         def work(report: Report) -> list[tuple[Viewed, list[Pixel]]]:

@@ -3,16 +3,26 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import magicgui.widgets
 import pandas as pd
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QRectF, QSize, Qt
 from qtpy.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QPen
-from qtpy.QtWidgets import QAbstractItemView, QTableView, QWidget
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QHeaderView,
+    QStyledItemDelegate,
+    QStyleOptionViewItem,
+    QTableView,
+    QWidget,
+)
 
 from ..._base.crops import grey_crops
 from ..._base.types import Array
 
 RADIUS = 7  # pixels around the one that is enlarged
 _CROP, _CAPTION = 90, 17  # screen pixels
+_CELL_MARGINS = 8  # screen pixels
+_NAME_START = 3  # letters
 
 
 class Column(NamedTuple):
@@ -20,7 +30,7 @@ class Column(NamedTuple):
 
     sort_by: list[str]  # columns of the model's `rows`
     text: Callable[[Any], str]  # from a row, as a named tuple
-    width: int  # in digits; the last column takes what is left
+    width: int  # in digits; the last column also takes what is left
 
 
 class TableModel(QAbstractTableModel):
@@ -78,6 +88,23 @@ class TableModel(QAbstractTableModel):
         return None
 
 
+class FileNames(QStyledItemDelegate):
+    """Shortens a long name in the middle. Most room goes to its end, with the site and channel."""
+
+    def initStyleOption(self, option: QStyleOptionViewItem | None, index: QModelIndex) -> None:
+        super().initStyleOption(option, index)
+        assert option is not None
+        metrics, name, room = (
+            option.fontMetrics,
+            option.text or "",
+            option.rect.width() - _CELL_MARGINS,
+        )
+        if metrics.horizontalAdvance(name) > room:
+            start = name[:_NAME_START]
+            rest = room - metrics.horizontalAdvance(start)
+            option.text = start + metrics.elidedText(name, Qt.TextElideMode.ElideLeft, rest)
+
+
 class Table(QTableView):
     """Shows a `TableModel`. A click on a title sorts it, and a third click restores the order."""
 
@@ -99,6 +126,7 @@ class Table(QTableView):
             columns.resizeSection(
                 number, self.fontMetrics().horizontalAdvance("0" * column.width) + 6
             )
+        self.setMinimumWidth(columns.length() + self.fontMetrics().horizontalAdvance("000"))
         columns.setStretchLastSection(True)
         columns.setHighlightSections(False)
         columns.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
@@ -123,6 +151,18 @@ class Table(QTableView):
             event.ignore()
         else:
             super().keyPressEvent(event)
+
+
+def figures_table() -> magicgui.widgets.Table:
+    """Return a small table of figures that have been formatted already."""
+    table = magicgui.widgets.Table()
+    table.read_only = True
+    # magicgui's own delegate would print our numbers again, in its own way.
+    table.native.setItemDelegate(QStyledItemDelegate(table.native))
+    table.native.setMinimumHeight(130)
+    table.native.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+    table.native.verticalHeader().setDefaultSectionSize(20)
+    return table
 
 
 class Loupe(QWidget):
