@@ -55,7 +55,8 @@ def _in_stamps(
         if (defects.kinds[frame, 0] == Kind.FIXED.value).all():  # the frames have shown a bad row
             continue
         rows = defects.values[frame, : _STAMP_ROWS * step : step]
-        length = stamps.stamp_length(rows, defects.kinds[frame, 0] != 0)
+        is_listed = np.isin(corners[frame] + np.arange(width), sites)  # doubtful pixels too
+        length = stamps.stamp_length(rows, is_listed | (defects.kinds[frame, 0] != 0))
         in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True
     if in_stamps.any():
         # A first row that is bad from end to end may be a stamp too, but it stays listed.

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from images import recorded, smooth, spot_fields, struck, warm_pixels
 from numpy.testing import assert_array_equal
 from scipy import ndimage, special
+from skimage import draw
 
 from napari_unsalt import calibrate, denoise, detect
 from napari_unsalt._core.camera.average import independent
@@ -94,6 +95,26 @@ def test_a_still_scene_of_airy_spots_stays(sigma, peak, seed):
 def test_the_outliers_of_a_still_texture_stay(seed):
     grains = np.random.default_rng(seed).exponential(300, SHAPE)
     assert not detect(still(ndimage.gaussian_filter(grains, 0.6), 12, seed=seed)).any()
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_thin_filaments_of_a_few_photons_stay(seed):
+    rng, light = np.random.default_rng(seed), np.full((256, 256), 0.7)
+    for start in rng.integers(20, 230, (40, 2)):
+        end = start + rng.integers(-20, 20, 2)
+        light[draw.line(*start, *end)] = rng.uniform(3, 12)
+    light = ndimage.gaussian_filter(light, 0.45)
+    result = denoise(rng.poisson(light, (50, 256, 256)).astype(np.uint8))
+    assert "camera" not in {*result.changes["evidence"]}
+    assert result.mask.mean() < 2e-4
+
+
+@SEEDS
+def test_a_short_line_that_all_frames_show_is_no_streak(seed):
+    light = np.full(SHAPE, 20.0)
+    light[30::30, 40:70] = 300
+    result = denoise(still(light, 8, seed=seed))
+    assert result.findings.repaired < 5 < result.findings.doubtful
 
 
 @SEEDS

@@ -53,6 +53,21 @@ def test_the_scene_beside_a_hot_pixel_is_seldom_repaired_with_it():
 
 
 @SEEDS
+def test_the_speckle_that_deconvolution_leaves_in_a_dim_glow_stays(seed):
+    image = np.zeros((256, 320))
+    image[:, :100] = recorded(20 * smooth((256, 100), 5, seed), seed=seed)
+    image[:, 220:] = np.random.default_rng(seed).lognormal(-3.5, 2.8, (256, 100)).clip(0, 300)
+    assert not detect(np.rint(image).astype(np.uint16)).any()
+
+
+def test_hot_pixels_that_crowd_in_a_corner_are_repaired_beside_a_black_area():
+    image, is_hot = micrograph(), struck((256, 256), 0.001)
+    is_hot[160:, :96] = struck((96, 96), 0.02)
+    image[:, 30:60] = 0
+    assert detect(image + 3000 * is_hot)[is_hot].mean() > 0.9
+
+
+@SEEDS
 @pytest.mark.parametrize("shape", [(400, 400), (10, 128, 128)])
 def test_a_few_photons_on_an_empty_ground_are_no_defects(shape, seed):
     result = denoise(np.random.default_rng(seed).poisson(2e-4, shape).astype(np.uint8))

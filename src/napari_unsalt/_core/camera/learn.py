@@ -141,7 +141,7 @@ def _find(scene: _Scene, sensitivity: float, is_calibration: bool, tick: Tick) -
             ),
         )
         merge_labels(kinds[colour], labels)
-        still = Still(mean, filled, scale)
+        still = Still(mean, filled, scale, scene.frame_noise)
         is_noisy[colour].put(
             find_unsteady(frames, still, totals, sensitivity, is_calibration), True
         )

@@ -12,11 +12,13 @@ from scipy.special import bdtrc, ndtri
 
 from ..._base.threads import Tick, parallel_map
 from ..._base.types import Array, Floats, Mask
+from ..detect.chain import Noise
 from ..detect.profile.noise_model import steps_of
 from ..detect.wings import RINGS, Wings, contrasts_in
 from ..scale import Scale
-from ..windows import box_sum, patches_at
-from .ground import less_ground, residuals_at
+from ..statistics import MEAN_TO_SIGMA
+from ..windows import box_sum, known_medians, patches_at
+from .ground import flat_patches, less_ground, residuals_at
 from .unsteady_kernel import add_frame
 
 # Unless a comment derives them, these values were tuned on the benchmark images.
@@ -44,6 +46,8 @@ _MIN_RESTLESSNESS = 1.5  # their variance in the other frames, over the usual on
 _TESTED = 300  # pixels; bounds the time of that test
 # The shape of a jump.
 _JUMP_SCATTERS = 4  # its height, over the scatter of the pixels around it
+_MIN_DEPARTURE = 4  # from the still scene, in sigmas of the noise at its brightness
+_MIN_STRUCTURE = 0.7  # the height of a still one, in sigmas of its own noise
 _MIN_SHARE = 0.25  # of the same pixel's highest jump
 _MAX_JUMP_WINGS, _MAX_UNEVENNESS = 0.16, 0.7  # its typical and its highest neighbour, as shares
 _MAX_WINGS = 0.04  # the share of all its departures that a pixel's neighbours have
@@ -60,6 +64,12 @@ class Still(NamedTuple):
     mean: Floats
     scene: Floats  # the same without its lone defects
     scale: Scale  # of both
+    frame_noise: Noise
+
+    def sigmas_at(self, sites: Array) -> Floats:
+        """Return the noise that a good pixel of the same brightness has in one frame."""
+        levels = self.scale.restore(self.scene.take(sites), -np.inf, np.inf, np.dtype(float))
+        return self.frame_noise.sigma(levels) / self.scale.unit
 
 
 class Totals(NamedTuple):
@@ -104,11 +114,14 @@ class _Shapes(NamedTuple):
 
     peaks: Array  # in how many of them it stands alone above a smooth ground
     dips: Array  # and below it
+    # How many of both exceed the noise at its usual brightness. A thin structure stands alone too,
+    # whenever its own shot noise lifts one pixel.
+    jumps: Array
     may_be_defect: Mask  # whether it has no wings, and lies on no detail of a still scene
 
     @classmethod
     def of(cls, frames: list[Array], still: Still, sites: Array) -> "_Shapes":
-        def batches() -> Iterator[tuple[Array, Array, Mask]]:
+        def batches() -> Iterator[tuple[Array, Array, Array, Mask]]:
             for some in np.array_split(sites, len(sites) // _BATCH + 1):
                 places = np.divmod(some, still.mean.shape[1])
                 patches = np.array([still.scale.reduce(patches_at(f, *places, 2)) for f in frames])
@@ -120,9 +133,13 @@ class _Shapes(NamedTuple):
                 signs = np.sign(heights) * (
                     np.abs(heights) > _MIN_SHARE * np.abs(heights).max(axis=0)
                 )
+                departures = np.abs(patches[..., 2, 2] - still.scene.take(some))
+                along = _noise_along(changes, flat_patches(still.scene, some))
+                sigmas = np.fmax(still.sigmas_at(some), along)
+                is_jump = (signs != 0) & (departures > _MIN_DEPARTURE * sigmas)
+                peaks, dips, jumps = np.sum([signs > 0, signs < 0, is_jump], axis=1)
                 changes -= changes.mean(axis=0)
-                is_wingless = _have_no_wings(changes)
-                yield (signs > 0).sum(axis=0), (signs < 0).sum(axis=0), is_plain & is_wingless
+                yield peaks, dips, jumps, is_plain & _have_no_wings(changes)
 
         return cls(*map(np.concatenate, zip(*batches(), strict=True)))
 
@@ -170,7 +187,7 @@ def _jumping(frames: list[Array], still: Still, totals: Totals) -> Array:
     is_suspect |= totals.downs.take(sites) > 0
     sites, rates = sites[is_suspect], rates[is_suspect]
     shapes = _Shapes.of(frames, still, sites)
-    chances = np.where(shapes.may_be_defect, chance_of(shapes.peaks + shapes.dips, rates), 1)
+    chances = np.where(shapes.may_be_defect, chance_of(shapes.jumps, rates), 1)
     # The more of them there are, the less evidence will do for each further one.
     is_sure = (chances < _JUMP_FALSE_ALARM) & (still.mean.take(sites) == still.scene.take(sites))
     share = min(np.count_nonzero(is_sure) / totals.ups.size, _MAX_JUMPING_SHARE)
@@ -214,6 +231,19 @@ def _is_noisy_sensor(
     if have_jumped.mean() < max(_MIN_LONE_SHARE, least / len(sites)):
         return False
     return bool(np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
+
+
+def _noise_along(changes: Floats, scene: Floats) -> Floats:
+    """Return the noise of the neighbour that a still, thin structure runs on to, or else 0.
+
+    The fitted noise is too low for structures that are this rare. `changes` is (frames, N, 5, 5),
+    and the still `scene` is (N, 25).
+    """
+    heights = np.nan_to_num(scene - known_medians(scene)[:, None])
+    each, brightest = np.arange(len(scene)), np.where(RINGS == 1, heights, -np.inf).argmax(axis=1)
+    departures = changes.reshape(*changes.shape[:2], 25)[:, each, brightest]
+    sigmas = MEAN_TO_SIGMA * np.abs(departures).mean(axis=0)
+    return np.where(heights[each, brightest] > _MIN_STRUCTURE * sigmas, sigmas, 0)
 
 
 def _lone_heights(patches: Floats) -> Floats:

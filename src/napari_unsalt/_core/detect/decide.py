@@ -141,6 +141,7 @@ def worth_listing(
 def decide_runs(kinds: Array, along: AlongRuns, needs_proof: bool) -> Verdicts:
     """Decide on lines and streaks, which have been proposed as these `kinds`."""
     is_unproven = along.is_ruled | (along.height_over_pattern < _MIN_HEIGHT_OVER_PATTERN)
+    is_unproven |= along.is_lasting & (kinds != Kind.LINE.value)  # a scanner's streaks do not last
     verdicts = np.where(is_unproven & needs_proof, Kind.UNPROVEN, kinds)
     verdicts = np.where(along.is_drawn, Kind.GOOD, verdicts).astype(np.uint8)
     reason = Evidence.SHARPNESS if needs_proof else Evidence.GIVEN

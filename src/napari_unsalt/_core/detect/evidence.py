@@ -209,17 +209,24 @@ def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int
 
 
 class AlongRuns(NamedTuple):
-    """What its own plane says of each pixel of a proposed line or streak. All fields are (N,)."""
+    """What the frames say of each pixel of a proposed line or streak. All fields are (N,)."""
 
     is_drawn: Mask
     is_ruled: Mask
     height_over_pattern: Floats
+    is_lasting: Mask  # whether the nearest frames show most of its run too
 
     @classmethod
-    def of(cls, frames: Pixels, sites: Array) -> "AlongRuns":
+    def of(cls, frames: Pixels, sites: Array, near: Neighbours | None = None) -> "AlongRuns":
         """Measure the sorted `sites`."""
-        heights = _heights_over_pattern(frames, sites)
-        return cls(are_drawn(frames, sites), _are_ruled(frames, sites), heights)
+        heights, is_lasting = _heights_over_pattern(frames, sites), np.zeros(len(sites), bool)
+        if near is not None:
+            places = np.unravel_index(sites, frames.kinds.shape)
+            others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
+            lasts = recurs(patches_in(frames.values, places, 2), others)[2]
+            groups = group_labels(sites, frames.kinds.shape)
+            is_lasting = (2 * np.bincount(groups, lasts) > np.bincount(groups))[groups]
+        return cls(are_drawn(frames, sites), _are_ruled(frames, sites), heights, is_lasting)
 
 
 def are_drawn(frames: Pixels, sites: Array) -> Mask:

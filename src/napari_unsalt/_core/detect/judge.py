@@ -96,7 +96,7 @@ def _verdicts(
     if len(specks):
         yield specks, _on_specks(search, model, frames, specks, around)
     if len(runs):
-        along = evidence.AlongRuns.of(frames, runs)
+        along = evidence.AlongRuns.of(frames, runs, around.near)
         yield runs, decide.decide_runs(frames.kinds.take(runs), along, search.verifies)
     if (near := around.near) is not None:
         hot = specks[frames.kinds.take(specks) == Kind.HOT.value]

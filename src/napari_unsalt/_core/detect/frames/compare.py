@@ -17,6 +17,9 @@ _TEXTURE_PIXELS = 6  # of the 24 around a pixel, that must last for it to lie in
 _PLACES = np.indices((5, 5)).reshape(2, -1) - 2
 # Gives a patch the even slope that fits its border best.
 _SLOPE = (_PLACES * (RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (RINGS == 2)).sum()
+_STEPS = np.flatnonzero(RINGS == 1) - 12  # from the middle of a flat patch to its neighbours
+_RIDGE_SHARE = 0.2  # of a pixel's contrast, that a ridge through it has in the other frames
+_MAX_RELIEF = 0.35  # so that one hot pixel, or one bright frame, makes no ridge
 _MAX_LONE_WINGS = 0.2  # of a hot pixel, summed over three frames, relative to its contrast
 _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
 _MIN_SPOT_WINGS = 0.06  # of a real spot in the other frames, relative to the contrast
@@ -65,7 +68,19 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_in_object = is_raised[:, RINGS == 1].sum(axis=1) >= 2
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
         is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
+        is_in_structure |= _lie_on_ridges(relief[1:])
         return is_repeated, is_real_spot & (flank < 0.5 * flanks.min(axis=0)), is_in_structure
+
+
+def _lie_on_ridges(relief: Floats) -> Mask:
+    """Tell where the other frames have a thin structure, whose shot noise may be the outlier.
+
+    Their `relief` is (2, N, 25), in units of the outlier's height.
+    """
+    usual = relief.clip(max=_MAX_RELIEF).mean(axis=0)
+    rays = (usual[:, 12 + _STEPS] + usual[:, 12 + 2 * _STEPS]) / 2
+    is_ridge: Mask = np.minimum(usual[:, 12], rays.max(axis=1)) > _RIDGE_SHARE
+    return is_ridge
 
 
 def shows_light(patches: Array, others: Array) -> Mask:

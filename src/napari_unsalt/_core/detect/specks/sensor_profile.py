@@ -7,7 +7,7 @@ import numpy as np
 from ...._base.types import Floats, Mask
 from ...raw import RawFrames
 from ...statistics import ramp
-from ...windows import spaced
+from ...windows import box_sum, spaced
 from ..chain import Noise
 from ..counts import photon_height
 from ..edges import Detections, count_similar_edges
@@ -30,6 +30,9 @@ _FAILED_SHARE = 0.5, 0.75  # of the detected pixels, that have too many similar 
 _FAILED_COUNT = 1, 3
 _MAX_RECHECKED = 2000  # specks; bounds the time of that test
 _DENSE_SPECKS = 0.003, 0.008  # for each pixel
+_MIN_BLACK_SHARE = 0.05  # of the pixels
+_BLACK_NEIGHBOURS = 5  # of the nine pixels around one that lies on a black ground
+_MIN_CLUSTERED = 10  # specks
 _TAIL_SHARE = 0.01  # of the pixels; dead ones are rarer
 _TAIL_RATIO = 1.02, 1.15  # of the noise's dark tail to its bright one
 _TAIL_ROWS = 64  # bounds the time of measuring that
@@ -44,7 +47,7 @@ class SensorProfile(NamedTuple):
     dense_hot_pixels: float = 0  # and so many that missed ones make similar edges everywhere
     crowding: float = 0  # and so many that they often touch by chance
     misread: float = 0  # how far the classifier mistakes this scene for defects
-    follows_scene: float = 0  # how far the specks are dense, and cluster or repeat with the scene
+    follows_scene: float = 0  # how far the specks cluster or repeat with the scene
 
     @classmethod
     def fit(cls, frames: RawFrames, plane: Floats, is_hot: Mask, noise: Noise) -> "SensorProfile":
@@ -62,6 +65,8 @@ class SensorProfile(NamedTuple):
         if dense < 1:
             misread = (1 - dense) * profile._share_misread(frames, specks, noise.floor)
             profile = profile._replace(misread=misread)
+        if _cluster_on_black(plane, specks):
+            return profile._replace(follows_scene=1)
         if density := float(ramp(len(specks.sizes) / plane.size, _DENSE_SPECKS)):
             is_uneven = hot < 1 and dense_check.is_uneven(is_hot, ~np.isnan(plane))
             follows = max(density * (1 - hot) * is_uneven, dense_check.has_pattern(is_hot))
@@ -80,6 +85,22 @@ class SensorProfile(NamedTuple):
         failed = sizes[edges >= self.edge_limits(specks.is_small[chosen])]
         share = failed.sum() / max(sizes.sum(), 1)
         return float(ramp(share, _FAILED_SHARE) * ramp(len(failed), _FAILED_COUNT))
+
+
+def _cluster_on_black(plane: Floats, specks: Detections) -> bool:
+    """Tell whether most specks lie among pixels of the lowest value, and unevenly there.
+
+    Deconvolution and thresholds leave such specks wherever there was a dim glow.
+    """
+    is_black = plane == np.fmin.reduce(plane, axis=None)
+    if is_black.mean() < _MIN_BLACK_SHARE:
+        return False
+    is_ground = box_sum(is_black.view(np.uint8), 1) >= _BLACK_NEIGHBOURS
+    is_peak = np.zeros(plane.shape, bool)
+    is_peak.put(specks.peaks, is_ground.take(specks.peaks))
+    if is_peak.sum() < max(_MIN_CLUSTERED, len(specks.peaks) / 2):
+        return False
+    return dense_check.is_uneven(is_peak, is_ground)
 
 
 def _dark_tail(plane: Floats) -> float:
