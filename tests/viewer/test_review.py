@@ -124,6 +124,9 @@ def test_only_what_the_camera_proves_can_be_kept(viewer, widget, click):
     click(review.keep_button, widget)
     assert_array_equal(cleaned.data[:, warm == 0], stack[:, warm == 0])
     assert (cleaned.data != stack)[:, warm > 300].all()
+    viewer.add_image(hot((60, 60))[0])
+    click(widget.run_button, widget)
+    assert len(review.model.rows)  # the filter is not left on for another image
 
 
 def test_the_marks_follow_the_sensitivity_before_any_run(viewer, widget, qtbot):

@@ -134,6 +134,9 @@ class Review(Container[Any]):
     def show_run(self, sources: list[Image]) -> None:
         """Review the latest runs of these layers; with none, put everything away."""
         self.before.value = False
+        if sources != self.sources:  # a filter that was left on might hide all their rows
+            with self.evidence.changed.blocked():
+                self.evidence.value = self.evidence.choices[0]
         self.sources, self._trial, self._listing = sources, {}, None
         self._fill_table()
         self._restart()

@@ -187,7 +187,11 @@ class Loupe(QWidget):
             painter.end()
             return
         beside = QRectF(2 * (_CROP + 8), 0, self.width() - 2 * (_CROP + 8), self.height())
-        painter.drawText(beside, align.AlignTop | Qt.TextFlag.TextWordWrap, self._words)
+        lines = [
+            self.fontMetrics().elidedText(line, Qt.TextElideMode.ElideMiddle, int(beside.width()))
+            for line in self._words.splitlines()
+        ]
+        painter.drawText(beside, align.AlignTop, "\n".join(lines))
         for k, grey in enumerate(grey_crops(*self.crops)):
             (height, width), (row, col) = grey.shape, self._at
             side, left, pixels = _CROP / max(height, width), k * (_CROP + 8), grey.tobytes()
