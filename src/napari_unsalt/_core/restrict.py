@@ -47,7 +47,7 @@ def _in_stamps(
     """Tell which of the detected pixels lie in metadata at the start of the first row."""
     (count, height, width), step = defects.kinds.shape, fitted.model.chain.step
     in_stamps = np.zeros(len(sites), bool)
-    if frames.part.rows.start or height < 3 * step or not defects.kinds[:, 0, : stamps.START].any():
+    if frames.part.rows.start or height < 3 * step:
         return in_stamps
     corners = np.arange(count) * (height * width)
     firsts, lasts = (sites.searchsorted(corners + k) for k in (0, min(stamps.START, width)))

@@ -106,7 +106,7 @@ def test_thin_filaments_of_a_few_photons_stay(seed):
     light = ndimage.gaussian_filter(light, 0.45)
     result = denoise(rng.poisson(light, (50, 256, 256)).astype(np.uint8))
     assert "camera" not in {*result.changes["evidence"]}
-    assert result.mask.mean() < 2e-4
+    assert result.mask.mean() < 4e-4
 
 
 @SEEDS

@@ -18,8 +18,9 @@ _PLACES = np.indices((5, 5)).reshape(2, -1) - 2
 # Gives a patch the even slope that fits its border best.
 _SLOPE = (_PLACES * (RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (RINGS == 2)).sum()
 _STEPS = np.flatnonzero(RINGS == 1) - 12  # from the middle of a flat patch to its neighbours
-_RIDGE_SHARE = 0.2  # of a pixel's contrast, that a ridge through it has in the other frames
-_MAX_RELIEF = 0.35  # so that one hot pixel, or one bright frame, makes no ridge
+_ACROSS = ([-1, 5] @ _PLACES)[RINGS == 1]  # the same, each turned by a right angle
+_RIDGE_SIGMAS = 2.6  # of the noise around it
+_RIDGE_SHARE = 0.2  # of a pixel's contrast, that a ridge through it has
 _MAX_LONE_WINGS = 0.2  # of a hot pixel, summed over three frames, relative to its contrast
 _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
 _MIN_SPOT_WINGS = 0.06  # of a real spot in the other frames, relative to the contrast
@@ -68,18 +69,24 @@ def recurs(patches: Array, others: Sequence[Array]) -> tuple[Mask, Mask, Mask]:
         is_in_object = is_raised[:, RINGS == 1].sum(axis=1) >= 2
         is_in_texture = (is_raised | is_sunk).sum(axis=1) > _TEXTURE_PIXELS
         is_in_structure = (centres > _LASTING_SHARE).all(axis=0) & (is_in_object | is_in_texture)
-        is_in_structure |= _lie_on_ridges(relief[1:])
+        is_in_structure |= _lie_on_ridges(contrasts)
         return is_repeated, is_real_spot & (flank < 0.5 * flanks.min(axis=0)), is_in_structure
 
 
-def _lie_on_ridges(relief: Floats) -> Mask:
-    """Tell where the other frames have a thin structure, whose shot noise may be the outlier.
+def _lie_on_ridges(contrasts: Floats) -> Mask:
+    """Tell where all frames have a thin structure, whose shot noise may be the outlier.
 
-    Their `relief` is (2, N, 25), in units of the outlier's height.
+    Their `contrasts` are (3, N, 25), in units of the outlier's height. Its own frame is the first.
     """
-    usual = relief.clip(max=_MAX_RELIEF).mean(axis=0)
-    rays = (usual[:, 12 + _STEPS] + usual[:, 12 + 2 * _STEPS]) / 2
-    is_ridge: Mask = np.minimum(usual[:, 12], rays.max(axis=1)) > _RIDGE_SHARE
+    usual = np.median(contrasts, axis=0)
+    first, second = usual[:, 12 + _STEPS], usual[:, 12 + 2 * _STEPS]
+    rays = np.minimum((first + second) / 2, 2 * second)  # a pair of hot pixels ends at the first
+    # Unlike an edge, a ridge falls off on both sides.
+    sides = np.maximum(usual[:, 12 + 2 * _ACROSS], usual[:, 12 - 2 * _ACROSS])
+    noise = np.mean([Wings.of(each).scatter for each in contrasts], axis=0)
+    least = np.maximum(_RIDGE_SHARE, _RIDGE_SIGMAS * noise)
+    runs_on = (rays - sides.clip(0)).max(axis=1) > least
+    is_ridge: Mask = runs_on & (contrasts[1:, :, 12].min(axis=0) > _RIDGE_SHARE / 2)
     return is_ridge
 
 
