@@ -28,7 +28,7 @@ FUNCTIONS = {
     "Cleaner": "camera known_only * origin binning protect channel_axis",
     "Cleaner.fit": "self frames *",
     "Cleaner.__call__": "self frame * out",
-    "io.clean_files": "inputs output * watch",
+    "io.clean_files": "inputs output * watch convert",
     "io.save_mask": "path mask *",
     "io.load_mask": "path *",
     "viewer.open_file": "viewer path *",
@@ -45,10 +45,10 @@ FLAGS = """
 --axes --binning --camera --darks --defects --each-file-alone --frame-axis --help --link-channels
 --mask --max-gigabytes --max-plane-megapixels --noise --origin --overwrite --protect --report
 --save-camera --save-cartoon --save-changes --save-defects --save-mask --save-texture --scheduler
---settings --volume --compare-camera --watch --compile
+--settings --volume --compare-camera --watch --compile --convert
 """
 COMMANDS = """
-denoise batch evaluate check sample_cell sample_tissue sample_time_lapse sample_channels
+denoise batch evaluate check camera sample_cell sample_tissue sample_time_lapse sample_channels
 sample_worn_camera write_ome_tiff write_imagej write_ome_zarr read
 """
 
