@@ -1,9 +1,6 @@
 """How long the viewer stalls, and its memory (Linux). On a server, use ``xvfb-run -a``."""
 
-import os
 import re
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -90,23 +87,9 @@ def napari_alone():
     return ["16 empty layers", f"{seconds:.1f}", *[""] * 5]
 
 
-def release_0_2():
-    """Measure the four channels with that release, in a process of its own. It needs a clone."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", "61f92e4", "src"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for _ in range(2):  # the first time, it compiles
-            printed = subprocess.check_output(
-                [sys.executable, __file__, "--only", "four"],
-                env=os.environ | {"PYTHONPATH": f"{folder}/src"},
-                text=True,
-            )
-    return ["four, release 0.2", *printed.strip().splitlines()[-1].strip("| ").split(" | ")[1:]]
-
-
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (lazy, four, dense, forty)}
-    peers = {"release": release_0_2, "napari": napari_alone}
+    peers = {"napari": napari_alone}
     chosen = arguments(__doc__, [*parts, *peers]).only
     rows = [job(name, parts[name]) if name in parts else peers[name]() for name in chosen]
     header = ["image", "Run", "a row", "Reject", "flip", "Save", "peak MB so far"]

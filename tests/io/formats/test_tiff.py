@@ -163,6 +163,14 @@ def test_a_description_that_claims_too_much_is_refused(source, kind, old, new):
     assert "claims" in failure(source)
 
 
+@pytest.mark.parametrize("shape", [[2044, 2048], [128, 160], [900_000, 128, 160]])
+def test_a_crop_that_has_kept_the_description_of_the_whole_is_cleaned(source, shape):
+    image = hot((64, 80))[0]
+    tifffile.imwrite(source, image, description=f'{{"shape": {shape}}}', metadata=None)
+    assert clean_files(source, output := source.with_name("b.tif"))[0].status == "done"
+    assert (tifffile.imread(output, key=0) != image).any()
+
+
 @pytest.mark.parametrize(
     ("side", "cause"), [(60000, "limit of 300"), (15000, "more than it holds")]
 )

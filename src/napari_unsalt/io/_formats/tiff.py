@@ -136,7 +136,11 @@ class Tiff(Document):
                 )
                 return False
         elif (description := first.shaped_description or "").startswith("{"):
-            claimed = math.prod(json.loads(description)["shape"]) // first.size
+            shape = [length for length in json.loads(description)["shape"] if length != 1]
+            plane = [length for length in first.shape if length != 1]
+            # Programs that crop or resize an image often keep its description, which is then void.
+            if shape[len(shape) - len(plane) :] == plane:
+                claimed = math.prod(shape) // first.size
         if claimed > pages:
             raise damaged(f"its header claims {claimed} planes, and it holds {pages}")
         return True
