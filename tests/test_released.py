@@ -24,6 +24,7 @@ from napari_unsalt.io._batch.write_back import Edit, write_back
 
 OLD = Path(__file__).parent / "release_0_1"
 SECOND = OLD.with_name("release_0_2")
+FOURTH = OLD.with_name("release_0_4")
 
 
 def test_its_settings_and_its_mask_open():
@@ -123,3 +124,28 @@ def test_the_camera_of_release_0_3_opens():
     camera = Camera.load(OLD.with_name("release_0_3") / "camera.tif")
     assert_array_equal(camera.defects, warm_pixels() > 0)
     assert camera.frames == 4
+
+
+def test_the_settings_and_the_camera_of_release_0_4_open():
+    chosen = {"method": "nonlocal", "sensitivity": 1.5, "polarity": "bright", "frame_axis": "none"}
+    assert load_settings(FOURTH / "settings.json").items() >= chosen.items()
+    camera, warm = Camera.load(FOURTH / "camera.tif"), warm_pixels(48, 0, 0.01)
+    assert_array_equal(camera.defects, warm > 0)
+    assert (camera.frames, camera.exposure, len(camera.compare(camera))) == (8, 0.2, 0)
+    assert np.corrcoef(camera.offset.ravel(), warm.ravel())[0, 1] > 0.99
+    assert camera.variance[warm > 100].min() > np.median(camera.variance)
+
+
+def test_a_batch_of_release_0_4_keeps_its_rows_its_failure_and_its_review(tmp_path):
+    """It was made with that camera. One pixel of a.tif was rejected, and c.tif failed."""
+    copy = shutil.copytree(FOURTH / "batch", tmp_path / "batch")
+    inputs, output = copy / "in", copy / "out"
+    before = report_rows(output)
+    assert "2 of 3 files cleaned" in load_overview(output, lambda: None).verdict
+    (output / "unsalt-report.csv").unlink()
+    outcomes = clean_files(inputs, output, camera=FOURTH / "camera.tif")
+    assert [outcome.status for outcome in outcomes] == ["skipped", "skipped", "failed"]
+    assert sorted(report_rows(output), key=lambda row: row["file"]) == before
+    assert write_back(output, "a.tif", [Edit(0, (3, 6), None, 2)], lambda: None) == 1
+    assert len(last_entries(output)["a.tif"]["review"]["rejected"]) == 2
+    assert load_mask(output / "a_mask.tif").sum() == 27
