@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -111,7 +112,7 @@ def test_a_file_with_far_more_repairs_than_the_rest_is_unusual():
 
 def test_the_page_on_ten_thousand_files_is_small(plate):
     overview = Overview.of(Record(Path("out")))
-    large = Overview(overview.folder, overview.files[-10:] * 1000, overview.ends)
+    large = replace(overview, files=overview.files[-10:] * 1000)
     assert len(page.render(large)) < 600_000
 
 
