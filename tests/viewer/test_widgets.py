@@ -1,3 +1,4 @@
+import time
 from functools import partial
 
 import numpy as np
@@ -176,7 +177,12 @@ def test_the_preview_follows_a_live_layer_with_one_fit(
 
 
 @pytest.mark.slow
-def test_watch_cleans_files_until_it_is_cancelled(viewer, click, qtbot, tmp_path):
+def test_watch_cleans_files_until_it_is_cancelled(viewer, click, qtbot, tmp_path, monkeypatch):
+    def follow_late(*args, follow=BatchWidget.follow):
+        time.sleep(1)  # the worker may be watching before the widget follows it
+        follow(*args)
+
+    monkeypatch.setattr(BatchWidget, "follow", follow_late)
     viewer.window.add_dock_widget(widget := BatchWidget(viewer))
     (tmp_path / "in").mkdir()
     widget.input.value, widget.output.value = tmp_path / "in", tmp_path / "out"

@@ -205,7 +205,8 @@ class BatchWidget(Panel):
             self.job.add_done_callback(self._after_watch)
 
     def _note_watch_status(self, text: str) -> None:
-        if self.busy and self._watch_status:
+        """Keep the worker's news, which may come before the panel follows its job."""
+        if self._watch_status:
             self._watch_status = text
 
     def _after_watch(self, job: Future[Any]) -> None:
