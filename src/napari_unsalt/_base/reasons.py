@@ -6,7 +6,7 @@ from .findings import Evidence
 
 _PROVED_BY = {
     Evidence.UNKNOWN: "not recorded",
-    Evidence.CAMERA: "known of the camera",
+    Evidence.CAMERA: "known camera defect",
     Evidence.OTHER_FRAMES: "only in this frame",
     Evidence.SHARPNESS: "too sharp for light",
     Evidence.IMPULSE_STATISTICS: "falls at random",

@@ -55,8 +55,10 @@ def _in_stamps(
         if (defects.kinds[frame, 0] == Kind.FIXED.value).all():  # the frames have shown a bad row
             continue
         rows = defects.values[frame, : _STAMP_ROWS * step : step]
-        is_listed = np.isin(corners[frame] + np.arange(width), sites)  # doubtful pixels too
-        length = stamps.stamp_length(rows, is_listed | (defects.kinds[frame, 0] != 0))
+        in_first_row = sites[firsts[frame] : sites.searchsorted(corners[frame] + width)]
+        is_bad = defects.kinds[frame, 0] != 0
+        is_bad[in_first_row - corners[frame]] = True  # doubtful pixels are listed, but not labelled
+        length = stamps.stamp_length(rows, is_bad)
         in_stamps[firsts[frame] : sites.searchsorted(corners[frame] + length)] = True
     if in_stamps.any():
         # A first row that is bad from end to end may be a stamp too, but it stays listed.

@@ -59,9 +59,8 @@ class Cleaning:
         self.request = request = self.request.loaded()
         ends, error = self._run_current_slice(report) if request.lazy else self._run_whole(report)
         noise = self.result.noise_in(request.current_planes[0])
-        self._measures = Measures(
-            *self.result.seen(self.request.rgb), not request.lazy, ends, error, noise
-        )
+        findings, light = self.result.seen(request.rgb)
+        self._measures = Measures(findings, light, not request.lazy, ends, error, noise)
 
     def _run_whole(self, report: Report) -> tuple[Limits, float]:
         self.result = result = self.request.result(lambda share: report(0.8 * share))

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from .._base.findings import Evidence, Kind, is_doubtful
 from .._base.types import Array
 
+_DENSE_CATEGORY = 8  # follows the eight that `defect_numbers` gives to other pixels
 _DENSE = Kind.SALT_PEPPER, Kind.RANDOM_VALUED, Kind.EXTREME  # these touch each other by chance
 _SINGLE_FRAME = Kind.TRACK, Kind.STREAK, Kind.BAND, Kind.DOUBTFUL_BAND, Kind.DOUBTFUL_STREAK
 _LINES = Kind.LINE, Kind.SENSOR_LINE, *_SINGLE_FRAME[1:]
@@ -35,16 +36,15 @@ def defect_numbers(pixels: pd.DataFrame, planes: int) -> Array:
     is_dense = np.isin(kinds, _DENSE)
     # What the camera proves is never joined to anything else, so that it can be kept alone.
     is_proved = pixels["evidence"].to_numpy() == Evidence.CAMERA.value
-    category = (
-        4 * (is_proved & ~is_doubtful(kinds)) + 2 * np.isin(kinds, _LINES) + is_doubtful(kinds)
-    )
+    is_left = is_doubtful(kinds)
+    category = 4 * (is_proved & ~is_left) + 2 * np.isin(kinds, _LINES) + is_left
     may_recur = ~is_dense & ~np.isin(kinds, _SINGLE_FRAME)
     _, sites = np.unique(_number(category, sensor, y, x), return_inverse=True)
     recurrences = np.bincount(sites, may_recur)[sites]
     enough = min(max(_MIN_RECURRENCES, _MIN_RECURRING_SHARE * planes), max(planes / 2, 2))
     on_sensor = may_recur & (recurrences >= enough)
     surface = np.where(on_sensor, sensor, sensor.max(initial=0) + 1 + _number(layer, plane))
-    keys = _number(np.where(is_dense, 8, category), surface, y, x)
+    keys = _number(np.where(is_dense, _DENSE_CATEGORY, category), surface, y, x)
     nodes, first, members = np.unique(keys, return_index=True, return_inverse=True)
     width, joins = int(x.max(initial=0)) + 2, np.flatnonzero(~is_dense[first])
     pairs = []

@@ -80,7 +80,7 @@ class Listing:
     def __init__(
         self, viewed: Sequence[Viewed], report: Report, batch: Sightings | None = None
     ) -> None:
-        self._batch = batch  # of which the layers are one file
+        self._batch = batch  # counts over the whole batch, if the layers show a file of it
         self.viewed, tables = viewed, [each.rows(report) for each in viewed]
         shapes = [each.layout.plane_shape for each in viewed]
         self.pixels = pd.concat(

@@ -47,7 +47,7 @@ _TESTED = 300  # pixels; bounds the time of that test
 # The shape of a jump.
 _JUMP_SCATTERS = 4  # its height, over the scatter of the pixels around it
 _MIN_DEPARTURE = 4  # from the still scene, in sigmas of the noise at its brightness
-_MIN_STRUCTURE = 0.7  # the height of a still one, in sigmas of its own noise
+_MIN_STRUCTURE = 0.7  # sigmas of its own noise, by which a neighbour on a filament is raised
 _MIN_SHARE = 0.25  # of the same pixel's highest jump
 _MAX_JUMP_WINGS, _MAX_UNEVENNESS = 0.16, 0.7  # its typical and its highest neighbour, as shares
 _MAX_WINGS = 0.04  # the share of all its departures that a pixel's neighbours have
@@ -134,8 +134,8 @@ class _Shapes(NamedTuple):
                     np.abs(heights) > _MIN_SHARE * np.abs(heights).max(axis=0)
                 )
                 departures = np.abs(patches[..., 2, 2] - still.scene.take(some))
-                along = _noise_along(changes, flat_patches(still.scene, some))
-                sigmas = np.fmax(still.sigmas_at(some), along)
+                on_filaments = _filament_noise(changes, flat_patches(still.scene, some))
+                sigmas = np.fmax(still.sigmas_at(some), on_filaments)
                 is_jump = (signs != 0) & (departures > _MIN_DEPARTURE * sigmas)
                 peaks, dips, jumps = np.sum([signs > 0, signs < 0, is_jump], axis=1)
                 changes -= changes.mean(axis=0)
@@ -233,14 +233,15 @@ def _is_noisy_sensor(
     return bool(np.mean(shapes.dips[have_jumped] > 0) > _MIN_DIP_SHARE)
 
 
-def _noise_along(changes: Floats, scene: Floats) -> Floats:
-    """Return the noise of the neighbour that a still, thin structure runs on to, or else 0.
+def _filament_noise(changes: Floats, scene: Floats) -> Floats:
+    """Return the noise of each pixel's brightest neighbour if that lies on a filament, or else 0.
 
-    The fitted noise is too low for structures that are this rare. `changes` is (frames, N, 5, 5),
-    and the still `scene` is (N, 25).
+    Filaments cover so few pixels that the fitted noise is too low at their brightness. `changes`
+    is (frames, N, 5, 5), and the still `scene` is (N, 25).
     """
     heights = np.nan_to_num(scene - known_medians(scene)[:, None])
-    each, brightest = np.arange(len(scene)), np.where(RINGS == 1, heights, -np.inf).argmax(axis=1)
+    brightest = np.where(RINGS == 1, heights, -np.inf).argmax(axis=1)
+    each = np.arange(len(scene))
     departures = changes.reshape(*changes.shape[:2], 25)[:, each, brightest]
     sigmas = MEAN_TO_SIGMA * np.abs(departures).mean(axis=0)
     return np.where(heights[each, brightest] > _MIN_STRUCTURE * sigmas, sigmas, 0)

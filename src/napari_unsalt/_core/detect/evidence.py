@@ -162,7 +162,7 @@ class InOtherPlanes(NamedTuple):
             found.is_spot[:] = (np.bincount(groups, is_light) * _LIT_DIVISOR >= sizes)[groups]
             found._note_lifts(patches, others, groups, None)
         if near is not None:
-            others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
+            others = _in_nearest_frames(near, places)
             is_repeated, is_spot, is_lasting = recurs(patches, others)
             is_repeated &= ~np.any([is_copy(patches, other) for other in others], axis=0)
             found.is_spot[is_spot] = True
@@ -200,6 +200,11 @@ class InOtherPlanes(NamedTuple):
             self.is_unlike_sensor[(np.bincount(groups, is_alike) > 0)[groups]] = True
 
 
+def _in_nearest_frames(near: Neighbours, places: tuple[Array, ...]) -> list[Array]:
+    """Return the (N, 5, 5) patches around some `places`, in each of the two nearest frames."""
+    return [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
+
+
 def _beyond_chance(frames: Array, is_unsure: Mask, is_recurring: Mask, area: int) -> Mask:
     """Tell where far more outliers repeat in two other frames than photons would by chance."""
     specks = np.bincount(frames, is_unsure)
@@ -219,19 +224,25 @@ class AlongRuns(NamedTuple):
     @classmethod
     def of(cls, frames: Pixels, sites: Array, near: Neighbours | None = None) -> "AlongRuns":
         """Measure the sorted `sites`."""
-        heights, is_lasting = _heights_over_pattern(frames, sites), np.zeros(len(sites), bool)
-        if near is not None:
-            places = np.unravel_index(sites, frames.kinds.shape)
-            others = [patches_in(near.values, near.around(rank, places), 2) for rank in (0, 1)]
-            lasts = recurs(patches_in(frames.values, places, 2), others)[2]
-            groups = group_labels(sites, frames.kinds.shape)
-            is_lasting = (2 * np.bincount(groups, lasts) > np.bincount(groups))[groups]
+        heights = _heights_over_pattern(frames, sites)
+        is_lasting = _are_lasting(frames, sites, near)
         return cls(are_drawn(frames, sites), _are_ruled(frames, sites), heights, is_lasting)
 
 
 def are_drawn(frames: Pixels, sites: Array) -> Mask:
     """Tell which of the sorted `sites` lie on a scale bar or a grid."""
     return on_drawn_lines(frames.values, sites)
+
+
+def _are_lasting(frames: Pixels, sites: Array, near: Neighbours | None) -> Mask:
+    """Tell which of the sorted `sites` lie on a run, most of which the nearest frames show too."""
+    if near is None:
+        return np.zeros(len(sites), bool)
+    places = np.unravel_index(sites, frames.kinds.shape)
+    *_, lasts = recurs(patches_in(frames.values, places, 2), _in_nearest_frames(near, places))
+    groups = group_labels(sites, frames.kinds.shape)
+    is_lasting: Mask = np.bincount(groups, lasts) > np.bincount(groups) / 2
+    return is_lasting[groups]
 
 
 def _are_ruled(frames: Pixels, sites: Array) -> Mask:

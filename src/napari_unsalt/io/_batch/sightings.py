@@ -21,7 +21,7 @@ class _Tally(NamedTuple):
 
 
 class Sightings:
-    """Counts them in the record's lists of pixels, when it is first asked."""
+    """Counts the repairs of each sensor pixel in a batch's record, when it is first asked."""
 
     def __init__(self, record: Record, files: Sequence[OutputEntry]) -> None:
         self._record, self._files = record, files

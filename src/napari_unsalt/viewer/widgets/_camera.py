@@ -18,6 +18,7 @@ from .._layers import add_mask
 from .._masks import camera_shown_by
 from ._choosers import CameraChooser, ImageChooser
 from ._defect_map import COLOURS, DefectMap
+from ._mask_files import ask_and_save_camera
 from ._panel import LayerPanel, as_sentence, button, column, paragraph, row, scrolling
 from ._table import Column, Table, TableModel
 
@@ -54,11 +55,8 @@ class CameraWidget(LayerPanel):
             "Compare with earlier…", "List the new, healed and changed defects.", self.compare
         )
         self._start_buttons = [self.calibrate_button]
-        self.facts, self.legend, self.map = (
-            paragraph(),
-            paragraph(Qt.TextFormat.RichText),
-            DefectMap(),
-        )
+        self.facts, self.legend = paragraph(), paragraph(Qt.TextFormat.RichText)
+        self.map = DefectMap()
         self.model = TableModel(_COLUMNS, lambda row: f"channel {row.channel}")
         self.table = Table(self.model, selects_many=False)
         self._lay_out()
@@ -109,9 +107,7 @@ class CameraWidget(LayerPanel):
 
     def save(self) -> None:
         """Do what the Save button does."""
-        camera = self._chosen()
-        if name := show_file_dialog("w", "Save camera", "camera.tif", _FILES):
-            camera.save(name)
+        if name := ask_and_save_camera(self._chosen()):
             self.say(f"saved {Path(name).name}")
 
     def compare(self) -> None:

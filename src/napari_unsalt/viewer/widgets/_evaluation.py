@@ -22,7 +22,11 @@ class EvaluationWidget(LayerPanel):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(unwrapped(napari_viewer))
-        self.image = ImageChooser(self.viewer, label="Image", tooltip="The raw layer.")
+        self.image = ImageChooser(
+            self.viewer,
+            label="Image",
+            tooltip="A layer without impulse noise: the scores compare with it.",
+        )
         self.density = SpinBox(
             value=30, min=1, max=95, label="Noise, %", tooltip="How much salt and pepper to add."
         )

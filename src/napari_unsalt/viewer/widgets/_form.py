@@ -79,9 +79,9 @@ class SettingsForm:
         )
         self.load_button = button("Load settings…", "Use saved settings.", self._load)
         self.buttons = row(self.save_button, self.load_button)
-        self._paper = column(*(self.controls[n] for n, s in DEFINITIONS.items() if s.paper))
+        paper = column(*(self.controls[n] for n, s in DEFINITIONS.items() if s.paper))
         self.folded = QCollapsible("The paper's parameters (sft-lp)")
-        self.folded.addWidget(self._paper.native)
+        self.folded.addWidget(paper.native)
         for name in ("method", "noise"):
             self.controls[name].changed.connect(self._enable)
         self._enable()

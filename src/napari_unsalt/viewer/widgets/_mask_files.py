@@ -19,6 +19,13 @@ _READABLE = "Images (*.tif *.tiff *.png *.npy)"
 _WRITABLE = "TIFF (*.tif *.tiff)"
 
 
+def ask_and_save_camera(camera: Camera) -> str | None:
+    """Save a camera under a name that the user chooses, and return that; None if they cancel."""
+    if path := show_file_dialog("w", "Save camera", "camera.tif", _WRITABLE):
+        camera.save(path)
+    return path
+
+
 class MaskFiles(NamedTuple):
     """The actions of the buttons that save and open masks and cameras."""
 
@@ -45,8 +52,7 @@ class MaskFiles(NamedTuple):
             raise InputError(
                 "No camera is chosen. Press Find sensor defects; for a painted map, use Save mask."
             )
-        if path := show_file_dialog("w", "Save camera", "camera.tif", _WRITABLE):
-            camera.save(path)
+        ask_and_save_camera(camera)
 
     def open_mask(self) -> None:
         """Add a saved mask as a layer, and choose it."""

@@ -57,7 +57,7 @@ class Review(Container[Any]):
         self.job: Job | None = None  # that lists and marks
         self.decision_job: Job | None = None
         self.sources: list[Image] = []
-        self.batch: Sightings | None = None  # if they are a file of one
+        self.batch: Sightings | None = None  # if the sources show a file of a batch
         self._trial: dict[Image, Cleaning] = {}
         self._listing: Listing | None = None  # of the run
         self._marks, self._marked, self._drawn = Marks(viewer), list[Marked](), list[bool]()
@@ -359,16 +359,14 @@ class Review(Container[Any]):
     def overrule(self) -> None:
         """Reject the repair of the selected defects, accept doubtful ones, or undo either."""
         selected = self._selected()
-        self._decide(
-            selected, None if self._are_decided(selected) else self.which.value != _LISTS[0]
-        )
+        decision = None if self._are_decided(selected) else self.which.value != _LISTS[0]
+        self._decide(selected, decision)
 
     def keep_listed(self) -> None:
         """Reject the repair of every defect that the filter hides."""
         if self._listing is not None:
-            self._decide(
-                list(self._listing.repaired.index.difference(self.model.rows.index)), False
-            )
+            hidden = self._listing.repaired.index.difference(self.model.rows.index)
+            self._decide(list(hidden), False)
 
     def _decide(self, selected: list[int], decision: bool | None) -> None:
         listing, is_busy = self._listing, self.decision_job and not self.decision_job.done()

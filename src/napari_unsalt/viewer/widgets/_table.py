@@ -94,11 +94,8 @@ class FileNames(QStyledItemDelegate):
     def initStyleOption(self, option: QStyleOptionViewItem | None, index: QModelIndex) -> None:
         super().initStyleOption(option, index)
         assert option is not None
-        metrics, name, room = (
-            option.fontMetrics,
-            option.text or "",
-            option.rect.width() - _CELL_MARGINS,
-        )
+        metrics, name = option.fontMetrics, option.text or ""
+        room = option.rect.width() - _CELL_MARGINS
         if metrics.horizontalAdvance(name) > room:
             start = name[:_NAME_START]
             rest = room - metrics.horizontalAdvance(start)

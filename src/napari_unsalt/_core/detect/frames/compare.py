@@ -19,8 +19,8 @@ _PLACES = np.indices((5, 5)).reshape(2, -1) - 2
 _SLOPE = (_PLACES * (RINGS == 2)).T @ _PLACES / np.square(_PLACES[0] * (RINGS == 2)).sum()
 _STEPS = np.flatnonzero(RINGS == 1) - 12  # from the middle of a flat patch to its neighbours
 _ACROSS = ([-1, 5] @ _PLACES)[RINGS == 1]  # the same, each turned by a right angle
-_RIDGE_SIGMAS = 2.6  # of the noise around it
-_RIDGE_SHARE = 0.2  # of a pixel's contrast, that a ridge through it has
+_RIDGE_SHARE = 0.2  # of a pixel's contrast, that a ridge through it must reach
+_RIDGE_SIGMAS = 2.6  # and of the noise around that pixel
 _MAX_LONE_WINGS = 0.2  # of a hot pixel, summed over three frames, relative to its contrast
 _RECURRENCE_TOLERANCE = 0.4  # by which a hot pixel's contrast may vary between frames
 _MIN_SPOT_WINGS = 0.06  # of a real spot in the other frames, relative to the contrast
